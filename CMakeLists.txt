@@ -1,0 +1,104 @@
+cmake_minimum_required(VERSION 3.22)
+project(torchqn VERSION 0.1.0 LANGUAGES CXX)
+
+option(TORCHQN_PYTHON "Build the Python extension, and install in the layout of the package" OFF)
+option(TORCHQN_TESTS "Build the C++ tests" OFF)
+option(TORCHQN_UNITY "Compile many files as one: faster from scratch, slower after an edit" ON)
+option(TORCHQN_WERROR "Treat compiler warnings as errors" OFF)
+set(TORCHQN_SANITIZE "" CACHE STRING "Sanitizers to build with, such as address,undefined")
+
+if(PROJECT_IS_TOP_LEVEL AND NOT CMAKE_BUILD_TYPE AND NOT CMAKE_CONFIGURATION_TYPES)
+  set(CMAKE_BUILD_TYPE Release CACHE STRING "Build type" FORCE)
+endif()
+# The kernels are unrolled by hand, and the rest gains nothing from -O3 but compile time.
+string(REPLACE "-O3" "-O2" CMAKE_CXX_FLAGS_RELEASE "${CMAKE_CXX_FLAGS_RELEASE}")
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
+set(CMAKE_CXX_SCAN_FOR_MODULES OFF)
+
+include(cmake/LibTorch.cmake)
+if(NOT torchqn_torch_root OR torchqn_torch_version VERSION_LESS 2.13)
+  message(FATAL_ERROR "${torchqn_torch_not_found}")
+endif()
+message(STATUS "torchqn: torch ${torchqn_torch_version} in ${torchqn_torch_root}")
+
+# What every target of the project is compiled with.
+add_library(torchqn_settings INTERFACE)
+target_include_directories(torchqn_settings INTERFACE include csrc)
+target_compile_features(torchqn_settings INTERFACE cxx_std_20)
+target_compile_options(
+  torchqn_settings
+  INTERFACE "$<$<COMPILE_LANGUAGE:CXX>:-Wall;-Wextra;$<$<BOOL:${TORCHQN_WERROR}>:-Werror>>")
+if(TORCHQN_SANITIZE)
+  target_compile_options(torchqn_settings INTERFACE
+    "$<$<COMPILE_LANGUAGE:CXX>:-fsanitize=${TORCHQN_SANITIZE};-fno-sanitize-recover=all>")
+  target_link_options(torchqn_settings INTERFACE -fsanitize=${TORCHQN_SANITIZE})
+endif()
+
+file(GLOB sources CONFIGURE_DEPENDS csrc/distributed/*.cpp csrc/model/*.cpp csrc/objective/*.cpp
+     csrc/ops/*.cpp csrc/optim/*.cpp csrc/pairs/*.cpp csrc/step/*.cpp)
+add_library(torchqn_objects OBJECT ${sources} csrc/ops/cpu/backend.cpp csrc/ops/cpu/variants.cpp)
+target_link_libraries(torchqn_objects PRIVATE torchqn_settings torchqn::torch)
+target_precompile_headers(torchqn_objects PRIVATE <ATen/core/Tensor.h> <ATen/core/ivalue.h>
+                          <ATen/record_function.h> <torch/optim/optimizer.h>)
+
+# Compiled a folder at a time, the same torch templates are instantiated 4 times instead of 40.
+if(TORCHQN_UNITY)
+  set_target_properties(torchqn_objects PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
+  foreach(source IN LISTS sources)
+    string(REGEX REPLACE ".*/csrc/([a-z]+)/.*" "\\1" folder "${source}")
+    string(REGEX REPLACE "pairs|step" "model" group ${folder})
+    set_source_files_properties("${source}" PROPERTIES UNITY_GROUP ${group})
+  endforeach()
+  set_source_files_properties(csrc/model/gram.cpp PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
+endif()
+
+# The library with its hidden symbols: what libtorchqn is made of, and what the tests link.
+add_library(torchqn_internal INTERFACE)
+target_sources(torchqn_internal INTERFACE $<TARGET_OBJECTS:torchqn_objects>)
+target_link_libraries(torchqn_internal INTERFACE torchqn_settings torchqn::torch)
+
+include(cmake/CpuKernels.cmake)
+include(cmake/Cuda.cmake)
+
+# at::parallel_for is a template, and is serial unless it is compiled with OpenMP. The threads must
+# be torch's own, so its copy of the runtime is linked where it has one.
+find_package(OpenMP COMPONENTS CXX)
+file(GLOB torch_openmp "${torchqn_torch_root}/lib/libgomp*.so*")
+if(OpenMP_CXX_FOUND AND (CMAKE_CXX_COMPILER_ID STREQUAL "GNU" OR NOT torch_openmp))
+  separate_arguments(openmp_flags NATIVE_COMMAND "${OpenMP_CXX_FLAGS}")
+  set_source_files_properties(csrc/ops/cpu/backend.cpp PROPERTIES COMPILE_OPTIONS "${openmp_flags}"
+                                                                  SKIP_PRECOMPILE_HEADERS ON)
+  target_link_libraries(torchqn_internal INTERFACE "$<IF:$<BOOL:${torch_openmp}>,${torch_openmp},${OpenMP_CXX_LIBRARIES}>")
+else()
+  message(WARNING "torchqn: this compiler cannot use torch's OpenMP, so the CPU kernels will run on one thread")
+endif()
+
+set_source_files_properties(
+  csrc/optim/build_info.cpp
+  PROPERTIES SKIP_PRECOMPILE_HEADERS ON COMPILE_DEFINITIONS
+             "TORCHQN_VERSION=\"${PROJECT_VERSION}\";TORCHQN_CUDA_ARCHITECTURES=\"${torchqn_cuda_architectures}\"")
+
+add_library(torchqn SHARED)
+add_library(torchqn::torchqn ALIAS torchqn)
+target_link_libraries(torchqn PUBLIC torchqn::torch PRIVATE $<BUILD_INTERFACE:torchqn_internal>)
+target_include_directories(torchqn PUBLIC $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include>
+                                          $<INSTALL_INTERFACE:include>)
+
+if(TORCHQN_PYTHON)
+  find_package(Python 3.10 REQUIRED COMPONENTS Interpreter Development.Module)
+  Python_add_library(torchqn_python MODULE WITH_SOABI csrc/python/module.cpp)
+  torchqn_torch_library(torch_python torch_python)
+  target_link_libraries(torchqn_python PRIVATE torchqn torchqn_settings "${torch_python}")
+  set_target_properties(torchqn_python PROPERTIES OUTPUT_NAME _C)
+  # It runs once a step, and is the slowest file to compile.
+  target_compile_options(torchqn_python PRIVATE $<$<CONFIG:Release>:-O1>)
+endif()
+
+include(cmake/Install.cmake)
+
+if(TORCHQN_TESTS)
+  enable_testing()
+  add_subdirectory(tests/cpp)
+endif()

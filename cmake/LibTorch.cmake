@@ -1,0 +1,68 @@
+# Finds LibTorch, as a folder of its own or inside a pip torch, and defines torchqn::torch.
+#
+# find_package(Torch) is not used, because with a CUDA build of torch it fails unless a CUDA toolkit
+# is installed, even for code that runs on the CPU. A project may still call it as well.
+#
+# The search tries TORCH_ROOT, a torch that find_package(Torch) has found, CMAKE_PREFIX_PATH, the
+# folders in torchqn_torch_fallbacks, and last the torch of the python3 on the path.
+#
+# Sets torchqn_torch_root and torchqn_torch_version, or leaves the first empty.
+
+function(torchqn_find_torch)
+  set(candidates ${TORCH_ROOT} $ENV{TORCH_ROOT} ${TORCH_INSTALL_PREFIX})
+  if(Torch_DIR)
+    list(APPEND candidates "${Torch_DIR}/../../..")
+  endif()
+  string(REPLACE ":" ";" prefixes_from_environment "$ENV{CMAKE_PREFIX_PATH}")
+  foreach(prefix IN LISTS CMAKE_PREFIX_PATH prefixes_from_environment)
+    # The second form is that of torch.utils.cmake_prefix_path.
+    list(APPEND candidates "${prefix}" "${prefix}/../..")
+  endforeach()
+  foreach(candidate IN LISTS candidates torchqn_torch_fallbacks ITEMS ask-python)
+    if(candidate STREQUAL "ask-python")
+      execute_process(
+        COMMAND python3 -c
+                "import importlib.util as u; print(u.find_spec('torch').submodule_search_locations[0])"
+        OUTPUT_VARIABLE candidate OUTPUT_STRIP_TRAILING_WHITESPACE ERROR_QUIET)
+    endif()
+    set(header "${candidate}/include/torch/headeronly/version.h")
+    if(candidate AND EXISTS "${header}")
+      file(STRINGS "${header}" lines REGEX "^#define TORCH_VERSION_(MAJOR|MINOR) ")
+      string(REGEX MATCHALL "[0-9]+" numbers "${lines}")
+      list(JOIN numbers "." version)
+      get_filename_component(root "${candidate}" ABSOLUTE)
+      set(torchqn_torch_root "${root}" PARENT_SCOPE)
+      set(torchqn_torch_version "${version}" PARENT_SCOPE)
+      return()
+    endif()
+  endforeach()
+  set(torchqn_torch_root "" PARENT_SCOPE)
+endfunction()
+
+function(torchqn_torch_library variable name)
+  set(${variable}
+      "${torchqn_torch_root}/lib/${CMAKE_SHARED_LIBRARY_PREFIX}${name}${CMAKE_SHARED_LIBRARY_SUFFIX}"
+      PARENT_SCOPE)
+endfunction()
+
+torchqn_find_torch()
+set(torchqn_torch_not_found
+    "LibTorch 2.13 or later was not found. Pass -DTORCH_ROOT=<a LibTorch folder, or the torch folder in site-packages>."
+)
+
+if(torchqn_torch_root AND NOT TARGET torchqn::torch)
+  add_library(torchqn::torch INTERFACE IMPORTED GLOBAL)
+  target_include_directories(
+    torchqn::torch INTERFACE "${torchqn_torch_root}/include"
+                             "${torchqn_torch_root}/include/torch/csrc/api/include")
+  target_compile_features(torchqn::torch INTERFACE cxx_std_20)
+  foreach(name torch torch_cpu c10)
+    torchqn_torch_library(library ${name})
+    # libtorch has no symbol of its own. It is there to load the CUDA back end, so a linker that
+    # drops unused libraries must be told to keep it.
+    if(name STREQUAL "torch" AND CMAKE_SYSTEM_NAME STREQUAL "Linux")
+      set(library "-Wl,--push-state,--no-as-needed,${library},--pop-state")
+    endif()
+    target_link_libraries(torchqn::torch INTERFACE "${library}")
+  endforeach()
+endif()

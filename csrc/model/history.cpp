@@ -1,0 +1,227 @@
+#include "model/history.h"
+
+#include <ATen/ops/empty.h>
+
+#include <numeric>
+
+#include "ops/ops.h"
+
+namespace torchqn::detail {
+namespace {
+
+/// The Gram matrix of some of the rows, from the products of all.
+template <class At>
+Gram gram_of(const std::vector<int64_t>& rows, const At& product) {
+  Gram gram;
+  for (size_t j = 0; j < rows.size(); ++j) {
+    std::vector<double> column(j + 1);
+    for (size_t i = 0; i <= j; ++i) {
+      column[i] = product(rows[i], rows[j]);
+    }
+    gram.push(std::move(column));
+  }
+  return gram;
+}
+
+std::vector<int64_t> first_rows(int64_t count) {
+  std::vector<int64_t> rows(count);
+  std::iota(rows.begin(), rows.end(), 0);
+  return rows;
+}
+
+}  // namespace
+
+Tensor to_tensor(const Gram& gram) {
+  Tensor matrix = at::empty({gram.rows(), gram.rows()}, at::kDouble);
+  auto* entry = matrix.mutable_data_ptr<double>();
+  for (int64_t i = 0; i < gram.rows(); ++i) {
+    for (int64_t j = 0; j < gram.rows(); ++j) {
+      *entry++ = gram.at(i, j);
+    }
+  }
+  return matrix;
+}
+
+void History::configure(Config config) {
+  TORCH_CHECK_VALUE(
+      c10::elementSize(config.dtype.value_or(at::kFloat)) <= c10::elementSize(space_.dtype()),
+      "history_dtype must be no wider than the parameters, got ",
+      config.dtype.value_or(at::kFloat));
+  const at::ScalarType old_dtype = dtype();
+  config_ = config;
+  if (dtype() != old_dtype) {
+    clear();
+    spare_s_ = spare_y_ = Tensor();
+  }
+  while (pairs() > config_.capacity) {
+    drop_oldest();
+  }
+}
+
+void History::touch() {
+  ++version_;
+  gradient_id_ = 0;
+}
+
+void History::clear() {
+  rows_.clear();
+  gram_.clear();
+  gram_is_complete_ = true;
+  touch();
+}
+
+void History::drop_oldest() {
+  rows_.erase(rows_.begin(), rows_.begin() + 2);
+  gram_.drop_oldest_pair();
+  touch();
+}
+
+Products History::all_products() const {
+  if (!is_narrow()) {
+    return space_.dots(rows_, rows_);
+  }
+  const int64_t count = std::ssize(rows_);
+  const Tensor result = at::empty({count, count}, space_.wide_options());
+  for (int64_t j = 0; j < count; ++j) {
+    result.narrow(1, j, 1).copy_(ops::dots(rows_, rows_[j].to(space_.dtype())));
+  }
+  return space_.products(result);
+}
+
+Gram History::complete_gram() const {
+  if (gram_is_complete_) {
+    return gram_;
+  }
+  const Products products = all_products();
+  return gram_of(first_rows(gram_.rows()), [&](int64_t i, int64_t j) { return products.at(i, j); });
+}
+
+History::Candidate History::examine(Pair& pair) {
+  if (config_.is_complete && !gram_is_complete_) {
+    gram_ = complete_gram();
+    gram_is_complete_ = true;
+  }
+  if (is_narrow() && !spare_s_.defined()) {
+    spare_s_ = space_.new_vector(dtype());
+    spare_y_ = space_.new_vector(dtype());
+  }
+  const Tensor& gradient = pair.next.gradient;
+  Tensor result;
+  if (std::exchange(pair.is_unsubtracted, false)) {
+    const auto copy = [&](const Tensor& spare) {
+      return is_narrow() ? ops::OptionalTensor(spare) : std::nullopt;
+    };
+    result = ops::store_pair(pair.s, pair.y, pair.next.x, gradient, rows_, config_.is_complete,
+                             copy(spare_s_), copy(spare_y_));
+  } else {
+    std::vector<Tensor> rows = rows_;
+    if (is_narrow()) {
+      pair.s.copy_(spare_s_.copy_(pair.s));
+      pair.y.copy_(spare_y_.copy_(pair.y));
+    }
+    rows.insert(rows.end(), {examined_s(pair), is_narrow() ? spare_y_ : pair.y});
+    result = config_.is_complete ? ops::dots(rows, {gradient, pair.y, pair.s})
+                                 : ops::dots(rows, {gradient, pair.y});
+  }
+  Candidate candidate = {.products = space_.products(result), .rows = gram_.rows()};
+  remember(pair.next, candidate.products.column(Candidate::kWithGradient, candidate.rows));
+  return candidate;
+}
+
+void History::push(Pair& pair, const Candidate& candidate) {
+  const Products& products = candidate.products;
+  const int64_t rows = candidate.rows;
+  gram_is_complete_ = gram_is_complete_ && config_.is_complete;
+  gram_.push(config_.is_complete ? products.column(Candidate::kWithS, rows + 1)
+                                 : std::vector<double>(rows + 1));
+  gram_.push(products.column(Candidate::kWithY, rows + 2));
+  std::vector<double> with_gradient = products.column(Candidate::kWithGradient, rows + 2);
+
+  Tensor& s = is_narrow() ? spare_s_ : pair.s;
+  Tensor& y = is_narrow() ? spare_y_ : pair.y;
+  rows_.push_back(std::exchange(s, Tensor()));
+  rows_.push_back(std::exchange(y, Tensor()));
+  if (pairs() > config_.capacity) {
+    s = rows_[0];
+    y = rows_[1];
+    drop_oldest();
+    with_gradient.erase(with_gradient.begin(), with_gradient.begin() + 2);
+  }
+  touch();
+  remember(pair.next, std::move(with_gradient));
+}
+
+void History::remember(const Point& point, std::vector<double> products) {
+  gradient_products_ = std::move(products);
+  gradient_id_ = point.id;
+}
+
+const std::vector<double>& History::products_with(const Point& point) {
+  if (gradient_id_ != point.id) {
+    remember(point, products_with(point.gradient));
+  }
+  return gradient_products_;
+}
+
+std::vector<double> History::products_with(const Tensor& vector) const {
+  return space_.dots(rows_, vector).column(0, gram_.rows());
+}
+
+int64_t History::refill(const Fill& fill, const Keep& keep) {
+  std::vector<Tensor> s(config_.capacity);
+  std::vector<Tensor> y(config_.capacity);
+  for (int64_t pair = 0; pair < pairs(); ++pair) {
+    s[pair] = rows_[Gram::s(pair)];
+    y[pair] = rows_[Gram::y(pair)];
+  }
+  clear();
+  fill(s, y);
+
+  std::vector<Tensor> all;
+  for (int64_t pair = 0; pair < config_.capacity; ++pair) {
+    all.insert(all.end(), {s[pair], y[pair]});
+  }
+  const Products products = space_.dots(all, all);
+  std::vector<int64_t> kept;
+  for (int64_t i = 0; i < std::ssize(all); i += 2) {
+    if (keep(products.at(i, i), products.at(i, i + 1), products.at(i + 1, i + 1))) {
+      kept.insert(kept.end(), {i, i + 1});
+      rows_.insert(rows_.end(), {all[i], all[i + 1]});
+    }
+  }
+  gram_ = gram_of(kept, [&](int64_t i, int64_t j) { return products.at(i, j); });
+  return config_.capacity - pairs();
+}
+
+void History::transfer(StateArchive& archive) {
+  int64_t used = pairs();
+  archive.integer("pairs", used, config_.capacity);
+  const auto all_rows = static_cast<double>(2 * config_.capacity);
+  const auto row_bytes = static_cast<double>(space_.shape().whole_size * c10::elementSize(dtype()));
+  const int64_t slots = archive.slots("history_slots", used, config_.capacity,
+                                      all_rows * (row_bytes + (all_rows * sizeof(double))));
+  std::vector<Tensor> s;
+  std::vector<Tensor> y;
+  for (int64_t pair = 0; pair < pairs(); ++pair) {
+    s.push_back(rows_[Gram::s(pair)]);
+    y.push_back(rows_[Gram::y(pair)]);
+  }
+  Tensor gram = to_tensor(gram_);
+  archive.matrix("gram", gram, 2 * used, 2 * slots);
+  archive.flag("gram_is_complete", gram_is_complete_);
+  archive.rows("s", s, used, slots, dtype());
+  archive.rows("y", y, used, slots, dtype());
+  if (archive.is_loading() && used > 0) {
+    for (int64_t pair = 0; pair < used; ++pair) {
+      rows_.insert(rows_.end(), {s[pair], y[pair]});
+    }
+    const std::vector<double> entries = host_values(gram);
+    gram_ = gram_of(first_rows(2 * used),
+                    [&](int64_t i, int64_t j) { return entries[(i * 2 * used) + j]; });
+    for (int64_t row = 0; row < 2 * used; ++row) {
+      TORCHQN_CHECK_STATE(gram_.at(row, row) >= 0, "'gram' has a negative squared norm");
+    }
+  }
+}
+
+}  // namespace torchqn::detail

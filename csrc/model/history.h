@@ -1,0 +1,99 @@
+#pragma once
+
+#include <functional>
+#include <vector>
+
+#include "model/gram.h"
+#include "model/model.h"
+
+namespace torchqn::detail {
+
+/// The ring of pairs of a compact model, with their inner products. Each vector is an allocation of
+/// its own, so the ring grows without copying, and takes in a pair by exchanging it for the oldest.
+class History {
+ public:
+  struct Config {
+    int64_t capacity;
+    /// The dtype of the stored pairs, if narrower than the vectors'.
+    std::optional<at::ScalarType> dtype = std::nullopt;
+    /// Whether the products with each new s are needed, as well as those with each new y.
+    bool is_complete = true;
+  };
+
+  /// The products of a pair with the rows, and then with its own s and y.
+  struct Candidate {
+    static constexpr int64_t kWithGradient = 0;
+    static constexpr int64_t kWithY = 1;
+    static constexpr int64_t kWithS = 2;
+
+    [[nodiscard]] double sy() const { return products.at(rows, kWithY); }
+    [[nodiscard]] double yy() const { return products.at(rows + 1, kWithY); }
+    [[nodiscard]] double ss() const { return products.at(rows, kWithS); }
+    [[nodiscard]] double sg() const { return products.at(rows, kWithGradient); }
+
+    Products products;
+    int64_t rows;
+  };
+
+  explicit History(const VectorSpace& space) : space_(space) {}
+  void configure(Config config);
+
+  [[nodiscard]] const VectorSpace& space() const { return space_; }
+  [[nodiscard]] int64_t capacity() const { return config_.capacity; }
+  [[nodiscard]] int64_t pairs() const { return gram_.pairs(); }
+  /// s_0, y_0, s_1, y_1, ..., oldest first.
+  [[nodiscard]] TensorList rows() const { return rows_; }
+  [[nodiscard]] const Gram& gram() const { return gram_; }
+  /// The Gram matrix with every entry. If they are not kept up, it takes a pass over the history.
+  [[nodiscard]] Gram complete_gram() const;
+  /// Changes whenever the pairs do.
+  [[nodiscard]] uint64_t version() const { return version_; }
+
+  /// The one pass that forms a pair and takes its products, and those of the next gradient.
+  Candidate examine(Pair& pair);
+  /// Stores the pair that was last examined.
+  void push(Pair& pair, const Candidate& candidate);
+  /// The s of the pair that was last examined, in the dtype of the rows.
+  [[nodiscard]] const Tensor& examined_s(const Pair& pair) const {
+    return is_narrow() ? spare_s_ : pair.s;
+  }
+
+  /// The products of the rows with a point's gradient.
+  const std::vector<double>& products_with(const Point& point);
+  [[nodiscard]] std::vector<double> products_with(const Tensor& vector) const;
+  /// Supplies what `products_with(point)` would compute.
+  void remember(const Point& point, std::vector<double> products);
+
+  /// Empties the history, and has `fill` write `capacity` new s and y, in the vectors that the old
+  /// ones had. Those that `keep` approves of are stored. Returns how many were not.
+  using Fill = std::function<void(std::span<Tensor> s, std::span<Tensor> y)>;
+  using Keep = std::function<bool(double ss, double sy, double yy)>;
+  int64_t refill(const Fill& fill, const Keep& keep);
+
+  void clear();
+  void transfer(StateArchive& archive);
+
+ private:
+  [[nodiscard]] at::ScalarType dtype() const { return config_.dtype.value_or(space_.dtype()); }
+  [[nodiscard]] bool is_narrow() const { return dtype() != space_.dtype(); }
+  [[nodiscard]] Products all_products() const;
+  void drop_oldest();
+  void touch();
+
+  const VectorSpace& space_;
+  Config config_ = {.capacity = 0};
+  std::vector<Tensor> rows_;
+  Gram gram_;
+  bool gram_is_complete_ = true;
+  uint64_t version_ = 0;
+  /// Where a narrow history rounds a pair before it knows whether to keep it.
+  Tensor spare_s_;
+  Tensor spare_y_;
+  std::vector<double> gradient_products_;
+  uint64_t gradient_id_ = 0;
+};
+
+/// A Gram matrix as a float64 tensor on the host.
+Tensor to_tensor(const Gram& gram);
+
+}  // namespace torchqn::detail

@@ -1,0 +1,125 @@
+#include "objective/box.h"
+
+#include <ATen/ExpandUtils.h>
+#include <ATen/TensorOperators.h>
+#include <ATen/ops/full.h>
+#include <ATen/ops/where.h>
+
+#include <algorithm>
+#include <limits>
+
+namespace torchqn::detail {
+namespace {
+
+constexpr double kInfinity = std::numeric_limits<double>::infinity();
+
+struct Side {
+  size_t index;
+  const char* name;
+  double unbounded;
+};
+
+constexpr Side kLower = {.index = 0, .name = "lower", .unbounded = -kInfinity};
+constexpr Side kUpper = {.index = 1, .name = "upper", .unbounded = kInfinity};
+
+/// A list has an item for each parameter of its group, or of the whole optimizer.
+c10::IValue item_for(const Layout& layout, size_t position, const c10::IValue& bound, Side side) {
+  if (!bound.isTuple()) {
+    return bound;
+  }
+  const auto& items = bound.toTupleRef().elements();
+  const auto& listed = layout.listed();
+  const auto group = std::ranges::equal_range(listed, listed[position].group, {}, &Listed::group);
+  if (items.size() == group.size()) {
+    return items[position - (group.begin() - listed.begin())];
+  }
+  TORCH_CHECK_VALUE(items.size() == listed.size(), "bounds: the list of ", side.name,
+                    " bounds has ", items.size(), " items, but its group has ", group.size(),
+                    " parameters");
+  return items[position];
+}
+
+/// One side of one parameter's bounds, in float64 and broadcastable to the parameter.
+Tensor exact_bound(const Layout& layout, const Parameter& parameter, const c10::IValue& bounds,
+                   Side side) {
+  const c10::IValue bound =
+      bounds.isNone()
+          ? bounds
+          : item_for(layout, parameter.position, bounds.toTupleRef().elements()[side.index], side);
+  const at::TensorOptions options = layout.space().wide_options();
+  if (bound.isNone()) {
+    return at::full({}, side.unbounded, options);
+  }
+  TORCH_CHECK_VALUE(!parameter.tensor.is_complex(),
+                    "bounds are not supported for complex parameters, such as parameter ",
+                    parameter.position);
+  if (!bound.isTensor()) {
+    return at::full({}, bound.toScalar(), options);
+  }
+  const Tensor& values = bound.toTensor();
+  TORCH_CHECK_VALUE(at::is_expandable_to(values.sizes(), parameter.shape), "bounds: the ",
+                    side.name, " bound of parameter ", parameter.position, " has shape ",
+                    values.sizes(), ", which does not broadcast to ", parameter.tensor.sizes());
+  return values.detach().to(options);
+}
+
+/// Rounds towards the inside of the box, so that no value of the parameter's dtype is outside.
+Tensor rounded_inward(const Tensor& exact, at::ScalarType dtype, Side side) {
+  const Tensor nearest = exact.to(dtype);
+  const Tensor widened = nearest.to(exact.scalar_type());
+  const Tensor outside = side.unbounded > 0 ? widened > exact : widened < exact;
+  return at::where(outside, nearest.nextafter(nearest.new_full({}, -side.unbounded)), nearest);
+}
+
+}  // namespace
+
+Box::Box(const Layout& layout, FlatParameters& parameters, const std::vector<c10::IValue>& bounds) {
+  std::vector<Tensor> lowers;
+  std::vector<Tensor> uppers;
+  std::vector<Tensor> validity;
+  Tensor all_valid = at::full({}, true, layout.space().options().dtype(at::kBool));
+  for (const Parameter& parameter : layout.parameters()) {
+    const c10::IValue& own = bounds[layout.listed()[parameter.position].group];
+    const Tensor lower = exact_bound(layout, parameter, own, kLower);
+    const Tensor upper = exact_bound(layout, parameter, own, kUpper);
+    validity.push_back(((lower <= upper) & (lower < kInfinity) & (upper > -kInfinity)).all());
+    all_valid = all_valid & validity.back();
+
+    const at::ScalarType dtype = c10::toRealValueType(parameter.tensor.scalar_type());
+    const Tensor inner_lower = rounded_inward(lower, dtype, kLower);
+    const Tensor inner_upper = rounded_inward(upper, dtype, kUpper);
+    // A box that holds no value of the dtype fixes the parameter at the nearest one.
+    const Tensor is_empty = inner_lower > inner_upper;
+    lowers.push_back(at::where(is_empty, lower.to(dtype), inner_lower).expand(parameter.shape));
+    uppers.push_back(at::where(is_empty, lower.to(dtype), inner_upper).expand(parameter.shape));
+  }
+  for (size_t i = all_valid.item<bool>() ? validity.size() : 0; i < validity.size(); ++i) {
+    TORCH_CHECK_VALUE(validity[i].item<bool>(), "bounds: parameter ",
+                      layout.parameters()[i].position,
+                      " has a lower bound above its upper bound, or a NaN, or no finite value "
+                      "between them");
+  }
+  parameters.join(lower_, lowers);
+  parameters.join(upper_, uppers);
+}
+
+Tensor Box::projected_gradient(const Tensor& x, const Tensor& gradient) const {
+  return gradient.masked_fill(((x <= lower_) & (gradient > 0)) | ((x >= upper_) & (gradient < 0)),
+                              0);
+}
+
+Tensor Box::breakpoints(const Tensor& x, const Tensor& direction) const {
+  const Tensor room = at::where(direction > 0, upper_, lower_) - x;
+  return (room / direction).masked_fill_(direction == 0, kInfinity);
+}
+
+// x + (bound - x) can round to just inside the bound. A step that is longer by a few roundings
+// passes it, and is projected back onto it.
+Tensor Box::direction_to(const Tensor& target, const Tensor& x) const {
+  const Tensor difference = target - x;
+  const double overshoot = 1 + (4 * epsilon_of(x.scalar_type()));
+  return at::where((target <= lower_) | (target >= upper_), difference * overshoot, difference)
+      .to(x.scalar_type());
+}
+
+}  // namespace torchqn::detail

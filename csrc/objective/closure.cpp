@@ -1,0 +1,207 @@
+#include "objective/closure.h"
+
+#include <ATen/LegacyVmapMode.h>
+#include <ATen/autocast_mode.h>
+#include <ATen/ops/_add_batch_dim.h>
+#include <ATen/ops/_remove_batch_dim.h>
+#include <ATen/ops/view_as_complex.h>
+#include <ATen/record_function.h>
+#include <c10/util/ScopeExit.h>
+#include <torch/csrc/autograd/autograd.h>
+#include <torch/csrc/autograd/functions/basic_ops.h>
+
+#include <algorithm>
+#include <unordered_set>
+
+namespace torchqn::detail {
+namespace {
+
+/// A direction in the dtype of the gradient that it multiplies.
+Tensor like_gradient(const Tensor& direction, const Tensor& gradient) {
+  const Tensor real = direction.to(c10::toRealValueType(gradient.scalar_type()));
+  return gradient.is_complex() ? at::view_as_complex(real.clone(at::MemoryFormat::Contiguous))
+                               : real;
+}
+
+}  // namespace
+
+bool any_defined(TensorList tensors) {
+  return std::ranges::any_of(tensors, [](const Tensor& tensor) { return tensor.defined(); });
+}
+
+std::vector<Tensor> Closure::leaves() const {
+  std::vector<Tensor> tensors;
+  tensors.reserve(layout_.parameters().size());
+  for (const Parameter& parameter : layout_.parameters()) {
+    tensors.push_back(parameter.tensor);
+    tensors.insert(tensors.end(), parameter.aliases.begin(), parameter.aliases.end());
+  }
+  return tensors;
+}
+
+std::vector<Tensor> Closure::merge_aliases(TensorList of_leaves) const {
+  std::vector<Tensor> merged;
+  merged.reserve(layout_.parameters().size());
+  const Tensor* next = of_leaves.begin();
+  for (const Parameter& parameter : layout_.parameters()) {
+    Tensor sum = *next++;
+    for (size_t alias = 0; alias < parameter.aliases.size(); ++alias, ++next) {
+      if (next->defined()) {
+        sum = sum.defined() ? sum.to_dense() + *next : *next;
+      }
+    }
+    merged.push_back(std::move(sum));
+  }
+  return merged;
+}
+
+std::vector<Tensor> Closure::stored_gradients() const {
+  if (hooks_.expose_gradients) {
+    hooks_.expose_gradients();
+  }
+  std::vector<Tensor> gradients = leaves();
+  for (Tensor& tensor : gradients) {
+    tensor = Tensor(tensor.grad());
+  }
+  return gradients;
+}
+
+void Closure::clear_gradients() const {
+  if (hooks_.clear_gradients) {
+    hooks_.clear_gradients();
+  }
+  for (const Tensor& leaf : leaves()) {
+    leaf.mutable_grad().reset();
+  }
+}
+
+void Closure::as_caller(const std::function<void()>& body) const {
+  const c10::impl::ForceDispatchKeyGuard autocast(caller_.keys);
+  const at::AutoGradMode grad_mode(caller_.grad_mode);
+  // Autocast keeps its casts of the weights until its region ends, and that may be outside step().
+  const auto forget_casts = c10::make_scope_exit([] { at::autocast::clear_cache(); });
+  at::autocast::clear_cache();
+  body();
+}
+
+Tensor Closure::call() const {
+  Tensor loss;
+  as_caller([&] {
+    const at::AutoGradMode enable_grad(true);
+    loss = function_();
+  });
+  TORCH_CHECK_VALUE(!loss.defined() || (loss.numel() == 1 && !loss.is_complex()),
+                    "the closure must return a real loss with one element, got a ",
+                    loss.scalar_type(), " tensor of shape ", loss.sizes());
+  return loss;
+}
+
+Closure::Result Closure::evaluate(double loss_scale, bool keep_graph) const {
+  RECORD_USER_SCOPE("torchqn::closure");
+  const at::AutoGradMode enable_grad(true);
+  clear_gradients();
+  Result result;
+  result.loss = call();
+  std::vector<Tensor> gradients = stored_gradients();
+  if (any_defined(gradients)) {
+    TORCH_CHECK_VALUE(result.loss.defined(), "the closure must return the loss, got None");
+  } else if (result.loss.defined() && !gradients.empty()) {
+    result.left_graph = result.loss.requires_grad();
+    result.is_detached = !result.left_graph;
+    result.has_graph = result.left_graph && keep_graph && !has_backward_hooks(layout_);
+    if (result.has_graph) {
+      gradients = torch::autograd::grad({result.loss}, leaves(), {}, /*retain_graph=*/true,
+                                        /*create_graph=*/true, /*allow_unused=*/true);
+    } else if (result.left_graph) {
+      (loss_scale == 1 ? result.loss : result.loss * loss_scale).backward();
+      gradients = stored_gradients();
+    }
+  }
+  result.gradients = merge_aliases(gradients);
+  return result;
+}
+
+Closure::Result Closure::take_gradients() const {
+  RECORD_USER_SCOPE("torchqn::closure");
+  const at::AutoGradMode enable_grad(true);
+  Result result;
+  if (exists()) {
+    result.loss = call();
+  }
+  std::vector<Tensor> gradients = stored_gradients();
+  if (!any_defined(gradients) && result.loss.defined() && result.loss.requires_grad()) {
+    result.loss.backward();
+    gradients = stored_gradients();
+    clear_gradients();
+  }
+  result.gradients = merge_aliases(gradients);
+  return result;
+}
+
+std::vector<Tensor> Closure::differentiate(TensorList gradients, TensorList directions,
+                                           int64_t batch) const {
+  const int64_t level = batch > 0 ? at::impl::VmapMode::increment_nesting() : 0;
+  const auto leave_vmap = c10::make_scope_exit([&] {
+    if (batch > 0) {
+      at::impl::VmapMode::decrement_nesting();
+    }
+  });
+  std::vector<Tensor> outputs;
+  std::vector<Tensor> weights;
+  for (size_t i = 0; i < gradients.size(); ++i) {
+    if (gradients[i].defined() && gradients[i].requires_grad()) {
+      const at::AutoGradMode enable_grad(true);
+      outputs.push_back(gradients[i].to_dense());
+      const Tensor weight = like_gradient(directions[i], gradients[i]);
+      weights.push_back(batch > 0 ? at::_add_batch_dim(weight, 0, level) : weight);
+    }
+  }
+  std::vector<Tensor> products = leaves();
+  if (outputs.empty()) {
+    std::ranges::fill(products, Tensor());
+  } else {
+    products = torch::autograd::grad(outputs, products, weights, /*retain_graph=*/true,
+                                     /*create_graph=*/false, /*allow_unused=*/true);
+  }
+  for (Tensor& product : products) {
+    if (batch > 0 && product.defined()) {
+      product = at::_remove_batch_dim(product, level, batch, 0);
+    }
+  }
+  return merge_aliases(products);
+}
+
+bool has_backward_hooks(const Layout& layout) {
+  return std::ranges::any_of(layout.parameters(), [](const Parameter& parameter) {
+    const auto accumulator = torch::autograd::impl::try_get_grad_accumulator(parameter.tensor);
+    return accumulator && !accumulator->post_hooks().empty();
+  });
+}
+
+// autograd skips such a node when no input lies behind it, and the product would silently lack a
+// term.
+bool lacks_derivative(TensorList gradients) {
+  std::vector<const torch::autograd::Node*> pending;
+  std::unordered_set<const torch::autograd::Node*> seen;
+  const auto visit = [&](const torch::autograd::Node* node) {
+    if (node != nullptr && seen.insert(node).second) {
+      pending.push_back(node);
+    }
+  };
+  for (const Tensor& gradient : gradients) {
+    visit(gradient.defined() ? gradient.grad_fn().get() : nullptr);
+  }
+  while (!pending.empty()) {
+    const torch::autograd::Node* node = pending.back();
+    pending.pop_back();
+    if (dynamic_cast<const torch::autograd::Error*>(node) != nullptr) {
+      return true;
+    }
+    for (const torch::autograd::Edge& edge : node->next_edges()) {
+      visit(edge.function.get());
+    }
+  }
+  return false;
+}
+
+}  // namespace torchqn::detail

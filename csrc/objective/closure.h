@@ -1,0 +1,97 @@
+#pragma once
+
+#include <c10/core/GradMode.h>
+#include <c10/core/impl/LocalDispatchKeySet.h>
+
+#include <functional>
+#include <vector>
+
+#include "objective/layout.h"
+
+namespace torchqn::detail {
+
+/// What a caller other than plain C++ adds to a step. Any of these may be empty.
+struct Hooks {
+  /// For parameters that stand in for others, as local shards do for DTensors: clear the real
+  /// gradients, and put them on the stand-ins.
+  std::function<void()> clear_gradients;
+  std::function<void()> expose_gradients;
+  /// Throws if the user has asked to interrupt. For long stretches with no call of the closure.
+  std::function<void()> poll;
+};
+
+/// The modes in which step() was called. The optimizer turns them off for its own arithmetic.
+struct CallerState {
+  c10::impl::LocalDispatchKeySet keys = c10::impl::tls_local_dispatch_key_set();
+  bool grad_mode = c10::GradMode::is_enabled();
+};
+
+/// The user's closure, in either of its two styles, as a source of a loss and its gradient.
+class Closure {
+ public:
+  struct Result {
+    /// Undefined if the closure returned none.
+    Tensor loss;
+    /// One for each parameter; undefined for those that the loss does not depend on.
+    std::vector<Tensor> gradients;
+    /// Whether the closure left backward() to us, so that we could have kept the graph.
+    bool left_graph = false;
+    /// Whether `gradients` carry a graph for second derivatives.
+    bool has_graph = false;
+    /// The closure returned a loss that no gradient can be taken from. It is how a user marks an
+    /// infeasible point if the loss is not finite, and a mistake otherwise.
+    bool is_detached = false;
+  };
+
+  Closure(const Layout& layout, std::function<Tensor()> function, Hooks hooks, CallerState caller)
+      : layout_(layout),
+        function_(std::move(function)),
+        hooks_(std::move(hooks)),
+        caller_(caller) {}
+
+  [[nodiscard]] bool exists() const { return static_cast<bool>(function_); }
+
+  /// Clears the gradients, calls the closure, and differentiates `loss_scale * loss` unless the
+  /// closure has.
+  [[nodiscard]] Result evaluate(double loss_scale, bool keep_graph) const;
+
+  /// As SGD does: calls the closure if there is one, and takes the gradients that are there. Only
+  /// if there are none does it differentiate the loss, and then it leaves none behind.
+  [[nodiscard]] Result take_gradients() const;
+
+  /// The Hessian times one tensor for each parameter, from the gradients of `evaluate`. With
+  /// `batch` above 0, the tensors and the results have a first dimension of that length.
+  [[nodiscard]] std::vector<Tensor> differentiate(TensorList gradients, TensorList directions,
+                                                  int64_t batch) const;
+
+  /// Runs the user's code in the modes that step() was called in.
+  void as_caller(const std::function<void()>& body) const;
+
+  void poll() const {
+    if (hooks_.poll) {
+      hooks_.poll();
+    }
+  }
+
+ private:
+  void clear_gradients() const;
+  [[nodiscard]] Tensor call() const;
+  [[nodiscard]] std::vector<Tensor> leaves() const;
+  [[nodiscard]] std::vector<Tensor> merge_aliases(TensorList of_leaves) const;
+  [[nodiscard]] std::vector<Tensor> stored_gradients() const;
+
+  const Layout& layout_;
+  std::function<Tensor()> function_;
+  Hooks hooks_;
+  CallerState caller_;
+};
+
+bool any_defined(TensorList tensors);
+
+/// Whether something, such as DDP, acts on the parameters' gradients only during backward().
+bool has_backward_hooks(const Layout& layout);
+
+/// Whether the graph of these gradients holds a node that stands for a missing derivative.
+bool lacks_derivative(TensorList gradients);
+
+}  // namespace torchqn::detail

@@ -1,0 +1,222 @@
+#include "objective/hessian.h"
+
+#include <ATen/Context.h>
+#include <ATen/ops/stack.h>
+#include <ATen/record_function.h>
+
+#include <algorithm>
+
+#include "distributed/shared_outcome.h"
+
+namespace torchqn::detail {
+namespace {
+
+constexpr const char* kCallsBackward =
+    "the closure calls backward() itself. Return the loss without calling backward()";
+
+bool is_about_second_derivatives(std::string_view message) {
+  return std::ranges::any_of(
+      std::to_array<std::string_view>({"not implemented", "double backward", "differentiate twice",
+                                       "create_graph", "does not support"}),
+      [&](std::string_view phrase) { return message.find(phrase) != std::string_view::npos; });
+}
+
+}  // namespace
+
+Hessian::BackendGuard::BackendGuard(Hessian& hessian) : hessian_(hessian) {
+  if (hessian_.needs_plain_backends_) {
+    hessian_.use_plain_backends();
+  }
+}
+
+Hessian::BackendGuard::~BackendGuard() {
+  if (const auto backends = std::exchange(hessian_.users_backends_, std::nullopt)) {
+    switch_backends(*backends);
+  }
+}
+
+Hessian::Backends Hessian::switch_backends(Backends wanted) {
+  at::Context& context = at::globalContext();
+  const Backends before = {.flash_attention = context.userEnabledFlashSDP(),
+                           .efficient_attention = context.userEnabledMemEfficientSDP(),
+                           .cudnn_attention = context.userEnabledCuDNNSDP(),
+                           .math_attention = context.userEnabledMathSDP(),
+                           .cudnn = context.userEnabledCuDNN()};
+  context.setSDPUseFlash(wanted.flash_attention);
+  context.setSDPUseMemEfficient(wanted.efficient_attention);
+  context.setSDPUseCuDNN(wanted.cudnn_attention);
+  context.setSDPUseMath(wanted.math_attention);
+  context.setUserEnabledCuDNN(wanted.cudnn);
+  return before;
+}
+
+void Hessian::use_plain_backends() {
+  users_backends_ = switch_backends({.flash_attention = false,
+                                     .efficient_attention = false,
+                                     .cudnn_attention = false,
+                                     .math_attention = true,
+                                     .cudnn = false});
+}
+
+const char* Hessian::obstacle() const {
+  if (space_.shape().is_sharded) {
+    return "sharded parameters have no double backward";
+  }
+  if (objective_.loss_scale().is_active()) {
+    return "grad_scaler does not cover a double backward";
+  }
+  if (has_backward_hooks(objective_.layout())) {
+    return "DDP, or another hook on the parameters' gradients, has no double backward";
+  }
+  return objective_.last_call().left_graph ? nullptr : kCallsBackward;
+}
+
+void Hessian::check_source() const {
+  const char* reason = source_ == Hvp::Autograd ? obstacle() : nullptr;
+  TORCH_CHECK_VALUE(reason == nullptr, "hvp='autograd' cannot be used: ", reason,
+                    reason == kCallsBackward ? ", or pass" : ". Pass", " hvp='finite_difference'");
+}
+
+void Hessian::multiply(const Point& point, TensorList vectors, std::span<Tensor> products) {
+  RECORD_USER_SCOPE("torchqn::hessian_product");
+  std::array<double, 1> is_blocked = {obstacle() == nullptr ? 0.0 : 1.0};
+  space_.readback().add_flags(is_blocked).fetch();
+  if (source_ != Hvp::FiniteDifference && is_blocked[0] == 0) {
+    by_autograd(point, vectors, products);
+  } else {
+    check_source();
+    if (source_ == Hvp::Auto && obstacle() == kCallsBackward && !std::exchange(has_warned_, true)) {
+      TORCH_WARN(
+          "torchqn: Hessian products come from finite differences, two evaluations each, "
+          "because ",
+          kCallsBackward, " for exact ones, or pass hvp='finite_difference'");
+    }
+    for (size_t i = 0; i < vectors.size(); ++i) {
+      by_differences(point, vectors[i], products[i]);
+    }
+  }
+  report_.hvps += std::ssize(vectors);
+}
+
+// Central differences, with the step that balances their truncation and rounding errors.
+void Hessian::by_differences(const Point& point, const Tensor& vector, Tensor& product) {
+  const double largest = space_.summary(space_.combine(product, vector, {}, {1.0})).largest();
+  if (largest == 0) {
+    return;
+  }
+  const double step =
+      std::cbrt(objective_.layout().epsilon()) * std::max(point.magnitude, 1.0) / largest;
+  objective_.evaluate_along(probe_, point, vector, step, /*keep_graph=*/false);
+  const bool is_finite = probe_.is_finite();
+  std::swap(product, probe_.gradient);
+  objective_.evaluate_along(probe_, point, vector, -step, /*keep_graph=*/false);
+  const double weight = is_finite && probe_.is_finite() ? 0.5 / step : std::nan("");
+  space_.combine(product, product, probe_.gradient, {weight, -weight});
+}
+
+void Hessian::build_graph(const Point& point) {
+  objective_.evaluate_again(probe_, point, /*force_graph=*/true);
+  objective_.adopt_graph(point);
+}
+
+void Hessian::by_autograd(const Point& point, TensorList vectors, std::span<Tensor> products) {
+  if (!objective_.has_graph_at(point)) {
+    build_graph(point);
+  }
+  std::string reason;
+  if (try_autograd(vectors, products, reason)) {
+    return;
+  }
+  if (!users_backends_) {
+    use_plain_backends();
+    build_graph(point);
+    needs_plain_backends_ = try_autograd(vectors, products, reason);
+    if (needs_plain_backends_) {
+      return;
+    }
+  }
+  TORCH_CHECK(false,
+              "the model has an operation with no second derivative, so autograd cannot "
+              "give Hessian products. Pass hvp='finite_difference'. ",
+              reason);
+}
+
+/// One list of per-parameter tensors for each of `count` directions, which `directions` has end
+/// to end.
+std::vector<std::vector<Tensor>> Hessian::differentiate(TensorList directions, int64_t count) {
+  const Closure& closure = objective_.closure();
+  const std::vector<Tensor>& graph = objective_.last_call().graph;
+  std::vector<std::vector<Tensor>> results(count);
+  if (count > 1 && can_batch_) {
+    std::vector<Tensor> stacked;
+    for (size_t parameter = 0; parameter < graph.size(); ++parameter) {
+      std::vector<Tensor> own;
+      for (int64_t i = 0; i < count; ++i) {
+        own.push_back(directions[(i * graph.size()) + parameter]);
+      }
+      stacked.push_back(at::stack(own));
+    }
+    try {
+      for (const Tensor& product : closure.differentiate(graph, stacked, count)) {
+        for (int64_t i = 0; i < count; ++i) {
+          results[i].push_back(product.defined() ? product[i] : product);
+        }
+      }
+      return results;
+    } catch (const c10::Error&) {
+      // Not every operation can be batched. Any other error will be met again below.
+      can_batch_ = false;
+    }
+  }
+  for (int64_t i = 0; i < count; ++i) {
+    results[i] = closure.differentiate(graph, directions.slice(i * graph.size(), graph.size()), 0);
+  }
+  return results;
+}
+
+bool Hessian::try_autograd(TensorList vectors, std::span<Tensor> products, std::string& reason) {
+  FlatParameters& parameters = objective_.parameters();
+  const int64_t batch = std::getenv("QB") ? std::atoi(std::getenv("QB")) : 1;
+  for (int64_t first = 0; first < std::ssize(vectors); first += batch) {
+    const int64_t count = std::min(batch, std::ssize(vectors) - first);
+    std::vector<Tensor> directions;
+    for (const Tensor& vector : vectors.slice(first, count)) {
+      std::ranges::move(parameters.split(vector), std::back_inserter(directions));
+    }
+    std::vector<std::vector<Tensor>> results;
+    std::array<double, 1> failed = {1};
+    SharedOutcome outcome(space_.collectives(), "a Hessian product", [&] {
+      objective_.closure().poll();
+      const std::vector<Tensor>& graph = objective_.last_call().graph;
+      try {
+        if (first > 0 || !lacks_derivative(graph)) {
+          // A closure that has not left us its graph this time gives a product of NaN.
+          results = graph.empty() ? decltype(results)(count) : differentiate(directions, count);
+          failed[0] = 0;
+        }
+      } catch (const std::exception& error) {
+        if (!is_about_second_derivatives(error.what())) {
+          throw;
+        }
+        const std::string_view message = error.what();
+        reason = c10::str("torch said: ", message.substr(0, message.find('\n')));
+      }
+    });
+    Readback readback = space_.readback();
+    outcome.request(readback.add_flags(failed));
+    readback.fetch();
+    outcome.check();
+    if (failed[0] != 0) {
+      return false;
+    }
+    for (int64_t i = 0; i < count; ++i) {
+      const double scale = results[i].empty() ? std::nan("") : objective_.sign();
+      results[i].resize(objective_.layout().parameters().size());
+      parameters.gather_gradient(products[first + i], results[i], scale, /*average=*/true);
+      objective_.add_decay(products[first + i], vectors[first + i]);
+    }
+  }
+  return true;
+}
+
+}  // namespace torchqn::detail

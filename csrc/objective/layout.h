@@ -1,0 +1,126 @@
+#pragma once
+
+#include <ATen/core/Tensor.h>
+
+#include <optional>
+#include <vector>
+
+#include "objective/vector_space.h"
+
+namespace torchqn::detail {
+
+/// Where a rank's tensor lies in a parameter that is divided along its first dimension.
+struct Shard {
+  std::vector<int64_t> whole_shape;
+  int64_t first_row = 0;
+
+  bool operator==(const Shard&) const = default;
+};
+
+/// One item of the user's groups, taken in order.
+struct Listed {
+  Tensor tensor;
+  size_t group = 0;
+  std::optional<Shard> shard;
+};
+
+/// A trainable tensor. Complex values count as two real ones.
+struct Parameter {
+  Tensor tensor;
+  /// Other trainable tensors on the same memory. Their gradients add to this one's.
+  std::vector<Tensor> aliases;
+  /// Its index in the user's list.
+  size_t position = 0;
+  /// The shape of its real values on this rank, and their number.
+  std::vector<int64_t> shape;
+  int64_t size = 0;
+  /// Whether every rank has all of it, so that the ranks divide its part of the vectors.
+  bool is_replicated = false;
+};
+
+/// A run of this rank's part of a flat vector that belongs to one parameter.
+struct Span {
+  size_t parameter;
+  int64_t offset;
+  int64_t length;
+  /// Where the run would lie in the vector of one process with the whole model.
+  int64_t whole_offset;
+};
+
+/// Which of the user's tensors are trained, and where each lies in a flat vector. On each rank the
+/// vector is first the tensors that only this rank has, then its slice of the replicated ones. One
+/// process has only the first kind, DDP only the second.
+class Layout {
+ public:
+  Layout(std::vector<Listed> listed, const Collectives& collectives, bool counts);
+
+  enum class Change : std::uint8_t { None, Device, Other };
+  [[nodiscard]] Change compare(const std::vector<Listed>& listed) const;
+
+  [[nodiscard]] const std::vector<Listed>& listed() const { return listed_; }
+  [[nodiscard]] const std::vector<Parameter>& parameters() const { return parameters_; }
+  [[nodiscard]] const std::vector<Span>& spans() const { return spans_; }
+  [[nodiscard]] const VectorSpace& space() const { return space_; }
+  /// The slices of the replicated parameters.
+  [[nodiscard]] const Slicing& slicing() const { return slicing_; }
+
+  [[nodiscard]] size_t group_of(const Span& span) const {
+    return listed_[parameters_[span.parameter].position].group;
+  }
+  [[nodiscard]] at::ScalarType dtype_of(const Span& span) const;
+  /// Whether a listed tensor was trainable when the layout was made.
+  [[nodiscard]] bool is_trainable(size_t position) const { return forms_[position].is_trainable; }
+  /// The shape of a listed tensor over all ranks.
+  [[nodiscard]] at::IntArrayRef whole_shape(size_t position) const;
+
+  /// The machine epsilon of the narrowest parameter.
+  [[nodiscard]] double epsilon() const { return epsilon_; }
+  /// The largest value that every parameter can hold.
+  [[nodiscard]] double largest_value() const { return largest_value_; }
+  /// Whether some parameter is narrower than the vectors, which then hold its master copy.
+  [[nodiscard]] bool has_master_copy() const { return has_master_copy_; }
+
+  /// Calls `body(offset, length, key)` for each longest run of spans with the same `key_of(span)`,
+  /// so that per-group work takes few operator calls however many tensors there are.
+  template <class KeyOf, class Body>
+  void for_runs(const KeyOf& key_of, const Body& body) const {
+    for (size_t first = 0, last = 0; first < spans_.size(); first = last) {
+      const auto key = key_of(spans_[first]);
+      int64_t length = 0;
+      for (; last < spans_.size() && key_of(spans_[last]) == key; ++last) {
+        length += spans_[last].length;
+      }
+      body(spans_[first].offset, length, key);
+    }
+  }
+
+ private:
+  /// What a user can change about a tensor without replacing it.
+  struct Form {
+    bool is_trainable;
+    at::ScalarType dtype;
+    at::Device device;
+    std::vector<int64_t> shape;
+  };
+
+  void find_parameters(bool is_distributed);
+  at::TensorOptions choose_options();
+  void place_parameters(const Collectives& collectives, bool counts);
+
+  std::vector<Listed> listed_;
+  std::vector<Form> forms_;
+  std::vector<Parameter> parameters_;
+  std::vector<Span> spans_;
+  Slicing slicing_;
+  VectorSpace space_;
+  double epsilon_ = 0;
+  double largest_value_ = 0;
+  bool has_master_copy_ = false;
+};
+
+double epsilon_of(at::ScalarType dtype);
+
+/// A tensor's values as real numbers: itself, or a view with a last dimension of 2.
+Tensor real_view(const Tensor& tensor);
+
+}  // namespace torchqn::detail

@@ -1,0 +1,244 @@
+#include "objective/objective.h"
+
+#include <ATen/ops/zeros.h>
+
+#include <algorithm>
+
+#include "distributed/shared_outcome.h"
+#include "ops/ops.h"
+
+namespace torchqn::detail {
+namespace {
+
+constexpr double kNaN = std::numeric_limits<double>::quiet_NaN();
+
+/// Facts about a call of the closure, each 1 if it holds on any rank.
+enum Flag : std::uint8_t {
+  kNoLoss,
+  kDetached,
+  kHasGradients,
+  kUsedGraph,
+  kNoGraph,
+  kEpsilon,
+  kFlags
+};
+
+std::array<double, kFlags> flags_of(const Closure::Result& result) {
+  std::array<double, kFlags> flags{};
+  flags[kNoLoss] = result.loss.defined() ? 0 : 1;
+  flags[kDetached] = result.is_detached ? 1 : 0;
+  flags[kHasGradients] = any_defined(result.gradients) ? 1 : 0;
+  flags[kUsedGraph] = result.left_graph ? 0 : 1;
+  flags[kNoGraph] = result.has_graph ? 0 : 1;
+  flags[kEpsilon] = result.loss.defined() ? epsilon_of(result.loss.scalar_type()) : 0;
+  return flags;
+}
+
+}  // namespace
+
+std::optional<Box> Objective::make_box(const std::vector<c10::IValue>& bounds) {
+  if (space_.shape().whole_size == 0 || std::ranges::all_of(bounds, &c10::IValue::isNone)) {
+    return std::nullopt;
+  }
+  TORCH_CHECK_VALUE(!space_.collectives().is_distributed() && !space_.shape().is_sharded,
+                    "bounds are not supported with process_group or sharded parameters");
+  return Box(layout_, parameters_, bounds);
+}
+
+void Objective::configure(ObjectiveConfig config, std::optional<Box> box) {
+  loss_scale_.attach(config.scaler);
+  box_ = std::move(box);
+  config_ = std::move(config);
+  if (std::ranges::all_of(config_.weight_decays, [](double decay) { return decay == 0; })) {
+    config_.weight_decays.clear();
+  }
+}
+
+void Objective::end() {
+  closure_ = nullptr;
+  last_call_ = {};
+}
+
+void Objective::add_decay(const Tensor& out, const Tensor& vector) const {
+  if (config_.weight_decays.empty()) {
+    return;
+  }
+  layout_.for_runs([&](const Span& span) { return config_.weight_decays[layout_.group_of(span)]; },
+                   [&](int64_t offset, int64_t length, double decay) {
+                     if (decay != 0) {
+                       Tensor part = out.narrow(0, offset, length);
+                       space_.combine(part, part, vector.narrow(0, offset, length), {1.0, decay});
+                     }
+                   });
+}
+
+/// Returns this rank's share of the penalty, and replaces the gradient's summary.
+Tensor Objective::apply_decay(Point& point, const Tensor& direction, Tensor& summary) {
+  add_decay(point.gradient, point.x);
+  summary = space_.combine(point.gradient, point.gradient, {}, {1.0});
+  if (direction.defined()) {
+    summary.narrow(0, 0, 1).copy_(ops::dots(point.gradient, direction)[0]);
+  }
+  Tensor penalty = at::zeros({1, 1}, space_.wide_options());
+  layout_.for_runs([&](const Span& span) { return config_.weight_decays[layout_.group_of(span)]; },
+                   [&](int64_t offset, int64_t length, double decay) {
+                     if (decay != 0) {
+                       const Tensor part = point.x.narrow(0, offset, length);
+                       penalty.add_(ops::dots(part, part), decay / 2);
+                     }
+                   });
+  return penalty;
+}
+
+void Objective::measure(Point& point, const Tensor& direction,
+                        const std::function<Closure::Result()>& call, const Request& also_read) {
+  last_call_ = {};
+  Closure::Result result;
+  SharedOutcome outcome(space_.collectives(), "the closure", [&] { result = call(); });
+  result.gradients.resize(layout_.parameters().size());
+
+  Tensor summary =
+      parameters_.gather_gradient(point.gradient, result.gradients, sign() / loss_scale_.value(),
+                                  config_.reduce_gradients, direction);
+  Readback readback = space_.readback();
+  double penalty = 0;
+  if (!config_.weight_decays.empty()) {
+    readback.add(apply_decay(point, direction, summary), &penalty, Merge::Sum);
+  }
+  if (box_) {
+    readback.add(box_->projected_gradient(point.x, point.gradient).abs().max(), &point.optimality,
+                 Merge::Max);
+  }
+  point.summary.request(readback, summary);
+  readback.add(result.loss.defined() ? result.loss : host_tensor({kNaN}), &point.loss, Merge::Mean);
+  std::array<double, kFlags> flags = flags_of(result);
+  outcome.request(readback.add_flags(flags));
+  also_read(readback);
+  readback.fetch();
+  outcome.check();
+  TORCH_CHECK_VALUE(flags[kDetached] == 0 || !std::isfinite(point.loss),
+                    "the closure gave no gradient: it must call backward(), or return a loss that "
+                    "is still attached to the parameters' graph; it returned ",
+                    point.loss);
+
+  point.value = (sign() * point.loss) + penalty;
+  point.optimality = box_ ? point.optimality : point.summary.largest();
+  point.id = graph_id_ = ++last_id_;
+  loss_epsilon_ = flags[kEpsilon];
+  last_call_ = {
+      .loss = result.loss,
+      .returned_loss = flags[kNoLoss] == 0,
+      .has_gradients = flags[kHasGradients] != 0,
+      .left_graph = flags[kUsedGraph] == 0,
+      .graph = flags[kNoGraph] == 0 ? std::move(result.gradients) : std::vector<Tensor>()};
+}
+
+void Objective::evaluate(Point& point, const Tensor& direction, bool keep_graph,
+                         const Request& also_read) {
+  const double first_scale = loss_scale_.value();
+  const auto call = [&] {
+    return closure_->evaluate(loss_scale_.value(),
+                              keep_graph && !loss_scale_.is_active() && !space_.shape().is_sharded);
+  };
+  while (true) {
+    if (evaluations_left() <= 0) {
+      throw BudgetSpent();
+    }
+    ++report_.evaluations;
+    measure(point, direction, call, also_read);
+    if (point.summary.is_finite() || !std::isfinite(point.loss)) {
+      return;
+    }
+    if (!loss_scale_.back_off()) {
+      loss_scale_.return_to(first_scale);
+      return;
+    }
+  }
+}
+
+void Objective::evaluate_start(Point& point) {
+  Tensor of_x = parameters_.read(point.x);
+  if (box_) {
+    box_->project(point.x);
+    parameters_.write(point.x);
+    of_x = space_.combine(point.x, point.x, {}, {1.0});
+  }
+  has_moved_ = false;
+  Summary summary;
+  evaluate(point, {}, config_.keep_graphs,
+           [&](Readback& readback) { summary.request(readback, of_x); });
+  point.magnitude = summary.largest();
+}
+
+void Objective::take_gradients(Point& point, const Request& also_read) {
+  Summary summary;
+  report_.evaluations += closure_->exists() ? 1 : 0;
+  const Tensor of_x = parameters_.read(point.x);
+  measure(
+      point, {}, [&] { return closure_->take_gradients(); },
+      [&](Readback& readback) {
+        summary.request(readback, of_x);
+        also_read(readback);
+      });
+  point.magnitude = summary.largest();
+}
+
+Tensor Objective::move(Point& point, const Point& origin, const Tensor& direction, double step) {
+  last_call_.graph.clear();
+  has_moved_ = true;
+  if (!box_) {
+    return parameters_.advance(point.x, origin.x, direction, step);
+  }
+  Tensor result = parameters_.advance_vector(point.x, origin.x, direction, step);
+  box_->project(point.x);
+  parameters_.write(point.x);
+  return result;
+}
+
+void Objective::evaluate_along(Point& trial, const Point& origin, const Tensor& direction,
+                               double step, bool keep_graph) {
+  const Tensor moved = move(trial, origin, direction, step);
+  std::array<double, 2> extent{};
+  evaluate(trial, direction, keep_graph && config_.keep_graphs,
+           [&](Readback& readback) { readback.add(moved, extent.data(), Merge::Max); });
+  trial.change = extent[0];
+  trial.magnitude = extent[1];
+  if (!(trial.magnitude <= layout_.largest_value())) {
+    trial.value = kNaN;
+  }
+}
+
+void Objective::evaluate_again(Point& copy, const Point& point, bool force_graph) {
+  last_call_.graph.clear();
+  parameters_.write(point.x);
+  has_moved_ = true;
+  space_.allocated(copy.x).copy_(point.x);
+  copy.magnitude = point.magnitude;
+  evaluate(copy, {}, force_graph || config_.keep_graphs, [](Readback& /*readback*/) {});
+}
+
+void Objective::accept() {
+  parameters_.accept();
+  has_moved_ = false;
+}
+
+void Objective::restore(const Point& point) {
+  if (has_moved_) {
+    last_call_.graph.clear();
+    parameters_.restore(point.x);
+    has_moved_ = false;
+  }
+}
+
+// A loss is a sum of many rounded terms, so it is good to a few units in its last place at best.
+// A Python float says nothing of the precision behind it, hence the vectors' epsilon as a floor.
+double Objective::noise(const Point& point) const {
+  constexpr double kUnitsInLastPlace = 4;
+  // The residuals of a good fit cancel several more digits. float64 can spare them, and allowing
+  // for that solves four more of the NIST runs.
+  constexpr double kLeastNoise = 1e-12;
+  const double epsilon = std::max(loss_epsilon_, epsilon_of(space_.dtype()));
+  return std::max(kUnitsInLastPlace * epsilon, kLeastNoise) * std::max(std::abs(point.loss), std::abs(point.value));
+}
+
+}  // namespace torchqn::detail

@@ -1,0 +1,120 @@
+#pragma once
+
+#include <torchqn/report.h>
+
+#include <exception>
+#include <limits>
+#include <optional>
+#include <vector>
+
+#include "objective/box.h"
+#include "objective/closure.h"
+#include "objective/flat_parameters.h"
+#include "objective/loss_scale.h"
+#include "objective/point.h"
+
+namespace torchqn::detail {
+
+struct ObjectiveConfig {
+  bool maximize = false;
+  bool reduce_gradients = true;
+  int64_t max_eval = std::numeric_limits<int64_t>::max();
+  /// Whether each evaluation should keep its graph, because a Hessian product will follow.
+  bool keep_graphs = false;
+  std::shared_ptr<GradScaler> scaler;
+  /// One for each group.
+  std::vector<double> weight_decays;
+};
+
+/// Unwinds an iteration that needs an evaluation beyond max_eval. The driver catches it.
+struct BudgetSpent : std::exception {};
+
+/// The function that is minimised, over flat vectors: it sets the parameters, calls the closure,
+/// and applies `maximize`, weight decay, the loss scale and the average over the ranks.
+class Objective {
+ public:
+  /// What one call of the closure left besides its Point. All ranks agree on the flags.
+  struct Call {
+    Tensor loss;
+    bool returned_loss = false;
+    bool has_gradients = false;
+    bool left_graph = false;
+    /// The gradients with their graph, until the parameters next change.
+    std::vector<Tensor> graph;
+  };
+
+  Objective(const Layout& layout, Report& report)
+      : layout_(layout), space_(layout.space()), parameters_(layout), report_(report) {}
+
+  /// The box of the groups' bounds, if they have any. It throws if they are not valid.
+  std::optional<Box> make_box(const std::vector<c10::IValue>& bounds);
+  void configure(ObjectiveConfig config, std::optional<Box> box);
+  /// The closure is lent for the duration of one step.
+  void begin(const Closure& closure) { closure_ = &closure; }
+  void end();
+
+  /// Evaluates at the parameters as they are now, projected into the box.
+  void evaluate_start(Point& point);
+  /// Evaluates at origin + step * direction. A point that the parameters cannot hold is not finite.
+  void evaluate_along(Point& trial, const Point& origin, const Tensor& direction, double step,
+                      bool keep_graph = true);
+  /// Evaluates at `point` once more, into `copy`.
+  void evaluate_again(Point& copy, const Point& point, bool force_graph = false);
+  /// Sets `point.x` and the parameters to origin + step * direction, without evaluating.
+  Tensor move(Point& point, const Point& origin, const Tensor& direction, double step);
+  /// As SGD does. `also_read` may add to the one read from the device.
+  void take_gradients(Point& point, const std::function<void(Readback&)>& also_read);
+
+  /// Notes that the parameters are where the optimizer now stands.
+  void accept();
+  /// Puts the parameters back at the accepted `point`.
+  void restore(const Point& point);
+
+  [[nodiscard]] const Call& last_call() const { return last_call_; }
+  /// Whether `last_call().graph` is that of `point`.
+  [[nodiscard]] bool has_graph_at(const Point& point) const {
+    return graph_id_ == point.id && !last_call_.graph.empty();
+  }
+  /// Has the graph of a second evaluation at `point` count as the graph of `point`.
+  void adopt_graph(const Point& point) { graph_id_ = point.id; }
+
+  [[nodiscard]] int64_t evaluations_left() const { return config_.max_eval - report_.evaluations; }
+  /// The rounding error to expect in a value near `point`.
+  [[nodiscard]] double noise(const Point& point) const;
+  [[nodiscard]] double sign() const { return config_.maximize ? -1 : 1; }
+  /// Adds weight decay's Hessian times `vector` to `out`.
+  void add_decay(const Tensor& out, const Tensor& vector) const;
+
+  [[nodiscard]] const Layout& layout() const { return layout_; }
+  [[nodiscard]] const Closure& closure() const { return *closure_; }
+  [[nodiscard]] const ObjectiveConfig& config() const { return config_; }
+  /// Null without bounds.
+  [[nodiscard]] const Box* box() const { return box_ ? &*box_ : nullptr; }
+  FlatParameters& parameters() { return parameters_; }
+  LossScale& loss_scale() { return loss_scale_; }
+
+ private:
+  using Request = std::function<void(Readback&)>;
+
+  void evaluate(Point& point, const Tensor& direction, bool keep_graph, const Request& also_read);
+  void measure(Point& point, const Tensor& direction, const std::function<Closure::Result()>& call,
+               const Request& also_read);
+  Tensor apply_decay(Point& point, const Tensor& direction, Tensor& summary);
+
+  const Layout& layout_;
+  const VectorSpace& space_;
+  FlatParameters parameters_;
+  Report& report_;
+  ObjectiveConfig config_;
+  std::optional<Box> box_;
+  LossScale loss_scale_;
+  const Closure* closure_ = nullptr;
+  Call last_call_;
+  double loss_epsilon_ = 0;
+  uint64_t last_id_ = 0;
+  uint64_t graph_id_ = 0;
+  /// Whether the parameters have been written since a point was accepted.
+  bool has_moved_ = false;
+};
+
+}  // namespace torchqn::detail

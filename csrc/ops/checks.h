@@ -1,0 +1,21 @@
+// The argument checks of each operator, shared by all its implementations. Once they pass, a
+// kernel may use raw pointers.
+#pragma once
+
+#include "ops/ops.h"
+
+namespace torchqn::ops {
+
+void check_gather(const Tensor& out, TensorList tensors, const OptionalTensor& against);
+void check_scatter(TensorList tensors, const Tensor& flat);
+void check_advance(const Tensor& out, TensorList tensors, const Tensor& x, const Tensor& direction);
+void check_dots(TensorList rows, TensorList vectors);
+void check_store_pair(const Tensor& s, const Tensor& y, const Tensor& x, const Tensor& gradient,
+                      TensorList rows, const OptionalTensor& s_copy, const OptionalTensor& y_copy);
+void check_combine(const Tensor& out, const OptionalTensor& vector, TensorList rows,
+                   const Tensor& coefficients);
+void check_dense_product(const Tensor& matrix, const Tensor& vector);
+void check_dense_update(const Tensor& matrix, TensorList terms, const Tensor& weights,
+                        const Tensor& vector);
+
+}  // namespace torchqn::ops

@@ -1,0 +1,128 @@
+#include "ops/ops.h"
+
+#include <ATen/core/dispatch/Dispatcher.h>
+#include <ATen/ops/empty.h>
+
+#include <string>
+
+#include "ops/portable.h"
+#include "ops/registration.h"
+
+namespace torchqn::ops {
+namespace {
+
+template <auto Function, class... Arguments>
+auto dispatch(const char* name, const Arguments&... arguments) {
+  static const auto handle = c10::Dispatcher::singleton()
+                                 .findSchemaOrThrow(name, "")
+                                 .typed<std::remove_pointer_t<decltype(Function)>>();
+  return handle.call(arguments...);
+}
+
+/// The shapes of the results, for torch.compile. The arguments are checked when the real kernel
+/// runs.
+struct Shapes {
+  static Tensor sums(const Tensor& like, at::IntArrayRef shape) {
+    return at::empty(shape, like.options().dtype(at::kDouble));
+  }
+  static Tensor gather(const Tensor& out, TensorList /*tensors*/, double /*scale*/,
+                       const OptionalTensor& /*against*/) {
+    return sums(out, {3});
+  }
+  static void scatter(TensorList /*tensors*/, const Tensor& /*flat*/) {}
+  static Tensor advance(const Tensor& out, TensorList /*tensors*/, const Tensor& /*x*/,
+                        const Tensor& /*direction*/, double /*step*/) {
+    return sums(out, {2});
+  }
+  static Tensor dots(TensorList rows, TensorList vectors) {
+    TORCH_CHECK_VALUE(!vectors.empty(), "torchqn::dots: vectors is empty");
+    return sums(vectors[0], {std::ssize(rows), std::ssize(vectors)});
+  }
+  static Tensor store_pair(const Tensor& s, const Tensor& /*y*/, const Tensor& /*x*/,
+                           const Tensor& /*gradient*/, TensorList rows, bool with_s,
+                           const OptionalTensor& /*s_copy*/, const OptionalTensor& /*y_copy*/) {
+    return sums(s, {std::ssize(rows) + 2, with_s ? 3 : 2});
+  }
+  static Tensor combine(const Tensor& out, const OptionalTensor& /*vector*/, TensorList /*rows*/,
+                        const Tensor& /*coefficients*/) {
+    return sums(out, {3});
+  }
+  static Tensor dense_product(const Tensor& /*matrix*/, const Tensor& vector) {
+    return at::empty_symint(vector.sym_sizes(), vector.options());
+  }
+  static Tensor dense_update(const Tensor& matrix, double /*scale*/, TensorList /*terms*/,
+                             const Tensor& /*weights*/, const Tensor& vector) {
+    return dense_product(matrix, vector);
+  }
+};
+
+}  // namespace
+
+Tensor gather(const Tensor& out, TensorList tensors, double scale, const OptionalTensor& against) {
+  return dispatch<gather>("torchqn::gather", out, tensors, scale, against);
+}
+
+void scatter(TensorList tensors, const Tensor& flat) {
+  dispatch<scatter>("torchqn::scatter", tensors, flat);
+}
+
+Tensor advance(const Tensor& out, TensorList tensors, const Tensor& x, const Tensor& direction,
+               double step) {
+  return dispatch<advance>("torchqn::advance", out, tensors, x, direction, step);
+}
+
+Tensor dots(TensorList rows, TensorList vectors) {
+  return dispatch<dots>("torchqn::dots", rows, vectors);
+}
+
+Tensor store_pair(const Tensor& s, const Tensor& y, const Tensor& x, const Tensor& gradient,
+                  TensorList rows, bool with_s, const OptionalTensor& s_copy,
+                  const OptionalTensor& y_copy) {
+  return dispatch<store_pair>("torchqn::store_pair", s, y, x, gradient, rows, with_s, s_copy,
+                              y_copy);
+}
+
+Tensor combine(const Tensor& out, const OptionalTensor& vector, TensorList rows,
+               const Tensor& coefficients) {
+  return dispatch<combine>("torchqn::combine", out, vector, rows, coefficients);
+}
+
+Tensor dense_product(const Tensor& matrix, const Tensor& vector) {
+  return dispatch<dense_product>("torchqn::dense_product", matrix, vector);
+}
+
+Tensor dense_update(const Tensor& matrix, double scale, TensorList terms, const Tensor& weights,
+                    const Tensor& vector) {
+  return dispatch<dense_update>("torchqn::dense_update", matrix, scale, terms, weights, vector);
+}
+
+TORCH_LIBRARY(torchqn, library) {
+  for (const std::string schema : {
+           "gather(Tensor(a!) out, Tensor[] tensors, float scale=1.0, Tensor? against=None) "
+           "-> Tensor",
+           "scatter(Tensor(a!)[] tensors, Tensor flat) -> ()",
+           "advance(Tensor(a!) out, Tensor(b!)[] tensors, Tensor x, Tensor direction, float step) "
+           "-> Tensor",
+           "dots(Tensor[] rows, Tensor[] vectors) -> Tensor",
+           "store_pair(Tensor(a!) s, Tensor(b!) y, Tensor x, Tensor gradient, Tensor[] rows, "
+           "bool with_s=False, Tensor(c!)? s_copy=None, Tensor(d!)? y_copy=None) -> Tensor",
+           "combine(Tensor(a!) out, Tensor? vector, Tensor[] rows, Tensor coefficients) -> Tensor",
+           "dense_product(Tensor matrix, Tensor vector) -> Tensor",
+           "dense_update(Tensor(a!) matrix, float scale, Tensor[] terms, Tensor weights, "
+           "Tensor vector) -> Tensor",
+       }) {
+    library.def(schema.c_str(), {at::Tag::pt2_compliant_tag});
+    // Like an optimizer's other updates, the operators are invisible to autograd.
+    library.impl(
+        schema.substr(0, schema.find('(')).c_str(),
+        torch::dispatch(c10::DispatchKey::Autograd, torch::CppFunction::makeFallthrough()));
+  }
+}
+
+TORCH_LIBRARY_IMPL(torchqn, CompositeExplicitAutograd, library) {
+  register_kernels<Portable>(library);
+}
+
+TORCH_LIBRARY_IMPL(torchqn, Meta, library) { register_kernels<Shapes>(library); }
+
+}  // namespace torchqn::ops

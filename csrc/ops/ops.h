@@ -1,0 +1,34 @@
+// The operators of torch.ops.torchqn, called through the dispatcher. docs/operators.md defines
+// what each one computes.
+#pragma once
+
+#include <ATen/core/Tensor.h>
+
+#include <optional>
+
+namespace torchqn::ops {
+
+using at::Tensor;
+using at::TensorList;
+using OptionalTensor = std::optional<Tensor>;
+
+Tensor gather(const Tensor& out, TensorList tensors, double scale, const OptionalTensor& against);
+void scatter(TensorList tensors, const Tensor& flat);
+Tensor advance(const Tensor& out, TensorList tensors, const Tensor& x, const Tensor& direction,
+               double step);
+Tensor dots(TensorList rows, TensorList vectors);
+Tensor store_pair(const Tensor& s, const Tensor& y, const Tensor& x, const Tensor& gradient,
+                  TensorList rows, bool with_s, const OptionalTensor& s_copy,
+                  const OptionalTensor& y_copy);
+Tensor combine(const Tensor& out, const OptionalTensor& vector, TensorList rows,
+               const Tensor& coefficients);
+Tensor dense_product(const Tensor& matrix, const Tensor& vector);
+Tensor dense_update(const Tensor& matrix, double scale, TensorList terms, const Tensor& weights,
+                    const Tensor& vector);
+
+/// The dtype of sums on a device: float64 wherever it exists.
+inline at::ScalarType wide_dtype(at::Device device) {
+  return device.is_mps() ? at::kFloat : at::kDouble;
+}
+
+}  // namespace torchqn::ops

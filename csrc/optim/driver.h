@@ -1,0 +1,36 @@
+#pragma once
+
+#include "optim/method.h"
+#include "optim/stopping.h"
+
+namespace torchqn::detail {
+
+/// The loop of every optimizer that evaluates a closure: pairs, model and step, until a test says
+/// to stop.
+class Driver final : public Loop {
+ public:
+  struct Config {
+    int64_t max_iter;
+    double max_step;
+    Stopping::Config stopping;
+  };
+
+  explicit Driver(const VectorSpace& space) : no_model_(space) {}
+  void configure(Config config);
+
+  Status run(Workspace& workspace, Method& method, Observer& observer) override;
+  void transfer(StateArchive& archive) override;
+
+ private:
+  /// Returns a status if no iteration could be made.
+  std::optional<Status> iterate(Workspace& workspace, Method& method);
+  bool draw_again(Workspace& workspace);
+  void accept(Workspace& workspace, Method& method, Point& origin, const Attempt& attempt);
+
+  Config config_{};
+  Stopping stopping_;
+  Identity no_model_;
+  int64_t draws_in_a_row_ = 0;
+};
+
+}  // namespace torchqn::detail

@@ -1,0 +1,23 @@
+#include <torchqn/gradient_descent.h>
+
+#include "model/conjugate_direction.h"
+#include "optim/assembly.h"
+#include "pairs/step_pairs.h"
+
+namespace torchqn {
+
+void GradientDescentOptions::assemble(detail::Method& method) const {
+  detail::use_line_search(method, *this);
+  if (nesterov()) {
+    method.use<detail::PairSource>({});
+    method.use<detail::Identity>({.length = detail::Length::Arbitrary});
+    method.use<detail::LookAhead>(
+        {.momentum = momentum(), .restart = line_search_fn() != LineSearch::Fixed});
+  } else {
+    method.use<detail::StepPairs>({});
+    method.use<detail::ConjugateDirection>({.momentum = momentum()});
+    method.look_ahead.reset();
+  }
+}
+
+}  // namespace torchqn

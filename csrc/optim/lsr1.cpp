@@ -1,0 +1,15 @@
+#include <torchqn/lsr1.h>
+
+#include "model/compact_sr1.h"
+#include "optim/assembly.h"
+#include "pairs/step_pairs.h"
+
+namespace torchqn {
+
+void LSR1Options::assemble(detail::Method& method) const {
+  detail::use_trust_region(method, *this);
+  method.use<detail::StepPairs>({});
+  method.use<detail::CompactSR1>({.history_size = history_size()});
+}
+
+}  // namespace torchqn

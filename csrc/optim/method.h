@@ -1,0 +1,102 @@
+#pragma once
+
+#include <torchqn/options.h>
+
+#include <functional>
+#include <memory>
+#include <typeinfo>
+
+#include "pairs/look_ahead.h"
+#include "pairs/pair_source.h"
+#include "step/rates.h"
+#include "step/step_rule.h"
+
+namespace torchqn::detail {
+
+class Method;
+
+/// What a loop reports to while it runs.
+class Observer {
+ public:
+  Observer() = default;
+  Observer(const Observer&) = delete;
+  Observer& operator=(const Observer&) = delete;
+  virtual ~Observer() = default;
+
+  /// After the evaluation at the start of the step.
+  virtual void started() = 0;
+  /// After each iteration, with the status that the step would end with. Returns whether to stop.
+  virtual bool iterated(Status status) = 0;
+};
+
+/// What one call of step() does with the other parts.
+class Loop : public Part {
+ public:
+  virtual Status run(Workspace& workspace, Method& method, Observer& observer) = 0;
+};
+
+/// An optimizer's parts. Its options class picks and configures them at every step.
+class Method {
+ public:
+  /// What the engine knows, and the options of one group do not.
+  struct Inputs {
+    Rates rates;
+    bool has_bounds = false;
+    /// Changes with any option that could make a run that has ended worth continuing.
+    int64_t digest = 0;
+  };
+
+  explicit Method(const VectorSpace& space) : space_(space) {}
+
+  /// Configures the part of this type. If another type has its role, that part is replaced.
+  template <class T>
+  void use(typename T::Config config) {
+    auto& slot = slot_for<T>();
+    if (auto* present = slot.get(); present != nullptr && typeid(*present) == typeid(T)) {
+      static_cast<T*>(present)->configure(std::move(config));
+      return;
+    }
+    auto part = std::make_unique<T>(space_);
+    part->configure(std::move(config));
+    slot = std::move(part);
+  }
+
+  void transfer(StateArchive& archive) {
+    for (Part* part : std::initializer_list<Part*>{loop.get(), look_ahead.get(), pairs.get(),
+                                                   model.get(), step.get()}) {
+      if (part != nullptr) {
+        part->transfer(archive);
+      }
+    }
+  }
+
+  Inputs inputs;
+  ObjectiveConfig objective;
+  Hvp hvp = Hvp::Auto;
+
+  std::unique_ptr<Loop> loop;
+  std::unique_ptr<LookAhead> look_ahead;
+  std::unique_ptr<PairSource> pairs;
+  std::unique_ptr<Model> model;
+  std::unique_ptr<StepRule> step;
+
+ private:
+  template <class T>
+  auto& slot_for() {
+    if constexpr (std::derived_from<T, Loop>) {
+      return loop;
+    } else if constexpr (std::derived_from<T, LookAhead>) {
+      return look_ahead;
+    } else if constexpr (std::derived_from<T, PairSource>) {
+      return pairs;
+    } else if constexpr (std::derived_from<T, Model>) {
+      return model;
+    } else {
+      return step;
+    }
+  }
+
+  const VectorSpace& space_;
+};
+
+}  // namespace torchqn::detail

@@ -1,0 +1,16 @@
+#include <torchqn/mlbfgs.h>
+
+#include "model/compact_bfgs.h"
+#include "optim/assembly.h"
+#include "pairs/averaged_pairs.h"
+
+namespace torchqn {
+
+void MLBFGSOptions::assemble(detail::Method& method) const {
+  detail::use_line_search(method, *this);
+  method.use<detail::AveragedPairs>({.beta = beta()});
+  method.use<detail::CompactBFGS>(
+      {.history_size = history_size(), .initial_scaling = initial_scaling(), .damping = damping()});
+}
+
+}  // namespace torchqn

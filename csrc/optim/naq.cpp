@@ -1,0 +1,35 @@
+#include <torchqn/naq.h>
+
+#include "model/compact_bfgs.h"
+#include "model/dense_broyden.h"
+#include "optim/assembly.h"
+#include "pairs/sampled_pairs.h"
+#include "pairs/step_pairs.h"
+
+namespace torchqn {
+
+void NAQOptions::assemble(detail::Method& method) const {
+  constexpr int64_t kUsualSamples = 10;
+  const bool is_sampled = pairs() != Pairs::Step;
+  const int64_t memory = history_size().value_or(kUsualSamples);
+  TORCH_CHECK_VALUE(!is_sampled || memory <= detail::sample_counts().upper,
+                    "history_size must be at most ", detail::sample_counts().upper,
+                    " with sampled pairs, got ", memory);
+  detail::use_line_search(method, *this);
+  if (is_sampled || history_size()) {
+    method.use<detail::CompactBFGS>(
+        {.history_size = memory, .initial_scaling = initial_scaling().value_or(true)});
+  } else {
+    method.use<detail::DenseBroyden>(
+        {.initial_scaling = initial_scaling(), .max_bytes = max_dense_bytes()});
+  }
+  if (is_sampled) {
+    method.use<detail::SampledPairs>(
+        {.from_hessian = pairs() == Pairs::Hvp, .radius = radius(), .seed = seed()});
+  } else {
+    method.use<detail::StepPairs>({});
+  }
+  method.use<detail::LookAhead>({.momentum = momentum(), .restart = restart()});
+}
+
+}  // namespace torchqn

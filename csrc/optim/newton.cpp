@@ -1,0 +1,15 @@
+#include <torchqn/newton.h>
+
+#include "model/exact_hessian.h"
+#include "optim/assembly.h"
+
+namespace torchqn {
+
+void NewtonOptions::assemble(detail::Method& method) const {
+  detail::use_line_search(method, *this);
+  method.objective.keep_graphs = true;
+  method.use<detail::PairSource>({});
+  method.use<detail::ExactHessian>({.max_bytes = max_dense_bytes()});
+}
+
+}  // namespace torchqn

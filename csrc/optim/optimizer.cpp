@@ -1,0 +1,124 @@
+#include <torchqn/optimizer.h>
+
+#include "optim/archive.h"
+#include "optim/engine.h"
+
+namespace torchqn {
+namespace {
+
+using detail::OptionTable;
+using torch::optim::OptimizerParamGroup;
+
+const OptionTable& as_table(const torch::optim::OptimizerOptions& options,
+                            const torch::optim::OptimizerOptions& defaults) {
+  const auto& expected = dynamic_cast<const OptionTable&>(defaults);
+  TORCH_CHECK_TYPE(typeid(options) == typeid(expected),
+                   "the options of each group must be torchqn::", expected.optimizer_name(),
+                   "Options, got ", c10::demangle(typeid(options).name()));
+  return dynamic_cast<const OptionTable&>(options);
+}
+
+detail::Setup setup_of(const torch::optim::Optimizer& optimizer) {
+  detail::Setup setup;
+  for (const OptimizerParamGroup& group : optimizer.param_groups()) {
+    setup.add(group.params(), as_table(group.has_options() ? group.options() : optimizer.defaults(),
+                                       optimizer.defaults()));
+  }
+  if (setup.options.empty()) {
+    setup.add({}, as_table(optimizer.defaults(), optimizer.defaults()));
+  }
+  return setup;
+}
+
+}  // namespace
+
+Optimizer::Optimizer(const std::vector<OptimizerParamGroup>& groups, const OptionTable& defaults)
+    : torch::optim::Optimizer(std::vector<OptimizerParamGroup>(), defaults.clone()) {
+  for (const OptimizerParamGroup& group : groups) {
+    append_group(group);
+  }
+  engine_ = std::make_unique<detail::Engine>(setup_of(*this));
+}
+
+Optimizer::Optimizer(Optimizer&& other) noexcept = default;
+Optimizer& Optimizer::operator=(Optimizer&& other) noexcept = default;
+Optimizer::~Optimizer() = default;
+
+// The base class keeps a group's own options only if they are of one of torch's types.
+void Optimizer::append_group(const OptimizerParamGroup& group) {
+  auto options = as_table(group.has_options() ? group.options() : defaults(), defaults()).copy();
+  options->inherit(as_table(defaults(), defaults()));
+  torch::optim::Optimizer::add_param_group(OptimizerParamGroup(group.params()));
+  param_groups().back().set_options(std::move(options));
+}
+
+void Optimizer::add_param_group(const OptimizerParamGroup& group) {
+  append_group(group);
+  try {
+    detail::Engine::check(setup_of(*this));
+  } catch (...) {
+    param_groups().pop_back();
+    throw;
+  }
+}
+
+at::Tensor Optimizer::step(LossClosure closure) {
+  return engine_->step(setup_of(*this), std::move(closure));
+}
+
+const Report& Optimizer::report() const { return engine_->report(); }
+
+void Optimizer::reset() { engine_->reset(setup_of(*this)); }
+
+void Optimizer::save(torch::serialize::OutputArchive& archive) const {
+  const detail::Setup setup = setup_of(*this);
+  detail::SavedOptimizer saved = {.state = engine_->save(setup), .groups = {}};
+  for (size_t group = 0; group < param_groups().size(); ++group) {
+    saved.groups.push_back(detail::fields_of(*setup.options[group]));
+    saved.groups.back()["params"] = std::ssize(param_groups()[group].params());
+  }
+  detail::write_archive(archive, saved);
+}
+
+void Optimizer::load(torch::serialize::InputArchive& archive) {
+  detail::Setup setup = setup_of(*this);
+  const detail::SavedOptimizer saved =
+      detail::read_archive(archive, setup.listed.size(), param_groups().size());
+  detail::Engine::check_origin(saved.state.shared, setup.common());
+  std::vector<std::unique_ptr<OptionTable>> options;
+  for (size_t group = 0; group < param_groups().size(); ++group) {
+    const detail::Fields& fields = saved.groups[group];
+    const int64_t count = std::ssize(param_groups()[group].params());
+    TORCHQN_CHECK_STATE(fields.contains("params") && fields.at("params").isInt() &&
+                            fields.at("params").toInt() == count,
+                        "it has no group ", group, " of ", count, " parameters");
+    OptionTable& table = *options.emplace_back(setup.options[group]->copy());
+    for (size_t i = 0; i < table.table().size(); ++i) {
+      const char* name = table.table()[i].name;
+      TORCHQN_CHECK_STATE(fields.contains(name), "the option '", name, "' of group ", group,
+                          " is missing");
+      table.assign(i, fields.at(name));
+    }
+    setup.options[group] = &table;
+  }
+  engine_->load(setup, saved.state);
+  // In place, so that references to the options stay valid.
+  for (size_t group = 0; group < options.size(); ++group) {
+    dynamic_cast<OptionTable&>(param_groups()[group].options()) = *options[group];
+  }
+}
+
+at::Tensor Optimizer::inverse_hessian_product(const at::Tensor& vector) const {
+  return engine_->inverse_hessian_product(setup_of(*this), vector);
+}
+
+std::vector<at::Tensor> Optimizer::inverse_hessian_product(
+    const std::vector<at::Tensor>& tensors) const {
+  return engine_->inverse_hessian_product(setup_of(*this), tensors);
+}
+
+std::vector<at::Tensor> Optimizer::final_gradients() const { return engine_->final_gradients(); }
+
+Spectrum Optimizer::spectrum() const { return engine_->spectrum(setup_of(*this)); }
+
+}  // namespace torchqn

@@ -1,0 +1,144 @@
+#include "optim/setup.h"
+
+#include <algorithm>
+#include <bit>
+
+namespace torchqn::detail {
+namespace {
+
+/// A multiplicative hash. Unlike std::hash it is the same everywhere, as a saved or exchanged
+/// digest must be.
+class Digest {
+ public:
+  Digest& add(uint64_t word) {
+    constexpr uint64_t kPrime = 0x100000001b3;
+    state_ = (std::rotl(state_, 23) ^ word) * kPrime;
+    return *this;
+  }
+
+  Digest& add(std::string_view text) {
+    for (const char letter : text) {
+      add(static_cast<unsigned char>(letter));
+    }
+    return *this;
+  }
+
+  /// Tensors are left out: they are bounds, whose effect shows in the gradient that is left free.
+  Digest& add_value(const c10::IValue& value) {
+    if (value.isString()) {
+      return add(value.toStringView());
+    }
+    if (value.isTuple()) {
+      for (const c10::IValue& item : value.toTupleRef().elements()) {
+        add_value(item);
+      }
+      return *this;
+    }
+    return value.isScalar() ? add(std::bit_cast<uint64_t>(value.toScalar().toDouble())) : add(1);
+  }
+
+  /// Short enough to be exact in a float64.
+  [[nodiscard]] int64_t value() const {
+    return static_cast<int64_t>((state_ ^ (state_ << 32U)) >> 12U);
+  }
+
+ private:
+  uint64_t state_ = 0xcbf29ce484222325;
+};
+
+bool has_tensors(const Setup& setup, size_t group) {
+  return std::ranges::binary_search(setup.listed, group, {}, &Listed::group);
+}
+
+Digest& add_option(Digest& digest, const Setup& setup, size_t index) {
+  for (const OptionTable* options : setup.options) {
+    digest.add_value(options->table()[index].value);
+  }
+  return digest;
+}
+
+int64_t shapes_digest(const Layout& layout) {
+  Digest digest;
+  for (const Parameter& parameter : layout.parameters()) {
+    digest.add(layout.listed()[parameter.position].group)
+        .add(static_cast<uint64_t>(parameter.tensor.scalar_type()))
+        .add(parameter.is_replicated ? "replicated" : "sharded");
+    for (const int64_t length : layout.whole_shape(parameter.position)) {
+      digest.add(length);
+    }
+  }
+  return digest.value();
+}
+
+}  // namespace
+
+void check_groups(const Setup& setup) {
+  const std::vector<Option>& common = setup.common().table();
+  for (size_t group = setup.lead + 1; group < setup.options.size(); ++group) {
+    for (size_t i = 0; has_tensors(setup, group) && i < common.size(); ++i) {
+      const std::string_view name = common[i].name;
+      const c10::IValue& value = setup.options[group]->table()[i].value;
+      TORCH_CHECK_VALUE(
+          name == "lr" || name == "weight_decay" || name == "bounds" || value == common[i].value,
+          "all groups share one model, so they must agree on ", name, "; group ", setup.lead,
+          " has ", describe(common[i].value), " and group ", group, " has ", describe(value));
+    }
+  }
+}
+
+std::vector<c10::IValue> values_by_group(const Setup& setup, std::string_view name) {
+  std::vector<c10::IValue> values;
+  for (size_t group = 0; group < setup.options.size(); ++group) {
+    const Option* option =
+        (has_tensors(setup, group) ? *setup.options[group] : setup.common()).find(name);
+    values.push_back(option == nullptr ? c10::IValue() : option->value);
+  }
+  return values;
+}
+
+int64_t options_digest(const Setup& setup) {
+  Digest digest;
+  const std::vector<Option>& table = setup.common().table();
+  for (size_t i = 0; i < table.size(); ++i) {
+    if (const std::string_view name = table[i].name; name != "max_iter" && name != "max_eval") {
+      add_option(digest, setup, i);
+    }
+  }
+  return digest.value();
+}
+
+bool check_ranks(const Setup& setup, const Layout& layout) {
+  const OptionTable& common = setup.common();
+  const bool has_callback = static_cast<bool>(common.attachments().callback);
+  if (!layout.space().collectives().is_distributed()) {
+    return has_callback;
+  }
+  const auto& scaler = common.attachments().grad_scaler;
+  std::vector<std::pair<const char*, int64_t>> facts = {
+      {"the class of the optimizer", Digest().add(common.optimizer_name()).value()},
+      {"the shapes, dtypes or groups of the trainable parameters", shapes_digest(layout)},
+      {"reduce_gradients", common.attachments().reduce_gradients.value_or(true) ? 1 : 0},
+      {"grad_scaler", Digest().add_value(scaler ? scaler->scale : 0.0).value()}};
+  for (size_t i = 0; i < common.table().size(); ++i) {
+    Digest digest;
+    facts.emplace_back(common.table()[i].name, add_option(digest, setup, i).value());
+  }
+  // The message has one length for every class, or ranks with different ones could not exchange it.
+  // A fact is the same on all ranks if its maximum and its minimum are equal.
+  constexpr size_t kMostFacts = 40;
+  std::array<double, (2 * kMostFacts) + 1> message{};
+  TORCH_INTERNAL_ASSERT(facts.size() <= kMostFacts);
+  for (size_t i = 0; i < facts.size(); ++i) {
+    message[2 * i] = static_cast<double>(facts[i].second);
+    message[(2 * i) + 1] = -message[2 * i];
+  }
+  message.back() = has_callback ? 1 : 0;
+  layout.space().readback().add_flags(message).fetch();
+  for (size_t i = 0; i < facts.size(); ++i) {
+    TORCH_CHECK_VALUE(message[2 * i] == -message[(2 * i) + 1],
+                      "the ranks of process_group differ in ", facts[i].first);
+  }
+  return message.back() != 0;
+}
+
+}  // namespace torchqn::detail

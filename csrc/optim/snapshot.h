@@ -1,0 +1,46 @@
+#pragma once
+
+#include <torchqn/detail/option_table.h>
+
+#include <functional>
+#include <map>
+#include <string>
+#include <vector>
+
+#include "objective/flat_parameters.h"
+#include "objective/state_archive.h"
+
+namespace torchqn::detail {
+
+using Fields = std::map<std::string, c10::IValue>;
+
+/// Saved state, as docs/checkpoints.md describes it, apart from the options.
+struct Snapshot {
+  Fields shared;
+  /// One for each listed tensor; empty for those that are not trained.
+  std::vector<Fields> parameters;
+};
+
+inline Fields fields_of(const OptionTable& options) {
+  Fields fields;
+  for (const Option& option : options.table()) {
+    fields[option.name] = option.value;
+  }
+  return fields;
+}
+
+using Transfer = std::function<void(StateArchive&)>;
+
+/// With replicated parameters on several ranks, all must call this together. Unless `is_padded`,
+/// no zeros stand in for the slots that are not filled yet.
+Snapshot write_snapshot(const char* optimizer, const Layout& layout, FlatParameters& parameters,
+                        const Transfer& transfer, bool is_padded = true);
+
+/// Throws if the snapshot was saved by another class or in an unknown format.
+void check_origin(const Fields& shared, const char* optimizer);
+
+/// Throws at the first field that is missing or wrong.
+void read_snapshot(const Snapshot& snapshot, const Layout& layout, FlatParameters& parameters,
+                   const Transfer& transfer);
+
+}  // namespace torchqn::detail

@@ -1,0 +1,15 @@
+#include <torchqn/sr1.h>
+
+#include "model/dense_sr1.h"
+#include "optim/assembly.h"
+#include "pairs/step_pairs.h"
+
+namespace torchqn {
+
+void SR1Options::assemble(detail::Method& method) const {
+  detail::use_trust_region(method, *this);
+  method.use<detail::StepPairs>({});
+  method.use<detail::DenseSR1>({.max_bytes = max_dense_bytes()});
+}
+
+}  // namespace torchqn

@@ -1,0 +1,103 @@
+#include "optim/stochastic_loop.h"
+
+#include <ATen/record_function.h>
+
+#include "ops/ops.h"
+
+namespace torchqn::detail {
+
+Status StochasticLoop::run(Workspace& workspace, Method& method, Observer& observer) {
+  const VectorSpace& space = workspace.space;
+  Objective& objective = workspace.objective;
+  Point& current = workspace.current;
+  auto& model = dynamic_cast<CompactBFGS&>(*method.model);
+  History& history = model.history();
+
+  Products products;
+  objective.take_gradients(current, [&](Readback& readback) {
+    products.request(readback, ops::dots(history.rows(), current.gradient));
+  });
+  observer.started();
+  if (!objective.last_call().has_gradients) {
+    return Status::Stopped;
+  }
+  if (!current.summary.is_finite() ||
+      (objective.last_call().returned_loss && !current.is_finite())) {
+    return Status::NonFinite;
+  }
+  history.remember(current, products.column(0, history.gram().rows()));
+  learn(workspace, model);
+
+  RECORD_USER_SCOPE("torchqn::direction");
+  const std::vector<double>& with_gradient = history.products_with(current);
+  const std::vector<double> weights = model.coefficients(with_gradient);
+  const double push =
+      std::sqrt(squared_norm(history.gram(), weights, with_gradient, current.summary.squares()));
+  const double speed_limit = (config_.momentum * speed_limit_) + push;
+  const Rates& rates = method.inputs.rates;
+  // No evaluation follows that would notice an overflow.
+  if (!(current.magnitude + (rates.largest() * speed_limit) <=
+        objective.layout().largest_value())) {
+    return Status::NonFinite;
+  }
+  speed_limit_ = speed_limit;
+  space.combine(workspace.direction, current.gradient, history.rows(), weights);
+  if (!velocity_.defined()) {
+    space.allocated(velocity_).zero_();
+  }
+  space.combine(velocity_, velocity_, workspace.direction, {config_.momentum, 1.0});
+  objective.move(workspace.trial, current,
+                 rates.differ() ? rates.share(objective.layout(), velocity_) : velocity_,
+                 -rates.largest());
+  objective.accept();
+  std::swap(current.x, workspace.trial.x);
+  ++workspace.report.iterations;
+  return observer.iterated(Status::MaxIter) ? Status::Stopped : Status::MaxIter;
+}
+
+void StochasticLoop::learn(Workspace& workspace, CompactBFGS& model) {
+  RECORD_USER_SCOPE("torchqn::update");
+  const VectorSpace& space = workspace.space;
+  const Point& current = workspace.current;
+  if (averages_.has_started()) {
+    averages_.add(space, current, config_.beta);
+  } else {
+    averages_.start_at(space, current.x, current.gradient);
+  }
+  if (++steps_in_period_ < config_.update_period) {
+    return;
+  }
+  steps_in_period_ = 0;
+  if (anchor_.has_started()) {
+    Pair pair = {.s = anchor_.x, .y = anchor_.gradient, .next = current};
+    space.combine(pair.s, pair.s, averages_.x, {-1.0, 1.0});
+    space.combine(pair.y, pair.y, averages_.gradient, {-1.0, 1.0});
+    if (config_.damping) {
+      damp(space, pair.s, pair.y);
+    }
+    workspace.report.skipped_pairs += model.update(workspace, pair) ? 0 : 1;
+  }
+  anchor_.start_at(space, averages_.x, averages_.gradient);
+}
+
+// y becomes tau y + (1 - tau) s, with tau as large as keeps s'y / s's within its limits.
+void StochasticLoop::damp(const VectorSpace& space, const Tensor& s, Tensor& y) const {
+  // Niu et al. always mix in a little of s, which bounds the model in the other directions too.
+  constexpr double kMostKept = 0.99;
+  const Products products = space.dots({y, s}, s);
+  const double curvature = products.at(0, 0) / products.at(1, 0);
+  const double limited = std::clamp(curvature, config_.min_curvature, config_.max_curvature);
+  const double kept =
+      limited == curvature ? kMostKept : std::min(kMostKept, (limited - 1) / (curvature - 1));
+  space.combine(y, y, s, {kept, 1 - kept});
+}
+
+void StochasticLoop::transfer(StateArchive& archive) {
+  averages_.transfer(archive, "average");
+  anchor_.transfer(archive, "anchor");
+  archive.count("steps_in_period", steps_in_period_);
+  archive.vector("velocity", velocity_);
+  archive.magnitude("speed_limit", speed_limit_);
+}
+
+}  // namespace torchqn::detail

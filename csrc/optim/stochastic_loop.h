@@ -1,0 +1,42 @@
+#pragma once
+
+#include "model/compact_bfgs.h"
+#include "optim/method.h"
+#include "pairs/averages.h"
+
+namespace torchqn::detail {
+
+/// The loop of StochasticMLBFGS: one gradient, no search, and momentum on Hg. Its model must be a
+/// CompactBFGS.
+class StochasticLoop final : public Loop {
+ public:
+  struct Config {
+    double momentum;
+    double beta;
+    int64_t update_period;
+    bool damping;
+    double min_curvature;
+    double max_curvature;
+  };
+
+  explicit StochasticLoop(const VectorSpace& /*space*/) {}
+  void configure(Config config) { config_ = config; }
+
+  Status run(Workspace& workspace, Method& method, Observer& observer) override;
+  void transfer(StateArchive& archive) override;
+
+ private:
+  void learn(Workspace& workspace, CompactBFGS& model);
+  void damp(const VectorSpace& space, const Tensor& s, Tensor& y) const;
+
+  Config config_{};
+  Averages averages_;
+  /// The averages when the last period ended.
+  Averages anchor_;
+  int64_t steps_in_period_ = 0;
+  Tensor velocity_;
+  /// An upper bound on the velocity's norm, which takes no read from the device.
+  double speed_limit_ = 0;
+};
+
+}  // namespace torchqn::detail

@@ -1,0 +1,17 @@
+#include <torchqn/stochastic_mlbfgs.h>
+
+#include "optim/stochastic_loop.h"
+
+namespace torchqn {
+
+void StochasticMLBFGSOptions::assemble(detail::Method& method) const {
+  method.use<detail::StochasticLoop>({.momentum = momentum(),
+                                      .beta = beta(),
+                                      .update_period = update_period(),
+                                      .damping = damping(),
+                                      .min_curvature = min_curvature(),
+                                      .max_curvature = max_curvature()});
+  method.use<detail::CompactBFGS>({.history_size = history_size(), .needs_complete_gram = true});
+}
+
+}  // namespace torchqn

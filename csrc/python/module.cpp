@@ -1,0 +1,294 @@
+// torchqn._C: the engine, driven by the param_groups of a Python optimizer.
+#include <ATen/ops/scalar_tensor.h>
+#include <torch/csrc/Exceptions.h>
+#include <torchqn/torchqn.h>
+
+#include <torch/csrc/distributed/c10d/ProcessGroup.hpp>
+
+#include "optim/engine.h"
+#include "python/conversion.h"
+
+namespace torchqn::python {
+namespace {
+
+using at::Tensor;
+using detail::Engine;
+using detail::OptionTable;
+
+template <class... Optimizers>
+std::unique_ptr<OptionTable> default_options_among(const std::string& name) {
+  std::unique_ptr<OptionTable> found;
+  const auto consider = [&](std::unique_ptr<OptionTable> options) {
+    if (name == options->optimizer_name()) {
+      found = std::move(options);
+    }
+  };
+  (consider(std::make_unique<typename Optimizers::Options>()), ...);
+  TORCH_CHECK_VALUE(found, "there is no optimizer named ", name);
+  return found;
+}
+
+std::unique_ptr<OptionTable> default_options(const std::string& name) {
+  return default_options_among<LBFGS, MLBFGS, StochasticMLBFGS, NAQ, SampledLBFGS, SampledLSR1,
+                               BFGS, SSBroyden, SR1, LSR1, NonlinearCG, Newton, GradientDescent>(
+      name);
+}
+
+/// The fields of torchqn.Report, in order.
+py::tuple to_tuple(const Report& report) {
+  return py::make_tuple(to_string(report.status), report.converged, report.message, report.loss,
+                        report.grad_norm, report.iterations, report.evaluations, report.hvps,
+                        report.skipped_pairs, report.restarts, report.total_iterations,
+                        report.total_evaluations, report.total_hvps, report.total_skipped_pairs,
+                        report.total_restarts);
+}
+
+/// The functions made here hold no reference, so they can be copied and dropped without the GIL.
+/// The caller's arguments keep the objects alive.
+std::function<void()> with_gil(py::handle object, const char* method) {
+  return [object, method] {
+    const py::gil_scoped_acquire gil;
+    object.attr(method)();
+  };
+}
+
+/// One call's view of a Python optimizer: its groups, and `_Shards` if it has DTensors.
+class Groups {
+ public:
+  Groups(const OptionTable& defaults, const py::list& groups, py::handle shards) {
+    std::vector<Tensor> tensors;
+    for (const py::handle item : groups) {
+      const auto group = item.cast<py::dict>();
+      OptionTable& options = *options_.emplace_back(defaults.copy());
+      for (size_t i = 0; i < options.table().size(); ++i) {
+        const char* name = options.table()[i].name;
+        PyObject* value = PyDict_GetItemString(group.ptr(), name);
+        TORCH_CHECK_VALUE(value != nullptr, "the option '", name, "' of group ",
+                          options_.size() - 1, " is missing");
+        options.assign(i, to_value(value));
+      }
+      tensors.clear();
+      for (const py::handle tensor : group["params"]) {
+        tensors.push_back(tensor.cast<Tensor>());
+      }
+      setup_.add(tensors, options);
+    }
+    if (options_.empty()) {
+      setup_.add({}, *options_.emplace_back(defaults.copy()));
+    }
+    if (!shards.is_none()) {
+      use_shards(shards);
+    }
+    setup_.hooks.poll = [] {
+      const py::gil_scoped_acquire gil;
+      if (PyErr_CheckSignals() != 0) {
+        throw py::error_already_set();
+      }
+    };
+  }
+
+  [[nodiscard]] const detail::Setup& setup() const { return setup_; }
+  detail::Attachments& attachments() { return options_[setup_.lead]->attachments(); }
+
+ private:
+  void use_shards(py::handle shards) {
+    using Place = std::tuple<Tensor, std::optional<std::vector<int64_t>>, int64_t>;
+    const auto places = shards.attr("places")().cast<std::vector<Place>>();
+    for (size_t i = 0; i < places.size(); ++i) {
+      const auto& [local, whole_shape, first_row] = places[i];
+      setup_.listed.at(i).tensor = local;
+      if (whole_shape) {
+        setup_.listed[i].shard = detail::Shard{.whole_shape = *whole_shape, .first_row = first_row};
+      }
+    }
+    setup_.counts = shards.attr("counts").cast<bool>();
+    setup_.hooks.clear_gradients = with_gil(shards, "clear_gradients");
+    setup_.hooks.expose_gradients = with_gil(shards, "expose_gradients");
+  }
+
+  std::vector<std::unique_ptr<OptionTable>> options_;
+  detail::Setup setup_;
+};
+
+Tensor to_loss(const py::object& result) {
+  if (result.is_none() || THPVariable_Check(result.ptr())) {
+    return result.is_none() ? Tensor() : THPVariable_Unpack(result.ptr());
+  }
+  TORCH_CHECK_TYPE(py::hasattr(result, "__float__"),
+                   "the closure must return the loss, as a tensor or a number, got ",
+                   Py_TYPE(result.ptr())->tp_name);
+  return at::scalar_tensor(py::float_(result).cast<double>(), at::kDouble);
+}
+
+/// It keeps no Python object between calls, so the garbage collector can see every reference to
+/// the optimizer. The GIL is released around the engine, because backward() refuses to run with it.
+class Core {
+ public:
+  Core(const std::string& name, const py::list& groups, py::handle shards, py::handle process_group,
+       bool reduce_gradients)
+      : defaults_(default_options(name)) {
+    defaults_->attachments().reduce_gradients = reduce_gradients;
+    if (!process_group.is_none()) {
+      defaults_->attachments().collectives =
+          detail::collectives_of(process_group.cast<c10::intrusive_ptr<c10d::ProcessGroup>>());
+    }
+    engine_ = run(groups, shards,
+                  [](const detail::Setup& setup) { return std::make_unique<Engine>(setup); });
+  }
+
+  void check(const py::list& groups, py::handle shards) { run(groups, shards, Engine::check); }
+
+  py::object step(const py::list& param_groups, py::handle shards, py::handle closure,
+                  py::handle callback, const std::shared_ptr<GradScaler>& scaler) {
+    Groups groups(*defaults_, param_groups, shards);
+    groups.attachments().grad_scaler = scaler;
+    if (!callback.is_none()) {
+      groups.attachments().callback = [callback](const Report& report) {
+        const py::gil_scoped_acquire gil;
+        return callback(to_tuple(report)).cast<bool>();
+      };
+    }
+    std::optional<bool> is_number;
+    std::function<Tensor()> function;
+    if (!closure.is_none()) {
+      function = [&] {
+        const py::gil_scoped_acquire gil;
+        const py::object result = closure();
+        is_number = is_number.value_or(!THPVariable_Check(result.ptr()));
+        return to_loss(result);
+      };
+    }
+    Tensor loss;
+    {
+      const py::gil_scoped_release no_gil;
+      loss = engine_->step(groups.setup(), std::move(function));
+    }
+    return loss.defined() && is_number == true ? py::float_(loss.item<double>()) : py::cast(loss);
+  }
+
+  [[nodiscard]] py::tuple report() const { return to_tuple(engine_->report()); }
+
+  [[nodiscard]] py::dict totals() const {
+    const Report& report = engine_->report();
+    return py::dict(py::arg("n_iter") = report.total_iterations,
+                    py::arg("func_evals") = report.total_evaluations);
+  }
+
+  [[nodiscard]] std::vector<Tensor> gradients() const { return engine_->final_gradients(); }
+
+  void reset(const py::list& groups, py::handle shards) {
+    run(groups, shards, [&](const detail::Setup& setup) { engine_->reset(setup); });
+  }
+
+  /// The shared fields, those of each parameter, and each group's options as plain values.
+  py::tuple save(const py::list& param_groups, py::handle shards) {
+    std::vector<detail::Fields> options;
+    const detail::Snapshot snapshot = run(param_groups, shards, [&](const detail::Setup& setup) {
+      for (const OptionTable* table : setup.options) {
+        options.push_back(detail::fields_of(*table));
+      }
+      return engine_->save(setup);
+    });
+    return py::make_tuple(to_dict(snapshot.shared), to_dicts(snapshot.parameters),
+                          to_dicts(options));
+  }
+
+  void check_origin(const py::dict& shared) { Engine::check_origin(to_fields(shared), *defaults_); }
+
+  void load(const py::list& groups, py::handle shards, const py::dict& shared,
+            const std::vector<py::dict>& parameters) {
+    detail::Snapshot snapshot = {.shared = to_fields(shared), .parameters = {}};
+    for (const py::dict& fields : parameters) {
+      snapshot.parameters.push_back(to_fields(fields));
+    }
+    run(groups, shards, [&](const detail::Setup& setup) { engine_->load(setup, snapshot); });
+  }
+
+  template <class Vector>
+  Vector inverse_hessian_product(const py::list& groups, py::handle shards, const Vector& vector) {
+    return run(groups, shards, [&](const detail::Setup& setup) {
+      return engine_->inverse_hessian_product(setup, vector);
+    });
+  }
+
+  py::tuple spectrum(const py::list& groups, py::handle shards) {
+    const Spectrum result =
+        run(groups, shards, [&](const detail::Setup& setup) { return engine_->spectrum(setup); });
+    return py::make_tuple(result.smallest, result.largest, result.condition_number);
+  }
+
+ private:
+  template <class Body>
+  std::invoke_result_t<Body, const detail::Setup&> run(const py::list& param_groups,
+                                                       py::handle shards, const Body& body) {
+    const Groups groups(*defaults_, param_groups, shards);
+    const py::gil_scoped_release no_gil;
+    return body(groups.setup());
+  }
+
+  static py::list to_dicts(const std::vector<detail::Fields>& list) {
+    py::list dicts;
+    for (const detail::Fields& fields : list) {
+      dicts.append(to_dict(fields));
+    }
+    return dicts;
+  }
+
+  std::unique_ptr<OptionTable> defaults_;
+  std::unique_ptr<Engine> engine_;
+};
+
+/// Turns torch's C++ errors and warnings into Python's.
+template <class Body>
+auto translated(const Body& body) {
+  HANDLE_TH_ERRORS
+  return body();
+  END_HANDLE_TH_ERRORS_PYBIND
+}
+
+template <class Result, class... Arguments>
+auto translating(Result (Core::*method)(Arguments...)) {
+  return [method](Core& core, Arguments... arguments) {
+    return translated([&] { return (core.*method)(arguments...); });
+  };
+}
+
+}  // namespace
+
+PYBIND11_MODULE(_C, module) {
+  py::class_<GradScaler, std::shared_ptr<GradScaler>>(module, "LossScale")
+      .def(py::init<double, double, double, int64_t>())
+      .def_readonly("scale", &GradScaler::scale);
+
+  py::class_<Core>(module, "Core")
+      .def(py::init([](const std::string& name, const py::list& groups, py::handle shards,
+                       py::handle process_group, bool reduce_gradients) {
+        return translated([&] {
+          return std::make_unique<Core>(name, groups, shards, process_group, reduce_gradients);
+        });
+      }))
+      .def("check", translating(&Core::check))
+      .def("step", translating(&Core::step))
+      .def("report", &Core::report)
+      .def("totals", &Core::totals)
+      .def("gradients", &Core::gradients)
+      .def("reset", translating(&Core::reset))
+      .def("save", translating(&Core::save))
+      .def("check_origin", translating(&Core::check_origin))
+      .def("load", translating(&Core::load))
+      .def("inverse_product_of_vector", translating(&Core::inverse_hessian_product<Tensor>))
+      .def("inverse_product_of_tensors",
+           translating(&Core::inverse_hessian_product<std::vector<Tensor>>))
+      .def("spectrum", translating(&Core::spectrum));
+
+  module.def("default_options", [](const std::string& name) {
+    return to_dict(detail::fields_of(*default_options(name)));
+  });
+  module.def("build_info", [] {
+    const BuildInfo info = build_info();
+    return py::make_tuple(info.version, info.torch_version, info.cpu_kernel,
+                          info.cuda_architectures);
+  });
+}
+
+}  // namespace torchqn::python

@@ -1,0 +1,50 @@
+#pragma once
+
+#include <functional>
+#include <limits>
+#include <optional>
+
+#include "model/model.h"
+
+namespace torchqn::detail {
+
+/// One attempt to move from an origin.
+struct Attempt {
+  /// Empty if the workspace's trial point has been accepted.
+  std::optional<Status> failure;
+  /// The multiple of the workspace's direction that was taken.
+  double step = 0;
+  /// The slope at the origin along that direction.
+  double slope = 0;
+  /// How much the objective fell, or after a failure, how much the first trial promised.
+  double decrease = 0;
+  /// Whether the direction was -Hg for the model's H.
+  bool follows_model = false;
+};
+
+/// The circumstances of an attempt.
+struct Start {
+  const Point& origin;
+  /// The greatest Euclidean distance to go.
+  double reach;
+  /// A second attempt, which trusts nothing learned so far.
+  bool is_retry = false;
+  /// Whether the Hessian times the direction is wanted afterwards.
+  bool needs_direction_product = false;
+  /// Offers a rejected trial point to the model.
+  std::function<void()> on_rejection = {};
+};
+
+/// Decides how far to go.
+class StepRule : public Part {
+ public:
+  /// A failed attempt leaves the rule's own state as it was.
+  virtual Attempt attempt(Workspace& workspace, Model& model, const Start& start) = 0;
+
+  /// Whether it never accepts a rise of the objective.
+  [[nodiscard]] virtual bool is_monotone() const { return true; }
+  /// Whether it has learned anything that a retry would do without.
+  [[nodiscard]] virtual bool has_memory() const { return false; }
+};
+
+}  // namespace torchqn::detail

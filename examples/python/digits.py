@@ -1,0 +1,74 @@
+"""Trains a deep classifier on scikit-learn's digits with torchqn.LBFGS and torch.optim.LBFGS."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+import harness
+import torchqn
+
+WIDTHS = (64, 64, 64, 64, 64, 10)
+
+
+@dataclass
+class Digits:
+    """A network with four hidden layers, and 1,797 images of 8 by 8, a quarter held out."""
+
+    model: torch.nn.Module
+    train: tuple[Tensor, Tensor]
+    test: tuple[Tensor, Tensor]
+
+    @staticmethod
+    def create(device: torch.device | str = "cpu", seed: int = 0) -> "Digits":
+        from sklearn.datasets import load_digits
+
+        images, labels = (torch.tensor(array) for array in load_digits(return_X_y=True))
+        order = torch.randperm(len(labels), generator=torch.Generator().manual_seed(0))
+        images, labels = (images[order].float() / 8 - 1).to(device), labels[order].to(device)
+        held = len(labels) // 4
+        torch.manual_seed(seed)
+        model = harness.tanh_network(WIDTHS).to(device)
+        return Digits(model, (images[held:], labels[held:]), (images[:held], labels[:held]))
+
+    def loss(self) -> Tensor:
+        """With a penalty in the loss itself, so that every optimizer minimises the same function."""
+        images, labels = self.train
+        penalty = sum(weight.square().sum() for weight in self.model.parameters())
+        return torch.nn.functional.cross_entropy(self.model(images), labels) + 5e-5 * penalty
+
+    @torch.no_grad()
+    def accuracy(self) -> float:
+        images, labels = self.test
+        return (self.model(images).argmax(1) == labels).float().mean().item()
+
+
+def show_progress(name: str, trace: harness.Trace) -> None:
+    if len(trace.losses) % 50 == 0:
+        harness.progress(f"{name}: evaluation {len(trace.losses)}, loss {trace.losses[-1]:.5f}")
+
+
+def main() -> None:
+    parser = harness.command_line(__doc__, plots=False)
+    parser.add_argument("--iterations", type=harness.count, default=300, help="for each optimizer")
+    arguments = parser.parse_args()
+
+    # The first evaluations pay for loading kernels, which is neither optimizer's doing.
+    warm_up = Digits.create(arguments.device)
+    harness.trace_evaluations(torch.optim.SGD(warm_up.model.parameters()), warm_up.loss, steps=20)
+
+    rows = []
+    for name, kind in (("torchqn.LBFGS", torchqn.LBFGS), ("torch.optim.LBFGS", torch.optim.LBFGS)):
+        digits = Digits.create(arguments.device)
+        optimizer = kind(
+            digits.model.parameters(), max_iter=arguments.iterations, line_search_fn="strong_wolfe"
+        )
+        trace = harness.trace_evaluations(optimizer, digits.loss, watch=partial(show_progress, name))
+        results = digits.loss().item(), f"{digits.accuracy():.1%}", len(trace.losses)
+        rows.append((name, *results, f"{trace.seconds[-1]:.2f}"))
+    harness.print_table(("optimizer", "loss", "test accuracy", "evaluations", "seconds"), rows)
+
+
+if __name__ == "__main__":
+    harness.run(main)

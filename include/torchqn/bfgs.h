@@ -1,0 +1,43 @@
+#pragma once
+
+#include <torchqn/optimizer.h>
+
+namespace torchqn {
+
+/// How a pair changes the inverse Hessian.
+enum class Update : std::uint8_t {
+  BFGS,
+  DFP,
+  Broyden,             ///< Between those two, by `phi`.
+  GreenstadtIdentity,  ///< The least change in the Frobenius norm (Greenstadt 1970).
+  GreenstadtPrevious,  ///< The same, weighted by the previous matrix.
+};
+
+template <>
+inline constexpr auto detail::kNames<Update> = std::to_array<std::string_view>(
+    {"bfgs", "dfp", "broyden", "greenstadt_identity", "greenstadt_previous"});
+
+class TORCHQN_API BFGSOptions : public detail::LineSearchOptions<BFGSOptions> {
+  TORCHQN_OPTIONS_OF(BFGS)
+  BFGSOptions() = default;
+
+  TORCHQN_OPTION(Update, update, Update::BFGS);
+  /// The member of the Broyden class: 0 is DFP and 1 is BFGS.
+  TORCHQN_OPTION(double, phi, 0.5, detail::from_to(0, 1));
+  /// The first matrix: (s'y / y'y) I if true, and I if false. If empty it is I, unless that is out
+  /// of all proportion to the first pair.
+  TORCHQN_OPTION(std::optional<bool>, initial_scaling, std::nullopt);
+  /// Whether to enlarge the matrix before an update when the step shows it to be too small.
+  TORCHQN_OPTION(bool, self_scaling, false);
+  TORCHQN_OPTION(Pairs, pairs, Pairs::Step, detail::one_of(Pairs::Step, Pairs::Hvp));
+  /// A matrix larger than this is refused.
+  TORCHQN_OPTION(int64_t, max_dense_bytes, detail::kMaxDenseBytes, detail::at_least(1));
+};
+
+/// Quasi-Newton with a dense inverse Hessian, kept in float64.
+class BFGS : public detail::HessianOptimizerWith<BFGSOptions> {
+ public:
+  using HessianOptimizerWith::HessianOptimizerWith;
+};
+
+}  // namespace torchqn

@@ -1,0 +1,43 @@
+#pragma once
+
+#include <ATen/core/Tensor.h>
+#include <ATen/core/ivalue.h>
+
+#include <optional>
+#include <utility>
+#include <vector>
+
+namespace torchqn {
+
+/// One side of a box: nothing, a number, a tensor that broadcasts to each parameter, or a list
+/// with one of those for each parameter.
+class Bound {
+ public:
+  // NOLINTBEGIN(*-explicit-constructor, *-explicit-conversions): `bounds({0.0, std::nullopt})`
+  Bound(std::nullopt_t /*none*/ = std::nullopt) {}
+  Bound(double value) : value_(value) {}
+  Bound(at::Tensor values) : value_(std::move(values)) {}
+  Bound(const std::vector<Bound>& for_each_parameter) {
+    std::vector<c10::IValue> values;
+    values.reserve(for_each_parameter.size());
+    for (const Bound& bound : for_each_parameter) {
+      values.push_back(bound.value_);
+    }
+    value_ = c10::ivalue::Tuple::create(std::move(values));
+  }
+  // NOLINTEND(*-explicit-constructor, *-explicit-conversions)
+  explicit Bound(c10::IValue value) : value_(std::move(value)) {}
+
+  /// None, a number, a tensor, or a tuple of those.
+  [[nodiscard]] const c10::IValue& value() const { return value_; }
+
+ private:
+  c10::IValue value_;
+};
+
+struct Bounds {
+  Bound lower;
+  Bound upper;
+};
+
+}  // namespace torchqn

@@ -1,0 +1,22 @@
+#pragma once
+
+#include <torchqn/api.h>
+
+#include <string>
+
+namespace torchqn {
+
+/// How the library was built, and what it has chosen for this machine.
+struct BuildInfo {
+  std::string version;
+  /// The version of torch that it was compiled against.
+  std::string torch_version;
+  /// "avx512", "avx2", "neon" or "baseline".
+  std::string cpu_kernel;
+  /// The architectures of the CUDA kernels, or empty if they were not built.
+  std::string cuda_architectures;
+};
+
+TORCHQN_API BuildInfo build_info();
+
+}  // namespace torchqn

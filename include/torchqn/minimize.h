@@ -1,0 +1,56 @@
+#pragma once
+
+#include <torchqn/lbfgs.h>
+
+#include <functional>
+#include <string>
+
+namespace torchqn {
+
+/// The outcome of `minimize`, under the names of SciPy's OptimizeResult.
+struct MinimizeResult {
+  at::Tensor x;
+  double fun;
+  /// The gradient at `x`.
+  at::Tensor jac;
+  bool success;
+  Status status;
+  std::string message;
+  int64_t nit;
+  int64_t nfev;
+  int64_t njev;
+  int64_t nhev;
+};
+
+/// Minimises a function of one tensor from `x0`, which is left as it is. Unless the options set
+/// `max_iter`, it allows 200 iterations for each variable, and at least 1,000.
+///
+///     const auto result = torchqn::minimize<torchqn::BFGS>(function, torch::zeros(2));
+template <class Method = LBFGS>
+  requires requires(typename Method::Options options) { options.max_iter(); }
+MinimizeResult minimize(const std::function<at::Tensor(const at::Tensor&)>& function,
+                        const at::Tensor& x0, typename Method::Options options = {}) {
+  if (!options.find("max_iter")->is_set) {
+    options.max_iter(std::max<int64_t>(1000, 200 * x0.numel()));
+  }
+  const at::Tensor x = x0.detach().clone().requires_grad_();
+  struct WithGradients : Method {
+    using Method::final_gradients;
+    using Method::Method;
+  };
+  WithGradients optimizer({x}, options);
+  optimizer.step([&] { return function(x); });
+  const Report& report = optimizer.report();
+  return {.x = x.detach(),
+          .fun = report.loss,
+          .jac = optimizer.final_gradients().front(),
+          .success = report.converged,
+          .status = report.status,
+          .message = report.message,
+          .nit = report.iterations,
+          .nfev = report.evaluations,
+          .njev = report.evaluations,
+          .nhev = report.hvps};
+}
+
+}  // namespace torchqn

@@ -1,0 +1,35 @@
+#pragma once
+
+#include <torchqn/optimizer.h>
+
+namespace torchqn {
+
+class TORCHQN_API NAQOptions : public detail::LineSearchOptions<NAQOptions> {
+  TORCHQN_OPTIONS_OF(NAQ)
+  NAQOptions() = default;
+
+  TORCHQN_OPTION(double, momentum, 0.8, detail::fraction());
+  /// Empty for the dense matrix of the paper, or with sampled pairs, for 10 of them.
+  TORCHQN_OPTION(std::optional<int64_t>, history_size, std::nullopt, detail::history_sizes());
+  /// Other than Step, the pairs are sampled around the look-ahead point.
+  TORCHQN_OPTION(Pairs, pairs, Pairs::Step);
+  /// Whether to drop the momentum when the look-ahead point is worse.
+  TORCHQN_OPTION(bool, restart, true);
+  /// As in BFGSOptions if dense. A limited memory takes empty as true.
+  TORCHQN_OPTION(std::optional<bool>, initial_scaling, std::nullopt);
+  /// The length of each sampled s.
+  TORCHQN_OPTION(double, radius, 0.01, detail::positive());
+  /// Of the optimizer's own generator, which is saved with its state.
+  TORCHQN_OPTION(int64_t, seed, 0, detail::at_least(0));
+  /// A matrix larger than this is refused.
+  TORCHQN_OPTION(int64_t, max_dense_bytes, detail::kMaxDenseBytes, detail::at_least(1));
+};
+
+/// Nesterov's accelerated quasi-Newton method (Ninomiya 2017, as in Miletić 2021): BFGS steps from
+/// the look-ahead point x + momentum * (the last move).
+class NAQ : public detail::HessianOptimizerWith<NAQOptions> {
+ public:
+  using HessianOptimizerWith::HessianOptimizerWith;
+};
+
+}  // namespace torchqn

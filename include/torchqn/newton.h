@@ -1,0 +1,22 @@
+#pragma once
+
+#include <torchqn/optimizer.h>
+
+namespace torchqn {
+
+class TORCHQN_API NewtonOptions : public detail::LineSearchOptions<NewtonOptions> {
+  TORCHQN_OPTIONS_OF(Newton)
+  NewtonOptions() = default;
+
+  /// A matrix larger than this is refused.
+  TORCHQN_OPTION(int64_t, max_dense_bytes, detail::kMaxDenseBytes, detail::at_least(1));
+};
+
+/// Newton's method on the exact Hessian, shifted where that is not positive definite. An iteration
+/// takes one Hessian-vector product for each parameter value.
+class Newton : public detail::HessianOptimizerWith<NewtonOptions> {
+ public:
+  using HessianOptimizerWith::HessianOptimizerWith;
+};
+
+}  // namespace torchqn

@@ -1,0 +1,95 @@
+#pragma once
+
+#include <torch/optim/optimizer.h>
+#include <torchqn/options.h>
+#include <torchqn/report.h>
+
+#include <memory>
+#include <utility>
+#include <vector>
+
+namespace torchqn {
+
+namespace detail {
+class Engine;
+}
+
+/// What every torchqn optimizer offers. docs/guarantees.md lists the rules that they all keep.
+class TORCHQN_API Optimizer : public torch::optim::Optimizer {
+ public:
+  Optimizer(const Optimizer&) = delete;
+  Optimizer& operator=(const Optimizer&) = delete;
+  Optimizer(Optimizer&& other) noexcept;
+  Optimizer& operator=(Optimizer&& other) noexcept;
+  ~Optimizer() override;
+
+  /// Iterates from the parameters as they are now, and returns the loss there. The closure
+  /// computes the loss, and may either call `backward()` or leave that to the optimizer.
+  at::Tensor step(LossClosure closure = nullptr) override;
+
+  /// What the last `step()` did, and why it stopped.
+  [[nodiscard]] const Report& report() const;
+
+  /// Forgets everything learned and counted, as if newly constructed with the present options.
+  void reset();
+
+  /// Adds a group. Options that it does not set are the optimizer's. The base class's function of
+  /// this name is not virtual and drops the group's options, so call this one.
+  void add_param_group(const torch::optim::OptimizerParamGroup& group);
+
+  void save(torch::serialize::OutputArchive& archive) const override;
+  /// Restores the state and the options, or throws and changes nothing.
+  void load(torch::serialize::InputArchive& archive) override;
+
+ protected:
+  Optimizer(const std::vector<torch::optim::OptimizerParamGroup>& groups,
+            const detail::OptionTable& defaults);
+
+  /// The model's inverse Hessian times a vector: the trainable parameters' values, end to end.
+  [[nodiscard]] at::Tensor inverse_hessian_product(const at::Tensor& vector) const;
+  /// The same with one tensor for each trainable parameter, in its shape.
+  [[nodiscard]] std::vector<at::Tensor> inverse_hessian_product(
+      const std::vector<at::Tensor>& tensors) const;
+  [[nodiscard]] Spectrum spectrum() const;
+  /// The gradients at the point that the last `step()` ended on. The parameters' own may be those
+  /// of a rejected trial.
+  [[nodiscard]] std::vector<at::Tensor> final_gradients() const;
+
+ private:
+  void append_group(const torch::optim::OptimizerParamGroup& group);
+
+  std::unique_ptr<detail::Engine> engine_;
+};
+
+namespace detail {
+
+/// An optimizer is defined by its options class, which picks its parts.
+template <class OptionsType>
+class OptimizerWith : public Optimizer {
+ public:
+  using Options = OptionsType;
+
+  explicit OptimizerWith(const std::vector<torch::optim::OptimizerParamGroup>& groups,
+                         const Options& defaults = {})
+      : Optimizer(groups, defaults) {}
+
+  explicit OptimizerWith(std::vector<at::Tensor> params, const Options& defaults = {})
+      : Optimizer({torch::optim::OptimizerParamGroup(std::move(params))}, defaults) {}
+
+  /// The options of a group. Changes take effect at the next step.
+  Options& options(size_t group = 0) {
+    return dynamic_cast<Options&>(param_groups().at(group).options());
+  }
+};
+
+/// An optimizer that keeps a model of the Hessian.
+template <class OptionsType>
+class HessianOptimizerWith : public OptimizerWith<OptionsType> {
+ public:
+  using OptimizerWith<OptionsType>::OptimizerWith;
+  using Optimizer::inverse_hessian_product;
+  using Optimizer::spectrum;
+};
+
+}  // namespace detail
+}  // namespace torchqn

@@ -1,0 +1,167 @@
+// The options that several optimizers share. docs/options.md describes each in full.
+#pragma once
+
+#include <torchqn/detail/option_table.h>
+
+#include <array>
+#include <utility>
+
+namespace c10d {
+class Backend;
+class ProcessGroup;
+}  // namespace c10d
+
+namespace torchqn {
+
+/// How far to go along a direction.
+enum class LineSearch : std::uint8_t {
+  Fixed,        ///< `lr` times the direction; Python's None.
+  Armijo,       ///< Backtracking to sufficient decrease.
+  Wolfe,        ///< Moré-Thuente, to the Wolfe conditions.
+  StrongWolfe,  ///< Moré-Thuente, to the strong Wolfe conditions.
+  Exact,        ///< The minimum along the line if the loss is quadratic.
+  Adaptive,     ///< The curvature-adaptive step of Gao and Goldfarb (2018).
+  Hybrid,       ///< 1, 1/4 or 1/16 if it decreases the loss enough, or else the adaptive step.
+};
+
+/// Where Hessian-vector products come from.
+enum class Hvp : std::uint8_t { Auto, Autograd, FiniteDifference };
+
+/// Where the curvature pairs (s, y) come from.
+enum class Pairs : std::uint8_t {
+  Step,                ///< The changes of the parameters and the gradient over an iteration.
+  GradientDifference,  ///< The change of the gradient along sampled directions.
+  Hvp,                 ///< The Hessian times s.
+};
+
+namespace detail {
+
+template <>
+inline constexpr auto kNames<LineSearch> = std::to_array<std::string_view>(
+    {"", "armijo", "wolfe", "strong_wolfe", "exact", "adaptive", "hybrid"});
+template <>
+inline constexpr auto kNames<Hvp> =
+    std::to_array<std::string_view>({"auto", "autograd", "finite_difference"});
+template <>
+inline constexpr auto kNames<Pairs> =
+    std::to_array<std::string_view>({"step", "gradient_difference", "hvp"});
+
+/// The algebra on the host takes (2m)^2 numbers, so a longer history could never fill.
+constexpr Domain history_sizes() { return from_to(1, 1e6); }
+
+/// Sampled pairs are all taken at once, and their Gram matrix with them.
+constexpr Domain sample_counts() { return from_to(1, 1e3); }
+
+/// 4 GiB: one float64 matrix for about 23,000 parameters.
+constexpr int64_t kMaxDenseBytes = int64_t{1} << 32;
+
+TORCHQN_API std::shared_ptr<const Collectives> collectives_of(
+    const c10::intrusive_ptr<c10d::ProcessGroup>& group);
+TORCHQN_API std::shared_ptr<const Collectives> collectives_of(
+    const c10::intrusive_ptr<c10d::Backend>& backend);
+
+/// The options of every optimizer.
+template <class Derived>
+class CommonOptions : public OptionTable {
+ protected:
+  using Self = Derived;
+
+  /// The fixed step, or the scale of a search's first trial.
+  TORCHQN_OPTION(double, lr, 1.0, at_least(0));
+  /// Adds `weight_decay / 2` times the squared norm of the group's parameters to the objective.
+  TORCHQN_OPTION(double, weight_decay, 0.0, at_least(0));
+  TORCHQN_OPTION(bool, maximize, false);
+
+ public:
+  /// Calls `function(const Report&)` after each iteration. If it returns true, the step stops.
+  template <class Function>
+  Self& callback(Function function) {
+    if constexpr (std::is_void_v<std::invoke_result_t<Function, const Report&>>) {
+      return callback([function = std::move(function)](const Report& report) mutable {
+        function(report);
+        return false;
+      });
+    } else {
+      attachments().callback = std::move(function);
+      return static_cast<Self&>(*this);
+    }
+  }
+
+  /// Averages the loss and its derivatives over the ranks of a `c10d::ProcessGroup` or a
+  /// `c10d::Backend`, and divides the history among them.
+  template <class Group>
+  Self& process_group(const c10::intrusive_ptr<Group>& group) {
+    using Base = std::conditional_t<std::is_convertible_v<Group*, c10d::Backend*>, c10d::Backend,
+                                    c10d::ProcessGroup>;
+    attachments().collectives = collectives_of(c10::intrusive_ptr<Base>(group));
+    return static_cast<Self&>(*this);
+  }
+
+  /// With a process group: false if the closure leaves the gradients already averaged.
+  Self& reduce_gradients(bool value) {
+    attachments().reduce_gradients = value;
+    return static_cast<Self&>(*this);
+  }
+
+  [[nodiscard]] double get_lr() const override { return lr(); }
+  void set_lr(const double value) override { lr(value); }
+
+  [[nodiscard]] std::unique_ptr<torch::optim::OptimizerOptions> clone() const override {
+    return std::make_unique<Derived>(static_cast<const Derived&>(*this));
+  }
+};
+
+/// The options of every optimizer that evaluates a closure until a test tells it to stop.
+template <class Derived>
+class IterativeOptions : public CommonOptions<Derived> {
+ protected:
+  using Self = Derived;
+
+  /// The most iterations in one `step()`.
+  TORCHQN_OPTION(int64_t, max_iter, 20, at_least(1));
+  /// The most calls of the closure in one `step()`.
+  TORCHQN_OPTION(std::optional<int64_t>, max_eval, std::nullopt, at_least(1));
+  /// Absolute if given. The default is 1e-7, and shrinks with a loss whose scale is small.
+  TORCHQN_OPTION(std::optional<double>, tolerance_grad, std::nullopt, at_least(0));
+  /// Absolute if given. The default is 1e-9, and shrinks with a loss whose scale is small.
+  TORCHQN_OPTION(std::optional<double>, tolerance_change, std::nullopt, at_least(0));
+  /// The most trials in one line search or trust-region iteration.
+  TORCHQN_OPTION(int64_t, max_line_search, 25, at_least(1));
+  /// The greatest Euclidean distance that the parameters move in one iteration.
+  TORCHQN_OPTION(std::optional<double>, max_step, std::nullopt, positive());
+  TORCHQN_OPTION(Hvp, hvp, Hvp::Auto);
+
+ public:
+  Self& grad_scaler(const std::shared_ptr<GradScaler>& scaler) {
+    this->attachments().grad_scaler = scaler;
+    return static_cast<Self&>(*this);
+  }
+};
+
+template <class Derived>
+class LineSearchOptions : public IterativeOptions<Derived> {
+ protected:
+  using Self = Derived;
+
+  TORCHQN_OPTION(LineSearch, line_search_fn, LineSearch::StrongWolfe);
+  /// Sufficient decrease. The default is 1e-4, or 0.1 for hybrid steps.
+  TORCHQN_OPTION(std::optional<double>, c1, std::nullopt, inside(0, 1));
+  /// Curvature. The default is 0.9, or 0.1 for the methods that need an accurate search.
+  TORCHQN_OPTION(std::optional<double>, c2, std::nullopt, inside(0, 1));
+  /// The k in |f'''| <= k f''^(3/2), for adaptive and hybrid steps.
+  TORCHQN_OPTION(double, self_concordance, 2.0, at_least(0));
+};
+
+template <class Derived>
+class TrustRegionOptions : public IterativeOptions<Derived> {
+ protected:
+  using Self = Derived;
+
+  /// The radius of the first trust region.
+  TORCHQN_OPTION(double, trust_radius, 1.0, positive());
+  /// A step is accepted if the loss falls by this share of what the model predicted.
+  TORCHQN_OPTION(double, eta, 1e-4, fraction());
+};
+
+}  // namespace detail
+}  // namespace torchqn

@@ -1,0 +1,68 @@
+#pragma once
+
+#include <torchqn/api.h>
+
+#include <cstdint>
+#include <iosfwd>
+#include <limits>
+#include <string>
+#include <string_view>
+
+namespace torchqn {
+
+/// Why a `step()` ended. Only the first two count as converged.
+enum class Status : std::uint8_t {
+  GradientTolerance,  ///< The largest gradient entry is within `tolerance_grad`.
+  ChangeTolerance,    ///< The loss or the parameters change by less than `tolerance_change`.
+  PrecisionLimit,     ///< Rounding hides any further progress.
+  MaxIter,            ///< `max_iter` iterations are done, or a callback sees a step under way.
+  MaxEval,            ///< The closure has been called `max_eval` times.
+  Stopped,            ///< A callback, an exception, or a closure with no loss ended the step.
+  LineSearchFailed,   ///< No trial lowered the loss, even along the gradient.
+  NonFinite,          ///< The loss or the gradient is NaN or infinite.
+};
+
+/// The status as Python spells it, such as "gradient_tolerance".
+TORCHQN_API std::string_view to_string(Status status);
+
+/// What the last `step()` did.
+struct Report {
+  Status status = Status::Stopped;
+  bool converged = false;
+  /// The reason for stopping, and what to do next.
+  std::string message = "No step has been taken yet.";
+  /// The closure's loss at the final point, without weight decay.
+  double loss = std::numeric_limits<double>::quiet_NaN();
+  /// The largest gradient entry there, with weight decay, ignoring those that a bound blocks.
+  double grad_norm = std::numeric_limits<double>::quiet_NaN();
+
+  int64_t iterations = 0;
+  /// Calls of the closure.
+  int64_t evaluations = 0;
+  /// Hessian-vector products.
+  int64_t hvps = 0;
+  /// Curvature pairs that the model refused.
+  int64_t skipped_pairs = 0;
+  /// Times that the model or the momentum was dropped.
+  int64_t restarts = 0;
+
+  /// The same counts over every step since construction or `reset()`.
+  int64_t total_iterations = 0;
+  int64_t total_evaluations = 0;
+  int64_t total_hvps = 0;
+  int64_t total_skipped_pairs = 0;
+  int64_t total_restarts = 0;
+};
+
+/// The extreme eigenvalues of the matrix that `inverse_hessian_product` applies.
+struct Spectrum {
+  double smallest;
+  double largest;
+  /// The largest magnitude of an eigenvalue over the smallest.
+  double condition_number;
+};
+
+TORCHQN_API std::ostream& operator<<(std::ostream& stream, Status status);
+TORCHQN_API std::ostream& operator<<(std::ostream& stream, const Report& report);
+
+}  // namespace torchqn

@@ -1,0 +1,30 @@
+#pragma once
+
+#include <torchqn/optimizer.h>
+
+namespace torchqn {
+
+class TORCHQN_API StochasticMLBFGSOptions : public detail::CommonOptions<StochasticMLBFGSOptions> {
+  TORCHQN_OPTIONS_OF(StochasticMLBFGS)
+  StochasticMLBFGSOptions() { redefine("lr", 0.1); }
+
+  TORCHQN_OPTION(double, momentum, 0.9, detail::fraction());
+  /// The weight of the past in the averages of the parameters and the gradient.
+  TORCHQN_OPTION(double, beta, 0.99, detail::fraction());
+  /// The number of steps between pairs.
+  TORCHQN_OPTION(int64_t, update_period, 50, detail::at_least(1));
+  TORCHQN_OPTION(int64_t, history_size, 10, detail::history_sizes());
+  /// Whether y is mixed with s, to keep s'y / s's between the two limits below.
+  TORCHQN_OPTION(bool, damping, true);
+  TORCHQN_OPTION(double, min_curvature, 0.01, detail::inside(0, 1));
+  TORCHQN_OPTION(double, max_curvature, 1.5, detail::at_least(1));
+};
+
+/// mL-BFGS for minibatches (Niu et al. 2023). It is used like SGD: `step()` takes one step from the
+/// gradients that it finds, needs no closure, and clears nothing.
+class StochasticMLBFGS : public detail::HessianOptimizerWith<StochasticMLBFGSOptions> {
+ public:
+  using HessianOptimizerWith::HessianOptimizerWith;
+};
+
+}  // namespace torchqn

@@ -1,0 +1,66 @@
+#include "ops/cuda/device_backend.h"
+#include "ops/fused.h"
+#include "support/operator_comparison.h"
+// Last, because the stand-in defines CUDA's keywords away, and the kernels need it first.
+#include "support/cuda_on_cpu.h"
+// (a separate block, to keep this order)
+#include "ops/cuda/grids.cuh"
+
+// torch keeps its registries for the life of the process, and a leak of those is not what this
+// program looks for.
+extern "C" const char* __asan_default_options() {  // NOLINT(*-reserved-identifier, *-identifier-naming)
+  return "detect_leaks=0";
+}
+
+namespace torchqn::test {
+namespace {
+
+struct CpuRuntime {
+  explicit CpuRuntime(at::Device /*device*/) {}
+
+  template <class Pass>
+  void enqueue(const Pass& pass, const ops::cuda::Outputs& outputs) const {
+    ops::cuda::launch_pass(LaunchOnCpu(), pass, outputs);
+  }
+};
+
+using CudaSource = ops::Fused<ops::cuda::DeviceBackend<CpuRuntime>>;
+
+TEST(CudaSource, EqualsPortableAtAwkwardLengths) {
+  for (const auto& [length, rows] : {std::pair{0, 1}, {1, 0}, {31, 2}, {33, 9}, {305, 3}, {1025, 1}, {2111, 8}}) {
+    for (const Sizes& sizes : in_each_dtype(length, rows)) {
+      expect_same_as_portable<CudaSource>(sizes);
+    }
+  }
+}
+
+TEST(CudaSource, MultipliesRowsLongerThanABlock) {
+  const Tensor matrix = at::randn({259, 259}, at::kDouble);
+  const Tensor vector = at::randn({259}, at::kDouble);
+  EXPECT_TRUE(CudaSource::dense_product(matrix, vector).allclose(matrix.mv(vector), 1e-13, 1e-13));
+}
+
+TEST(CudaSource, CoversAVectorLongerThanItsGrid) {
+  const int64_t length = (int64_t{1} << 20) + 1027;
+  const Tensor source = at::randn({length}, at::kDouble);
+  const Tensor out = at::empty_like(source);
+  const Tensor summary = CudaSource::gather(out, source.chunk(700), 1, std::nullopt);
+  EXPECT_TRUE(out.equal(source));
+  EXPECT_TRUE(summary[1].allclose(source.dot(source), 1e-13));
+  EXPECT_TRUE(summary[2].equal(source.abs().max()));
+}
+
+TEST(CudaSource, DoesNotDependOnTheOrderOfWarps) {
+  const Sizes sizes = {.length = 2111, .rows = 3, .dtype = at::kDouble, .row_dtype = at::kDouble};
+  const Tensors forward = run_operators<CudaSource>(sizes);
+  ThreadBlock::instance().set_reversed(true);
+  expect_same_bits(run_operators<CudaSource>(sizes), forward);
+  ThreadBlock::instance().set_reversed(false);
+}
+
+TEST(CudaSource, GivesAProductTheSameBitsInAnyCall) { expect_products_independent_of_company<CudaSource>(1301); }
+
+TEST(CudaSource, ShowsNonFiniteValues) { expect_non_finite_values_show<CudaSource>(); }
+
+}  // namespace
+}  // namespace torchqn::test

@@ -1,0 +1,121 @@
+#include "support/optimizers.h"
+#include "support/test_device.h"
+
+namespace torchqn::test {
+namespace {
+
+class OnDevice : public testing::TestWithParam<std::tuple<Recipe, bool>> {
+ protected:
+  void SetUp() override {
+    if (is_cuda() && !at::hasCUDA()) {
+      GTEST_SKIP() << "there is no CUDA device";
+    }
+  }
+
+  static bool is_cuda() { return std::get<bool>(GetParam()); }
+  static at::Device device() { return is_cuda() ? at::Device(at::kCUDA, 0) : test_device(); }
+  static std::unique_ptr<Optimizer> make(const Bowl& bowl) { return std::get<Recipe>(GetParam()).make(bowl.params); }
+};
+
+TEST_P(OnDevice, Converges) {
+  const Bowl bowl(device());
+  const auto optimizer = make(bowl);
+  for (int step = 0; step < 400 && !optimizer->report().converged && !(optimizer->report().grad_norm < 1e-6); ++step) {
+    bowl.train(*optimizer, 1);
+  }
+  EXPECT_LT((bowl.values() - 1).abs().max().item<double>(), 1e-4) << optimizer->report();
+}
+
+TEST_P(OnDevice, TakesItsStateFromAnotherDevice) {
+  const Bowl on_host;
+  const auto first = make(on_host);
+  limit_iterations(*first, 1);
+  on_host.train(*first, 4);
+
+  const Bowl bowl(device());
+  bowl.take_values_of(on_host);
+  const auto second = make(bowl);
+  load_bytes(*second, saved_bytes(*first));
+  const Bowl back;
+  back.take_values_of(on_host);
+  const auto third = make(back);
+  load_bytes(*third, saved_bytes(*second));
+
+  on_host.train(*first, 1);
+  bowl.train(*second, 1);
+  back.train(*third, 1);
+  EXPECT_TRUE(back.values().equal(on_host.values()));
+  EXPECT_EQ(second->report().total_iterations, first->report().total_iterations);
+  // A CUDA device draws other samples.
+  if (!is_cuda() || !std::get<Recipe>(GetParam()).name.starts_with("Sampled")) {
+    EXPECT_TRUE(bowl.values().cpu().allclose(on_host.values(), 1e-9));
+  }
+}
+
+INSTANTIATE_TEST_SUITE_P(Each, OnDevice, testing::Combine(testing::ValuesIn(all_recipes()), testing::Bool()), [](const auto& row) {
+  return std::get<Recipe>(row.param).name + (std::get<bool>(row.param) ? "_Cuda" : "_TestDevice");
+});
+
+TEST(TestDevice, RefusesAStrayCpuTensor) {
+  const Tensor on_device = at::ones({2}).to(test_device());
+  EXPECT_TRUE(refuses("CPU tensor", [&] { on_device.mul(at::ones({2})); }));
+}
+
+TEST(Devices, AreRefusedByNameWhenMixed) {
+  const Tensors params = {Bowl().params[0], Bowl(test_device()).params[0]};
+  EXPECT_TRUE(refuses("parameter 0 is on cpu and parameter 1 is on privateuseone:0", [&] { const LBFGS optimizer(params); }));
+}
+
+/// An ill-conditioned quadratic over `count` tensors on the test device.
+struct Scattered {
+  explicit Scattered(int64_t count) : weights(at::logspace(-3, 0, 60, 10, at::kDouble).to(test_device())) {
+    for (int64_t i = 0; i < count; ++i) {
+      params.push_back(at::ones({60 / count}, at::kDouble).to(test_device()).requires_grad_());
+    }
+  }
+  [[nodiscard]] Tensor loss() const { return (weights * at::cat(params).square()).sum(); }
+
+  Tensor weights;
+  Tensors params;
+};
+
+class Reads : public testing::TestWithParam<std::tuple<int64_t, int64_t>> {};
+
+TEST_P(Reads, AreAtMostThreeInAnLbfgsIteration) {
+  const auto [history, tensors] = GetParam();
+  const Scattered problem(tensors);
+  int64_t reads = 0;
+  int64_t evaluations = 0;
+  int64_t counted = 0;
+  const auto count = [&](const Report& report) {
+    if (report.iterations > 1 && report.evaluations == evaluations + 1) {
+      EXPECT_LE(reads_from_test_device() - reads, 3);
+      EXPECT_GT(reads_from_test_device() - reads, 0);
+      ++counted;
+    }
+    reads = reads_from_test_device();
+    evaluations = report.evaluations;
+  };
+  LBFGS optimizer(problem.params, LBFGSOptions().history_size(history).max_iter(25).weight_decay(1e-6).callback(count));
+  optimizer.step([&] { return problem.loss(); });
+  EXPECT_GT(counted, 12);
+}
+
+TEST_P(Reads, AreOneInAStochasticStepThatStoresNoPair) {
+  const auto [history, tensors] = GetParam();
+  const Scattered problem(tensors);
+  StochasticMLBFGS optimizer(problem.params, StochasticMLBFGSOptions(0.01).history_size(history).update_period(3));
+  for (int step = 1; step <= 20; ++step) {
+    optimizer.zero_grad();
+    problem.loss().backward();
+    const int64_t reads = reads_from_test_device();
+    optimizer.step();
+    EXPECT_TRUE(step % 3 == 0 || reads_from_test_device() - reads == 1) << step;
+  }
+  EXPECT_NE(optimizer.spectrum().condition_number, 1);
+}
+
+INSTANTIATE_TEST_SUITE_P(Each, Reads, testing::Combine(testing::Values(2, 20), testing::Values(1, 30)));
+
+}  // namespace
+}  // namespace torchqn::test

@@ -1,0 +1,175 @@
+#include <torch/optim/lbfgs.h>
+#include <torch/optim/schedulers/step_lr.h>
+
+#include <thread>
+
+#include "support/optimizers.h"
+
+namespace torchqn::test {
+namespace {
+
+using torch::optim::OptimizerParamGroup;
+
+class EveryOptimizer : public testing::TestWithParam<Recipe> {};
+
+TEST_P(EveryOptimizer, ConvergesInBothPrecisions) {
+  for (const at::ScalarType dtype : {at::kFloat, at::kDouble}) {
+    const Bowl bowl(at::kCPU, dtype);
+    const auto optimizer = GetParam().make(bowl.params);
+    bowl.train(*optimizer, 200);
+    EXPECT_LT((bowl.values() - 1).abs().max().item<double>(), 1e-3) << optimizer->report();
+  }
+}
+
+TEST_P(EveryOptimizer, SurvivesAFaultAtAnyEvaluation) {
+  for (int faulty = 0; faulty < 24; ++faulty) {
+    const Bowl bowl;
+    const auto optimizer = GetParam().make(bowl.params);
+    limit_iterations(*optimizer, 1);
+    int calls = 0;
+    const auto closure = [&] {
+      const bool is_faulty = calls++ == faulty / 2;
+      if (is_faulty && faulty % 2 == 0) {
+        throw std::out_of_range("the user's own");
+      }
+      return is_faulty ? bowl.loss() * std::nan("") : bowl.loss();
+    };
+    for (int step = 0; step < 8; ++step) {
+      const Tensor before = bowl.values().detach();
+      try {
+        optimizer->step(closure);
+      } catch (const std::out_of_range&) {
+        EXPECT_TRUE(bowl.values().equal(before));
+      }
+    }
+    EXPECT_LT(bowl.loss().item<double>(), Bowl().loss().item<double>());
+  }
+}
+
+INSTANTIATE_TEST_SUITE_P(Each, EveryOptimizer, testing::ValuesIn(all_recipes()), testing::PrintToStringParamName());
+
+TEST(Optimizer, ReturnsTheFirstLossAndReportsTheLast) {
+  const Tensor x = rosenbrock_start();
+  LBFGS optimizer({x}, LBFGSOptions().max_iter(200));
+  torch::optim::Optimizer& base = optimizer;
+  EXPECT_NEAR(base.step([&] { return rosenbrock(x); }).item<double>(), 24.2, 1e-12);
+  EXPECT_TRUE(optimizer.report().converged);
+  EXPECT_EQ(optimizer.report().loss, rosenbrock(x).item<double>());
+  EXPECT_TRUE(x.allclose(at::ones_like(x), 1e-6));
+}
+
+TEST(Optimizer, HasTheFixedStepIteratesOfLibTorch) {
+  const Bowl ours;
+  const Bowl theirs;
+  LBFGS optimizer(ours.params, LBFGSOptions(0.5).max_iter(10).line_search_fn(LineSearch::Fixed));
+  torch::optim::LBFGS peer(theirs.params, torch::optim::LBFGSOptions(0.5).max_iter(10));
+  ours.train(optimizer, 1);
+  peer.step([&] {
+    peer.zero_grad();
+    Tensor loss = theirs.loss();
+    loss.backward();
+    return loss;
+  });
+  EXPECT_TRUE(ours.values().allclose(theirs.values(), 0, 1e-9));
+}
+
+TEST(Optimizer, KeepsEachGroupsOptionsAndInheritsTheRest) {
+  const Tensor a = at::zeros({}, at::kDouble).requires_grad_();
+  const Tensor b = at::zeros({}, at::kDouble).requires_grad_();
+  const Tensor c = at::zeros({}, at::kDouble).requires_grad_();
+  LBFGS optimizer({OptimizerParamGroup({a}), OptimizerParamGroup({b}, LBFGSOptions().weight_decay(2).clone())}, LBFGSOptions().history_size(5));
+  EXPECT_TRUE(refuses("agree on history_size", [&] { optimizer.add_param_group({{c}, LBFGSOptions().history_size(6).clone()}); }));
+  EXPECT_TRUE(refuses("torchqn::LBFGSOptions", [&] { optimizer.add_param_group({{c}, BFGSOptions().clone()}); }));
+  optimizer.add_param_group({{c}, LBFGSOptions().bounds(Bounds{.lower = std::nullopt, .upper = 0.25}).clone()});
+  optimizer.step([&] { return (at::stack({a, b, c}) - 1).square().sum(); });
+  EXPECT_EQ(optimizer.options(1).history_size(), 5);
+  EXPECT_NEAR(a.item<double>(), 1, 1e-7);
+  EXPECT_NEAR(b.item<double>(), 0.5, 1e-7);
+  EXPECT_EQ(c.item<double>(), 0.25);
+}
+
+TEST(Optimizer, FollowsALearningRateScheduler) {
+  const Tensor x = at::zeros({}, at::kDouble).requires_grad_();
+  GradientDescent optimizer({x}, GradientDescentOptions(1).max_iter(1).line_search_fn(LineSearch::Fixed));
+  torch::optim::StepLR scheduler(optimizer, 1, 0.5);
+  double distance = 0;
+  for (int step = 0; step < 4; ++step) {
+    distance += optimizer.options().lr();
+    optimizer.step([&] { return -x; });
+    scheduler.step();
+  }
+  EXPECT_LE(optimizer.options().lr(), 0.125);
+  EXPECT_EQ(x.item<double>(), distance);
+}
+
+TEST(Optimizer, NamesABadOptionAndItsValue) {
+  EXPECT_TRUE(refuses("history_size must be in [1, 1e+06], got 0", [] { LBFGSOptions().history_size(0); }));
+  EXPECT_TRUE(refuses("lr must be at least 0", [] { MLBFGSOptions().lr(std::nan("")); }));
+  EXPECT_TRUE(refuses("got 'gradient_difference'", [] { BFGSOptions().pairs(Pairs::GradientDifference); }));
+  EXPECT_TRUE(refuses("restart", [] { NonlinearCGOptions().restart(Restart::every(0)); }));
+  EXPECT_TRUE(refuses("c1 must be below c2", [] { const LBFGS optimizer(Bowl().params, LBFGSOptions().c1(0.5).c2(0.4)); }));
+  EXPECT_TRUE(refuses("8000000000000 bytes", [] { const BFGS optimizer({at::empty({1000000}).requires_grad_()}); }));
+  EXPECT_TRUE(refuses("needs a closure", [] { LBFGS(Bowl().params).step(); }));
+}
+
+TEST(Optimizer, RefusesAStepFromItsOwnClosure) {
+  const Bowl bowl;
+  LBFGS optimizer(bowl.params);
+  EXPECT_TRUE(refuses("own step()", [&] { optimizer.step([&] { return optimizer.step([&] { return bowl.loss(); }); }); }));
+  bowl.train(optimizer, 1);
+  EXPECT_TRUE(optimizer.report().converged);
+}
+
+TEST(Optimizer, StopsWhenItsCallbackAsks) {
+  const Bowl bowl;
+  LBFGS optimizer(bowl.params, LBFGSOptions().callback([](const Report& report) { return report.iterations == 2; }));
+  LBFGS moved = std::move(optimizer);
+  bowl.train(moved, 1);
+  EXPECT_EQ(moved.report().status, Status::Stopped);
+  EXPECT_EQ(moved.report().iterations, 2);
+}
+
+TEST(Optimizer, LowersTheLossScaleAfterAnOverflow) {
+  const Tensor x = at::zeros({4}).requires_grad_();
+  const auto scaler = std::make_shared<GradScaler>();
+  LBFGS optimizer({x}, LBFGSOptions().grad_scaler(scaler));
+  optimizer.step([&] { return (x.to(at::kHalf) - 2).square().to(at::kFloat).sum(); });
+  EXPECT_EQ(scaler->scale, 8192);
+  EXPECT_TRUE(x.allclose(at::full({4}, 2.0), 1e-3));
+}
+
+TEST(Optimizer, IsNotDisturbedByAnotherOnAnotherThread) {
+  const auto train = [](const Bowl& bowl) {
+    SampledLBFGS optimizer(bowl.params, SampledLBFGSOptions().history_size(2).pairs(Pairs::Hvp));
+    bowl.train(optimizer, 2);
+  };
+  const std::array<Bowl, 3> bowls;
+  train(bowls[0]);
+  std::thread other(train, std::cref(bowls[1]));
+  train(bowls[2]);
+  other.join();
+  EXPECT_TRUE(bowls[1].values().equal(bowls[0].values()) && bowls[2].values().equal(bowls[0].values()));
+}
+
+TEST(Optimizer, OffersItsInverseHessian) {
+  const Tensor x = rosenbrock_start();
+  Newton optimizer({x}, NewtonOptions().max_iter(1));
+  optimizer.step([&] { return rosenbrock(x); });
+  const Tensor hessian = torch::tensor({{1330.0, 480.0}, {480.0, 200.0}}, at::kDouble);
+  EXPECT_TRUE(optimizer.inverse_hessian_product(hessian[0]).allclose(torch::tensor({1.0, 0.0}, at::kDouble), 0, 1e-12));
+  EXPECT_NEAR(optimizer.spectrum().condition_number, at::linalg_cond(hessian).item<double>(), 1e-9);
+}
+
+TEST(Minimize, FindsABoundedMinimumAndLeavesTheStart) {
+  const Tensor start = rosenbrock_start().detach();
+  const Tensor upper = torch::tensor({0.5, 9.0});
+  const MinimizeResult result = minimize(rosenbrock, start, LBFGSOptions().bounds(Bounds{.lower = {}, .upper = upper}));
+  EXPECT_TRUE(result.success);
+  EXPECT_TRUE(result.x.allclose(torch::tensor({0.5, 0.25}, at::kDouble), 1e-7));
+  EXPECT_TRUE(result.jac.allclose(torch::tensor({-1.0, 0.0}, at::kDouble), 0, 1e-6));
+  EXPECT_TRUE(start.equal(rosenbrock_start()));
+  EXPECT_LT(minimize<SSBroyden>(rosenbrock, start).fun, 1e-14);
+}
+
+}  // namespace
+}  // namespace torchqn::test

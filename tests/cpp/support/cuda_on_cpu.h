@@ -1,0 +1,167 @@
+// Enough of CUDA to run its kernels' source on the CPU. Blocks run one after another. A block's
+// threads are fibres that each run until they reach a barrier or a shuffle, so a missing barrier
+// gives a wrong result every time rather than now and then.
+#pragma once
+
+#include <sanitizer/common_interface_defs.h>
+#include <ucontext.h>
+
+#include <cstdint>
+#include <functional>
+#include <stdexcept>
+#include <utility>
+#include <vector>
+
+#include "ops/cuda/launch.h"
+
+// NOLINTBEGIN(bugprone-reserved-identifier, readability-identifier-naming): CUDA's own names
+#define __global__
+#define __device__
+#define __shared__ static
+
+struct Index {
+  unsigned x = 0;
+};
+inline Index threadIdx;
+inline Index blockIdx;
+inline Index gridDim;
+// NOLINTEND(bugprone-reserved-identifier, readability-identifier-naming)
+
+namespace torchqn::test {
+
+class ThreadBlock {
+ public:
+  static constexpr int kThreads = ops::cuda::kThreads;
+  static constexpr int kWarp = ops::cuda::kWarp;
+
+  static ThreadBlock& instance() {
+    static ThreadBlock block;
+    return block;
+  }
+
+  /// Results must not depend on which warp gets ahead.
+  void set_reversed(bool is_reversed) { is_reversed_ = is_reversed; }
+
+  void run(const std::function<void()>& kernel) {
+    kernel_ = &kernel;
+    do {
+      for (int i = 0; i < kThreads; i += kWarp) {
+        run_warp(is_reversed_ ? kThreads - kWarp - i : i);
+      }
+      require_agreement(0, kThreads);
+    } while (threads_[0].stop == Stop::Barrier);
+  }
+
+  void barrier() { pause(Stop::Barrier); }
+
+  double shuffle_down(double value, int distance) {
+    Thread& self = threads_[threadIdx.x];
+    self.offered = value;
+    self.source = (threadIdx.x % kWarp) + distance < kWarp ? threadIdx.x + distance : threadIdx.x;
+    pause(Stop::Shuffle);
+    return self.received;
+  }
+
+ private:
+  enum class Stop : std::uint8_t { Shuffle, Barrier, Done };
+
+  struct Thread {
+    std::vector<char> stack = std::vector<char>(size_t{1} << 16U);
+    ucontext_t context{};
+    bool has_started = false;
+    Stop stop = Stop::Done;
+    double offered = 0;
+    double received = 0;
+    unsigned source = 0;
+  };
+
+  void run_warp(int first) {
+    do {
+      for (int i = first; i < first + kWarp; ++i) {
+        resume(i);
+      }
+      require_agreement(first, kWarp);
+      for (int i = first; i < first + kWarp; ++i) {
+        threads_[i].received = threads_[threads_[i].source].offered;
+      }
+    } while (threads_[first].stop == Stop::Shuffle);
+  }
+
+  void require_agreement(int first, int count) const {
+    for (int i = first; i < first + count; ++i) {
+      if (threads_[i].stop != threads_[first].stop) {
+        throw std::logic_error("threads diverge at a barrier or a shuffle");
+      }
+    }
+  }
+
+  /// swapcontext, without the sanitizer's interceptor, which clears a whole stack's shadow each time.
+  [[gnu::noinline]] static void switch_context(ucontext_t& from, const ucontext_t& to) {
+    volatile bool has_left = false;
+    getcontext(&from);
+    if (!has_left) {
+      has_left = true;
+      setcontext(&to);
+    }
+  }
+
+  void resume(int index) {
+    Thread& thread = threads_[index];
+    threadIdx.x = index;
+    if (!std::exchange(thread.has_started, true)) {
+      getcontext(&thread.context);
+      thread.context.uc_stack.ss_sp = thread.stack.data();
+      thread.context.uc_stack.ss_size = thread.stack.size();
+      makecontext(&thread.context, serve, 0);
+    }
+    void* fake_stack = nullptr;
+    __sanitizer_start_switch_fiber(&fake_stack, thread.stack.data(), thread.stack.size());
+    switch_context(scheduler_, thread.context);
+    __sanitizer_finish_switch_fiber(fake_stack, nullptr, nullptr);
+  }
+
+  void pause(Stop stop) {
+    Thread& thread = threads_[threadIdx.x];
+    thread.stop = stop;
+    void* fake_stack = nullptr;
+    __sanitizer_start_switch_fiber(&fake_stack, scheduler_stack_, scheduler_stack_size_);
+    switch_context(thread.context, scheduler_);
+    __sanitizer_finish_switch_fiber(fake_stack, &scheduler_stack_, &scheduler_stack_size_);
+  }
+
+  static void serve() {
+    ThreadBlock& block = instance();
+    __sanitizer_finish_switch_fiber(nullptr, &block.scheduler_stack_, &block.scheduler_stack_size_);
+    while (true) {
+      (*block.kernel_)();
+      block.pause(Stop::Done);
+    }
+  }
+
+  std::vector<Thread> threads_ = std::vector<Thread>(kThreads);
+  const std::function<void()>* kernel_ = nullptr;
+  bool is_reversed_ = false;
+  ucontext_t scheduler_{};
+  const void* scheduler_stack_ = nullptr;
+  size_t scheduler_stack_size_ = 0;
+};
+
+struct LaunchOnCpu {
+  template <class Kernel, class... Arguments>
+  void operator()(Kernel kernel, int64_t blocks, const Arguments&... arguments) const {
+    gridDim.x = blocks;
+    for (blockIdx.x = 0; blockIdx.x < gridDim.x; ++blockIdx.x) {
+      ThreadBlock::instance().run([&] { kernel(arguments...); });
+    }
+  }
+};
+
+}  // namespace torchqn::test
+
+// NOLINTBEGIN(bugprone-reserved-identifier, readability-identifier-naming): CUDA's own names
+inline void __syncthreads() { torchqn::test::ThreadBlock::instance().barrier(); }
+
+inline double __shfl_down_sync(unsigned /*mask*/, double value, int distance) {
+  return torchqn::test::ThreadBlock::instance().shuffle_down(value, distance);
+}
+// NOLINTEND(bugprone-reserved-identifier, readability-identifier-naming)

@@ -1,0 +1,135 @@
+#include "support/test_device.h"
+
+#include <ATen/ATen.h>
+#include <ATen/EmptyTensor.h>
+#include <ATen/detail/PrivateUse1HooksInterface.h>
+#include <ATen/native/CPUFallback.h>
+#include <ATen/ops/_reshape_alias_native.h>
+#include <ATen/ops/as_strided_native.h>
+#include <ATen/ops/view_as_complex_native.h>
+#include <ATen/ops/view_as_real_native.h>
+#include <ATen/ops/view_native.h>
+#include <c10/core/impl/DeviceGuardImplInterface.h>
+#include <c10/core/impl/alloc_cpu.h>
+#include <c10/util/ScopeExit.h>
+#include <torch/library.h>
+
+#include <atomic>
+
+namespace torchqn::test {
+namespace {
+
+constexpr c10::DeviceType kTestType = c10::DeviceType::PrivateUse1;
+
+std::atomic<int64_t> read_count = 0;
+/// The fallback's own copies stand for work on the device.
+thread_local bool is_in_fallback = false;
+
+struct TestAllocator final : at::Allocator {
+  at::DataPtr allocate(size_t bytes) override {
+    void* data = c10::alloc_cpu(bytes);
+    return {data, data, c10::free_cpu, at::Device(kTestType, 0)};
+  }
+  void copy_data(void* target, const void* source, size_t bytes) const override { default_copy_data(target, source, bytes); }
+};
+
+struct TestHooks final : at::PrivateUse1HooksInterface {
+  [[nodiscard]] bool hasPrimaryContext(c10::DeviceIndex /*index*/) const override { return true; }
+};
+
+struct TestGuard final : c10::impl::DeviceGuardImplInterface {
+  [[nodiscard]] c10::DeviceType type() const override { return kTestType; }
+  [[nodiscard]] c10::Device getDevice() const override { return {kTestType, 0}; }
+  [[nodiscard]] c10::Device exchangeDevice(c10::Device /*device*/) const override { return getDevice(); }
+  void setDevice(c10::Device /*device*/) const override {}
+  void uncheckedSetDevice(c10::Device /*device*/) const noexcept override {}
+  [[nodiscard]] c10::Stream getStream(c10::Device device) const noexcept override { return c10::Stream(c10::Stream::DEFAULT, device); }
+  [[nodiscard]] c10::Stream exchangeStream(c10::Stream stream) const noexcept override { return stream; }
+  [[nodiscard]] c10::DeviceIndex deviceCount() const noexcept override { return 1; }
+};
+
+TestAllocator test_allocator;
+C10_REGISTER_GUARD_IMPL(PrivateUse1, TestGuard)
+
+at::Tensor empty_on_device(at::IntArrayRef size, std::optional<at::ScalarType> dtype, std::optional<at::Layout> /*layout*/,
+                 std::optional<at::Device> /*device*/, std::optional<bool> /*pinned*/, std::optional<at::MemoryFormat> format) {
+  return at::detail::empty_generic(size, &test_allocator, c10::DispatchKeySet(c10::DispatchKey::PrivateUse1), c10::dtype_or_default(dtype), format);
+}
+
+at::Tensor empty_strided_on_device(at::IntArrayRef size, at::IntArrayRef stride, std::optional<at::ScalarType> dtype,
+                         std::optional<at::Layout> /*layout*/, std::optional<at::Device> /*device*/, std::optional<bool> /*pinned*/) {
+  return at::detail::empty_strided_generic(size, stride, &test_allocator, c10::DispatchKeySet(c10::DispatchKey::PrivateUse1), c10::dtype_or_default(dtype));
+}
+
+const at::Tensor& resize_on_device(const at::Tensor& self, at::IntArrayRef size, std::optional<at::MemoryFormat> format) {
+  if (self.sizes() != size) {
+    const at::Tensor fresh = empty_on_device(size, self.scalar_type(), {}, {}, {}, format);
+    self.unsafeGetTensorImpl()->set_storage_keep_dtype(fresh.storage());
+    self.unsafeGetTensorImpl()->set_sizes_and_strides(size, fresh.strides(), 0);
+  }
+  return self;
+}
+
+at::Tensor on_host(const at::Tensor& tensor) {
+  return tensor.is_cpu() ? tensor : at::from_blob(tensor.data_ptr(), tensor.sizes(), tensor.strides(), tensor.scalar_type());
+}
+
+at::Tensor copy_from(const at::Tensor& source, const at::Tensor& target, bool /*non_blocking*/) {
+  read_count += target.is_cpu() && !is_in_fallback ? 1 : 0;
+  on_host(target).copy_(on_host(source));
+  return target;
+}
+
+at::Tensor copy_from_and_resize(const at::Tensor& source, const at::Tensor& target) {
+  return copy_from(source, target.resize_(source.sizes()), false);
+}
+
+void check_on_device(const c10::OperatorHandle& op, const c10::IValue& argument) {
+  if (argument.isTensorList()) {
+    for (const c10::IValue& item : argument.toListRef()) {
+      check_on_device(op, item);
+    }
+  } else if (argument.isTensor() && argument.toTensor().defined()) {
+    TORCH_CHECK(!argument.toTensor().is_cpu() || argument.toTensor().dim() == 0, op.schema().name(),
+                " got a CPU tensor among those of the test device");
+  }
+}
+
+void run_on_host(const c10::OperatorHandle& op, torch::jit::Stack* stack) {
+  for (const c10::IValue& argument : torch::jit::last(*stack, op.schema().arguments().size())) {
+    check_on_device(op, argument);
+  }
+  const std::string& name = op.schema().name();
+  read_count += name == "aten::_local_scalar_dense" || name == "aten::nonzero" || name == "aten::equal" ? 1 : 0;
+  const auto leave = c10::make_scope_exit([was = std::exchange(is_in_fallback, true)] { is_in_fallback = was; });
+  at::native::cpu_fallback(op, stack, /*error_on_views=*/true);
+}
+
+TORCH_LIBRARY_IMPL(aten, PrivateUse1, library) {
+  library.impl("empty.memory_format", empty_on_device);
+  library.impl("empty_strided", empty_strided_on_device);
+  library.impl("resize_", resize_on_device);
+  library.impl("_copy_from", copy_from);
+  library.impl("_copy_from_and_resize", copy_from_and_resize);
+  library.impl("as_strided", at::native::as_strided_tensorimpl);
+  library.impl("view", at::native::view);
+  library.impl("_reshape_alias", at::native::_reshape_alias);
+  library.impl("view_as_real", at::native::view_as_real);
+  library.impl("view_as_complex", at::native::view_as_complex);
+}
+
+TORCH_LIBRARY_IMPL(_, PrivateUse1, library) { library.fallback(torch::CppFunction::makeFromBoxedFunction<run_on_host>()); }
+
+}  // namespace
+
+c10::Device test_device() {
+  static TestHooks hooks;
+  if (!at::isPrivateUse1HooksRegistered()) {
+    at::RegisterPrivateUse1HooksInterface(&hooks);
+  }
+  return {kTestType, 0};
+}
+
+int64_t reads_from_test_device() { return read_count; }
+
+}  // namespace torchqn::test

@@ -1,0 +1,57 @@
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+from torch import Tensor
+from torch.distributed import ProcessGroup
+
+from ._shards import Shards
+
+_Fields: TypeAlias = dict[str, Any]
+_Groups: TypeAlias = list[_Fields]
+
+class LossScale:
+    def __init__(self, scale: float, growth: float, backoff: float, interval: int, /) -> None: ...
+    @property
+    def scale(self) -> float: ...
+
+class Core:
+    def __init__(
+        self,
+        name: str,
+        groups: _Groups,
+        shards: Shards | None,
+        process_group: ProcessGroup | None,
+        reduce_gradients: bool,
+        /,
+    ) -> None: ...
+    def check(self, groups: _Groups, shards: Shards | None, /) -> None: ...
+    def step(
+        self,
+        groups: _Groups,
+        shards: Shards | None,
+        closure: Callable[[], Any] | None,
+        callback: Callable[[tuple[Any, ...]], bool] | None,
+        loss_scale: LossScale | None,
+        /,
+    ) -> Any: ...
+    def report(self) -> tuple[Any, ...]: ...
+    def gradients(self) -> list[Tensor]: ...
+    def totals(self) -> dict[str, int]: ...
+    def reset(self, groups: _Groups, shards: Shards | None, /) -> None: ...
+    def save(
+        self, groups: _Groups, shards: Shards | None, /
+    ) -> tuple[_Fields, list[_Fields], list[_Fields]]: ...
+    def check_origin(self, shared: _Fields, /) -> None: ...
+    def load(
+        self, groups: _Groups, shards: Shards | None, shared: _Fields, own: list[_Fields], /
+    ) -> None: ...
+    def inverse_product_of_vector(
+        self, groups: _Groups, shards: Shards | None, vector: Tensor, /
+    ) -> Tensor: ...
+    def inverse_product_of_tensors(
+        self, groups: _Groups, shards: Shards | None, tensors: Sequence[Tensor], /
+    ) -> list[Tensor]: ...
+    def spectrum(self, groups: _Groups, shards: Shards | None, /) -> tuple[float, float, float]: ...
+
+def default_options(name: str, /) -> _Fields: ...
+def build_info() -> tuple[str, str, str, str]: ...

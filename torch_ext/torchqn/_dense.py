@@ -1,0 +1,131 @@
+"""Line-search methods that keep an n by n matrix."""
+
+from typing import Literal
+
+import torch
+from torch.optim.optimizer import ParamsT
+from typing_extensions import Unpack
+
+from ._optimizer import HessianOptimizer
+from ._options import LineSearchOptions, arguments
+
+
+class BFGS(HessianOptimizer):
+    """Quasi-Newton with a dense inverse Hessian ``H``, kept in float64.
+
+    With ``v = s / y's - Hy / y'Hy``, the Broyden class is::
+
+        H+ = H - Hy y'H / y'Hy + phi (y'Hy) v v' + s s' / y's
+
+    Example:
+        >>> x = torch.zeros(3, requires_grad=True)
+        >>> optimizer = torchqn.BFGS([x])
+        >>> optimizer.step(lambda: (x - 2).square().sum())
+        tensor(12.)
+
+    Args:
+        params: The tensors to optimize, or dicts that define groups of them.
+        lr: The fixed step, or a search's first trial.
+        update: A member of that class, or one of Greenstadt's least-change updates, which do not
+            keep ``H`` positive definite.
+        phi: For ``update="broyden"``: 0 is DFP and 1 is BFGS.
+        initial_scaling: The first matrix is ``(s'y / y'y) I`` if true and ``I`` if false. With
+            ``None`` it is ``I``, unless that is out of all proportion to the first pair.
+        self_scaling: Whether to enlarge ``H`` before an update when the step shows it too small.
+        pairs: ``"hvp"`` takes ``y`` as the Hessian times ``s``.
+        max_dense_bytes: A model that needs more memory than this is refused.
+        **options: The options that all optimizers share (docs/options.md).
+
+    References:
+        Broyden, Fletcher, Goldfarb and Shanno (each 1970); Greenstadt (1970).
+    """
+
+    _name = "BFGS"
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | torch.Tensor = 1.0,
+        *,
+        update: Literal["bfgs", "dfp", "broyden", "greenstadt_identity", "greenstadt_previous"] = "bfgs",
+        phi: float = 0.5,
+        initial_scaling: bool | None = None,
+        self_scaling: bool = False,
+        pairs: Literal["step", "hvp"] = "step",
+        max_dense_bytes: int = 2**32,
+        **options: Unpack[LineSearchOptions],
+    ) -> None:
+        super().__init__(params, arguments(locals()))
+
+
+class SSBroyden(HessianOptimizer):
+    """The self-scaled Broyden method: the one to try on physics-informed networks.
+
+    At each update it picks both a scaling ``tau`` and a member ``phi`` of the Broyden class::
+
+        H+ = (H - Hy y'H / y'Hy + phi (y'Hy) v v') / tau + s s' / y's
+
+    Example:
+        >>> x = torch.zeros(3, requires_grad=True)
+        >>> optimizer = torchqn.SSBroyden([x])
+        >>> optimizer.step(lambda: (x - 2).square().sum())
+        tensor(12.)
+
+    Args:
+        params: The tensors to optimize, or dicts that define groups of them.
+        lr: The fixed step, or a search's first trial.
+        initial_scaling: As in :class:`BFGS`.
+        max_dense_bytes: A model that needs more memory than this is refused.
+        **options: The options that all optimizers share (docs/options.md).
+
+    References:
+        Al-Baali (1998); Urbán et al. (2025); Kiyani et al. (2025).
+    """
+
+    _name = "SSBroyden"
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | torch.Tensor = 1.0,
+        *,
+        initial_scaling: bool | None = None,
+        max_dense_bytes: int = 2**32,
+        **options: Unpack[LineSearchOptions],
+    ) -> None:
+        super().__init__(params, arguments(locals()))
+
+
+class Newton(HessianOptimizer):
+    """Newton's method: ``d = -(G + shift I)^-1 g``, for the exact Hessian ``G``.
+
+    The shift is 0 where ``G`` is positive definite. An iteration takes one Hessian-vector product
+    for each parameter value.
+
+    Example:
+        >>> x = torch.zeros(3, requires_grad=True)
+        >>> optimizer = torchqn.Newton([x])
+        >>> optimizer.step(lambda: (x - 2).square().sum())
+        tensor(12.)
+
+    Args:
+        params: The tensors to optimize, or dicts that define groups of them.
+        lr: The fixed step, or a search's first trial.
+        max_dense_bytes: A model that needs more memory than this is refused.
+        **options: The options that all optimizers share (docs/options.md).
+
+    References:
+        Nocedal and Wright (2006), section 3.4.
+    """
+
+    _name = "Newton"
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | torch.Tensor = 1.0,
+        *,
+        max_dense_bytes: int = 2**32,
+        **options: Unpack[LineSearchOptions],
+    ) -> None:
+        super().__init__(params, arguments(locals()))

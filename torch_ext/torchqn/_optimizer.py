@@ -1,0 +1,258 @@
+"""The bases of all optimizer classes: ``torch.optim.Optimizer`` over the C++ engine."""
+
+from __future__ import annotations
+
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from copy import deepcopy
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, overload
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from . import _state_dict
+from ._extension import native
+from ._loss_scale import ScalerLink
+from ._options import Callback
+from ._report import Report, Spectrum, report_from
+from ._shards import Shards, like_parameter, listed, local_part
+
+if TYPE_CHECKING:
+    from torch.distributed import ProcessGroup
+    from typing_extensions import Self
+
+Loss = TypeVar("Loss")
+
+# They describe the job that is running rather than the optimization, so they are not in the
+# groups and are not saved.
+_ATTACHMENTS = {
+    "callback": None,
+    "grad_scaler": None,
+    "process_group": None,
+    "reduce_gradients": True,
+}
+
+
+def _asks_to_stop(callback: Callback, fields: tuple[Any, ...]) -> bool:
+    try:
+        answer = callback(report_from(fields))
+    except StopIteration:
+        return True
+    # Not any true value: a lambda that logs may well return a count of characters.
+    is_scalar = getattr(answer, "shape", None) == ()
+    return (answer.item() if is_scalar and hasattr(answer, "item") else answer) is True
+
+
+class Optimizer(torch.optim.Optimizer):
+    """What every torchqn optimizer offers. docs/guarantees.md lists the rules that they all keep.
+
+    Attributes:
+        callback: Called with the :class:`Report` after each iteration. If it returns ``True`` or
+            raises ``StopIteration``, the step stops.
+        grad_scaler: The ``torch.amp.GradScaler`` of a float16 closure.
+    """
+
+    _name: ClassVar[str]
+    callback: Callback | None
+    grad_scaler: torch.amp.GradScaler | None
+
+    def __init__(self, params: ParamsT, options: dict[str, Any]) -> None:
+        defaults = native.default_options(self._name)
+        attachments = {name: options.pop(name, usual) for name, usual in _ATTACHMENTS.items()}
+        unknown = [name for name in options if name not in defaults]
+        if attachments["grad_scaler"] is not None and not self._needs_closure(defaults):
+            unknown.append("grad_scaler")
+        if unknown:
+            raise TypeError(f"{self._name} does not support the option {unknown[0]!r}")
+        super().__init__(params, {**defaults, **options})
+        self._attach(**attachments)
+
+    @staticmethod
+    def _needs_closure(defaults: dict[str, Any]) -> bool:
+        return "max_iter" in defaults
+
+    def _attach(
+        self,
+        callback: Callback | None,
+        grad_scaler: torch.amp.GradScaler | None,
+        process_group: ProcessGroup | None,
+        reduce_gradients: bool,
+    ) -> None:
+        if not (callback is None or callable(callback)):
+            raise TypeError(f"callback must be callable, got {callback!r}")
+        if not (grad_scaler is None or isinstance(grad_scaler, torch.amp.GradScaler)):
+            raise TypeError(f"grad_scaler must be a torch.amp.GradScaler, got {grad_scaler!r}")
+        if not (process_group is None or isinstance(process_group, torch.distributed.ProcessGroup)):
+            raise TypeError(f"process_group must be a ProcessGroup, got {process_group!r}")
+        if not isinstance(reduce_gradients, bool):
+            raise TypeError(f"reduce_gradients must be True or False, got {reduce_gradients!r}")
+        self.callback = callback
+        self.grad_scaler = grad_scaler
+        self._shards = Shards.of(self.param_groups, process_group)
+        self._process_group = self._shards.process_group if self._shards else process_group
+        self._reduce_gradients = reduce_gradients
+        self._core = native.Core(
+            self._name, self.param_groups, self._shards, self._process_group, reduce_gradients
+        )
+        self._may_lack_group = self._process_group is None and torch.distributed.is_available()
+        self._warn_of_lone_ranks()
+        self._show_totals()
+
+    def _warn_of_lone_ranks(self) -> None:
+        if self._may_lack_group and torch.distributed.is_initialized():
+            self._may_lack_group = False
+            if torch.distributed.get_world_size() > 1:
+                warnings.warn(
+                    f"torch.distributed has several ranks, but this {self._name} has no "
+                    "process_group, so each rank decides alone and DDP may hang. Pass "
+                    "process_group=torch.distributed.group.WORLD.",
+                    stacklevel=3,
+                )
+
+    def _show_totals(self) -> None:
+        # Programs written for torch.optim.LBFGS read these. Besides, torch.distributed.checkpoint
+        # takes a made-up step if it finds `state` empty.
+        for group in self.param_groups:
+            if group["params"]:
+                self.state[group["params"][0]].update(self._core.totals())
+                return
+
+    @property
+    def report(self) -> Report:
+        """What the last :meth:`step` did, and why it stopped."""
+        return report_from(self._core.report())
+
+    @overload
+    def step(self, closure: None = None) -> None: ...
+    @overload
+    def step(self, closure: Callable[[], Loss]) -> Loss: ...
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Iterates from the parameters as they are now, and returns the loss there.
+
+        Args:
+            closure: Computes and returns the loss. It may call ``backward()``, or leave that to
+                the optimizer, which can then take exact Hessian products.
+        """
+        if not (closure is None or callable(closure)):
+            raise TypeError(f"closure must be a function that returns the loss, got {closure!r}")
+        self._warn_of_lone_ranks()
+        callback = None if self.callback is None else partial(_asks_to_stop, self.callback)
+        link = None
+        if closure is not None and self.grad_scaler is not None and self.grad_scaler.is_enabled():
+            link = ScalerLink(self.grad_scaler, listed(self.param_groups)[0].device)
+            closure = link.wrap(closure)
+        try:
+            loss_scale = None if link is None else link.loss_scale
+            return self._core.step(self.param_groups, self._shards, closure, callback, loss_scale)
+        finally:
+            self._show_totals()
+            if link is not None:
+                link.mirror()
+
+    def reset(self) -> None:
+        """Forgets everything learned and counted, as if newly constructed with today's options."""
+        self._core.reset(self.param_groups, self._shards)
+        self._show_totals()
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Adds a group. The model is dropped, since its pairs do not cover the new parameters."""
+        for name in (*_ATTACHMENTS, "bounds"):
+            if isinstance(param_group, dict) and name in param_group and name not in self.defaults:
+                raise ValueError(f"{self._name} does not support {name!r} in a parameter group")
+        super().add_param_group(param_group)
+        if hasattr(self, "_core"):
+            try:
+                self._core.check(self.param_groups, self._shards)
+            except BaseException:
+                self.param_groups.pop()
+                raise
+
+    def _saved_state(self) -> dict[str, Any]:
+        fields = self._core.save(self.param_groups, self._shards)
+        return _state_dict.pack(self.param_groups, *fields)
+
+    def state_dict(self) -> dict[str, Any]:
+        """A copy of the state, of only tensors and plain values (docs/checkpoints.md).
+
+        With a ``process_group``, every rank must call it.
+        """
+        for before in self._optimizer_state_dict_pre_hooks.values():
+            before(self)
+        state_dict = self._saved_state()
+        for after in self._optimizer_state_dict_post_hooks.values():
+            changed = after(self, state_dict)
+            state_dict = state_dict if changed is None else changed
+        return state_dict
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Restores the state and the options, or raises and changes nothing."""
+        for before in self._optimizer_load_state_dict_pre_hooks.values():
+            state_dict = dict(state_dict)
+            changed = before(self, state_dict)
+            state_dict = state_dict if changed is None else changed
+        shared = _state_dict.shared_fields(state_dict)
+        self._core.check_origin(shared)
+        groups, own = _state_dict.unpack(state_dict, self.param_groups)
+        self._core.load(groups, self._shards, shared, own)
+        # In place, because schedulers and other callers may hold on to the groups.
+        for group, loaded in zip(self.param_groups, groups, strict=True):
+            group.clear()
+            group.update(loaded)
+        self._show_totals()
+        for after in self._optimizer_load_state_dict_post_hooks.values():
+            after(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Like torch's hooks, the callback is left out. A process group cannot be pickled.
+        return {
+            "defaults": self.defaults,
+            "param_groups": self.param_groups,
+            "saved": self._saved_state(),
+            "attachments": {"grad_scaler": self.grad_scaler},
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        groups = {name: state[name] for name in ("defaults", "param_groups")}
+        super().__setstate__({**groups, "state": defaultdict(dict)})
+        self._attach(**{**_ATTACHMENTS, **state["attachments"]})
+        self.load_state_dict(state["saved"])
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        twin = memo[id(self)] = type(self).__new__(type(self))
+        state = deepcopy(self.__getstate__(), memo)
+        state["attachments"].update(
+            callback=self.callback,
+            process_group=self._process_group,
+            reduce_gradients=self._reduce_gradients,
+        )
+        twin.__setstate__(state)
+        return twin
+
+
+class HessianOptimizer(Optimizer):
+    """An optimizer that keeps a model of the Hessian. Before its first pair that is the identity."""
+
+    @overload
+    def inverse_hessian_product(self, v: Tensor) -> Tensor: ...
+    @overload
+    def inverse_hessian_product(self, v: Sequence[Tensor]) -> list[Tensor]: ...
+    def inverse_hessian_product(self, v: Tensor | Sequence[Tensor]) -> Tensor | list[Tensor]:
+        """The model's inverse Hessian times ``v``, in the form that ``v`` has.
+
+        Args:
+            v: One tensor for each trainable parameter, in its shape, or one tensor with all their
+                values end to end.
+        """
+        if isinstance(v, Tensor):
+            return self._core.inverse_product_of_vector(self.param_groups, self._shards, v)
+        products = self._core.inverse_product_of_tensors(
+            self.param_groups, self._shards, [local_part(tensor) for tensor in v]
+        )
+        return [like_parameter(product, like) for product, like in zip(products, v, strict=True)]
+
+    def spectrum(self) -> Spectrum:
+        """The extreme eigenvalues and the condition number of the model's inverse Hessian."""
+        return Spectrum(*self._core.spectrum(self.param_groups, self._shards))

@@ -1,0 +1,76 @@
+"""What an optimizer says about its last step and its model."""
+
+from dataclasses import dataclass
+from enum import Enum
+from typing import Any, NamedTuple
+
+
+class Status(str, Enum):
+    """Why a ``step()`` ended. Each member equals its string. The first two are convergence."""
+
+    GRADIENT_TOLERANCE = "gradient_tolerance"
+    CHANGE_TOLERANCE = "change_tolerance"
+    PRECISION_LIMIT = "precision_limit"
+    MAX_ITER = "max_iter"
+    MAX_EVAL = "max_eval"
+    STOPPED = "stopped"
+    LINE_SEARCH_FAILED = "line_search_failed"
+    NON_FINITE = "non_finite"
+
+    def __str__(self) -> str:
+        return self.value
+
+
+@dataclass(frozen=True)
+class Report:
+    """What the last ``step()`` did.
+
+    Attributes:
+        status: Why it ended. A callback sees ``"max_iter"`` while the step is under way.
+        converged: Whether the gradient or the change met its tolerance.
+        message: The reason in words, and what to do next.
+        loss: The closure's loss at the final point, without weight decay.
+        grad_norm: The largest gradient entry there, ignoring those that a bound blocks.
+        iterations: Iterations made.
+        evaluations: Calls of the closure.
+        hvps: Hessian-vector products.
+        skipped_pairs: Curvature pairs that the model refused.
+        restarts: Times that the model or the momentum was dropped.
+
+    Each count has a ``total_`` twin that covers every step since construction or ``reset()``.
+    """
+
+    status: Status
+    converged: bool
+    message: str
+    loss: float
+    grad_norm: float
+    iterations: int
+    evaluations: int
+    hvps: int
+    skipped_pairs: int
+    restarts: int
+    total_iterations: int
+    total_evaluations: int
+    total_hvps: int
+    total_skipped_pairs: int
+    total_restarts: int
+
+    def __str__(self) -> str:
+        return (
+            f"{self.status}: loss {self.loss:.6g}, grad_norm {self.grad_norm:.6g} after "
+            f"{self.iterations} iterations and {self.evaluations} evaluations. {self.message}"
+        )
+
+
+def report_from(fields: tuple[Any, ...]) -> Report:
+    return Report(Status(fields[0]), *fields[1:])
+
+
+class Spectrum(NamedTuple):
+    """The extreme eigenvalues of the matrix that ``inverse_hessian_product`` applies."""
+
+    smallest: float
+    largest: float
+    condition_number: float
+    """The largest magnitude of an eigenvalue over the smallest."""
