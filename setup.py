@@ -23,7 +23,9 @@ TORCH = installed_torch.find()
 class CMakeBuild(build_ext):  # type: ignore[misc]
     def run(self) -> None:
         if TORCH is None:
-            raise SystemExit("torchqn needs torch to build: install it, or let pip isolate the build")
+            raise SystemExit(
+                "torchqn needs torch to build: install it, or let pip isolate the build"
+            )
         package = Path(self.get_ext_fullpath("torchqn._C")).resolve().parent
         options = [
             "-DTORCHQN_PYTHON=ON",
@@ -51,7 +53,9 @@ def version() -> str:
 
 setup(
     version=version(),
-    install_requires=[f"torch=={installed_torch.minor_version(TORCH)}.*" if TORCH else "torch>=2.13"],
+    install_requires=[
+        f"torch=={installed_torch.minor_version(TORCH)}.*" if TORCH else "torch>=2.13"
+    ],
     ext_modules=[Extension("torchqn._C", sources=[])],
     cmdclass={"build_ext": CMakeBuild},
 )

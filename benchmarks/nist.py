@@ -5,7 +5,6 @@ A run is solved if every parameter has four correct digits after at most 5,000 e
 
 import math
 import re
-import sys
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -15,12 +14,12 @@ from pathlib import Path
 import torch
 from torch import Tensor, atan, cos, exp, sin
 
-import torchqn
+import measuring  # noqa: F401
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "examples" / "python"))
-
+# isort: split
 import harness
-from data_files import DataError, default_path, read_text
+import torchqn
+from data_files import DataError, read_text
 
 EVALUATIONS = 5000
 
@@ -95,6 +94,10 @@ def _table(path: Path, lines: list[str], pattern: str) -> Tensor:
         raise DataError(f"{path}, among its {pattern}: {error}") from error
 
 
+def _squared_residuals(model: Model, x: Tensor, y: Tensor, b: Tensor) -> Tensor:
+    return (model(b, x) - y).square().sum()
+
+
 def runs(folder: Path) -> Iterator[Run]:
     paths = sorted(folder.glob("*.dat"))
     if not paths:
@@ -107,16 +110,18 @@ def runs(folder: Path) -> Iterator[Run]:
         values, data = _table(path, lines, "Starting Values"), _table(path, lines, "Data")
         y = data[:, 0].log() if path.stem == "Nelson" else data[:, 0]
 
-        def loss(b: Tensor, model: Model = model, x: Tensor = data[:, 1:].squeeze(1), y: Tensor = y) -> Tensor:
-            return (model(b, x) - y).square().sum()
-
+        loss = partial(_squared_residuals, model, data[:, 1:].squeeze(1), y)
         for start in (0, 1):
             yield Run(f"{path.stem}/{start + 1}", loss, values[:, start].clone(), values[:, 2])
 
 
-def solve(kind: Callable[..., torch.optim.Optimizer], loss: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
+def solve(
+    kind: Callable[..., torch.optim.Optimizer], loss: Callable[[Tensor], Tensor], start: Tensor
+) -> Tensor:
     b = start.clone().requires_grad_()
-    optimizer = kind([b], max_iter=EVALUATIONS, max_eval=EVALUATIONS, tolerance_grad=0, tolerance_change=0)
+    optimizer = kind(
+        [b], max_iter=EVALUATIONS, max_eval=EVALUATIONS, tolerance_grad=0, tolerance_change=0
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         harness.trace_evaluations(optimizer, lambda: loss(b))
@@ -135,7 +140,9 @@ def solve_with_scipy(method: str, loss: Callable[[Tensor], Tensor], start: Tenso
     options = {"gtol": 0, "maxiter": EVALUATIONS, **limits}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return torch.tensor(minimize(with_gradient, start.numpy(), jac=True, method=method, options=options).x)
+        return torch.tensor(
+            minimize(with_gradient, start.numpy(), jac=True, method=method, options=options).x
+        )
 
 
 SOLVERS: dict[str, Solver] = {
@@ -168,7 +175,9 @@ def main() -> None:
     for name, solver in SOLVERS.items():
         harness.progress(name)
         failed = unsolved(solver, problems)
-        rows.append((name, len(problems) - len(failed), " ".join(failed) if len(failed) < 10 else ""))
+        rows.append(
+            (name, len(problems) - len(failed), " ".join(failed) if len(failed) < 10 else "")
+        )
     harness.print_table(("solver", f"solved of {len(problems)}", "not solved"), rows)
 
 

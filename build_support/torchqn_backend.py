@@ -6,7 +6,6 @@ compile against the newest, and installing the result would replace the user's.
 
 from typing import Any
 
-import installed_torch
 from setuptools.build_meta import (
     build_editable,
     build_sdist,
@@ -14,6 +13,8 @@ from setuptools.build_meta import (
     prepare_metadata_for_build_editable,
     prepare_metadata_for_build_wheel,
 )
+
+import installed_torch
 
 __all__ = [
     "build_editable",

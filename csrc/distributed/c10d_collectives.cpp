@@ -31,14 +31,25 @@ class C10dCollectives final : public Collectives {
   }
 
   void all_gather(at::Tensor& whole, at::Tensor& slice) const override {
-    group_->all_gather_single(whole, slice)->wait();
+    if constexpr (kHasNewNames) {
+      group_->all_gather_single(whole, slice)->wait();
+    } else {
+      group_->_allgather_base(whole, slice)->wait();
+    }
   }
 
   void reduce_scatter(at::Tensor& slice, at::Tensor& whole) const override {
-    group_->reduce_scatter_single(slice, whole)->wait();
+    if constexpr (kHasNewNames) {
+      group_->reduce_scatter_single(slice, whole)->wait();
+    } else {
+      group_->_reduce_scatter_base(slice, whole)->wait();
+    }
   }
 
  private:
+  /// The Backend of torch 2.13 has only the old ones.
+  static constexpr bool kHasNewNames = requires { &Group::all_gather_single; };
+
   c10::intrusive_ptr<Group> group_;
 };
 

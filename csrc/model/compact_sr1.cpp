@@ -6,15 +6,15 @@
 
 namespace torchqn::detail {
 
-bool CompactSR1::is_usable_sample(double ss, double sy, double yy) const {
-  return first_sr1_curvature(ss, sy, yy) > 0;
+bool CompactSR1::is_usable_sample(double ss, double /*sy*/, double yy) const {
+  return first_sr1_curvature(ss, yy) > 0;
 }
 
 double CompactSR1::outer_curvature() const {
   const Gram& gram = history().gram();
   const int64_t s = Gram::s(gram.pairs() - 1);
   const int64_t y = Gram::y(gram.pairs() - 1);
-  return first_sr1_curvature(gram.at(s, s), gram.at(s, y), gram.at(y, y));
+  return first_sr1_curvature(gram.at(s, s), gram.at(y, y));
 }
 
 CompactSR1::Reduced CompactSR1::reduce(const std::vector<double>& products, double squares) const {

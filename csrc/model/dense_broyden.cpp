@@ -57,7 +57,7 @@ double DenseBroyden::first_scale(double gamma) const {
   if (config_.initial_scaling) {
     return *config_.initial_scaling ? gamma : 1;
   }
-  const double kMostAboveGamma = std::getenv("QK") ? std::atof(std::getenv("QK")) : 1e8;
+  constexpr double kMostAboveGamma = 1e6;
   return std::clamp(1.0, gamma, kMostAboveGamma * gamma);
 }
 

@@ -31,7 +31,7 @@ bool DenseSR1::update(Workspace& /*workspace*/, Pair& pair) {
   decomposed_.reset();
   if (is_empty()) {
     const Products first = whole_dots({s, y}, {s, y});
-    const double curvature = first_sr1_curvature(first.at(0, 0), first.at(0, 1), first.at(1, 1));
+    const double curvature = first_sr1_curvature(first.at(0, 0), first.at(1, 1));
     if (curvature == 0) {
       return false;
     }

@@ -53,11 +53,8 @@ inline bool is_safe_sr1_update(double rs, double rr, double ss) {
 
 /// The multiple of the identity that SR1 updates start from: the size of the curvature that a pair
 /// shows, whatever its sign, or 0 if it shows none.
-inline double first_sr1_curvature(double ss, double sy, double yy) {
-  const char* mode = std::getenv("QG");
-  double curvature = std::sqrt(yy) / std::sqrt(ss);
-  if (mode && sy > 0)
-    curvature = mode[0] == 'y' ? yy / sy : mode[0] == 's' ? sy / ss : 0.5 * sy / ss;
+inline double first_sr1_curvature(double ss, double yy) {
+  const double curvature = std::sqrt(yy) / std::sqrt(ss);
   return std::isnormal(curvature) ? curvature : 0;
 }
 

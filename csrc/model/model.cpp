@@ -45,12 +45,7 @@ Direction steepest_descent(Workspace& workspace, const Point& origin, Length len
 double blind_step(const Objective& objective, const Point& origin, const Summary& direction) {
   // Unit length, unless the parameters are so large that they would hardly notice it.
   const double length = std::max(1.0, std::sqrt(objective.layout().epsilon()) * origin.magnitude);
-  const double unit = length / direction.norm();
-  if (std::getenv("QP")) {
-    const double floor = 2 * std::abs(origin.value) / -direction.dot();
-    return std::clamp(floor, std::atof(std::getenv("QP")) * unit, unit);
-  }
-  return unit;
+  return length / direction.norm();
 }
 
 Spectrum spectrum_of(const std::vector<double>& eigenvalues) {

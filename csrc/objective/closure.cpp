@@ -178,9 +178,7 @@ bool has_backward_hooks(const Layout& layout) {
   });
 }
 
-// autograd skips such a node when no input lies behind it, and the product would silently lack a
-// term.
-bool lacks_derivative(TensorList gradients) {
+GraphSurvey survey(TensorList gradients) {
   std::vector<const torch::autograd::Node*> pending;
   std::unordered_set<const torch::autograd::Node*> seen;
   const auto visit = [&](const torch::autograd::Node* node) {
@@ -191,17 +189,25 @@ bool lacks_derivative(TensorList gradients) {
   for (const Tensor& gradient : gradients) {
     visit(gradient.defined() ? gradient.grad_fn().get() : nullptr);
   }
+  GraphSurvey result;
+  double elements = 0;
   while (!pending.empty()) {
     const torch::autograd::Node* node = pending.back();
     pending.pop_back();
-    if (dynamic_cast<const torch::autograd::Error*>(node) != nullptr) {
-      return true;
+    result.lacks_derivative |= dynamic_cast<const torch::autograd::Error*>(node) != nullptr;
+    if (node->num_inputs() > 0 && !node->input_metadata(0).is_nested_tensor()) {
+      double size = 1;
+      for (const c10::SymInt& length : node->input_metadata(0).shape_as_dim_vector()) {
+        size *= static_cast<double>(length.maybe_as_int().value_or(1));
+      }
+      elements += size;
     }
     for (const torch::autograd::Edge& edge : node->next_edges()) {
       visit(edge.function.get());
     }
   }
-  return false;
+  result.mean_size = elements / static_cast<double>(std::max<size_t>(1, seen.size()));
+  return result;
 }
 
 }  // namespace torchqn::detail

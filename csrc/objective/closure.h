@@ -91,7 +91,14 @@ bool any_defined(TensorList tensors);
 /// Whether something, such as DDP, acts on the parameters' gradients only during backward().
 bool has_backward_hooks(const Layout& layout);
 
-/// Whether the graph of these gradients holds a node that stands for a missing derivative.
-bool lacks_derivative(TensorList gradients);
+/// What a walk over the graph of some gradients finds.
+struct GraphSurvey {
+  /// Some node stands for a missing derivative. autograd skips such a node when no input lies
+  /// behind it, and a product would silently lack a term.
+  bool lacks_derivative = false;
+  /// The mean number of elements in the graph's tensors.
+  double mean_size = 0;
+};
+GraphSurvey survey(TensorList gradients);
 
 }  // namespace torchqn::detail

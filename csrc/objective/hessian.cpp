@@ -14,6 +14,13 @@ namespace {
 constexpr const char* kCallsBackward =
     "the closure calls backward() itself. Return the loss without calling backward()";
 
+// One backward pass for many directions saves autograd's overhead for each node, which measured 1.5
+// to 5 times faster on graphs of small tensors, and up to 2.6 times slower on those of large ones.
+// The choice goes by size rather than by the clock, because it changes the rounding.
+constexpr int64_t kBatch = 32;
+constexpr double kMostBatchedMeanSize = 4000;
+constexpr int64_t kMostBatchedParameters = 65536;
+
 bool is_about_second_derivatives(std::string_view message) {
   return std::ranges::any_of(
       std::to_array<std::string_view>({"not implemented", "double backward", "differentiate twice",
@@ -143,11 +150,12 @@ void Hessian::by_autograd(const Point& point, TensorList vectors, std::span<Tens
 
 /// One list of per-parameter tensors for each of `count` directions, which `directions` has end
 /// to end.
-std::vector<std::vector<Tensor>> Hessian::differentiate(TensorList directions, int64_t count) {
+std::vector<std::vector<Tensor>> Hessian::differentiate(TensorList directions, int64_t count,
+                                                        bool together) {
   const Closure& closure = objective_.closure();
   const std::vector<Tensor>& graph = objective_.last_call().graph;
   std::vector<std::vector<Tensor>> results(count);
-  if (count > 1 && can_batch_) {
+  if (count > 1 && together && can_batch_) {
     std::vector<Tensor> stacked;
     for (size_t parameter = 0; parameter < graph.size(); ++parameter) {
       std::vector<Tensor> own;
@@ -176,7 +184,8 @@ std::vector<std::vector<Tensor>> Hessian::differentiate(TensorList directions, i
 
 bool Hessian::try_autograd(TensorList vectors, std::span<Tensor> products, std::string& reason) {
   FlatParameters& parameters = objective_.parameters();
-  const int64_t batch = std::getenv("QB") ? std::atoi(std::getenv("QB")) : 1;
+  const GraphSurvey graph_facts = survey(objective_.last_call().graph);
+  const int64_t batch = space_.shape().whole_size <= kMostBatchedParameters ? kBatch : 1;
   for (int64_t first = 0; first < std::ssize(vectors); first += batch) {
     const int64_t count = std::min(batch, std::ssize(vectors) - first);
     std::vector<Tensor> directions;
@@ -189,9 +198,11 @@ bool Hessian::try_autograd(TensorList vectors, std::span<Tensor> products, std::
       objective_.closure().poll();
       const std::vector<Tensor>& graph = objective_.last_call().graph;
       try {
-        if (first > 0 || !lacks_derivative(graph)) {
+        if (!graph_facts.lacks_derivative) {
           // A closure that has not left us its graph this time gives a product of NaN.
-          results = graph.empty() ? decltype(results)(count) : differentiate(directions, count);
+          results = graph.empty() ? decltype(results)(count)
+                                  : differentiate(directions, count,
+                                                  graph_facts.mean_size <= kMostBatchedMeanSize);
           failed[0] = 0;
         }
       } catch (const std::exception& error) {

@@ -54,8 +54,8 @@ class Hessian {
   void build_graph(const Point& point);
   /// False if an operation has no second derivative; `reason` then has torch's message.
   bool try_autograd(TensorList vectors, std::span<Tensor> products, std::string& reason);
-  [[nodiscard]] std::vector<std::vector<Tensor>> differentiate(TensorList directions,
-                                                               int64_t count);
+  [[nodiscard]] std::vector<std::vector<Tensor>> differentiate(TensorList directions, int64_t count,
+                                                               bool together);
   void by_autograd(const Point& point, TensorList vectors, std::span<Tensor> products);
   void by_differences(const Point& point, const Tensor& vector, Tensor& product);
 

@@ -153,6 +153,9 @@ void Objective::evaluate(Point& point, const Tensor& direction, bool keep_graph,
       loss_scale_.return_to(first_scale);
       return;
     }
+    if (evaluations_left() <= 0) {
+      return;
+    }
   }
 }
 
@@ -238,7 +241,12 @@ double Objective::noise(const Point& point) const {
   // for that solves four more of the NIST runs.
   constexpr double kLeastNoise = 1e-12;
   const double epsilon = std::max(loss_epsilon_, epsilon_of(space_.dtype()));
-  return std::max(kUnitsInLastPlace * epsilon, kLeastNoise) * std::max(std::abs(point.loss), std::abs(point.value));
+  const double size = std::max(std::abs(point.loss), std::abs(point.value));
+  // Under a master copy, the loss is also that of a rounded point.
+  const double displaced = layout_.has_master_copy()
+                               ? layout_.epsilon() * point.magnitude * point.summary.norm() / 2
+                               : 0;
+  return (std::max(kUnitsInLastPlace * epsilon, kLeastNoise) * size) + displaced;
 }
 
 }  // namespace torchqn::detail

@@ -3,8 +3,10 @@
 #include <ATen/core/dispatch/Dispatcher.h>
 #include <ATen/ops/empty.h>
 
+#include <algorithm>
 #include <string>
 
+#include "ops/checks.h"
 #include "ops/portable.h"
 #include "ops/registration.h"
 
@@ -19,39 +21,63 @@ auto dispatch(const char* name, const Arguments&... arguments) {
   return handle.call(arguments...);
 }
 
-/// The shapes of the results, for torch.compile. The arguments are checked when the real kernel
-/// runs.
+bool is_symbolic(const Tensor& tensor) {
+  return tensor.defined() && tensor.unsafeGetTensorImpl()->has_symbolic_sizes_strides();
+}
+bool is_symbolic(const OptionalTensor& tensor) { return tensor && is_symbolic(*tensor); }
+bool is_symbolic(TensorList tensors) {
+  return std::ranges::any_of(tensors, [](const Tensor& tensor) { return is_symbolic(tensor); });
+}
+
+/// Symbolic shapes are checked when the real kernel runs.
+template <class Check, class... Tensors>
+void check_if_known(Check check, const Tensors&... tensors) {
+  if (!(is_symbolic(tensors) || ...)) {
+    check(tensors...);
+  }
+}
+
+/// The shapes of the results, for meta tensors and torch.compile.
 struct Shapes {
   static Tensor sums(const Tensor& like, at::IntArrayRef shape) {
     return at::empty(shape, like.options().dtype(at::kDouble));
   }
-  static Tensor gather(const Tensor& out, TensorList /*tensors*/, double /*scale*/,
-                       const OptionalTensor& /*against*/) {
+  static Tensor gather(const Tensor& out, TensorList tensors, double /*scale*/,
+                       const OptionalTensor& against) {
+    check_if_known(check_gather, out, tensors, against);
     return sums(out, {3});
   }
-  static void scatter(TensorList /*tensors*/, const Tensor& /*flat*/) {}
-  static Tensor advance(const Tensor& out, TensorList /*tensors*/, const Tensor& /*x*/,
-                        const Tensor& /*direction*/, double /*step*/) {
+  static void scatter(TensorList tensors, const Tensor& flat) {
+    check_if_known(check_scatter, tensors, flat);
+  }
+  static Tensor advance(const Tensor& out, TensorList tensors, const Tensor& x,
+                        const Tensor& direction, double /*step*/) {
+    check_if_known(check_advance, out, tensors, x, direction);
     return sums(out, {2});
   }
   static Tensor dots(TensorList rows, TensorList vectors) {
     TORCH_CHECK_VALUE(!vectors.empty(), "torchqn::dots: vectors is empty");
+    check_if_known(check_dots, rows, vectors);
     return sums(vectors[0], {std::ssize(rows), std::ssize(vectors)});
   }
-  static Tensor store_pair(const Tensor& s, const Tensor& /*y*/, const Tensor& /*x*/,
-                           const Tensor& /*gradient*/, TensorList rows, bool with_s,
-                           const OptionalTensor& /*s_copy*/, const OptionalTensor& /*y_copy*/) {
+  static Tensor store_pair(const Tensor& s, const Tensor& y, const Tensor& x,
+                           const Tensor& gradient, TensorList rows, bool with_s,
+                           const OptionalTensor& s_copy, const OptionalTensor& y_copy) {
+    check_if_known(check_store_pair, s, y, x, gradient, rows, s_copy, y_copy);
     return sums(s, {std::ssize(rows) + 2, with_s ? 3 : 2});
   }
-  static Tensor combine(const Tensor& out, const OptionalTensor& /*vector*/, TensorList /*rows*/,
-                        const Tensor& /*coefficients*/) {
+  static Tensor combine(const Tensor& out, const OptionalTensor& vector, TensorList rows,
+                        const Tensor& coefficients) {
+    check_if_known(check_combine, out, vector, rows, coefficients);
     return sums(out, {3});
   }
-  static Tensor dense_product(const Tensor& /*matrix*/, const Tensor& vector) {
+  static Tensor dense_product(const Tensor& matrix, const Tensor& vector) {
+    check_if_known(check_dense_product, matrix, vector);
     return at::empty_symint(vector.sym_sizes(), vector.options());
   }
-  static Tensor dense_update(const Tensor& matrix, double /*scale*/, TensorList /*terms*/,
-                             const Tensor& /*weights*/, const Tensor& vector) {
+  static Tensor dense_update(const Tensor& matrix, double /*scale*/, TensorList terms,
+                             const Tensor& weights, const Tensor& vector) {
+    check_if_known(check_dense_update, matrix, terms, weights, vector);
     return dense_product(matrix, vector);
   }
 };
@@ -122,6 +148,11 @@ TORCH_LIBRARY(torchqn, library) {
 TORCH_LIBRARY_IMPL(torchqn, CompositeExplicitAutograd, library) {
   register_kernels<Portable>(library);
 }
+
+// Lazy tensors turn every mutation into a new value, and can do that only for ATen's operators, so
+// ours must have become those by then.
+TORCH_LIBRARY_IMPL(torchqn, AutogradLazy, library) { register_kernels<Portable>(library); }
+TORCH_LIBRARY_IMPL(torchqn, AutogradXLA, library) { register_kernels<Portable>(library); }
 
 TORCH_LIBRARY_IMPL(torchqn, Meta, library) { register_kernels<Shapes>(library); }
 

@@ -4,6 +4,29 @@
 
 namespace torchqn::detail {
 
+namespace {
+
+/// From the current point, through `origin`, to the trial point.
+Stopping::Progress progress_of(const Workspace& workspace, const Point& origin,
+                               const Attempt& attempt) {
+  const double first_slope = attempt.step * attempt.slope;
+  const double last_slope = attempt.step * workspace.trial.summary.dot();
+  // The loss can stand still by chance, or while a master copy moves, and the slopes then tell.
+  const double change =
+      std::max(std::abs(attempt.decrease), std::abs(first_slope + last_slope) / 2) +
+      std::abs(workspace.current.value - origin.value);
+  const double to_minimum = last_slope > first_slope
+                                ? first_slope / (last_slope - first_slope) * first_slope / 2
+                                : std::numeric_limits<double>::infinity();
+  return {.loss_change = change,
+          .possible_change = std::max(change, to_minimum),
+          .parameter_change =
+              workspace.trial.change + (&origin == &workspace.current ? 0 : origin.change),
+          .is_monotone = true};
+}
+
+}  // namespace
+
 void Driver::configure(Config config) {
   config_ = config;
   stopping_.configure(config.stopping);
@@ -21,7 +44,10 @@ Status Driver::run(Workspace& workspace, Method& method, Observer& observer) {
     return Status::Stopped;
   }
   if (!workspace.current.is_finite()) {
-    return Status::NonFinite;
+    const bool was_backing_off =
+        objective.loss_scale().is_active() && objective.evaluations_left() <= 0;
+    return was_backing_off && std::isfinite(workspace.current.loss) ? Status::MaxEval
+                                                                    : Status::NonFinite;
   }
   stopping_.begin(workspace.current);
   std::optional<Status> status = stopping_.verdict(workspace.current);
@@ -96,8 +122,9 @@ std::optional<Status> Driver::iterate(Workspace& workspace, Method& method) {
   return std::nullopt;
 }
 
-/// When progress has stopped, evaluates the current point again. If the result differs, the objective
-/// is noisy and bad draws were the likely cause, so the new one is taken and the model is kept.
+/// When progress has stopped, evaluates the current point again. If the result differs, the
+/// objective is noisy and bad draws were the likely cause, so the new one is taken and the model is
+/// kept.
 bool Driver::draw_again(Workspace& workspace) {
   constexpr int64_t kMostDraws = 30;
   // Two runs of a nondeterministic kernel differ by less than either of these.
@@ -115,8 +142,9 @@ bool Driver::draw_again(Workspace& workspace) {
                                                        current.gradient, {1.0, -1.0}))
                                 .norm();
   const double rounding = kRoundings * workspace.objective.layout().epsilon() * stopping_.scale();
-  const bool differs = difference > std::max(kNoisy * current.summary.norm(), rounding) ||
-                       std::abs(again.value - current.value) > std::max(kNoisy * std::abs(current.value), rounding);
+  const bool differs =
+      difference > std::max(kNoisy * current.summary.norm(), rounding) ||
+      std::abs(again.value - current.value) > std::max(kNoisy * std::abs(current.value), rounding);
   if (!again.is_finite() || !differs) {
     return false;
   }
@@ -131,11 +159,9 @@ void Driver::accept(Workspace& workspace, Method& method, Point& origin, const A
   RECORD_USER_SCOPE("torchqn::update");
   Objective& objective = workspace.objective;
   const bool looked_ahead = &origin != &workspace.current;
-  Stopping::Progress progress = {
-      .loss_change = std::abs(attempt.decrease) + std::abs(workspace.current.value - origin.value),
-      .parameter_change = workspace.trial.change + (looked_ahead ? origin.change : 0),
-      .is_monotone =
-          method.step->is_monotone() && (!method.look_ahead || method.look_ahead->is_monotone())};
+  Stopping::Progress progress = progress_of(workspace, origin, attempt);
+  progress.is_monotone =
+      method.step->is_monotone() && (!method.look_ahead || method.look_ahead->is_monotone());
 
   objective.accept();
   std::swap(workspace.current, workspace.trial);

@@ -59,7 +59,7 @@ bool Stopping::is_small(const Point& point, Progress progress) const {
     return progress.loss_change < *tolerance || progress.parameter_change <= *tolerance;
   }
   // A small step is no sign: the parameters that it moves may be small too.
-  return progress.loss_change < kChangeTolerance * std::min(1.0, std::abs(point.value));
+  return progress.possible_change < kChangeTolerance * std::min(1.0, std::abs(point.value));
 }
 
 void Stopping::record(const Objective& objective, const Point& point, Progress progress) {
@@ -80,7 +80,7 @@ void Stopping::record(const Objective& objective, const Point& point, Progress p
   const double tiny = kRoundingsOfTinyStep * objective.layout().epsilon() * point.magnitude;
   idleness_ += progress.parameter_change <= tiny ? kIdlenessOfTinyStep : 1;
   if (idleness_ >= kMostIdleness) {
-    give_up(Status::PrecisionLimit, progress.loss_change);
+    give_up(Status::PrecisionLimit, progress.possible_change);
   }
 }
 

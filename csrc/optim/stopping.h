@@ -22,6 +22,8 @@ class Stopping {
   /// How far an iteration went.
   struct Progress {
     double loss_change;
+    /// The same, or more if the step stopped well short of the minimum along its line.
+    double possible_change;
     double parameter_change;
     bool is_monotone;
   };

@@ -79,7 +79,7 @@ bool LineStep::run_search(Workspace& workspace, Trials& trials, const Point& ori
     case LineSearch::Hybrid:
       search.first_step = std::min(search.first_step, search.longest_step);
       for (int tried = 0; tried < 3 && trials.can_continue(); ++tried, search.first_step /= 4) {
-        if (search.decreases_enough(trials.evaluate(search.first_step))) {
+        if (search.decreases_enough(trials.evaluate(search.first_step)) && trials.has_moved()) {
           return true;
         }
       }
@@ -124,7 +124,15 @@ Attempt LineStep::attempt(Workspace& workspace, Model& model, const Start& start
     workspace.curvature_along_direction(origin);
   }
   if (!run_search(workspace, trials, origin, search) || !trials.has_moved()) {
-    return {.failure = trials.diagnosis(), .slope = slope, .decrease = -slope * search.first_step};
+    // A first trial that was simply given, with a direction of no known length, promises nothing.
+    const bool is_given = config_.rule == LineSearch::Fixed || config_.rule == LineSearch::Hybrid;
+    const bool has_length =
+        direction.length == Length::Natural || direction.length == Length::Rough;
+    const double promise = has_length ? -slope : -slope * search.first_step;
+    return {
+        .failure = trials.diagnosis(),
+        .slope = slope,
+        .decrease = is_given && !has_length ? std::numeric_limits<double>::infinity() : promise};
   }
   last_decrease_ = std::max(0.0, -trials.last().value);
   return {.failure = std::nullopt,

@@ -99,7 +99,7 @@ Status Trials::diagnosis() const {
     return Status::NonFinite;
   }
   return (reached_rounding_ || !has_tried_) && !contradicts_gradient() ? Status::PrecisionLimit
-                                                                      : Status::LineSearchFailed;
+                                                                       : Status::LineSearchFailed;
 }
 
 }  // namespace torchqn::detail

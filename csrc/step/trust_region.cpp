@@ -55,8 +55,7 @@ Attempt TrustRegion::attempt(Workspace& workspace, Model& model, const Start& st
     }
     // A trial far beyond the model's validity would teach it about a region that it will not visit.
     constexpr double kWorstInformativeRatio = -10;
-    if (start.on_rejection &&
-        ratio > (std::getenv("QW") ? std::atof(std::getenv("QW")) : kWorstInformativeRatio)) {
+    if (start.on_rejection && ratio > kWorstInformativeRatio) {
       start.on_rejection();
     }
     radius = length * backtracking_factor(sample, slope);

@@ -50,7 +50,9 @@ class Burgers:
     def __init__(self, seed: int = 0, device: torch.device | str = "cpu") -> None:
         torch.manual_seed(seed)
         self.model = harness.tanh_network((2, 20, 20, 20, 1)).double().to(device)
-        points = torch.quasirandom.SobolEngine(2, scramble=True, seed=seed).draw(4000, dtype=torch.float64)
+        points = torch.quasirandom.SobolEngine(2, scramble=True, seed=seed).draw(
+            4000, dtype=torch.float64
+        )
         x = 2 * points[:, 0] - 1
         # Half of the points go where the shock forms.
         x[2000:] *= 0.1
@@ -58,7 +60,9 @@ class Burgers:
         self._t = points[:, 1].contiguous().to(device).requires_grad_()
 
     def solution(self, x: Tensor, t: Tensor) -> Tensor:
-        return -torch.sin(math.pi * x) + t * (1 - x**2) * self.model(torch.stack([x, t], -1))[..., 0]
+        return (
+            -torch.sin(math.pi * x) + t * (1 - x**2) * self.model(torch.stack([x, t], -1))[..., 0]
+        )
 
     def loss(self) -> Tensor:
         u = self.solution(self._x, self._t)
@@ -83,7 +87,9 @@ class Burgers:
         def watch(trace: harness.Trace) -> None:
             if len(trace.losses) % 100 == 1:
                 course.append((trace.seconds[-1], self.error()))
-                harness.progress(f"{label}: evaluation {len(trace.losses)}, error {course[-1][1]:.2e}")
+                harness.progress(
+                    f"{label}: evaluation {len(trace.losses)}, error {course[-1][1]:.2e}"
+                )
 
         limits = {"max_iter": evaluations, "max_eval": evaluations}
         optimizer = method(self.model.parameters(), **limits, tolerance_grad=0, tolerance_change=0)
@@ -107,10 +113,19 @@ def main() -> None:
             for seed in range(arguments.seeds):
                 problem = Burgers(seed, arguments.device)
                 course = problem.train(METHODS[name], arguments.evaluations, f"{name}, seed {seed}")
-                errors.semilogy(*zip(*course, strict=True), f"C{index}-", label=None if seed else name)
+                errors.semilogy(
+                    *zip(*course, strict=True), f"C{index}-", label=None if seed else name
+                )
                 finals.append(course[-1])
             seconds, each = zip(*finals, strict=True)
-            rows.append((name, f"{median(each):.1e}", " ".join(f"{error:.1e}" for error in each), round(median(seconds))))
+            rows.append(
+                (
+                    name,
+                    f"{median(each):.1e}",
+                    " ".join(f"{error:.1e}" for error in each),
+                    round(median(seconds)),
+                )
+            )
             section.plot(x[:, 0], problem.on_grid()[:, 75], label=name)
         section.plot(x[:, 0], exact[:, 75], "k:", label="Cole-Hopf")
         section.set(xlabel="x", title="u at t = 0.75")

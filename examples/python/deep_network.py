@@ -41,7 +41,9 @@ def main() -> None:
         for rate in rates:
             harness.progress(f"{name}, lr {rate}")
             digits = Digits.create(arguments.device)
-            trace = harness.trace_evaluations(peer(digits.model.parameters(), rate), digits.loss, budget)
+            trace = harness.trace_evaluations(
+                peer(digits.model.parameters(), rate), digits.loss, budget
+            )
             candidates.append((trace.losses[-1], rate, trace, digits.accuracy()))
         _, rate, trace, accuracy = min(candidates, key=lambda candidate: candidate[0])
         runs[f"{name}, lr {rate}"] = trace, accuracy
@@ -54,7 +56,13 @@ def main() -> None:
     harness.print_table(
         ("optimizer", "loss", "test accuracy", "evaluations", "seconds"),
         [
-            (name, trace.losses[-1], f"{accuracy:.1%}", trace.evaluations[-1], f"{trace.seconds[-1]:.2f}")
+            (
+                name,
+                trace.losses[-1],
+                f"{accuracy:.1%}",
+                trace.evaluations[-1],
+                f"{trace.seconds[-1]:.2f}",
+            )
             for name, (trace, accuracy) in runs.items()
         ],
     )

@@ -33,7 +33,7 @@ class Digits:
         return Digits(model, (images[held:], labels[held:]), (images[:held], labels[:held]))
 
     def loss(self) -> Tensor:
-        """With a penalty in the loss itself, so that every optimizer minimises the same function."""
+        """The penalty is in the loss, so that every optimizer minimises the same function."""
         images, labels = self.train
         penalty = sum(weight.square().sum() for weight in self.model.parameters())
         return torch.nn.functional.cross_entropy(self.model(images), labels) + 5e-5 * penalty
@@ -64,7 +64,9 @@ def main() -> None:
         optimizer = kind(
             digits.model.parameters(), max_iter=arguments.iterations, line_search_fn="strong_wolfe"
         )
-        trace = harness.trace_evaluations(optimizer, digits.loss, watch=partial(show_progress, name))
+        trace = harness.trace_evaluations(
+            optimizer, digits.loss, watch=partial(show_progress, name)
+        )
         results = digits.loss().item(), f"{digits.accuracy():.1%}", len(trace.losses)
         rows.append((name, *results, f"{trace.seconds[-1]:.2f}"))
     harness.print_table(("optimizer", "loss", "test accuracy", "evaluations", "seconds"), rows)

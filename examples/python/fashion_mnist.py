@@ -23,14 +23,16 @@ Split = tuple[Tensor, Tensor]
 Method = Callable[..., torch.optim.Optimizer]
 
 METHODS: dict[str, tuple[Method, tuple[float, ...]]] = {
-    "StochasticMLBFGS": (torchqn.StochasticMLBFGS, (0.003, 0.01, 0.03)),
+    "StochasticMLBFGS": (torchqn.StochasticMLBFGS, (0.01, 0.03, 0.1)),
     "SGD": (partial(torch.optim.SGD, momentum=0.9), (0.01, 0.03, 0.1)),
     "Adam": (torch.optim.Adam, (0.001, 0.003, 0.01)),
 }
 
 
 def mlp(height: int, width: int, classes: int) -> nn.Module:
-    return nn.Sequential(nn.Flatten(), nn.Linear(height * width, 128), nn.ReLU(), nn.Linear(128, classes))
+    return nn.Sequential(
+        nn.Flatten(), nn.Linear(height * width, 128), nn.ReLU(), nn.Linear(128, classes)
+    )
 
 
 def convolutional(height: int, width: int, classes: int) -> nn.Module:
@@ -46,7 +48,9 @@ def convolutional(height: int, width: int, classes: int) -> nn.Module:
 
 def load(folder: Path, device: torch.device | str) -> tuple[Split, Split, Split]:
     """The images for training, for choosing a rate, and for the test."""
-    (images, labels), (test_images, test_labels) = (read_idx_split(folder, name) for name in ("train", "t10k"))
+    (images, labels), (test_images, test_labels) = (
+        read_idx_split(folder, name) for name in ("train", "t10k")
+    )
     if images.shape[1:] != test_images.shape[1:] or len(images) < 6:
         raise DataError(f"{folder}: needs six or more training images of the test images' size")
     deviation, centre = torch.std_mean(images.float())
@@ -55,7 +59,11 @@ def load(folder: Path, device: torch.device | str) -> tuple[Split, Split, Split]
         return ((own_images[:, None] - centre) / deviation).to(device), own_labels.to(device)
 
     kept = len(labels) - len(labels) // 6
-    return prepare(images[:kept], labels[:kept]), prepare(images[kept:], labels[kept:]), prepare(test_images, test_labels)
+    return (
+        prepare(images[:kept], labels[:kept]),
+        prepare(images[kept:], labels[kept:]),
+        prepare(test_images, test_labels),
+    )
 
 
 @torch.no_grad()
@@ -65,10 +73,14 @@ def accuracy(model: nn.Module, split: Split) -> float:
     return (guesses == labels).float().mean().item()
 
 
-def train(model: nn.Module, optimizer: torch.optim.Optimizer, data: Split, validation: Split, epochs: int) -> list[float]:
+def train(
+    model: nn.Module, optimizer: torch.optim.Optimizer, data: Split, validation: Split, epochs: int
+) -> list[float]:
     """The validation accuracy after each epoch."""
     images, labels = data
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, epochs * math.ceil(len(labels) / BATCH))
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(
+        optimizer, epochs * math.ceil(len(labels) / BATCH)
+    )
     accuracies = []
     for _ in range(epochs):
         for batch in torch.randperm(len(labels), device=labels.device).split(BATCH):
@@ -100,10 +112,14 @@ def main() -> None:
                     torch.manual_seed(arguments.seed)
                     model = network(*shape).to(arguments.device)
                     start = time.perf_counter()
-                    course = train(model, method(model.parameters(), rate), data, validation, arguments.epochs)
+                    course = train(
+                        model, method(model.parameters(), rate), data, validation, arguments.epochs
+                    )
                     runs.append((course, rate, model, time.perf_counter() - start))
                 course, rate, model, seconds = max(runs, key=lambda run: run[0][-1])
-                rows.append((network.__name__, name, rate, f"{accuracy(model, test):.2%}", f"{seconds:.1f}"))
+                rows.append(
+                    (network.__name__, name, rate, f"{accuracy(model, test):.2%}", f"{seconds:.1f}")
+                )
                 panel.plot(range(1, len(course) + 1), course, "o-", label=f"{name}, lr {rate}")
             panel.set(xlabel="epochs", ylabel="validation accuracy", title=network.__name__)
         harness.print_table(("network", "optimizer", "lr", "test accuracy", "seconds"), rows)

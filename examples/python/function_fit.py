@@ -42,7 +42,9 @@ class Fit:
         return torch.nn.functional.mse_loss(self.model(self.inputs), self.targets) / 2
 
     def train(self, method: Callable[..., torchqn.Optimizer], iterations: int) -> harness.Trace:
-        optimizer = method(self.model.parameters(), max_iter=iterations, tolerance_grad=0, tolerance_change=0)
+        optimizer = method(
+            self.model.parameters(), max_iter=iterations, tolerance_grad=0, tolerance_change=0
+        )
         return harness.trace_step(optimizer, self.error)
 
 

@@ -18,8 +18,12 @@ import torchqn
 from data_files import DataError, default_path
 
 
-def command_line(description: str | None, device: bool = True, plots: bool = True) -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.ArgumentDefaultsHelpFormatter)
+def command_line(
+    description: str | None, device: bool = True, plots: bool = True
+) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.ArgumentDefaultsHelpFormatter
+    )
     if device:
         parser.add_argument("--device", type=_device, default="cpu", help="such as cpu or cuda")
     if plots:
@@ -64,11 +68,15 @@ def progress(text: str) -> None:
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """In Markdown, with floats to four digits."""
-    cells = [[f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in row] for row in rows]
+    cells = [
+        [f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in row] for row in rows
+    ]
     widths = [max(map(len, column)) for column in zip(header, *cells, strict=True)]
     progress("")
     for row in (header, ["-" * width for width in widths], *cells):
-        print("|", " | ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)), "|")
+        print(
+            "|", " | ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)), "|"
+        )
 
 
 @contextmanager
@@ -77,7 +85,11 @@ def figure(folder: Path, name: str, panels: int = 1) -> Iterator[Sequence[Any]]:
     from matplotlib import cycler, rc_context
     from matplotlib.figure import Figure
 
-    colours = cycler(color=[f"tab:{name}" for name in ("blue", "orange", "green", "red", "purple", "brown", "cyan")])
+    colours = cycler(
+        color=[
+            f"tab:{name}" for name in ("blue", "orange", "green", "red", "purple", "brown", "cyan")
+        ]
+    )
     with rc_context({"axes.prop_cycle": cycler(linestyle=["-", "--"]) * colours}):
         picture = Figure(figsize=(5.2 * panels, 4), layout="constrained")
         axes = list(picture.subplots(1, panels, squeeze=False)[0])
@@ -92,7 +104,7 @@ def figure(folder: Path, name: str, panels: int = 1) -> Iterator[Sequence[Any]]:
 
 @dataclass
 class Trace:
-    """The course of a run: after each iteration, the seconds and evaluations so far and the loss."""
+    """The course of a run: the loss, with the seconds and evaluations that it took."""
 
     seconds: list[float] = field(default_factory=list)
     evaluations: list[int] = field(default_factory=list)
@@ -111,7 +123,9 @@ class Trace:
         self._start += time.perf_counter() - start
 
 
-def trace_step(optimizer: torchqn.Optimizer, loss: Callable[[], Tensor], budget: float = math.inf) -> Trace:
+def trace_step(
+    optimizer: torchqn.Optimizer, loss: Callable[[], Tensor], budget: float = math.inf
+) -> Trace:
     """One ``step()``, within a budget of evaluations in which a Hessian product counts as one."""
     trace = Trace()
     own_callback = optimizer.callback
@@ -134,7 +148,7 @@ def trace_evaluations(
     steps: int = 1,
     watch: Callable[[Trace], None] | None = None,
 ) -> Trace:
-    """Steps of any optimizer, with torch's kind of closure, and the lowest loss at each call of it."""
+    """Steps of any optimizer with torch's kind of closure, noting the lowest loss at each call."""
     trace = Trace()
 
     def closure() -> Any:

@@ -49,13 +49,17 @@ class Logistic:
             self._matrices = signed.to_sparse_csr(), signed.t().to_sparse_csr()
 
     def start(self) -> Tensor:
-        return torch.zeros(self.size, dtype=torch.float64, device=self._matrices[0].device, requires_grad=True)
+        return torch.zeros(
+            self.size, dtype=torch.float64, device=self._matrices[0].device, requires_grad=True
+        )
 
     def loss(self, w: Tensor) -> Tensor:
         margins = _Product.apply(w, *self._matrices)
         return (w.dot(w) / 2 - torch.nn.functional.logsigmoid(margins).sum()) / self.rows
 
-    def solve(self, method: Callable[..., torchqn.Optimizer], seconds: float) -> tuple[harness.Trace, bool]:
+    def solve(
+        self, method: Callable[..., torchqn.Optimizer], seconds: float
+    ) -> tuple[harness.Trace, bool]:
         """The course of the scaled loss, and whether the gradient became small enough in time."""
         w = self.start()
         deadline = time.perf_counter() + seconds
@@ -67,7 +71,9 @@ class Logistic:
         def is_done(report: torchqn.Report) -> bool:
             return (report.grad_norm < 1e-7 and is_solved()) or time.perf_counter() > deadline
 
-        optimizer = method([w], max_iter=10**9, tolerance_grad=0, tolerance_change=0, callback=is_done)
+        optimizer = method(
+            [w], max_iter=10**9, tolerance_grad=0, tolerance_change=0, callback=is_done
+        )
         return harness.trace_step(optimizer, lambda: self.scale * self.loss(w)), is_solved()
 
 
@@ -89,7 +95,9 @@ def methods(size: int, scaling: bool) -> dict[str, Callable[..., torchqn.Optimiz
 def main() -> None:
     parser = harness.command_line(__doc__)
     harness.add_data_argument(parser, "file", "in LIBSVM's format", "libsvm", "heart_scale")
-    parser.add_argument("--scaling", action=argparse.BooleanOptionalAction, default=False, help="initial scaling")
+    parser.add_argument(
+        "--scaling", action=argparse.BooleanOptionalAction, default=False, help="initial scaling"
+    )
     parser.add_argument("--seconds", type=float, default=20, help="the limit for each method")
     arguments = parser.parse_args()
     problem = Logistic(arguments.file, arguments.device)
@@ -105,7 +113,13 @@ def main() -> None:
     harness.print_table(
         ("method", "iterations", "converged", "loss", "seconds"),
         [
-            (name, len(trace.losses), is_solved, f"{trace.losses[-1] / problem.scale:.12f}", f"{trace.seconds[-1]:.2f}")
+            (
+                name,
+                len(trace.losses),
+                is_solved,
+                f"{trace.losses[-1] / problem.scale:.12f}",
+                f"{trace.seconds[-1]:.2f}",
+            )
             for name, (trace, is_solved) in runs.items()
         ],
     )
@@ -113,7 +127,9 @@ def main() -> None:
         for name, (trace, _) in runs.items():
             gaps = [max(loss - lowest, 1e-16 * lowest) for loss in trace.losses]
             panel.loglog(trace.seconds, gaps, label=name)
-        panel.set(xlabel="seconds", ylabel="scaled loss above the lowest", title=arguments.file.name)
+        panel.set(
+            xlabel="seconds", ylabel="scaled loss above the lowest", title=arguments.file.name
+        )
 
 
 if __name__ == "__main__":

@@ -76,7 +76,9 @@ def main() -> None:
                 monk = Monk(arguments.folder, problem, arguments.device)
 
                 # The start is beside a saddle with a loss of 0.25, where the gradient is small too.
-                def is_done(report: torchqn.Report, monk: Monk = monk, problem: int = problem) -> bool:
+                def is_done(
+                    report: torchqn.Report, monk: Monk = monk, problem: int = problem
+                ) -> bool:
                     return report.loss < 0.2 and monk.gradient_norm() < GRADIENT_NORMS[problem]
 
                 optimizer = method(monk.weights, max_iter=2000, callback=is_done)

@@ -52,7 +52,13 @@ def quadratic(condition: float) -> Function:
 
 
 def solve(
-    method: Method, function: Function, start: Sequence[float], noise: float, seed: int, iterations: int = 1000, goal: float = 1e-4
+    method: Method,
+    function: Function,
+    start: Sequence[float],
+    noise: float,
+    seed: int,
+    iterations: int = 1000,
+    goal: float = 1e-4,
 ) -> list[float]:
     """The loss after each iteration, until it reaches the goal."""
     random = np.random.default_rng(seed)
@@ -72,25 +78,37 @@ def solve(
         return harness.trace_step(optimizer, closure).losses
 
 
-def success(method: Method, function: Function, start: Sequence[float], noise: float, runs: int) -> tuple[float, float]:
+def success(
+    method: Method, function: Function, start: Sequence[float], noise: float, runs: int
+) -> tuple[float, float]:
     """The share of runs that reach 1e-4, and their mean number of iterations."""
     courses = [solve(method, function, start, noise, seed) for seed in range(runs if noise else 1)]
     solved = [len(losses) for losses in courses if losses[-1] <= 1e-4]
     return len(solved) / len(courses), mean(solved) if solved else float("nan")
 
 
-def print_successes(methods: dict[str, Method], function: Function, start: Sequence[float], noises: Sequence[float], runs: int) -> None:
+def print_successes(
+    methods: dict[str, Method],
+    function: Function,
+    start: Sequence[float],
+    noises: Sequence[float],
+    runs: int,
+) -> None:
     rows = []
     for name, method in methods.items():
         harness.progress(name)
         results = [success(method, function, start, noise, runs) for noise in noises]
-        rows.append((name, *(f"{share:.0%} in {count:.0f}" if share else "0%" for share, count in results)))
+        rows.append(
+            (name, *(f"{share:.0%} in {count:.0f}" if share else "0%" for share, count in results))
+        )
     harness.print_table(("method", *(f"noise {noise}" for noise in noises)), rows)
 
 
 def main() -> None:
     parser = harness.command_line(__doc__, device=False)
-    parser.add_argument("--runs", type=harness.count, default=100, help="for each cell of the tables")
+    parser.add_argument(
+        "--runs", type=harness.count, default=100, help="for each cell of the tables"
+    )
     parser.add_argument("--iterations", type=harness.count, default=5000, help="for the sweep")
     arguments = parser.parse_args()
     torch.set_num_threads(1)
@@ -124,7 +142,9 @@ def main() -> None:
             for beta in betas:
                 harness.progress(f"condition {condition}, noise {noise}, beta {beta}")
                 method = partial(torchqn.MLBFGS, history_size=5, beta=beta, tolerance_grad=0)
-                losses = solve(method, quadratic(condition), [1] * 40, noise, 0, arguments.iterations, 1e-12)
+                losses = solve(
+                    method, quadratic(condition), [1] * 40, noise, 0, arguments.iterations, 1e-12
+                )
                 cells.append(len(losses) if losses[-1] <= 1e-12 else f"{losses[-1]:.0e}")
                 panel.semilogy(losses, label=f"beta {beta}")
             panel.set(xlabel="iterations", title=f"loss: condition {condition}, noise {noise}")

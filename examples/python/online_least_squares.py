@@ -31,7 +31,9 @@ class Stream:
     def _loss(self, w: Tensor, x: Tensor, y: Tensor) -> Tensor:
         return (y - x @ w).square().mean() + w.dot(w) / (2 * self.size)
 
-    def gaps(self, method: Callable[..., torchqn.Optimizer], iterations: int, growth: float) -> list[float]:
+    def gaps(
+        self, method: Callable[..., torchqn.Optimizer], iterations: int, growth: float
+    ) -> list[float]:
         """How far the true objective is above its minimum after each iteration."""
         torch.manual_seed(1)
         w = torch.zeros_like(self._truth, requires_grad=True)
@@ -51,7 +53,9 @@ def main() -> None:
     parser = harness.command_line(__doc__)
     harness.add_data_argument(parser, "file", "in LIBSVM's format", "libsvm", "w8a")
     parser.add_argument("--iterations", type=harness.count, default=1500, help="for each method")
-    parser.add_argument("--growth", type=float, default=1.05, help="of the batch, every 50 iterations")
+    parser.add_argument(
+        "--growth", type=float, default=1.05, help="of the batch, every 50 iterations"
+    )
     arguments = parser.parse_args()
     stream = Stream(arguments.file, arguments.device)
 
@@ -63,8 +67,9 @@ def main() -> None:
         "SN-A": partial(torchqn.Newton, line_search_fn="adaptive"),
         "SGD-A": partial(torchqn.GradientDescent, line_search_fn="adaptive"),
         "SGD, step 1/L": partial(torchqn.GradientDescent, **fixed),
-        "SGD, step 0.1/L": partial(torchqn.GradientDescent, 
-                                   line_search_fn=None, lr=0.1 / stream.lipschitz),
+        "SGD, step 0.1/L": partial(
+            torchqn.GradientDescent, line_search_fn=None, lr=0.1 / stream.lipschitz
+        ),
     }
     rows = []
     with harness.figure(arguments.plots, "online_least_squares") as (panel,):

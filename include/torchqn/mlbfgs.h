@@ -10,7 +10,7 @@ class TORCHQN_API MLBFGSOptions : public detail::LineSearchOptions<MLBFGSOptions
 
   /// The weight of the past in the averages. With 0 the method is L-BFGS.
   TORCHQN_OPTION(double, beta, 0.9, detail::fraction());
-  TORCHQN_OPTION(int64_t, history_size, 10, detail::history_sizes());
+  TORCHQN_OPTION(int64_t, history_size, 50, detail::history_sizes());
   TORCHQN_OPTION(bool, initial_scaling, true);
   /// Averaged pairs can lack curvature even after a Wolfe step; damping mends them.
   TORCHQN_OPTION(bool, damping, true);

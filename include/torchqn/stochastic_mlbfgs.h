@@ -6,7 +6,7 @@ namespace torchqn {
 
 class TORCHQN_API StochasticMLBFGSOptions : public detail::CommonOptions<StochasticMLBFGSOptions> {
   TORCHQN_OPTIONS_OF(StochasticMLBFGS)
-  StochasticMLBFGSOptions() { redefine("lr", 0.1); }
+  StochasticMLBFGSOptions() { redefine("lr", 0.03); }
 
   TORCHQN_OPTION(double, momentum, 0.9, detail::fraction());
   /// The weight of the past in the averages of the parameters and the gradient.
@@ -16,7 +16,7 @@ class TORCHQN_API StochasticMLBFGSOptions : public detail::CommonOptions<Stochas
   TORCHQN_OPTION(int64_t, history_size, 10, detail::history_sizes());
   /// Whether y is mixed with s, to keep s'y / s's between the two limits below.
   TORCHQN_OPTION(bool, damping, true);
-  TORCHQN_OPTION(double, min_curvature, 0.01, detail::inside(0, 1));
+  TORCHQN_OPTION(double, min_curvature, 0.3, detail::inside(0, 1));
   TORCHQN_OPTION(double, max_curvature, 1.5, detail::at_least(1));
 };
 

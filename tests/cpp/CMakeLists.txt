@@ -24,7 +24,7 @@ set_target_properties(torchqn_tests PROPERTIES UNITY_BUILD ${TORCHQN_UNITY} UNIT
 
 # The CUDA kernels' source, run on the CPU. A wrong index shows only under the address sanitizer.
 add_executable(torchqn_cuda_source_tests cuda_source_test.cpp)
-target_link_libraries(torchqn_cuda_source_tests PRIVATE torchqn_internal GTest::gtest_main)
+target_link_libraries(torchqn_cuda_source_tests PRIVATE torchqn_internal GTest::gtest_main ${CMAKE_DL_LIBS})
 target_compile_options(torchqn_cuda_source_tests PRIVATE -fsanitize=address -Wno-unknown-pragmas)
 target_link_options(torchqn_cuda_source_tests PRIVATE -fsanitize=address)
 
@@ -32,5 +32,8 @@ foreach(target torchqn_tests torchqn_cuda_source_tests)
   target_include_directories(${target} PRIVATE .)
   # Optimising them would take far longer than running them does.
   target_compile_options(${target} PRIVATE -O0)
-  add_test(NAME ${target} COMMAND ${target})
 endforeach()
+
+add_test(NAME library COMMAND torchqn_tests --gtest_brief=1 --gtest_filter=-*Cuda*)
+add_test(NAME cuda COMMAND torchqn_tests --gtest_brief=1 --gtest_filter=*Cuda*)
+add_test(NAME cuda_source COMMAND torchqn_cuda_source_tests --gtest_brief=1)

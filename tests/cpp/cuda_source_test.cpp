@@ -8,7 +8,8 @@
 
 // torch keeps its registries for the life of the process, and a leak of those is not what this
 // program looks for.
-extern "C" const char* __asan_default_options() {  // NOLINT(*-reserved-identifier, *-identifier-naming)
+extern "C" const char*
+__asan_default_options() {  // NOLINT(*-reserved-identifier, *-identifier-naming)
   return "detect_leaks=0";
 }
 
@@ -27,7 +28,8 @@ struct CpuRuntime {
 using CudaSource = ops::Fused<ops::cuda::DeviceBackend<CpuRuntime>>;
 
 TEST(CudaSource, EqualsPortableAtAwkwardLengths) {
-  for (const auto& [length, rows] : {std::pair{0, 1}, {1, 0}, {31, 2}, {33, 9}, {305, 3}, {1025, 1}, {2111, 8}}) {
+  for (const auto& [length, rows] :
+       {std::pair{0, 1}, {1, 0}, {31, 2}, {33, 9}, {305, 3}, {1025, 1}, {2111, 8}}) {
     for (const Sizes& sizes : in_each_dtype(length, rows)) {
       expect_same_as_portable<CudaSource>(sizes);
     }
@@ -58,7 +60,9 @@ TEST(CudaSource, DoesNotDependOnTheOrderOfWarps) {
   ThreadBlock::instance().set_reversed(false);
 }
 
-TEST(CudaSource, GivesAProductTheSameBitsInAnyCall) { expect_products_independent_of_company<CudaSource>(1301); }
+TEST(CudaSource, GivesAProductTheSameBitsInAnyCall) {
+  expect_products_independent_of_company<CudaSource>(1301);
+}
 
 TEST(CudaSource, ShowsNonFiniteValues) { expect_non_finite_values_show<CudaSource>(); }
 

@@ -13,14 +13,21 @@ class OnDevice : public testing::TestWithParam<std::tuple<Recipe, bool>> {
   }
 
   static bool is_cuda() { return std::get<bool>(GetParam()); }
+  static bool draws_other_samples() {
+    return is_cuda() && std::get<Recipe>(GetParam()).name.starts_with("Sampled");
+  }
   static at::Device device() { return is_cuda() ? at::Device(at::kCUDA, 0) : test_device(); }
-  static std::unique_ptr<Optimizer> make(const Bowl& bowl) { return std::get<Recipe>(GetParam()).make(bowl.params); }
+  static std::unique_ptr<Optimizer> make(const Bowl& bowl) {
+    return std::get<Recipe>(GetParam()).make(bowl.params);
+  }
 };
 
 TEST_P(OnDevice, Converges) {
   const Bowl bowl(device());
   const auto optimizer = make(bowl);
-  for (int step = 0; step < 400 && !optimizer->report().converged && !(optimizer->report().grad_norm < 1e-6); ++step) {
+  for (int step = 0;
+       step < 400 && !optimizer->report().converged && !(optimizer->report().grad_norm < 1e-6);
+       ++step) {
     bowl.train(*optimizer, 1);
   }
   EXPECT_LT((bowl.values() - 1).abs().max().item<double>(), 1e-4) << optimizer->report();
@@ -46,29 +53,49 @@ TEST_P(OnDevice, TakesItsStateFromAnotherDevice) {
   back.train(*third, 1);
   EXPECT_TRUE(back.values().equal(on_host.values()));
   EXPECT_EQ(second->report().total_iterations, first->report().total_iterations);
-  // A CUDA device draws other samples.
-  if (!is_cuda() || !std::get<Recipe>(GetParam()).name.starts_with("Sampled")) {
-    EXPECT_TRUE(bowl.values().cpu().allclose(on_host.values(), 1e-9));
-  }
+  EXPECT_TRUE(draws_other_samples() || bowl.values().cpu().allclose(on_host.values(), 1e-9));
 }
 
-INSTANTIATE_TEST_SUITE_P(Each, OnDevice, testing::Combine(testing::ValuesIn(all_recipes()), testing::Bool()), [](const auto& row) {
-  return std::get<Recipe>(row.param).name + (std::get<bool>(row.param) ? "_Cuda" : "_TestDevice");
-});
+TEST_P(OnDevice, KeepsItsModelWhenTheParametersMove) {
+  const Bowl stays;
+  Bowl moves;
+  const std::array optimizers = {make(stays), make(moves)};
+  for (const auto& optimizer : optimizers) {
+    limit_iterations(*optimizer, 1);
+  }
+  stays.train(*optimizers[0], 5);
+  moves.train(*optimizers[1], 4);
+  moves.weights = moves.weights.to(device());
+  for (const Tensor& parameter : moves.params) {
+    parameter.mutable_grad().reset();
+    parameter.set_data(parameter.detach().to(device()));
+  }
+  moves.train(*optimizers[1], 1);
+  EXPECT_TRUE(draws_other_samples() || moves.values().cpu().allclose(stays.values(), 1e-9));
+}
+
+INSTANTIATE_TEST_SUITE_P(Each, OnDevice,
+                         testing::Combine(testing::ValuesIn(all_recipes()), testing::Bool()),
+                         [](const auto& row) {
+                           return std::get<Recipe>(row.param).name +
+                                  (std::get<bool>(row.param) ? "_Cuda" : "_TestDevice");
+                         });
 
 TEST(TestDevice, RefusesAStrayCpuTensor) {
   const Tensor on_device = at::ones({2}).to(test_device());
-  EXPECT_TRUE(refuses("CPU tensor", [&] { on_device.mul(at::ones({2})); }));
+  EXPECT_TRUE(refuses("CPU tensor", [&] { on_device.dot(at::ones({2})); }));
 }
 
 TEST(Devices, AreRefusedByNameWhenMixed) {
   const Tensors params = {Bowl().params[0], Bowl(test_device()).params[0]};
-  EXPECT_TRUE(refuses("parameter 0 is on cpu and parameter 1 is on privateuseone:0", [&] { const LBFGS optimizer(params); }));
+  EXPECT_TRUE(refuses("parameter 0 is on cpu and parameter 1 is on test:0",
+                      [&] { const LBFGS optimizer(params); }));
 }
 
 /// An ill-conditioned quadratic over `count` tensors on the test device.
 struct Scattered {
-  explicit Scattered(int64_t count) : weights(at::logspace(-3, 0, 60, 10, at::kDouble).to(test_device())) {
+  explicit Scattered(int64_t count)
+      : weights(at::logspace(-3, 0, 60, 10, at::kDouble).to(test_device())) {
     for (int64_t i = 0; i < count; ++i) {
       params.push_back(at::ones({60 / count}, at::kDouble).to(test_device()).requires_grad_());
     }
@@ -96,7 +123,9 @@ TEST_P(Reads, AreAtMostThreeInAnLbfgsIteration) {
     reads = reads_from_test_device();
     evaluations = report.evaluations;
   };
-  LBFGS optimizer(problem.params, LBFGSOptions().history_size(history).max_iter(25).weight_decay(1e-6).callback(count));
+  LBFGS optimizer(
+      problem.params,
+      LBFGSOptions().history_size(history).max_iter(25).weight_decay(1e-6).callback(count));
   optimizer.step([&] { return problem.loss(); });
   EXPECT_GT(counted, 12);
 }
@@ -104,7 +133,8 @@ TEST_P(Reads, AreAtMostThreeInAnLbfgsIteration) {
 TEST_P(Reads, AreOneInAStochasticStepThatStoresNoPair) {
   const auto [history, tensors] = GetParam();
   const Scattered problem(tensors);
-  StochasticMLBFGS optimizer(problem.params, StochasticMLBFGSOptions(0.01).history_size(history).update_period(3));
+  StochasticMLBFGS optimizer(problem.params,
+                             StochasticMLBFGSOptions(0.01).history_size(history).update_period(3));
   for (int step = 1; step <= 20; ++step) {
     optimizer.zero_grad();
     problem.loss().backward();
@@ -115,7 +145,8 @@ TEST_P(Reads, AreOneInAStochasticStepThatStoresNoPair) {
   EXPECT_NE(optimizer.spectrum().condition_number, 1);
 }
 
-INSTANTIATE_TEST_SUITE_P(Each, Reads, testing::Combine(testing::Values(2, 20), testing::Values(1, 30)));
+INSTANTIATE_TEST_SUITE_P(Each, Reads,
+                         testing::Combine(testing::Values(2, 20), testing::Values(1, 30)));
 
 }  // namespace
 }  // namespace torchqn::test

@@ -21,7 +21,8 @@ class RecordedLine final : public LineFunction {
 
   Sample evaluate(double step) override {
     const auto [value, slope] = curve_(step);
-    return samples.emplace_back(Sample{.step = step, .value = value - curve_(0).first, .slope = slope});
+    return samples.emplace_back(
+        Sample{.step = step, .value = value - curve_(0).first, .slope = slope});
   }
   [[nodiscard]] bool can_continue() const override { return samples.size() < most_; }
 
@@ -47,7 +48,9 @@ Curve yanai_ozawa_kaneko(double b1, double b2) {
 
 /// The functions of Tables 1 to 6 of Moré and Thuente (1994).
 std::vector<Curve> published_curves() {
-  const Curve first = [](double a) { return std::pair{-a / ((a * a) + 2), ((a * a) - 2) / std::pow((a * a) + 2, 2)}; };
+  const Curve first = [](double a) {
+    return std::pair{-a / ((a * a) + 2), ((a * a) - 2) / std::pow((a * a) + 2, 2)};
+  };
   const Curve second = [](double a) {
     const double t = a + 0.004;
     return std::pair{std::pow(t, 5) - (2 * std::pow(t, 4)), std::pow(t, 3) * ((5 * t) - 8)};
@@ -57,15 +60,22 @@ std::vector<Curve> published_curves() {
     constexpr double kWave = 39 * std::numbers::pi / 2;
     const double t = a - 1;
     const bool is_near = std::abs(t) < kB;
-    return std::pair{(is_near ? (t * t / (2 * kB)) + (kB / 2) : std::abs(t)) + ((1 - kB) / kWave * std::sin(kWave * a)),
+    return std::pair{(is_near ? (t * t / (2 * kB)) + (kB / 2) : std::abs(t)) +
+                         ((1 - kB) / kWave * std::sin(kWave * a)),
                      (is_near ? t / kB : std::copysign(1, t)) + ((1 - kB) * std::cos(kWave * a))};
   };
-  return {first, second, third, yanai_ozawa_kaneko(0.001, 0.001), yanai_ozawa_kaneko(0.01, 0.001), yanai_ozawa_kaneko(0.001, 0.01)};
+  return {first,
+          second,
+          third,
+          yanai_ozawa_kaneko(0.001, 0.001),
+          yanai_ozawa_kaneko(0.01, 0.001),
+          yanai_ozawa_kaneko(0.001, 0.01)};
 }
 
 TEST(MoreThuente, MatchesThePublishedTables) {
   const char* data = std::getenv("TORCHQN_DATA");
-  std::ifstream table(std::filesystem::path(data == nullptr ? "" : data) / "tables" / "more_thuente_1994.csv");
+  std::ifstream table(std::filesystem::path(data == nullptr ? "" : data) / "tables" /
+                      "more_thuente_1994.csv");
   if (!table) {
     GTEST_SKIP() << "TORCHQN_DATA has no tables/more_thuente_1994.csv";
   }
@@ -78,7 +88,9 @@ TEST(MoreThuente, MatchesThePublishedTables) {
     while (std::getline(stream, cells.emplace_back(), ',')) {
     }
     RecordedLine line(published_curves().at(std::stoi(cells[0]) - 1));
-    EXPECT_TRUE(more_thuente(line, line.from(std::stod(cells[5]), std::stod(cells[3])), {.c2 = std::stod(cells[4]), .is_strong = true})) << row;
+    EXPECT_TRUE(more_thuente(line, line.from(std::stod(cells[5]), std::stod(cells[3])),
+                             {.c2 = std::stod(cells[4]), .is_strong = true}))
+        << row;
     EXPECT_EQ(line.samples.size(), std::stoi(cells[6])) << row;
     // The table gives five digits.
     EXPECT_NEAR(line.samples.back().step / std::stod(cells[7]), 1, 5e-5) << row;
@@ -102,7 +114,8 @@ TEST(MoreThuente, MeetsItsConditionsFromAnyFirstStep) {
 }
 
 TEST(MoreThuente, StopsWhenBothEndsOfTheBracketMeet) {
-  RecordedLine line([](double a) { return std::pair{std::abs(a - 0.3), a < 0.3 ? -1.0 : 1.0}; }, 1000);
+  RecordedLine line([](double a) { return std::pair{std::abs(a - 0.3), a < 0.3 ? -1.0 : 1.0}; },
+                    1000);
   EXPECT_FALSE(more_thuente(line, line.from(1), {.c2 = 0.9, .is_strong = true}));
   EXPECT_LT(line.samples.size(), 200);
   for (const Sample& sample : line.samples) {
@@ -118,7 +131,9 @@ TEST(MoreThuente, AcceptsTheLongestStepIfStillFalling) {
 }
 
 TEST(LineSearches, RetreatFromNonFiniteAndEnormousValues) {
-  const Curve barrier = [](double a) { return std::pair{-std::log(1 - a) - (2 * a), (1 / (1 - a)) - 2}; };
+  const Curve barrier = [](double a) {
+    return std::pair{-std::log(1 - a) - (2 * a), (1 / (1 - a)) - 2};
+  };
   const Curve wall = [](double a) { return std::pair{std::exp(a) - (2 * a), std::exp(a) - 2}; };
   for (const Curve& curve : {barrier, wall}) {
     for (const double first_step : {700.0, 1e6}) {

@@ -21,7 +21,8 @@ class CpuKernels : public testing::TestWithParam<ops::cpu::Variant> {
 
 TEST_P(CpuKernels, EqualPortableAtAwkwardLengths) {
   int64_t rows = 0;
-  for (const int64_t length : {0, 1, 2, 3, 7, 8, 9, 15, 17, 63, 65, 129, 257, 1000, 4095, 4096, 4097, 20011}) {
+  for (const int64_t length :
+       {0, 1, 2, 3, 7, 8, 9, 15, 17, 63, 65, 129, 257, 1000, 4095, 4096, 4097, 20011}) {
     for (const Sizes& sizes : in_each_dtype(length, rows++ % 19)) {
       expect_same_as_portable<Dispatched>(sizes);
     }
@@ -29,7 +30,8 @@ TEST_P(CpuKernels, EqualPortableAtAwkwardLengths) {
 }
 
 TEST_P(CpuKernels, EqualPortableWhereABlockHasSeveralTiles) {
-  expect_same_as_portable<Dispatched>({.length = 1100003, .rows = 3, .dtype = at::kFloat, .row_dtype = at::kFloat});
+  expect_same_as_portable<Dispatched>(
+      {.length = 1100003, .rows = 3, .dtype = at::kFloat, .row_dtype = at::kFloat});
 }
 
 TEST_P(CpuKernels, DoNotDependOnTheNumberOfThreads) {
@@ -43,7 +45,9 @@ TEST_P(CpuKernels, DoNotDependOnTheNumberOfThreads) {
   }
 }
 
-TEST_P(CpuKernels, GiveAProductTheSameBitsInAnyCall) { expect_products_independent_of_company<Dispatched>(9001); }
+TEST_P(CpuKernels, GiveAProductTheSameBitsInAnyCall) {
+  expect_products_independent_of_company<Dispatched>(9001);
+}
 
 TEST_P(CpuKernels, ShowNonFiniteValues) { expect_non_finite_values_show<Dispatched>(); }
 

@@ -46,7 +46,8 @@ TEST_P(EveryOptimizer, SurvivesAFaultAtAnyEvaluation) {
   }
 }
 
-INSTANTIATE_TEST_SUITE_P(Each, EveryOptimizer, testing::ValuesIn(all_recipes()), testing::PrintToStringParamName());
+INSTANTIATE_TEST_SUITE_P(Each, EveryOptimizer, testing::ValuesIn(all_recipes()),
+                         testing::PrintToStringParamName());
 
 TEST(Optimizer, ReturnsTheFirstLossAndReportsTheLast) {
   const Tensor x = rosenbrock_start();
@@ -77,10 +78,16 @@ TEST(Optimizer, KeepsEachGroupsOptionsAndInheritsTheRest) {
   const Tensor a = at::zeros({}, at::kDouble).requires_grad_();
   const Tensor b = at::zeros({}, at::kDouble).requires_grad_();
   const Tensor c = at::zeros({}, at::kDouble).requires_grad_();
-  LBFGS optimizer({OptimizerParamGroup({a}), OptimizerParamGroup({b}, LBFGSOptions().weight_decay(2).clone())}, LBFGSOptions().history_size(5));
-  EXPECT_TRUE(refuses("agree on history_size", [&] { optimizer.add_param_group({{c}, LBFGSOptions().history_size(6).clone()}); }));
-  EXPECT_TRUE(refuses("torchqn::LBFGSOptions", [&] { optimizer.add_param_group({{c}, BFGSOptions().clone()}); }));
-  optimizer.add_param_group({{c}, LBFGSOptions().bounds(Bounds{.lower = std::nullopt, .upper = 0.25}).clone()});
+  LBFGS optimizer(
+      {OptimizerParamGroup({a}), OptimizerParamGroup({b}, LBFGSOptions().weight_decay(2).clone())},
+      LBFGSOptions().history_size(5));
+  EXPECT_TRUE(refuses("agree on history_size", [&] {
+    optimizer.add_param_group({{c}, LBFGSOptions().history_size(6).clone()});
+  }));
+  EXPECT_TRUE(refuses("torchqn::LBFGSOptions",
+                      [&] { optimizer.add_param_group({{c}, BFGSOptions().clone()}); }));
+  optimizer.add_param_group(
+      {{c}, LBFGSOptions().bounds(Bounds{.lower = std::nullopt, .upper = 0.25}).clone()});
   optimizer.step([&] { return (at::stack({a, b, c}) - 1).square().sum(); });
   EXPECT_EQ(optimizer.options(1).history_size(), 5);
   EXPECT_NEAR(a.item<double>(), 1, 1e-7);
@@ -90,7 +97,8 @@ TEST(Optimizer, KeepsEachGroupsOptionsAndInheritsTheRest) {
 
 TEST(Optimizer, FollowsALearningRateScheduler) {
   const Tensor x = at::zeros({}, at::kDouble).requires_grad_();
-  GradientDescent optimizer({x}, GradientDescentOptions(1).max_iter(1).line_search_fn(LineSearch::Fixed));
+  GradientDescent optimizer(
+      {x}, GradientDescentOptions(1).max_iter(1).line_search_fn(LineSearch::Fixed));
   torch::optim::StepLR scheduler(optimizer, 1, 0.5);
   double distance = 0;
   for (int step = 0; step < 4; ++step) {
@@ -103,26 +111,34 @@ TEST(Optimizer, FollowsALearningRateScheduler) {
 }
 
 TEST(Optimizer, NamesABadOptionAndItsValue) {
-  EXPECT_TRUE(refuses("history_size must be in [1, 1e+06], got 0", [] { LBFGSOptions().history_size(0); }));
+  EXPECT_TRUE(
+      refuses("history_size must be in [1, 1e+06], got 0", [] { LBFGSOptions().history_size(0); }));
   EXPECT_TRUE(refuses("lr must be at least 0", [] { MLBFGSOptions().lr(std::nan("")); }));
-  EXPECT_TRUE(refuses("got 'gradient_difference'", [] { BFGSOptions().pairs(Pairs::GradientDifference); }));
+  EXPECT_TRUE(
+      refuses("got 'gradient_difference'", [] { BFGSOptions().pairs(Pairs::GradientDifference); }));
   EXPECT_TRUE(refuses("restart", [] { NonlinearCGOptions().restart(Restart::every(0)); }));
-  EXPECT_TRUE(refuses("c1 must be below c2", [] { const LBFGS optimizer(Bowl().params, LBFGSOptions().c1(0.5).c2(0.4)); }));
-  EXPECT_TRUE(refuses("8000000000000 bytes", [] { const BFGS optimizer({at::empty({1000000}).requires_grad_()}); }));
+  EXPECT_TRUE(refuses("c1 must be below c2", [] {
+    const LBFGS optimizer(Bowl().params, LBFGSOptions().c1(0.5).c2(0.4));
+  }));
+  EXPECT_TRUE(refuses("8000000000000 bytes",
+                      [] { const BFGS optimizer({at::empty({1000000}).requires_grad_()}); }));
   EXPECT_TRUE(refuses("needs a closure", [] { LBFGS(Bowl().params).step(); }));
 }
 
 TEST(Optimizer, RefusesAStepFromItsOwnClosure) {
   const Bowl bowl;
   LBFGS optimizer(bowl.params);
-  EXPECT_TRUE(refuses("own step()", [&] { optimizer.step([&] { return optimizer.step([&] { return bowl.loss(); }); }); }));
+  EXPECT_TRUE(refuses("own step()", [&] {
+    optimizer.step([&] { return optimizer.step([&] { return bowl.loss(); }); });
+  }));
   bowl.train(optimizer, 1);
   EXPECT_TRUE(optimizer.report().converged);
 }
 
 TEST(Optimizer, StopsWhenItsCallbackAsks) {
   const Bowl bowl;
-  LBFGS optimizer(bowl.params, LBFGSOptions().callback([](const Report& report) { return report.iterations == 2; }));
+  LBFGS optimizer(bowl.params, LBFGSOptions().callback(
+                                   [](const Report& report) { return report.iterations == 2; }));
   LBFGS moved = std::move(optimizer);
   bowl.train(moved, 1);
   EXPECT_EQ(moved.report().status, Status::Stopped);
@@ -148,7 +164,8 @@ TEST(Optimizer, IsNotDisturbedByAnotherOnAnotherThread) {
   std::thread other(train, std::cref(bowls[1]));
   train(bowls[2]);
   other.join();
-  EXPECT_TRUE(bowls[1].values().equal(bowls[0].values()) && bowls[2].values().equal(bowls[0].values()));
+  EXPECT_TRUE(bowls[1].values().equal(bowls[0].values()) &&
+              bowls[2].values().equal(bowls[0].values()));
 }
 
 TEST(Optimizer, OffersItsInverseHessian) {
@@ -156,14 +173,16 @@ TEST(Optimizer, OffersItsInverseHessian) {
   Newton optimizer({x}, NewtonOptions().max_iter(1));
   optimizer.step([&] { return rosenbrock(x); });
   const Tensor hessian = torch::tensor({{1330.0, 480.0}, {480.0, 200.0}}, at::kDouble);
-  EXPECT_TRUE(optimizer.inverse_hessian_product(hessian[0]).allclose(torch::tensor({1.0, 0.0}, at::kDouble), 0, 1e-12));
+  EXPECT_TRUE(optimizer.inverse_hessian_product(hessian[0])
+                  .allclose(torch::tensor({1.0, 0.0}, at::kDouble), 0, 1e-12));
   EXPECT_NEAR(optimizer.spectrum().condition_number, at::linalg_cond(hessian).item<double>(), 1e-9);
 }
 
 TEST(Minimize, FindsABoundedMinimumAndLeavesTheStart) {
   const Tensor start = rosenbrock_start().detach();
   const Tensor upper = torch::tensor({0.5, 9.0});
-  const MinimizeResult result = minimize(rosenbrock, start, LBFGSOptions().bounds(Bounds{.lower = {}, .upper = upper}));
+  const MinimizeResult result =
+      minimize(rosenbrock, start, LBFGSOptions().bounds(Bounds{.lower = {}, .upper = upper}));
   EXPECT_TRUE(result.success);
   EXPECT_TRUE(result.x.allclose(torch::tensor({0.5, 0.25}, at::kDouble), 1e-7));
   EXPECT_TRUE(result.jac.allclose(torch::tensor({-1.0, 0.0}, at::kDouble), 0, 1e-6));

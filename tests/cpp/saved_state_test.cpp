@@ -33,13 +33,16 @@ std::string bytes_of(const Archive& entries) {
 void expect_same_entries(const Archive& actual, const Archive& expected) {
   for (const auto& [key, value] : expected) {
     ASSERT_TRUE(actual.contains(key)) << key;
-    EXPECT_TRUE(value.isTensor() ? value.toTensor().equal(actual.at(key).toTensor()) : value == actual.at(key)) << key;
+    EXPECT_TRUE(value.isTensor() ? value.toTensor().equal(actual.at(key).toTensor())
+                                 : value == actual.at(key))
+        << key;
   }
 }
 
 /// An optimizer a few iterations into its run.
 struct UnderWay {
-  explicit UnderWay(const Recipe& recipe, int iterations = 4) : optimizer(recipe.make(bowl.params)) {
+  explicit UnderWay(const Recipe& recipe, int iterations = 4)
+      : optimizer(recipe.make(bowl.params)) {
     limit_iterations(*optimizer, 1);
     bowl.train(*optimizer, iterations);
   }
@@ -65,7 +68,8 @@ TEST_P(SavedState, ResumesBitForBit) {
 // The files were written by this test, run with TORCHQN_WRITE_SAVED_STATES set. Those of a released
 // format must never be written again.
 TEST_P(SavedState, OfFormatOneLoadsWhole) {
-  const auto path = std::filesystem::path(TORCHQN_SAVED_STATES) / "format_1" / (GetParam().name + ".archive");
+  const auto path =
+      std::filesystem::path(TORCHQN_SAVED_STATES) / "format_1" / (GetParam().name + ".archive");
   const UnderWay run(GetParam());
   if (std::getenv("TORCHQN_WRITE_SAVED_STATES") != nullptr && !std::filesystem::exists(path)) {
     std::ofstream(path, std::ios::binary) << saved_bytes(*run.optimizer);
@@ -80,7 +84,8 @@ TEST_P(SavedState, OfFormatOneLoadsWhole) {
   EXPECT_LE(run.bowl.loss().item<double>(), before + 1e-12);
 }
 
-INSTANTIATE_TEST_SUITE_P(Each, SavedState, testing::ValuesIn(all_recipes()), testing::PrintToStringParamName());
+INSTANTIATE_TEST_SUITE_P(Each, SavedState, testing::ValuesIn(all_recipes()),
+                         testing::PrintToStringParamName());
 
 std::vector<c10::IValue> spoilt_versions(const c10::IValue& value) {
   if (value.isTensor()) {
@@ -103,10 +108,13 @@ TEST(SpoiltState, IsRefusedFieldByFieldAndChangesNothing) {
     Archive spoilt = good;
     for (const c10::IValue& bad : spoilt_versions(value)) {
       spoilt[key] = bad;
-      EXPECT_TRUE(refuses(name == "params" ? "parameters" : name, [&] { load_bytes(*run.optimizer, bytes_of(spoilt)); })) << key;
+      EXPECT_TRUE(refuses(name == "params" ? "parameters" : name, [&] {
+        load_bytes(*run.optimizer, bytes_of(spoilt));
+      })) << key;
     }
     spoilt.erase(key);
-    EXPECT_TRUE(refuses("cannot load", [&] { load_bytes(*run.optimizer, bytes_of(spoilt)); })) << key;
+    EXPECT_TRUE(refuses("cannot load", [&] { load_bytes(*run.optimizer, bytes_of(spoilt)); }))
+        << key;
   }
   expect_same_entries(entries_of(saved_bytes(*run.optimizer)), before);
 }
@@ -114,10 +122,15 @@ TEST(SpoiltState, IsRefusedFieldByFieldAndChangesNothing) {
 TEST(SpoiltState, OfAnotherOptimizerOrModelOrCutOffIsRefused) {
   const UnderWay run(recipe<LBFGS>());
   const std::string bytes = saved_bytes(*run.optimizer);
-  const auto loading = [&](const std::string& other) { return [&run, other] { load_bytes(*run.optimizer, other); }; };
-  EXPECT_TRUE(refuses("not the state of a torchqn optimizer", loading(saved_bytes(torch::optim::Adam(run.bowl.params)))));
+  const auto loading = [&](const std::string& other) {
+    return [&run, other] { load_bytes(*run.optimizer, other); };
+  };
+  EXPECT_TRUE(refuses("not the state of a torchqn optimizer",
+                      loading(saved_bytes(torch::optim::Adam(run.bowl.params)))));
   EXPECT_TRUE(refuses("'BFGS'", loading(saved_bytes(BFGS(run.bowl.params)))));
-  EXPECT_TRUE(refuses("was saved with shape", loading(saved_bytes(LBFGS(Tensors{run.bowl.params[1], run.bowl.params[0]})))));
+  EXPECT_TRUE(
+      refuses("was saved with shape",
+              loading(saved_bytes(LBFGS(Tensors{run.bowl.params[1], run.bowl.params[0]})))));
   EXPECT_THROW(loading(bytes.substr(0, bytes.size() / 2))(), c10::Error);
   expect_same_entries(entries_of(saved_bytes(*run.optimizer)), entries_of(bytes));
 }

@@ -16,7 +16,9 @@ using Numbers = std::vector<double>;
 /// positive semidefinite, and either sigma = 0 or |p| = radius (Moré and Sorensen 1983).
 void expect_optimal(const Numbers& eigenvalues, const Numbers& gradient, double radius) {
   const Numbers p = solve_trust_subproblem(eigenvalues, gradient, radius);
-  const auto norm = [](const Numbers& v) { return std::sqrt(std::inner_product(v.begin(), v.end(), v.begin(), 0.0)); };
+  const auto norm = [](const Numbers& v) {
+    return std::sqrt(std::inner_product(v.begin(), v.end(), v.begin(), 0.0));
+  };
   double sigma = 0;
   for (size_t i = 0; i < p.size(); ++i) {
     sigma -= p[i] * (gradient[i] + (eigenvalues[i] * p[i])) / (norm(p) * norm(p));
@@ -36,7 +38,9 @@ TEST(TrustSubproblem, IsOptimalForDefiniteIndefiniteAndHardProblems) {
   for (int trial = 0; trial < 600; ++trial) {
     Numbers eigenvalues(2 + (trial % 7));
     Numbers gradient(eigenvalues.size());
-    std::ranges::generate(eigenvalues, [&] { return trial % 2 == 0 ? normal(generator) : std::exp(3 * normal(generator)); });
+    std::ranges::generate(eigenvalues, [&] {
+      return trial % 2 == 0 ? normal(generator) : std::exp(3 * normal(generator));
+    });
     std::ranges::generate(gradient, [&] { return normal(generator); });
     std::ranges::sort(eigenvalues);
     gradient[0] *= std::array{1.0, 0.0, 1e-17}.at(trial % 3);

@@ -47,7 +47,9 @@ class BFGS(HessianOptimizer):
         params: ParamsT,
         lr: float | torch.Tensor = 1.0,
         *,
-        update: Literal["bfgs", "dfp", "broyden", "greenstadt_identity", "greenstadt_previous"] = "bfgs",
+        update: Literal[
+            "bfgs", "dfp", "broyden", "greenstadt_identity", "greenstadt_previous"
+        ] = "bfgs",
         phi: float = 0.5,
         initial_scaling: bool | None = None,
         self_scaling: bool = False,

@@ -52,8 +52,8 @@ class GradientDescent(Optimizer):
         heavy ball:  d+ = -g(x) + momentum d      x+ = x + t d+
         Nesterov:    z = x + momentum (x - x-)    x+ = z - t g(z)
 
-    With a fixed step the heavy ball has the iterates of ``torch.optim.SGD``. With a search, momentum
-    that would raise the loss is dropped.
+    With a fixed step the heavy ball has the iterates of ``torch.optim.SGD``. With a search,
+    momentum that would raise the loss is dropped.
 
     Example:
         >>> x = torch.zeros(3, requires_grad=True)

@@ -106,7 +106,7 @@ class MLBFGS(HessianOptimizer):
         lr: float | torch.Tensor = 1.0,
         *,
         beta: float = 0.9,
-        history_size: int = 10,
+        history_size: int = 50,
         initial_scaling: bool = True,
         damping: bool = True,
         **options: Unpack[LineSearchOptions],
@@ -138,7 +138,8 @@ class StochasticMLBFGS(HessianOptimizer):
         update_period: The number of steps between pairs.
         history_size: The number of pairs kept.
         damping: Whether ``y`` is mixed with ``s``, to keep ``s'y / s's`` within the next two.
-        min_curvature: The least ``s'y / s's``.
+        min_curvature: The least ``s'y / s's``. Niu et al. use 0.01, which lets the model lengthen
+            a step a hundredfold and diverged more readily in our measurements.
         max_curvature: The greatest.
         **options: ``weight_decay``, ``maximize``, ``callback``, ``process_group`` and
             ``reduce_gradients`` (docs/options.md).
@@ -152,14 +153,14 @@ class StochasticMLBFGS(HessianOptimizer):
     def __init__(
         self,
         params: ParamsT,
-        lr: float | torch.Tensor = 0.1,
+        lr: float | torch.Tensor = 0.03,
         *,
         momentum: float = 0.9,
         beta: float = 0.99,
         update_period: int = 50,
         history_size: int = 10,
         damping: bool = True,
-        min_curvature: float = 0.01,
+        min_curvature: float = 0.3,
         max_curvature: float = 1.5,
         **options: Unpack[CommonOptions],
     ) -> None:

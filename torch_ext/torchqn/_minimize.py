@@ -109,5 +109,7 @@ def minimize(
         nfev=report.evaluations,
         njev=report.evaluations,
         nhev=report.hvps,
-        hess_inv=optimizer.inverse_hessian_product if isinstance(optimizer, HessianOptimizer) else None,
+        hess_inv=optimizer.inverse_hessian_product
+        if isinstance(optimizer, HessianOptimizer)
+        else None,
     )

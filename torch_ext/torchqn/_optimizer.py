@@ -233,7 +233,7 @@ class Optimizer(torch.optim.Optimizer):
 
 
 class HessianOptimizer(Optimizer):
-    """An optimizer that keeps a model of the Hessian. Before its first pair that is the identity."""
+    """An optimizer that keeps a model of the Hessian, which starts as the identity."""
 
     @overload
     def inverse_hessian_product(self, v: Tensor) -> Tensor: ...

@@ -26,7 +26,7 @@ class SampledLBFGS(HessianOptimizer):
         lr: The fixed step, or a search's first trial.
         history_size: The number of pairs drawn at each iteration.
         radius: The length of each ``s``.
-        pairs: ``y`` is the change of the gradient (Option I) or the Hessian times ``s`` (Option II).
+        pairs: ``y`` is a gradient difference (Option I) or the Hessian times ``s`` (Option II).
         seed: Of the optimizer's own generator, which is saved with its state.
         **options: The options that all optimizers share (docs/options.md).
 
@@ -66,7 +66,7 @@ class SampledLSR1(HessianOptimizer):
         lr: A factor on the trust region's radius.
         history_size: The number of pairs drawn at each iteration.
         radius: The length of each ``s``.
-        pairs: ``y`` is the change of the gradient (Option I) or the Hessian times ``s`` (Option II).
+        pairs: ``y`` is a gradient difference (Option I) or the Hessian times ``s`` (Option II).
         seed: Of the optimizer's own generator, which is saved with its state.
         **options: The options that all optimizers share (docs/options.md).
 

@@ -20,7 +20,7 @@ def is_dtensor(value: object) -> TypeGuard[DTensor]:
 
 
 def local_part(value: Any) -> Any:
-    return value.detach().to_local() if is_dtensor(value) else value
+    return value.to_local().detach() if is_dtensor(value) else value
 
 
 def listed(groups: list[dict[str, Any]]) -> list[Tensor]:
@@ -52,7 +52,9 @@ class Shards:
         if process_group is None:
             process_group = mesh.get_group() if mesh.ndim == 1 else torch.distributed.group.WORLD
         if process_group is None or process_group.size() != mesh.size():
-            raise ValueError(f"process_group must be the {mesh.size()} ranks of the parameters' mesh")
+            raise ValueError(
+                f"process_group must be the {mesh.size()} ranks of the parameters' mesh"
+            )
         self.process_group: ProcessGroup = process_group
 
         axes = {_shard_axis(param) for param in trained} or {None}
@@ -110,7 +112,7 @@ class Shards:
 
 
 def like_parameter(value: Any, param: Tensor) -> Any:
-    """A local tensor in a parameter's shape, or a stack of such, distributed as the parameter is."""
+    """A local tensor in a parameter's shape, or a stack of them, distributed as that is."""
     axis = _shard_axis(param)
     if not (isinstance(value, Tensor) and is_dtensor(param)) or axis is None:
         return value

@@ -44,7 +44,9 @@ def shared_fields(state_dict: Any) -> Fields:
     return next((dict(fields) for fields in state.values() if "format_version" in fields), {})
 
 
-def unpack(state_dict: Mapping[str, Any], groups: list[Fields]) -> tuple[list[Fields], list[Fields]]:
+def unpack(
+    state_dict: Mapping[str, Any], groups: list[Fields]
+) -> tuple[list[Fields], list[Fields]]:
     """The saved groups with the live parameters in them, and the fields of each parameter."""
     saved_groups = state_dict.get("param_groups")
     _refuse_unless(

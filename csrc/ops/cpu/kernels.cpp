@@ -10,6 +10,10 @@ namespace {
 // cache while each row is still read in runs long enough for the hardware prefetcher.
 constexpr int64_t kTile = 4096;
 
+// Where a tile is a few short loops over different vectors, they must alternate this often for the
+// reads of one to overlap with those of the next.
+constexpr int64_t kShortTile = 128;
+
 // Rows read side by side. They share each load of the vectors, and several streams keep more
 // cache misses in flight than one. Their sums with three vectors must fit in the registers.
 constexpr int kRowsAtOnce = kRegisters / 4;
@@ -19,10 +23,10 @@ constexpr int64_t kPrefetchBytes = 512;
 
 constexpr int64_t smaller(int64_t a, int64_t b) { return a < b ? a : b; }
 
-template <class Body>
+template <int64_t Length = kTile, class Body>
 void for_tiles(Block block, const Body& body) {
-  for (int64_t begin = block.begin; begin < block.end; begin += kTile) {
-    body(begin, smaller(begin + kTile, block.end));
+  for (int64_t begin = block.begin; begin < block.end; begin += Length) {
+    body(begin, smaller(begin + Length, block.end));
   }
 }
 
@@ -168,7 +172,7 @@ void gather(const GatherPass& pass, Block block) {
     const Lanes scale = broadcast(pass.scale);
     const bool scaled = pass.scale != 1;
     Summary summary;
-    for_tiles(block, [&](int64_t begin, int64_t end) {
+    for_tiles<kShortTile>(block, [&](int64_t begin, int64_t end) {
       copy_segments<Copy::ToFlat>(pass.tensors, out, begin, end);
       for_lanes(begin, end, [&](int64_t i, auto count) {
         Lanes values = load(out + i, count);
@@ -197,7 +201,7 @@ void advance(const AdvancePass& pass, Block block) {
     const Lanes step = broadcast(pass.step);
     LargestMagnitude change;
     LargestMagnitude value;
-    for_tiles(block, [&](int64_t begin, int64_t end) {
+    for_tiles<kShortTile>(block, [&](int64_t begin, int64_t end) {
       for_lanes(begin, end, [&](int64_t i, auto count) {
         const Lanes from = load(x + i, count);
         const Lanes exact = multiply_add(step, load(direction + i, count), from);
@@ -237,8 +241,11 @@ void store_pair(const PairPass& pass, Block block) {
   const DotsPass& products = pass.products;
   with_elements(products.vectors.precision, products.rows.precision, [&]<class T, class R>(T, R) {
     for_tiles(block, [&](int64_t begin, int64_t end) {
-      take_difference<T, R>(pass.s, pass.x, pass.s_copy, begin, end);
-      take_difference<T, R>(pass.y, pass.gradient, pass.y_copy, begin, end);
+      for_tiles<kShortTile>({.begin = begin, .end = end, .result = nullptr},
+                            [&](int64_t from, int64_t to) {
+                              take_difference<T, R>(pass.s, pass.x, pass.s_copy, from, to);
+                              take_difference<T, R>(pass.y, pass.gradient, pass.y_copy, from, to);
+                            });
       add_tile_products<T, R>(products, begin, end, block.result);
     });
   });

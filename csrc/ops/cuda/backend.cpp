@@ -27,6 +27,8 @@ class CudaRuntime {
 
 }  // namespace
 
-TORCH_LIBRARY_IMPL(torchqn, CUDA, library) { register_kernels<Fused<DeviceBackend<CudaRuntime>>>(library); }
+TORCH_LIBRARY_IMPL(torchqn, CUDA, library) {
+  register_kernels<Fused<DeviceBackend<CudaRuntime>>>(library);
+}
 
 }  // namespace torchqn::ops::cuda

@@ -25,15 +25,17 @@ class DeviceBackend {
       return nullptr;
     }
     const auto bytes = static_cast<int64_t>(items.size() * sizeof(T));
-    const Tensor staged = at::empty({bytes}, at::TensorOptions(at::kByte).pinned_memory(device_.is_cuda()));
+    const Tensor staged =
+        at::empty({bytes}, at::TensorOptions(at::kByte).pinned_memory(device_.is_cuda()));
     std::memcpy(staged.mutable_data_ptr(), static_cast<const void*>(items.data()), bytes);
     return static_cast<const T*>(keep(staged.to(device_, at::kByte, /*non_blocking=*/true)));
   }
 
   const double* numbers(const Tensor& tensor) {
     const Tensor values = tensor.detach().to(at::kDouble).contiguous();
-    return values.is_cpu() ? table(c10::ArrayRef<double>(values.const_data_ptr<double>(), values.numel()))
-                           : static_cast<const double*>(keep(values));
+    return values.is_cpu()
+               ? table(c10::ArrayRef<double>(values.const_data_ptr<double>(), values.numel()))
+               : static_cast<const double*>(keep(values));
   }
 
   template <class Pass>

@@ -8,26 +8,31 @@ namespace torchqn::ops::cuda {
 
 template <class Launch>
 void launch_parts(const Launch& launch, const GatherPass& pass, double* partials) {
-  with_element(pass.precision, [&]<class T>(T) { launch(gather_kernel<T>, parts_of(pass.size), pass, partials); });
+  with_element(pass.precision,
+               [&]<class T>(T) { launch(gather_kernel<T>, parts_of(pass.size), pass, partials); });
 }
 
 template <class Launch>
 void launch_parts(const Launch& launch, const ScatterPass& pass, double* /*partials*/) {
-  with_element(pass.precision, [&]<class T>(T) { launch(scatter_kernel<T>, parts_of(pass.size), pass); });
+  with_element(pass.precision,
+               [&]<class T>(T) { launch(scatter_kernel<T>, parts_of(pass.size), pass); });
 }
 
 template <class Launch>
 void launch_parts(const Launch& launch, const AdvancePass& pass, double* partials) {
-  with_element(pass.precision, [&]<class T>(T) { launch(advance_kernel<T>, parts_of(pass.size), pass, partials); });
+  with_element(pass.precision,
+               [&]<class T>(T) { launch(advance_kernel<T>, parts_of(pass.size), pass, partials); });
 }
 
 template <class Launch>
 void launch_parts(const Launch& launch, const DotsPass& pass, double* partials) {
-  const DotsGrid grid = {.row_groups = (pass.rows.count + kRowsAtOnce - 1) / kRowsAtOnce,
-                         .vector_groups = (pass.vectors.count + kVectorsAtOnce - 1) / kVectorsAtOnce,
-                         .parts = parts_of(pass.size)};
+  const DotsGrid grid = {
+      .row_groups = (pass.rows.count + kRowsAtOnce - 1) / kRowsAtOnce,
+      .vector_groups = (pass.vectors.count + kVectorsAtOnce - 1) / kVectorsAtOnce,
+      .parts = parts_of(pass.size)};
   with_elements(pass.vectors.precision, pass.rows.precision, [&]<class T, class R>(T, R) {
-    launch(dots_kernel<T, R>, grid.row_groups * grid.vector_groups * grid.parts, pass, grid, partials);
+    launch(dots_kernel<T, R>, grid.row_groups * grid.vector_groups * grid.parts, pass, grid,
+           partials);
   });
 }
 
@@ -57,7 +62,8 @@ void launch_parts(const Launch& launch, const DensePass& pass, double* /*partial
 template <class Launch, class Pass>
 void launch_pass(const Launch& launch, const Pass& pass, const Outputs& outputs) {
   launch_parts(launch, pass, outputs.partials);
-  launch(total_kernel<>, outputs.reduction.sums + outputs.reduction.maxima, outputs, parts_of(size_of(pass)));
+  launch(total_kernel<>, outputs.reduction.sums + outputs.reduction.maxima, outputs,
+         parts_of(size_of(pass)));
 }
 
 }  // namespace torchqn::ops::cuda

@@ -7,7 +7,8 @@ namespace {
 
 struct StreamLaunch {
   template <class... Parameters, class... Arguments>
-  void operator()(void (*kernel)(Parameters...), int64_t blocks, const Arguments&... arguments) const {
+  void operator()(void (*kernel)(Parameters...), int64_t blocks,
+                  const Arguments&... arguments) const {
     if (blocks == 0 || *status != cudaSuccess) {
       return;
     }

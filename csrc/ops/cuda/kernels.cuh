@@ -43,7 +43,8 @@ __device__ inline double store<BFloat16>(void* vector, int64_t index, double val
   memcpy(&bits, &single, sizeof(bits));
   const bool is_nan = (bits & 0x7FFFFFFFU) > 0x7F800000U;
   const uint32_t nearest_even = (bits + 0x7FFFU + ((bits >> 16U) & 1U)) >> 16U;
-  static_cast<BFloat16*>(vector)[index].bits = static_cast<uint16_t>(is_nan ? 0x7FC0U : nearest_even);
+  static_cast<BFloat16*>(vector)[index].bits =
+      static_cast<uint16_t>(is_nan ? 0x7FC0U : nearest_even);
   return load<BFloat16>(vector, index);
 }
 
@@ -110,7 +111,8 @@ class SegmentCursor {
       }
     }
     const Segment& segment = segments_.items[first_];
-    return segment.data == nullptr ? nullptr : static_cast<T*>(segment.data) + (index - segment.begin);
+    return segment.data == nullptr ? nullptr
+                                   : static_cast<T*>(segment.data) + (index - segment.begin);
   }
 
  private:
@@ -146,7 +148,8 @@ __global__ void gather_kernel(GatherPass pass, double* partials) {
   Summary summary;
   for_elements(pass.size, [&](int64_t i) {
     const T* source = cursor.element<T>(i);
-    const double value = store<T>(pass.out, i, pass.scale * (source == nullptr ? load<T>(pass.out, i) : *source));
+    const double value =
+        store<T>(pass.out, i, pass.scale * (source == nullptr ? load<T>(pass.out, i) : *source));
     summary.add(value, pass.against == nullptr ? value : load<T>(pass.against, i));
   });
   summary.write(partials);
@@ -213,7 +216,8 @@ __global__ void dots_kernel(DotsPass pass, DotsGrid grid, double* partials) {
       }
     }
   });
-  double* own = partials + (((part * pass.rows.count) + first_row) * pass.vectors.count) + first_vector;
+  double* own =
+      partials + (((part * pass.rows.count) + first_row) * pass.vectors.count) + first_vector;
 #pragma unroll
   for (int k = 0; k < kRowsAtOnce; ++k) {
 #pragma unroll

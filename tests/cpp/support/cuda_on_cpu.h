@@ -3,9 +3,12 @@
 // gives a wrong result every time rather than now and then.
 #pragma once
 
+#include <dlfcn.h>
+#include <gnu/lib-names.h>
 #include <sanitizer/common_interface_defs.h>
 #include <ucontext.h>
 
+#include <csetjmp>
 #include <cstdint>
 #include <functional>
 #include <stdexcept>
@@ -67,7 +70,7 @@ class ThreadBlock {
 
   struct Thread {
     std::vector<char> stack = std::vector<char>(size_t{1} << 16U);
-    ucontext_t context{};
+    jmp_buf place{};
     bool has_started = false;
     Stop stop = Stop::Done;
     double offered = 0;
@@ -95,39 +98,51 @@ class ThreadBlock {
     }
   }
 
-  /// swapcontext, without the sanitizer's interceptor, which clears a whole stack's shadow each time.
-  [[gnu::noinline]] static void switch_context(ucontext_t& from, const ucontext_t& to) {
-    volatile bool has_left = false;
-    getcontext(&from);
-    if (!has_left) {
-      has_left = true;
-      setcontext(&to);
-    }
-  }
-
+  // NOLINTBEGIN(*-avoid-setjmp-longjmp, *-array-to-pointer-decay)
+  // A context only starts a fibre. Switching contexts takes system calls, and there are millions of
+  // switches.
   void resume(int index) {
     Thread& thread = threads_[index];
     threadIdx.x = index;
-    if (!std::exchange(thread.has_started, true)) {
-      getcontext(&thread.context);
-      thread.context.uc_stack.ss_sp = thread.stack.data();
-      thread.context.uc_stack.ss_size = thread.stack.size();
-      makecontext(&thread.context, serve, 0);
-    }
     void* fake_stack = nullptr;
-    __sanitizer_start_switch_fiber(&fake_stack, thread.stack.data(), thread.stack.size());
-    switch_context(scheduler_, thread.context);
+    if (_setjmp(scheduler_) == 0) {
+      __sanitizer_start_switch_fiber(&fake_stack, thread.stack.data(), thread.stack.size());
+      enter(thread);
+    }
     __sanitizer_finish_switch_fiber(fake_stack, nullptr, nullptr);
+  }
+
+  /// The C library's own _longjmp. The sanitizer's makes a system call, and clears the marks around
+  /// the local variables of the fibre that is being left.
+  static void jump(jmp_buf place) {
+    static const auto plain =
+        reinterpret_cast<void (*)(jmp_buf, int)>(dlsym(dlopen(LIBC_SO, RTLD_LAZY), "_longjmp"));
+    plain(place, 1);
+  }
+
+  static void enter(Thread& thread) {
+    if (std::exchange(thread.has_started, true)) {
+      jump(thread.place);
+    }
+    static ucontext_t start;
+    getcontext(&start);
+    start.uc_stack.ss_sp = thread.stack.data();
+    start.uc_stack.ss_size = thread.stack.size();
+    makecontext(&start, serve, 0);
+    setcontext(&start);
   }
 
   void pause(Stop stop) {
     Thread& thread = threads_[threadIdx.x];
     thread.stop = stop;
     void* fake_stack = nullptr;
-    __sanitizer_start_switch_fiber(&fake_stack, scheduler_stack_, scheduler_stack_size_);
-    switch_context(thread.context, scheduler_);
+    if (_setjmp(thread.place) == 0) {
+      __sanitizer_start_switch_fiber(&fake_stack, scheduler_stack_, scheduler_stack_size_);
+      jump(scheduler_);
+    }
     __sanitizer_finish_switch_fiber(fake_stack, &scheduler_stack_, &scheduler_stack_size_);
   }
+  // NOLINTEND(*-avoid-setjmp-longjmp, *-array-to-pointer-decay)
 
   static void serve() {
     ThreadBlock& block = instance();
@@ -141,7 +156,7 @@ class ThreadBlock {
   std::vector<Thread> threads_ = std::vector<Thread>(kThreads);
   const std::function<void()>* kernel_ = nullptr;
   bool is_reversed_ = false;
-  ucontext_t scheduler_{};
+  jmp_buf scheduler_{};
   const void* scheduler_stack_ = nullptr;
   size_t scheduler_stack_size_ = 0;
 };

@@ -21,7 +21,8 @@ struct Dispatched {
   static constexpr auto store_pair = ops::store_pair;
   static constexpr auto combine = ops::combine;
   static constexpr auto dense_product = ops::dense_product;
-  static constexpr auto dense_update = ops::dense_update;  // NOLINTEND(readability-identifier-naming)
+  static constexpr auto dense_update =
+      ops::dense_update;  // NOLINTEND(readability-identifier-naming)
 };
 
 struct Sizes {
@@ -32,11 +33,16 @@ struct Sizes {
   at::Device device = at::kCPU;
 };
 
-inline std::vector<Sizes> in_each_dtype(int64_t length, int64_t rows, at::Device device = at::kCPU) {
+inline std::vector<Sizes> in_each_dtype(int64_t length, int64_t rows,
+                                        at::Device device = at::kCPU) {
   std::vector<Sizes> all;
-  for (const auto& [dtype, row_dtype] : {std::pair{at::kFloat, at::kFloat}, {at::kDouble, at::kDouble}, {at::kFloat, at::kBFloat16},
-                                         {at::kDouble, at::kFloat}, {at::kDouble, at::kBFloat16}}) {
-    all.push_back({.length = length, .rows = rows, .dtype = dtype, .row_dtype = row_dtype, .device = device});
+  for (const auto& [dtype, row_dtype] : {std::pair{at::kFloat, at::kFloat},
+                                         {at::kDouble, at::kDouble},
+                                         {at::kFloat, at::kBFloat16},
+                                         {at::kDouble, at::kFloat},
+                                         {at::kDouble, at::kBFloat16}}) {
+    all.push_back(
+        {.length = length, .rows = rows, .dtype = dtype, .row_dtype = row_dtype, .device = device});
   }
   return all;
 }
@@ -45,7 +51,9 @@ inline std::vector<Sizes> in_each_dtype(int64_t length, int64_t rows, at::Device
 template <class Operators>
 Tensors run_operators(const Sizes& sizes) {
   at::manual_seed(sizes.length);
-  const auto random = [&](int64_t length, at::ScalarType dtype) { return at::randn({length}, at::kDouble).to(sizes.device, dtype); };
+  const auto random = [&](int64_t length, at::ScalarType dtype) {
+    return at::randn({length}, at::kDouble).to(sizes.device, dtype);
+  };
   const auto vector = [&] { return random(sizes.length, sizes.dtype); };
   const auto several = [&](int64_t count, int64_t length, at::ScalarType dtype) {
     Tensors tensors(count);
@@ -55,11 +63,17 @@ Tensors run_operators(const Sizes& sizes) {
   // Plain, empty, strided, of another dtype, and at an odd address.
   const auto pieces = [&] {
     const int64_t part = sizes.length / 5;
-    return Tensors{random(part, sizes.dtype), random(0, sizes.dtype), random(2 * part, sizes.dtype).view({part, 2}).select(1, 0),
-                   random(part, at::kFloat), random(part + 1, sizes.dtype).slice(0, 1), random(sizes.length - (4 * part), sizes.dtype)};
+    return Tensors{random(part, sizes.dtype),
+                   random(0, sizes.dtype),
+                   random(2 * part, sizes.dtype).view({part, 2}).select(1, 0),
+                   random(part, at::kFloat),
+                   random(part + 1, sizes.dtype).slice(0, 1),
+                   random(sizes.length - (4 * part), sizes.dtype)};
   };
   Tensors results;
-  const auto keep = [&](const Tensors& tensors) { results.insert(results.end(), tensors.begin(), tensors.end()); };
+  const auto keep = [&](const Tensors& tensors) {
+    results.insert(results.end(), tensors.begin(), tensors.end());
+  };
   const Tensors rows = several(sizes.rows, sizes.length, sizes.row_dtype);
   const Tensor x = vector();
   const Tensor g = vector();
@@ -79,8 +93,11 @@ Tensors run_operators(const Sizes& sizes) {
 
   const Tensors pair = {vector(), vector()};
   const Tensors copies = several(2, sizes.length, sizes.row_dtype);
-  const auto copy = [&](int index) { return sizes.row_dtype == sizes.dtype ? std::nullopt : ops::OptionalTensor(copies[index]); };
-  keep({Operators::store_pair(pair[0], pair[1], x, g, rows, sizes.rows % 2 == 1, copy(0), copy(1))});
+  const auto copy = [&](int index) {
+    return sizes.row_dtype == sizes.dtype ? std::nullopt : ops::OptionalTensor(copies[index]);
+  };
+  keep(
+      {Operators::store_pair(pair[0], pair[1], x, g, rows, sizes.rows % 2 == 1, copy(0), copy(1))});
   keep(pair);
   keep(copies);
 
@@ -91,11 +108,13 @@ Tensors run_operators(const Sizes& sizes) {
   keep({Operators::combine(out, std::nullopt, rows, coefficients.to(sizes.device)), out});
 
   if (sizes.dtype == sizes.row_dtype) {
-    const int64_t order = sizes.length % 300;
+    const int64_t order = sizes.length % 71;
     const Tensor matrix = random(order * order, sizes.dtype).view({order, order});
     const Tensor v = random(order, sizes.dtype);
     keep({Operators::dense_product(matrix, v)});
-    keep({Operators::dense_update(matrix, 1.5, several(3, order, sizes.dtype), at::randn({3}, at::kDouble), v), matrix});
+    keep({Operators::dense_update(matrix, 1.5, several(3, order, sizes.dtype),
+                                  at::randn({3}, at::kDouble), v),
+          matrix});
   }
   return results;
 }
@@ -112,7 +131,8 @@ void expect_same_as_portable(const Sizes& sizes) {
     ASSERT_EQ(actual[i].sizes(), expected[i].sizes());
     ASSERT_EQ(actual[i].scalar_type(), expected[i].scalar_type());
     EXPECT_TRUE(actual[i].to(at::kDouble).allclose(expected[i].to(at::kDouble), tolerance, floor))
-        << "result " << i << " for length " << sizes.length << ", " << sizes.rows << " rows, " << sizes.dtype << " and " << sizes.row_dtype;
+        << "result " << i << " for length " << sizes.length << ", " << sizes.rows << " rows, "
+        << sizes.dtype << " and " << sizes.row_dtype;
   }
 }
 
@@ -127,13 +147,15 @@ template <class Operators>
 void expect_products_independent_of_company(int64_t length) {
   const Tensors rows = at::randn({11, length}, at::kDouble).unbind();
   const Tensors vectors = at::randn({4, length}, at::kDouble).unbind();
-  const Tensor together = Operators::store_pair(vectors[0], vectors[1], vectors[2], vectors[3], rows, true, std::nullopt, std::nullopt);
+  const Tensor together = Operators::store_pair(vectors[0], vectors[1], vectors[2], vectors[3],
+                                                rows, true, std::nullopt, std::nullopt);
   const Tensor alone = Operators::dots(at::TensorList(rows).slice(2), vectors[3]);
   EXPECT_TRUE(together.slice(0, 2, 11).slice(1, 0, 1).equal(alone));
 
   const Tensor matrix = at::eye(37, at::kDouble);
   const Tensors terms = at::randn({3, 37}, at::kDouble).unbind();
-  const Tensor product = Operators::dense_update(matrix, 0.3, terms, at::randn({3}, at::kDouble), terms[0]);
+  const Tensor product =
+      Operators::dense_update(matrix, 0.3, terms, at::randn({3}, at::kDouble), terms[0]);
   EXPECT_TRUE(product.equal(Operators::dense_product(matrix, terms[0])));
   EXPECT_TRUE(matrix.equal(matrix.t()));
 }
@@ -147,7 +169,8 @@ void expect_non_finite_values_show() {
       const Tensor out = at::empty({2051});
       const Tensor expected = at::tensor(std::abs(bad), at::kDouble);
       EXPECT_TRUE(Operators::gather(out, source, 1, std::nullopt).allclose(expected, 0, 0, true));
-      EXPECT_TRUE(Operators::advance(out, {}, at::ones({2051}), source, 1).allclose(expected, 0, 0, true));
+      EXPECT_TRUE(
+          Operators::advance(out, {}, at::ones({2051}), source, 1).allclose(expected, 0, 0, true));
     }
   }
 }

@@ -20,47 +20,64 @@ struct Recipe {
   std::string name;
   std::function<std::unique_ptr<Optimizer>(const Tensors&)> make;
 
-  friend std::ostream& operator<<(std::ostream& stream, const Recipe& recipe) { return stream << recipe.name; }
+  friend std::ostream& operator<<(std::ostream& stream, const Recipe& recipe) {
+    return stream << recipe.name;
+  }
 };
 
 template <class Kind>
 Recipe recipe(const std::string& variant = "", const typename Kind::Options& options = {}) {
-  return {options.optimizer_name() + variant, [options](const Tensors& params) { return std::make_unique<Kind>(params, options); }};
+  return {options.optimizer_name() + variant,
+          [options](const Tensors& params) { return std::make_unique<Kind>(params, options); }};
 }
 
 inline std::vector<Recipe> all_recipes() {
-  return {recipe<LBFGS>("", LBFGSOptions().history_size(3)),
-          recipe<LBFGS>("Bounded", LBFGSOptions().history_size(3).bounds(Bounds{.lower = -5.0, .upper = 5.0})),
-          recipe<LBFGS>("Narrow", LBFGSOptions().history_size(3).history_dtype(at::kBFloat16).damping(true)),
-          recipe<LBFGS>("Adaptive", LBFGSOptions().history_size(3).line_search_fn(LineSearch::Adaptive).pairs(Pairs::Hvp)),
-          recipe<LBFGS>("Fixed", LBFGSOptions().history_size(3).line_search_fn(LineSearch::Fixed).weight_decay(1e-9)),
-          recipe<MLBFGS>(),
-          recipe<StochasticMLBFGS>("", StochasticMLBFGSOptions().update_period(2).beta(0.5).momentum(0.5)),
-          recipe<NAQ>(),
-          recipe<SampledLBFGS>(),
-          recipe<SampledLSR1>("", SampledLSR1Options().pairs(Pairs::Hvp)),
-          recipe<BFGS>(),
-          recipe<SSBroyden>(),
-          recipe<SR1>(),
-          recipe<LSR1>(),
-          recipe<NonlinearCG>("", NonlinearCGOptions().restart(Restart::powell())),
-          recipe<Newton>("", NewtonOptions().hvp(Hvp::FiniteDifference)),
-          recipe<GradientDescent>("", GradientDescentOptions().momentum(0.5).nesterov(true))};
+  return {
+      recipe<LBFGS>("", LBFGSOptions().history_size(3)),
+      recipe<LBFGS>("Bounded",
+                    LBFGSOptions().history_size(3).bounds(Bounds{.lower = -5.0, .upper = 5.0})),
+      recipe<LBFGS>("Narrow",
+                    LBFGSOptions().history_size(3).history_dtype(at::kBFloat16).damping(true)),
+      recipe<LBFGS>(
+          "Adaptive",
+          LBFGSOptions().history_size(3).line_search_fn(LineSearch::Adaptive).pairs(Pairs::Hvp)),
+      recipe<LBFGS>(
+          "Fixed",
+          LBFGSOptions().history_size(3).line_search_fn(LineSearch::Fixed).weight_decay(1e-9)),
+      recipe<MLBFGS>(),
+      recipe<StochasticMLBFGS>("",
+                               StochasticMLBFGSOptions().update_period(2).beta(0.5).momentum(0.5)),
+      recipe<NAQ>(),
+      recipe<SampledLBFGS>(),
+      recipe<SampledLSR1>("", SampledLSR1Options().pairs(Pairs::Hvp)),
+      recipe<BFGS>(),
+      recipe<SSBroyden>(),
+      recipe<SR1>(),
+      recipe<LSR1>(),
+      recipe<NonlinearCG>("", NonlinearCGOptions().restart(Restart::powell())),
+      recipe<Newton>("", NewtonOptions().hvp(Hvp::FiniteDifference)),
+      recipe<GradientDescent>("", GradientDescentOptions().momentum(0.5).nesterov(true))};
 }
 
-inline Tensor rosenbrock(const Tensor& x) { return (100 * (x[1] - x[0].square()).square()) + (1 - x[0]).square(); }
-inline Tensor rosenbrock_start() { return torch::tensor({-1.2, 1.0}, at::kDouble).requires_grad_(); }
+inline Tensor rosenbrock(const Tensor& x) {
+  return (100 * (x[1] - x[0].square()).square()) + (1 - x[0]).square();
+}
+inline Tensor rosenbrock_start() {
+  return torch::tensor({-1.2, 1.0}, at::kDouble).requires_grad_();
+}
 
 /// A convex problem, not quadratic, over two tensors, with its minimum where all values are 1.
 struct Bowl {
   explicit Bowl(at::Device device = at::kCPU, at::ScalarType dtype = at::kDouble)
       : weights(at::linspace(0.3, 3, 6, at::kDouble).to(device, dtype)),
-        params({at::zeros({2, 2}, dtype).to(device).requires_grad_(), at::zeros({2}, dtype).to(device).requires_grad_()}) {}
+        params({at::zeros({2, 2}, dtype).to(device).requires_grad_(),
+                at::zeros({2}, dtype).to(device).requires_grad_()}) {}
 
   [[nodiscard]] Tensor values() const { return at::cat({params[0].flatten(), params[1]}); }
   [[nodiscard]] Tensor loss() const {
     const Tensor error = values() - 1;
-    return (weights * (error.square() + 1).sqrt()).sum() + ((weights * error.square()).sum() / 2) + (error.sum().square() / 20);
+    return (weights * (error.square() + 1).sqrt()).sum() + ((weights * error.square()).sum() / 2) +
+           (error.sum().square() / 20);
   }
 
   void train(Optimizer& optimizer, int steps) const {
@@ -103,11 +120,14 @@ inline void load_bytes(torch::optim::Optimizer& optimizer, const std::string& by
 }
 
 /// Passes if `body` throws a c10::Error whose message has `phrase` in it.
-inline testing::AssertionResult refuses(const std::string& phrase, const std::function<void()>& body) {
+inline testing::AssertionResult refuses(const std::string& phrase,
+                                        const std::function<void()>& body) {
   try {
     body();
   } catch (const c10::Error& error) {
-    return error.msg().find(phrase) == std::string::npos ? testing::AssertionFailure() << error.msg() : testing::AssertionSuccess();
+    return error.msg().find(phrase) == std::string::npos
+               ? testing::AssertionFailure() << error.msg()
+               : testing::AssertionSuccess();
   }
   return testing::AssertionFailure() << "nothing was thrown";
 }

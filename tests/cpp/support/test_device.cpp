@@ -30,7 +30,9 @@ struct TestAllocator final : at::Allocator {
     void* data = c10::alloc_cpu(bytes);
     return {data, data, c10::free_cpu, at::Device(kTestType, 0)};
   }
-  void copy_data(void* target, const void* source, size_t bytes) const override { default_copy_data(target, source, bytes); }
+  void copy_data(void* target, const void* source, size_t bytes) const override {
+    default_copy_data(target, source, bytes);
+  }
 };
 
 struct TestHooks final : at::PrivateUse1HooksInterface {
@@ -40,28 +42,44 @@ struct TestHooks final : at::PrivateUse1HooksInterface {
 struct TestGuard final : c10::impl::DeviceGuardImplInterface {
   [[nodiscard]] c10::DeviceType type() const override { return kTestType; }
   [[nodiscard]] c10::Device getDevice() const override { return {kTestType, 0}; }
-  [[nodiscard]] c10::Device exchangeDevice(c10::Device /*device*/) const override { return getDevice(); }
+  [[nodiscard]] c10::Device exchangeDevice(c10::Device /*device*/) const override {
+    return getDevice();
+  }
   void setDevice(c10::Device /*device*/) const override {}
   void uncheckedSetDevice(c10::Device /*device*/) const noexcept override {}
-  [[nodiscard]] c10::Stream getStream(c10::Device device) const noexcept override { return c10::Stream(c10::Stream::DEFAULT, device); }
-  [[nodiscard]] c10::Stream exchangeStream(c10::Stream stream) const noexcept override { return stream; }
+  [[nodiscard]] c10::Stream getStream(c10::Device device) const noexcept override {
+    return c10::Stream(c10::Stream::DEFAULT, device);
+  }
+  [[nodiscard]] c10::Stream exchangeStream(c10::Stream stream) const noexcept override {
+    return stream;
+  }
   [[nodiscard]] c10::DeviceIndex deviceCount() const noexcept override { return 1; }
 };
 
 TestAllocator test_allocator;
 C10_REGISTER_GUARD_IMPL(PrivateUse1, TestGuard)
 
-at::Tensor empty_on_device(at::IntArrayRef size, std::optional<at::ScalarType> dtype, std::optional<at::Layout> /*layout*/,
-                 std::optional<at::Device> /*device*/, std::optional<bool> /*pinned*/, std::optional<at::MemoryFormat> format) {
-  return at::detail::empty_generic(size, &test_allocator, c10::DispatchKeySet(c10::DispatchKey::PrivateUse1), c10::dtype_or_default(dtype), format);
+at::Tensor empty_on_device(at::IntArrayRef size, std::optional<at::ScalarType> dtype,
+                           std::optional<at::Layout> /*layout*/,
+                           std::optional<at::Device> /*device*/, std::optional<bool> /*pinned*/,
+                           std::optional<at::MemoryFormat> format) {
+  return at::detail::empty_generic(size, &test_allocator,
+                                   c10::DispatchKeySet(c10::DispatchKey::PrivateUse1),
+                                   c10::dtype_or_default(dtype), format);
 }
 
-at::Tensor empty_strided_on_device(at::IntArrayRef size, at::IntArrayRef stride, std::optional<at::ScalarType> dtype,
-                         std::optional<at::Layout> /*layout*/, std::optional<at::Device> /*device*/, std::optional<bool> /*pinned*/) {
-  return at::detail::empty_strided_generic(size, stride, &test_allocator, c10::DispatchKeySet(c10::DispatchKey::PrivateUse1), c10::dtype_or_default(dtype));
+at::Tensor empty_strided_on_device(at::IntArrayRef size, at::IntArrayRef stride,
+                                   std::optional<at::ScalarType> dtype,
+                                   std::optional<at::Layout> /*layout*/,
+                                   std::optional<at::Device> /*device*/,
+                                   std::optional<bool> /*pinned*/) {
+  return at::detail::empty_strided_generic(size, stride, &test_allocator,
+                                           c10::DispatchKeySet(c10::DispatchKey::PrivateUse1),
+                                           c10::dtype_or_default(dtype));
 }
 
-const at::Tensor& resize_on_device(const at::Tensor& self, at::IntArrayRef size, std::optional<at::MemoryFormat> format) {
+const at::Tensor& resize_on_device(const at::Tensor& self, at::IntArrayRef size,
+                                   std::optional<at::MemoryFormat> format) {
   if (self.sizes() != size) {
     const at::Tensor fresh = empty_on_device(size, self.scalar_type(), {}, {}, {}, format);
     self.unsafeGetTensorImpl()->set_storage_keep_dtype(fresh.storage());
@@ -70,8 +88,17 @@ const at::Tensor& resize_on_device(const at::Tensor& self, at::IntArrayRef size,
   return self;
 }
 
+at::Tensor& set_storage(at::Tensor& self, at::Storage storage, int64_t offset, at::IntArrayRef size,
+                        at::IntArrayRef stride) {
+  self.unsafeGetTensorImpl()->set_storage_keep_dtype(std::move(storage));
+  self.unsafeGetTensorImpl()->set_sizes_and_strides(size, stride, offset);
+  return self;
+}
+
 at::Tensor on_host(const at::Tensor& tensor) {
-  return tensor.is_cpu() ? tensor : at::from_blob(tensor.data_ptr(), tensor.sizes(), tensor.strides(), tensor.scalar_type());
+  return tensor.is_cpu() ? tensor
+                         : at::from_blob(tensor.data_ptr(), tensor.sizes(), tensor.strides(),
+                                         tensor.scalar_type());
 }
 
 at::Tensor copy_from(const at::Tensor& source, const at::Tensor& target, bool /*non_blocking*/) {
@@ -100,8 +127,11 @@ void run_on_host(const c10::OperatorHandle& op, torch::jit::Stack* stack) {
     check_on_device(op, argument);
   }
   const std::string& name = op.schema().name();
-  read_count += name == "aten::_local_scalar_dense" || name == "aten::nonzero" || name == "aten::equal" ? 1 : 0;
-  const auto leave = c10::make_scope_exit([was = std::exchange(is_in_fallback, true)] { is_in_fallback = was; });
+  read_count +=
+      name == "aten::_local_scalar_dense" || name == "aten::nonzero" || name == "aten::equal" ? 1
+                                                                                              : 0;
+  const auto leave =
+      c10::make_scope_exit([was = std::exchange(is_in_fallback, true)] { is_in_fallback = was; });
   at::native::cpu_fallback(op, stack, /*error_on_views=*/true);
 }
 
@@ -109,6 +139,7 @@ TORCH_LIBRARY_IMPL(aten, PrivateUse1, library) {
   library.impl("empty.memory_format", empty_on_device);
   library.impl("empty_strided", empty_strided_on_device);
   library.impl("resize_", resize_on_device);
+  library.impl("set_.source_Storage_storage_offset", set_storage);
   library.impl("_copy_from", copy_from);
   library.impl("_copy_from_and_resize", copy_from_and_resize);
   library.impl("as_strided", at::native::as_strided_tensorimpl);
@@ -118,13 +149,17 @@ TORCH_LIBRARY_IMPL(aten, PrivateUse1, library) {
   library.impl("view_as_complex", at::native::view_as_complex);
 }
 
-TORCH_LIBRARY_IMPL(_, PrivateUse1, library) { library.fallback(torch::CppFunction::makeFromBoxedFunction<run_on_host>()); }
+TORCH_LIBRARY_IMPL(_, PrivateUse1, library) {
+  library.fallback(torch::CppFunction::makeFromBoxedFunction<run_on_host>());
+}
 
 }  // namespace
 
 c10::Device test_device() {
   static TestHooks hooks;
   if (!at::isPrivateUse1HooksRegistered()) {
+    // This makes it the process's one accelerator, so the CUDA tests need a process of their own.
+    c10::register_privateuse1_backend("test");
     at::RegisterPrivateUse1HooksInterface(&hooks);
   }
   return {kTestType, 0};

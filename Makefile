@@ -1,0 +1,67 @@
+# Each target sets up what it needs: a virtual environment in $(VENV) and a build in $(BUILD).
+# For another torch: make test TORCH=torch==2.13.0 VENV=.venv-2.13 BUILD=build/2.13
+
+PYTHON ?= python3
+VENV ?= .venv
+BUILD ?= build/dev
+TORCH ?=
+JOBS ?= $(shell $(PYTHON) -c "import os; print(min(os.cpu_count(), 8))")
+
+export PATH := $(abspath $(VENV))/bin:$(PATH)
+export CCACHE_SLOPPINESS := pch_defines,time_macros
+
+BIN := $(abspath $(VENV))/bin
+CONFIGURE := $(BIN)/cmake -S . -G Ninja -DCMAKE_EXPORT_COMPILE_COMMANDS=ON \
+	$(if $(shell command -v ccache),-DCMAKE_CXX_COMPILER_LAUNCHER=ccache) $(CMAKE_ARGS)
+WITH_TESTS := -DTORCHQN_TESTS=ON $$(build_support/googletest_flag.sh build/googletest)
+CPP_FILES = $(shell find benchmarks csrc examples include tests -name '*.h' -o -name '*.cpp' -o -name '*.cu*')
+
+.PHONY: demo test lint format sanitize package test-build clean
+.NOTPARALLEL:
+
+demo: package
+	$(BIN)/python examples/python/digits.py
+
+test: test-build
+	$(BIN)/ctest --test-dir $(BUILD) --parallel $(JOBS) --output-on-failure --no-tests=error
+	$(BIN)/python -m pytest --numprocesses $(JOBS) --dist loadfile
+
+lint: test-build $(VENV)/lint.stamp
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(CPP_FILES)
+	$(BIN)/python build_support/tidy.py $(BUILD) --jobs $(JOBS)
+
+format: $(VENV)/lint.stamp
+	$(BIN)/ruff check --fix-only
+	$(BIN)/ruff format
+	$(BIN)/clang-format -i $(CPP_FILES)
+
+# The C++ suite under the address and undefined-behaviour sanitizers.
+sanitize: $(VENV)/demo.stamp
+	$(CONFIGURE) -B $(BUILD)-sanitize $(WITH_TESTS) -DCMAKE_BUILD_TYPE=None -DTORCHQN_CUDA=OFF \
+		-DTORCHQN_SANITIZE=address,undefined
+	$(BIN)/cmake --build $(BUILD)-sanitize --parallel $(JOBS)
+	$(BIN)/ctest --test-dir $(BUILD)-sanitize --parallel $(JOBS) --output-on-failure
+
+# Builds the package in place, and makes it importable in the environment.
+package: $(VENV)/demo.stamp
+	$(CONFIGURE) -B $(BUILD) -DTORCHQN_PYTHON=ON -DPython_EXECUTABLE=$(BIN)/python
+	$(BIN)/cmake --build $(BUILD) --parallel $(JOBS) --target torchqn_python
+	$(BIN)/cmake --install $(BUILD) --prefix torch_ext/torchqn > /dev/null
+	echo "$(CURDIR)/torch_ext" > "$$($(BIN)/python -c 'import site; print(site.getsitepackages()[0])')/torchqn.pth"
+
+test-build: package $(VENV)/test.stamp
+	$(CONFIGURE) -B $(BUILD) $(WITH_TESTS)
+	$(BIN)/cmake --build $(BUILD) --parallel $(JOBS)
+
+$(VENV)/pyvenv.cfg:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/%.stamp: requirements/%.txt | $(VENV)/pyvenv.cfg
+	$(BIN)/python -m pip install --quiet -r $< $(if $(TORCH),'$(TORCH)')
+	touch $@
+
+clean:
+	rm -rf build torch_ext/torchqn/_C*.so torch_ext/torchqn/include torch_ext/torchqn/lib

@@ -1,0 +1,20 @@
+cmake_minimum_required(VERSION 3.22)
+project(torchqn_benchmarks LANGUAGES CXX)
+
+find_package(torchqn REQUIRED)
+add_executable(iteration iteration.cpp)
+target_link_libraries(iteration PRIVATE torchqn::torchqn)
+target_compile_options(iteration PRIVATE -O1)
+
+find_package(Eigen3 QUIET NO_MODULE)
+find_path(LBFGSPP_INCLUDE LBFGSpp/Param.h)
+if(Eigen3_FOUND AND LBFGSPP_INCLUDE)
+  # LBFGS++ is all templates, and gets the best flags for this machine.
+  add_library(lbfgspp OBJECT lbfgspp.cpp)
+  target_include_directories(lbfgspp SYSTEM PRIVATE "${LBFGSPP_INCLUDE}")
+  target_link_libraries(lbfgspp PRIVATE Eigen3::Eigen)
+  target_compile_features(lbfgspp PRIVATE cxx_std_20)
+  target_compile_options(lbfgspp PRIVATE -O3 -march=native -DNDEBUG)
+  target_link_libraries(iteration PRIVATE lbfgspp)
+  target_compile_definitions(iteration PRIVATE HAS_LBFGSPP)
+endif()

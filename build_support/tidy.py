@@ -1,0 +1,79 @@
+"""Runs clang-tidy on all C++ in the project, with the flags of a configured build.
+
+Parsing torch's headers takes most of the time, so files are checked a folder at a time, as they are
+compiled. The CUDA kernels are checked as the tests compile them for the CPU.
+"""
+
+import argparse
+import json
+import shlex
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+
+Unit = tuple[Path, list[str]]
+
+
+def preprocessor_flags(command: str) -> list[str]:
+    words = shlex.split(command)
+    flags = [word for word in words if word.startswith(("-I", "-D", "-m", "-std="))]
+    return flags + [f"-isystem{words[i + 1]}" for i, word in enumerate(words) if word == "-isystem"]
+
+
+def units(build: Path) -> list[Unit]:
+    found: list[Unit] = []
+    for entry in json.loads((build / "compile_commands.json").read_text()):
+        path = Path(entry["file"])
+        is_ours = "googletest" not in str(path) and not path.name.startswith("cmake_pch")
+        if is_ours and path.suffix != ".cu":
+            found.append((path, preprocessor_flags(entry["command"])))
+    # These are projects of their own, and are not in the build.
+    flags = [
+        *next(own for path, own in found if path.name == "module.cpp"),
+        "-isystem/usr/include/eigen3",
+    ]
+    others = [*ROOT.glob("examples/cpp/*.cpp"), *ROOT.glob("benchmarks/cpp/*.cpp")]
+    has_lbfgspp = Path("/usr/include/LBFGS.h").exists()
+    return found + [(path, flags) for path in others if has_lbfgspp or path.name != "lbfgspp.cpp"]
+
+
+def is_clean(unit: Unit) -> bool:
+    path, flags = unit
+    command = [
+        "clang-tidy",
+        "--quiet",
+        f"--config-file={ROOT / '.clang-tidy'}",
+        str(path),
+        "--",
+        *flags,
+    ]
+    result = subprocess.run(command, capture_output=True, text=True, check=False)
+    print(
+        f"{path.name}: {'clean' if result.returncode == 0 else result.stdout + result.stderr}",
+        flush=True,
+    )
+    return result.returncode == 0
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("build", type=Path, help="the build folder")
+    parser.add_argument(
+        "names", nargs="*", help="check only the files with one of these in their path"
+    )
+    parser.add_argument("--jobs", type=int, default=1, help="files to check at once")
+    arguments = parser.parse_args()
+    chosen = [
+        unit
+        for unit in units(arguments.build)
+        if any(name in str(unit[0]) for name in arguments.names or [""])
+    ]
+    with ThreadPoolExecutor(arguments.jobs) as pool:
+        sys.exit(0 if all(list(pool.map(is_clean, chosen))) else 1)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,312 @@
+"""What each rank runs for test_distributed.py. Every scenario asserts for itself."""
+
+import copy
+import json
+import math
+import os
+import sys
+import time
+import traceback
+import warnings
+from datetime import timedelta
+from functools import partial
+from pathlib import Path
+
+import pytest
+import torch
+import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
+from torch import nn
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+from torch.distributed.tensor import DTensor
+
+import torchqn
+from problems import flat, one_at_a_time, train, with_backward
+
+COMPACT = {
+    "LBFGS": partial(torchqn.LBFGS, history_size=4, weight_decay=1e-3),
+    "MLBFGS": torchqn.MLBFGS,
+    "NAQ": partial(torchqn.NAQ, history_size=4),
+    "LSR1": torchqn.LSR1,
+    "SampledLBFGS": partial(torchqn.SampledLBFGS, history_size=3),
+    "SampledLSR1": partial(torchqn.SampledLSR1, history_size=3, pairs="hvp"),
+    "adaptive": partial(torchqn.LBFGS, line_search_fn="adaptive"),
+    "NonlinearCG": torchqn.NonlinearCG,
+    "stochastic": partial(torchqn.StochasticMLBFGS, lr=0.02, update_period=2, beta=0.5),
+}
+DENSE = {"dense-NAQ": torchqn.NAQ, "SSBroyden": torchqn.SSBroyden, "SR1": torchqn.SR1}
+
+
+class Job:
+    """A small regression, on this rank's share of the rows, or with `wrapping` None on all."""
+
+    def __init__(self, wrapping, depth=1):
+        torch.manual_seed(0)
+        # 5 rows do not divide evenly, and the last layer's one row leaves some shards empty.
+        hidden = [layer for _ in range(depth - 1) for layer in (nn.Linear(5, 5), nn.Tanh())]
+        self.model = nn.Sequential(nn.Linear(3, 5), nn.Tanh(), *hidden, nn.Linear(5, 1)).double()
+        self.inputs = torch.randn(48, 3, dtype=torch.float64)
+        self.options = {} if wrapping is None else {"process_group": dist.group.WORLD}
+        if wrapping is not None:
+            self.inputs = self.inputs.chunk(dist.get_world_size())[dist.get_rank()]
+        if wrapping == "ddp":
+            self.model = nn.parallel.DistributedDataParallel(self.model)
+            self.options["reduce_gradients"] = False
+        elif wrapping in ("fsdp", "mixed", "hsdp"):
+            shape = (
+                (2, dist.get_world_size() // 2) if wrapping == "hsdp" else (dist.get_world_size(),)
+            )
+            mesh = init_device_mesh(
+                "cpu", shape, mesh_dim_names=("copies", "shards")[-len(shape) :]
+            )
+            fully_shard(self.model[0], mesh=mesh)
+            fully_shard(
+                self.model,
+                mesh=mesh,
+                ignored_params={self.model[-1].weight} if wrapping == "mixed" else None,
+            )
+            self.options = {}
+
+    def __call__(self):
+        return (self.model(self.inputs)[:, 0] - self.inputs.sin().sum(1)).square().mean()
+
+    def optimizer(self, make, **options):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*no process_group")
+            return one_at_a_time(make, self.model.parameters(), **self.options, **options)
+
+    def values(self):
+        return flat(
+            own.full_tensor() if isinstance(own, DTensor) else own
+            for own in self.model.parameters()
+        )
+
+
+def assert_same_on_all_ranks(value):
+    values = [None] * dist.get_world_size()
+    dist.all_gather_object(values, value)
+    assert values == [value] * len(values)
+
+
+def follows_one_process(make, wrapping, _):
+    alone, job = Job(None), Job(wrapping)
+    optimizers = alone.optimizer(make), job.optimizer(make)
+    for _ in range(10):
+        torch.testing.assert_close(
+            optimizers[1].step(job), optimizers[0].step(alone), rtol=0, atol=1e-8
+        )
+        torch.testing.assert_close(job.values(), alone.values(), rtol=0, atol=1e-8)
+    assert_same_on_all_ranks((job.values().tolist(), optimizers[1].report))
+
+
+def checkpoint(job, optimizer):
+    return dict(zip(("model", "optimizer"), get_state_dict(job.model, optimizer), strict=True))
+
+
+def saves(name, wrapping, folder):
+    job = Job(wrapping)
+    optimizer = job.optimizer(COMPACT[name])
+    train(optimizer, job, 5)
+    dcp.save(checkpoint(job, optimizer), checkpoint_id=folder / f"{name}-{wrapping}")
+    train(optimizer, job, 5)
+    values = job.values()
+    if dist.get_rank() == 0:
+        torch.save(values, folder / f"{name}-{wrapping}.pt")
+    dist.barrier()
+
+
+def resumes(name, saved_with, wrapping, tolerance, folder):
+    job = Job(wrapping)
+    optimizer = job.optimizer(COMPACT[name])
+    state = checkpoint(job, optimizer)
+    dcp.load(state, checkpoint_id=folder / f"{name}-{saved_with}")
+    set_state_dict(
+        job.model, optimizer, model_state_dict=state["model"], optim_state_dict=state["optimizer"]
+    )
+    assert train(optimizer, job, 5).total_iterations == 10
+    torch.testing.assert_close(
+        job.values(), torch.load(folder / f"{name}-{saved_with}.pt"), rtol=0, atol=tolerance
+    )
+
+
+def a_fault_on_one_rank_ends_the_same_everywhere(wrapping, _):
+    job = Job(wrapping)
+    optimizer, start, is_last = (
+        job.optimizer(torchqn.LBFGS),
+        job.values(),
+        dist.get_rank() == dist.get_world_size() - 1,
+    )
+
+    def faulty(fault):
+        calls = []
+
+        def closure():
+            loss = with_backward(job)()
+            calls.append(None)
+            return fault(loss) if is_last and len(calls) > 1 else loss
+
+        return closure
+
+    with pytest.raises(
+        ZeroDivisionError if is_last else RuntimeError,
+        match=r"division|closure raised an exception on rank",
+    ):
+        optimizer.step(faulty(lambda _: 1 / 0))
+    assert torch.equal(job.values(), start)
+    with pytest.warns(UserWarning, match="non_finite"):
+        optimizer.step(faulty(lambda loss: loss * math.nan))
+    assert torch.equal(job.values(), start)
+    optimizer.param_groups[0]["max_iter"] = 9
+    optimizer.callback = (lambda report: report.iterations == 2) if is_last else None
+    report = train(optimizer, job, 1)
+    assert (report.status, report.iterations) == ("stopped", 2)
+
+
+def ranks_that_differ_are_told_how(_):
+    job, is_first = Job("plain"), dist.get_rank() == 0
+    with pytest.raises(ValueError, match="differ in history_size"):
+        job.optimizer(torchqn.LBFGS, history_size=5 + is_first).step(job)
+    with pytest.raises(ValueError, match="differ in the class"):
+        job.optimizer(torchqn.LBFGS if is_first else torchqn.LSR1).step(job)
+    other = Job("plain", depth=1 + is_first)
+    with pytest.raises(ValueError, match="differ in the shapes"):
+        other.optimizer(torchqn.LBFGS).step(other)
+    job.model[0].bias.data += dist.get_rank()
+    with pytest.warns(UserWarning, match="take those of rank 0"):
+        job.optimizer(torchqn.LBFGS).step(job)
+    assert_same_on_all_ranks(job.values().tolist())
+
+
+def what_cannot_work_is_named(_):
+    with pytest.raises(ValueError, match="dense model does not support sharded"):
+        Job("fsdp").optimizer(torchqn.BFGS)
+    with pytest.raises(ValueError, match="bounds are not supported with process_group"):
+        Job("plain").optimizer(torchqn.LBFGS, bounds=(0, 1))
+    job = Job("ddp")
+    with pytest.raises(ValueError, match=r"hvp='autograd' cannot be used: DDP"):
+        job.optimizer(COMPACT["adaptive"], hvp="autograd").step(job)
+    alone = Job(None)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        train(torchqn.LBFGS(alone.model.parameters()), alone, 2)
+    assert ["no process_group" in str(warning.message) for warning in caught] == [True]
+
+
+def the_model_can_be_asked_and_copied(wrapping, _):
+    results = []
+    for job in (Job(None), Job(wrapping)):
+        optimizer = job.optimizer(torchqn.LBFGS)
+        train(optimizer, job, 4)
+        optimizer.load_state_dict(copy.deepcopy(optimizer.state_dict()))
+        products = optimizer.inverse_hessian_product(list(job.model.parameters()))
+        results.append(
+            (
+                optimizer.spectrum(),
+                flat(own.full_tensor() if isinstance(own, DTensor) else own for own in products),
+            )
+        )
+    torch.testing.assert_close(*results)
+
+
+def fewer_values_than_ranks(_):
+    x = torch.zeros((), dtype=torch.float64, requires_grad=True)
+    assert train(
+        torchqn.Newton([x], process_group=dist.group.WORLD), lambda: (x - dist.get_rank()) ** 2, 1
+    ).converged
+    assert x.item() == pytest.approx((dist.get_world_size() - 1) / 2)
+
+
+def collectives_do_not_grow_with_history_or_tensors(_):
+    counts = set()
+    for history, depth in ((2, 1), (12, 1), (12, 6)):
+        job = Job("plain", depth)
+        optimizer = job.optimizer(torchqn.LBFGS, history_size=history, line_search_fn=None, lr=0.1)
+        train(optimizer, job, 12)
+        totals = []
+        for optimizer.param_groups[0]["max_iter"] in (1, 2):
+            with torch.autograd.profiler.profile() as profile:
+                optimizer.step(job)
+            totals.append(sum(event.name.startswith("c10d::") for event in profile.function_events))
+        counts.add(totals[1] - totals[0])
+    assert counts == {5}
+
+
+def the_others_raise_when_a_rank_is_killed(_):
+    job = Job("plain")
+    group = job.options["process_group"] = dist.new_group(timeout=timedelta(seconds=10))
+    optimizer, start, calls = job.optimizer(torchqn.LBFGS), job.values(), []
+
+    def closure():
+        calls.append(None)
+        if len(calls) == 2 and group.rank() == 1:
+            os.kill(os.getpid(), 9)
+        return job()
+
+    began = time.monotonic()
+    with pytest.raises(RuntimeError):
+        optimizer.step(closure)
+    assert time.monotonic() - began < 15
+    assert torch.equal(job.values(), start)
+
+
+def scenarios(ranks):
+    """By name, in the order in which they run. Jobs of 1 and 3 ranks resume what 2 have saved."""
+    found = {}
+    saved = [
+        (name, wrapping)
+        for name in ("LBFGS", "SampledLBFGS", "stochastic")
+        for wrapping in ("ddp", "fsdp")
+    ]
+    for name, wrapping in saved if ranks <= 3 else ():
+        if ranks == 2:
+            found[f"saves-{name}-{wrapping}"] = partial(saves, name, wrapping)
+        resumed_with = None if ranks == 1 else wrapping
+        found[f"resumes-{name}-{wrapping}"] = partial(
+            resumes, name, wrapping, resumed_with, 0 if ranks == 2 else 1e-9
+        )
+    if ranks == 4:
+        return {
+            f"{name}-hsdp": partial(follows_one_process, COMPACT[name], "hsdp")
+            for name in ("LBFGS", "SampledLSR1")
+        }
+    if ranks == 1:
+        return found
+    for wrapping in ("plain", "ddp", "fsdp"):
+        for name, make in {**COMPACT, **(DENSE if wrapping != "fsdp" else {})}.items():
+            found[f"{name}-{wrapping}"] = partial(follows_one_process, make, wrapping)
+        found[f"faults-{wrapping}"] = partial(
+            a_fault_on_one_rank_ends_the_same_everywhere, wrapping
+        )
+        found[f"queries-{wrapping}"] = partial(the_model_can_be_asked_and_copied, wrapping)
+    found["SampledLBFGS-mixed"] = partial(follows_one_process, COMPACT["SampledLBFGS"], "mixed")
+    others = (
+        ranks_that_differ_are_told_how,
+        what_cannot_work_is_named,
+        fewer_values_than_ranks,
+        collectives_do_not_grow_with_history_or_tensors,
+        the_others_raise_when_a_rank_is_killed,
+    )
+    return found | {scenario.__name__: scenario for scenario in others}
+
+
+def main():
+    rank, ranks, folder = int(sys.argv[1]), int(sys.argv[2]), Path(sys.argv[3])
+    torch.set_num_threads(1)
+    store = f"file://{folder}/store-{ranks}"
+    dist.init_process_group("gloo", store, timedelta(seconds=60), ranks, rank)
+    outcomes = {}
+    for name, scenario in scenarios(ranks).items():
+        try:
+            scenario(folder)
+            outcomes[name] = "passed"
+        except BaseException:
+            outcomes[name] = traceback.format_exc()
+        (folder / f"outcomes-{ranks}-{rank}.json").write_text(json.dumps(outcomes))
+    # A group that has lost a rank cannot be shut down in order.
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,60 @@
+"""The code in the README, the manual and the docstrings runs. test_cpp_programs.py has the C++."""
+
+import doctest
+import re
+from pathlib import Path
+
+import pytest
+import torch
+
+import torchqn
+from problems import CLASSES
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+)
+def test_a_pages_python_runs_and_its_optimizer_gets_somewhere(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    # As torchrun would set them, for a job of one rank on a free port.
+    for name, value in {
+        "RANK": "0",
+        "WORLD_SIZE": "1",
+        "MASTER_ADDR": "127.0.0.1",
+        "MASTER_PORT": "0",
+        "GLOO_SOCKET_IFNAME": "lo",
+    }.items():
+        monkeypatch.setenv(name, value)
+    scope = {}
+    exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), scope)
+    assert "optimizer" not in scope or scope["optimizer"].report.total_iterations > 0
+
+
+@each_page
+def test_a_pages_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#:]+)[)#]", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("documented", [*CLASSES, torchqn.minimize])
+def test_a_docstrings_example_is_true(documented):
+    example = doctest.DocTestParser().get_doctest(
+        documented.__doc__, {"torch": torch, "torchqn": torchqn}, "", None, 0
+    )
+    result = doctest.DocTestRunner().run(example)
+    assert (result.failed, result.attempted > 0) == (0, True)
+
+
+def test_the_manual_lists_every_option():
+    text = (ROOT / "docs" / "options.md").read_text()
+    names = {name for kind in CLASSES for name in torchqn._C.default_options(kind.__name__)}
+    assert [name for name in names if f"`{name}`" not in text] == []

@@ -1,0 +1,99 @@
+"""Each Python example and benchmark runs from its command line, at a small size."""
+
+import importlib
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+from test_data_files import write_idx
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.fixture
+def run_main(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        importlib.import_module("harness").run(importlib.import_module(name).main)
+        return capsys.readouterr().out
+
+    return run
+
+
+@pytest.fixture
+def files(tmp_path):
+    """Small made-up data in each format."""
+    rows = [f"{2 * (i % 2) - 1} 1:{i % 2 + i / 9:.3f} {2 + i % 3}:{i % 5 - 2}" for i in range(30)]
+    (tmp_path / "rows").write_text("\n".join(rows))
+    robots = "".join(f"{i % 2} {1 + i % 3} 1 {1 + i % 2} 2 {1 + i % 4} 1 id\n" for i in range(12))
+    for name in (f"monks-{problem}.{part}" for problem in "123" for part in ("train", "test")):
+        (tmp_path / name).write_text(robots)
+    for split in ("train", "t10k"):
+        write_idx(tmp_path / f"{split}-images-idx3-ubyte", torch.randint(256, (60, 6, 6)))
+        write_idx(tmp_path / f"{split}-labels-idx1-ubyte", torch.arange(60) % 3)
+
+
+@pytest.mark.usefixtures("files")
+@pytest.mark.filterwarnings("ignore:torchqn.*stopped with status")
+@pytest.mark.parametrize(
+    ("command", "row"),
+    [
+        ("function_fit --seeds 1 --iterations 5", "SampledLSR1"),
+        ("monk .", "HS+"),
+        ("logistic_regression rows --seconds 0.1", "BFGS-H"),
+        ("online_least_squares rows --iterations 20", "SBFGS-A"),
+        ("noisy_gradients --runs 1 --iterations 5", "heavy ball"),
+        ("deep_network --evaluations 4", "NonlinearCG"),
+        ("fashion_mnist . --epochs 1", "StochasticMLBFGS"),
+        ("burgers --evaluations 3", "SSBroyden"),
+        ("iteration -n 300 -m 3 --bits 32 --peers torch --threads 1", "limit"),
+    ],
+)
+def test_it_prints_a_table_and_saves_a_plot(run_main, command, row):
+    name, *arguments = command.split()
+    assert f"| {row} " in run_main(name, *arguments)
+    assert Path("plots", f"{name}.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_demo_trains_with_both_optimizers(run_main):
+    rows = [line.split("|") for line in run_main("digits", "--iterations", 40).splitlines()[2:]]
+    assert [(row[1].strip(), float(row[3].strip(" %")) > 90) for row in rows] == [
+        ("torchqn.LBFGS", True),
+        ("torch.optim.LBFGS", True),
+    ]
+
+
+@pytest.mark.parametrize(
+    "name", ["monk", "logistic_regression", "online_least_squares", "fashion_mnist", "nist"]
+)
+def test_missing_data_is_named(run_main, name):
+    with pytest.raises(SystemExit, match=r"error: nowhere.*: [nN]o "):
+        run_main(name, "nowhere")
+
+
+def test_the_torchrun_script_resumes_under_the_other_wrapper(tmp_path):
+    launch = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--rdzv-backend=c10d",
+        "--rdzv-endpoint=127.0.0.1:0",
+        "--local-addr=127.0.0.1",
+    ]
+    script = [ROOT / "examples/python/distributed.py", "--steps=1", f"--checkpoint={tmp_path}"]
+    environment = {**os.environ, "GLOO_SOCKET_IFNAME": "lo"}
+    first, second = (
+        subprocess.check_output(
+            [*launch, *script, f"--wrap={wrap}"], env=environment, text=True, timeout=300
+        ).split()
+        for wrap in ("ddp", "fsdp")
+    )
+    assert (first[1], second[1]) == ("20:", "40:")
+    assert float(second[-1]) < float(first[-1])

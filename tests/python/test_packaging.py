@@ -1,0 +1,69 @@
+import email
+import os
+import subprocess
+import sys
+import tarfile
+from pathlib import Path
+
+import pytest
+import torch
+
+import torchqn
+
+ROOT = Path(__file__).parents[2]
+MINOR = ".".join(torch.__version__.split(".")[:2])
+
+
+def python(code, **options):
+    return subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=False, **options
+    )
+
+
+def test_another_minor_version_of_torch_is_an_import_error_with_the_fix():
+    error = python("import torch; torch.__version__ = '2.99.0'; import torchqn").stderr
+    assert (
+        f"ImportError: torchqn was built for torch {MINOR}, but torch 2.99.0 is installed" in error
+    )
+    assert "pip install --force-reinstall --no-deps" in error
+
+
+def test_the_package_describes_its_build():
+    output = subprocess.check_output(
+        [sys.executable, "-m", "torchqn"],
+        env={**os.environ, "TORCHQN_CPU_KERNEL": "baseline"},
+        text=True,
+    )
+    facts = dict(line.split(":", 1) for line in output.splitlines())
+    assert (facts["torchqn"].strip(), facts["CPU kernel"].split()[0]) == (
+        torchqn.__version__,
+        "baseline,",
+    )
+    assert os.environ.get("TORCHQN_CUDA") != "ON" or facts["CUDA kernels"].strip().startswith(
+        "built"
+    )
+
+
+@pytest.mark.skipif(not (ROOT / "setup.py").exists(), reason="needs the source tree")
+def test_the_backend_asks_for_no_torch_and_pins_the_installed_one(tmp_path):
+    code = f"""
+import sys; sys.path.insert(0, "build_support")
+import torchqn_backend as backend
+assert backend.get_requires_for_build_wheel() == []
+backend.build_sdist({str(tmp_path)!r})
+"""
+    result = python(code, cwd=ROOT)
+    assert result.returncode == 0, result.stderr
+    with tarfile.open(next(tmp_path.glob("*.tar.gz"))) as archive:
+        names = {name.partition("/")[2] for name in archive.getnames()}
+        metadata = email.message_from_binary_file(
+            archive.extractfile(f"torchqn-{torchqn.__version__}/PKG-INFO")
+        )
+    assert metadata.get_all("Requires-Dist") == [f"torch=={MINOR}.*"]
+    needed = {
+        str(path.relative_to(ROOT))
+        for folder in ("cmake", "csrc", "include")
+        for path in (ROOT / folder).rglob("*.*")
+    }
+    assert needed | {"CMakeLists.txt", "build_support/torchqn_backend.py"} <= names
+    assert not [name for name in names if name.endswith(".so")]

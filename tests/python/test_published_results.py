@@ -1,0 +1,86 @@
+from functools import partial
+from statistics import median
+
+import pytest
+import torch
+from scipy.io import loadmat
+from sklearn.linear_model import LogisticRegression
+
+import burgers
+import function_fit
+import logistic_regression
+import monk
+import nist
+import noisy_gradients
+import torchqn
+from data_files import read_libsvm
+from problems import DEFAULTS, over, train
+
+
+@pytest.mark.parametrize(("solver", "least"), [("LBFGS", 45), ("SSBroyden", 50)])
+def test_nist_regressions(data, solver, least):
+    runs = list(nist.runs(data("nist")))
+    assert len(runs) == 54
+    assert len(runs) - len(nist.unsolved(nist.SOLVERS[solver], runs)) >= least
+
+
+@pytest.mark.parametrize(
+    ("name", "counts", "optimum"),
+    [("w8a", (2254, 2506), 0.051187749933), ("ijcnn1.tr", (286, 434), 0.205014532926)],
+)
+def test_adaptive_bfgs_takes_the_published_iterations(data, name, counts, optimum):
+    problem = logistic_regression.Logistic(data(f"libsvm/{name}"))
+    for scaling, count in zip((False, True), counts, strict=True):
+        trace, is_solved = problem.solve(
+            logistic_regression.methods(problem.size, scaling)["BFGS-A"], 600
+        )
+        assert is_solved
+        assert len(trace.losses) == pytest.approx(count, rel=0.03)
+        assert trace.losses[-1] / problem.scale == pytest.approx(optimum, abs=1e-12)
+
+
+@over(DEFAULTS)
+def test_defaults_reach_the_optimum_of_heart_scale(data, make):
+    path = data("libsvm/heart_scale")
+    problem, (features, labels) = logistic_regression.Logistic(path), read_libsvm(path)
+    with_constant = torch.cat([features.to_dense(), torch.ones(len(labels), 1)], 1)
+    peer = LogisticRegression(fit_intercept=False, solver="newton-cg", tol=1e-10).fit(
+        with_constant.numpy(), labels.numpy()
+    )
+    w = problem.start()
+    report = train(make([w], max_iter=5000), lambda: problem.loss(w), 1)
+    assert report.converged
+    assert report.loss == pytest.approx(problem.loss(torch.tensor(peer.coef_[0])).item(), rel=1e-6)
+
+
+@pytest.mark.parametrize(("noise", "least"), [(0, 1), (0.5, 0.95)])
+def test_mlbfgs_solves_noisy_rosenbrock(noise, least):
+    method = partial(torchqn.MLBFGS, history_size=4, beta=0.9)
+    assert (
+        noisy_gradients.success(method, noisy_gradients.rosenbrock, (-1.2, 1), noise, 60)[0]
+        >= least
+    )
+
+
+@pytest.mark.filterwarnings("ignore:torchqn.*stopped with status")
+def test_naq_fits_the_function():
+    assert (
+        median(function_fit.Fit(seed).train(torchqn.NAQ, 2000).losses[-1] for seed in range(3))
+        < 0.015
+    )
+
+
+@pytest.mark.parametrize(
+    ("problem", "norm"),
+    [(1, 6.547027893269022e-4), (2, 0.1000029007327362), (3, 5.819564421692255e-3)],
+)
+def test_the_monk_runs_start_where_the_authors_did(data, problem, norm):
+    assert monk.Monk(data("monks"), problem).gradient_norm() == pytest.approx(norm, rel=1e-9)
+
+
+def test_the_cole_hopf_solution_matches_the_published_one(data):
+    published = loadmat(data("burgers/burgers_shock.mat"))
+    x, t, solution = burgers.reference()
+    torch.testing.assert_close(x[:, :1], torch.tensor(published["x"]))
+    torch.testing.assert_close(t[:1].T, torch.tensor(published["t"]))
+    torch.testing.assert_close(solution, torch.tensor(published["usol"]), rtol=0, atol=1e-8)
