@@ -81,7 +81,7 @@ void Readback::fetch() {
     return;
   }
   const at::Tensor rows = values_of_all_ranks();
-  const double* column = rows.const_data_ptr<double>();
+  const auto* column = rows.const_data_ptr<double>();
   for (const Request& request : requests_) {
     const int64_t count = request.values.numel();
     for (int64_t i = 0; i < count; ++i, ++column) {

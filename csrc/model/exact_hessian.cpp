@@ -34,7 +34,7 @@ Tensor shift_and_factor(const Tensor& hessian, double scale) {
   }
   // Twice the lowest eigenvalue gives that direction the curvature that it has, with the sign
   // turned. A shift of just over it would send the step off to infinity along it.
-  const double lowest = at::linalg_eigvalsh(hessian)[0].item<double>();
+  const auto lowest = at::linalg_eigvalsh(hessian)[0].item<double>();
   for (double shift = std::max(-2 * lowest, kLeastShift * scale); !factor.defined();
        shift *= kGrowth) {
     hessian.diagonal().add_(shift);

@@ -159,6 +159,7 @@ std::vector<std::vector<Tensor>> Hessian::differentiate(TensorList directions, i
     std::vector<Tensor> stacked;
     for (size_t parameter = 0; parameter < graph.size(); ++parameter) {
       std::vector<Tensor> own;
+      own.reserve(count);
       for (int64_t i = 0; i < count; ++i) {
         own.push_back(directions[(i * graph.size()) + parameter]);
       }

@@ -114,7 +114,7 @@ Tensor host_tensor(c10::ArrayRef<double> values) {
 
 std::vector<double> host_values(const Tensor& tensor) {
   const Tensor host = tensor.cpu().to(at::kDouble).contiguous();
-  const double* first = host.const_data_ptr<double>();
+  const auto* first = host.const_data_ptr<double>();
   return {first, first + host.numel()};
 }
 

@@ -11,8 +11,11 @@ namespace {
 
 /// An argument, or an item of one, as an error message calls it.
 struct Name {
+  // NOLINTNEXTLINE(*-explicit-constructor)
+  Name(const char* argument, int64_t index = -1) : argument(argument), index(index) {}
+
   const char* argument;
-  int64_t index = -1;
+  int64_t index;
 };
 
 std::ostream& operator<<(std::ostream& stream, Name name) {
@@ -79,10 +82,10 @@ class Arguments {
   }
 
   Arguments& matrix(const Tensor& matrix, Access access) {
-    record({"matrix"}, matrix, access == Access::Write ? written_ : read_);
+    record("matrix", matrix, access == Access::Write ? written_ : read_);
     TORCH_CHECK_VALUE(matrix.dim() == 2 && matrix.size(0) == size_ && matrix.size(1) == size_, op_,
                       ": matrix must have shape [", size_, ", ", size_, "], got ", matrix.sizes());
-    check_dense({"matrix"}, matrix, dtype_);
+    check_dense("matrix", matrix, dtype_);
     return *this;
   }
 
@@ -210,22 +213,22 @@ class Arguments {
 }  // namespace
 
 void check_gather(const Tensor& out, TensorList tensors, const OptionalTensor& against) {
-  Arguments("torchqn::gather", {"out"}, out, Access::Write)
+  Arguments("torchqn::gather", "out", out, Access::Write)
       .pieces(tensors, Access::Read)
-      .optional_vector({"against"}, against)
+      .optional_vector("against", against)
       .check_overlaps();
 }
 
 void check_scatter(TensorList tensors, const Tensor& flat) {
-  Arguments("torchqn::scatter", {"flat"}, flat, Access::Read)
+  Arguments("torchqn::scatter", "flat", flat, Access::Read)
       .pieces(tensors, Access::Write)
       .check_overlaps();
 }
 
 void check_advance(const Tensor& out, TensorList tensors, const Tensor& x,
                    const Tensor& direction) {
-  Arguments arguments("torchqn::advance", {"out"}, out, Access::Write);
-  arguments.vector({"x"}, x).vector({"direction"}, direction);
+  Arguments arguments("torchqn::advance", "out", out, Access::Write);
+  arguments.vector("x", x).vector("direction", direction);
   if (!tensors.empty()) {
     arguments.pieces(tensors, Access::Write);
   }
@@ -241,39 +244,38 @@ void check_dots(TensorList rows, TensorList vectors) {
 
 void check_store_pair(const Tensor& s, const Tensor& y, const Tensor& x, const Tensor& gradient,
                       TensorList rows, const OptionalTensor& s_copy, const OptionalTensor& y_copy) {
-  Arguments arguments("torchqn::store_pair", {"s"}, s, Access::Write);
-  arguments.vector({"y"}, y, Access::Write).vector({"x"}, x).vector({"gradient"}, gradient);
+  Arguments arguments("torchqn::store_pair", "s", s, Access::Write);
+  arguments.vector("y", y, Access::Write).vector("x", x).vector("gradient", gradient);
   TORCH_CHECK_VALUE(s_copy.has_value() == y_copy.has_value(),
                     "torchqn::store_pair: give both s_copy and y_copy, or neither");
   at::ScalarType dtype = s.scalar_type();
   if (s_copy && y_copy) {
-    dtype = arguments.row_dtype({"s_copy"}, *s_copy);
-    arguments.vector({"s_copy"}, *s_copy, Access::Write, dtype)
-        .vector({"y_copy"}, *y_copy, Access::Write, dtype);
+    dtype = arguments.row_dtype("s_copy", *s_copy);
+    arguments.vector("s_copy", *s_copy, Access::Write, dtype)
+        .vector("y_copy", *y_copy, Access::Write, dtype);
   }
   arguments.vectors("rows", rows, dtype).check_overlaps();
 }
 
 void check_combine(const Tensor& out, const OptionalTensor& vector, TensorList rows,
                    const Tensor& coefficients) {
-  Arguments("torchqn::combine", {"out"}, out, Access::Write)
-      .optional_vector({"vector"}, vector)
+  Arguments("torchqn::combine", "out", out, Access::Write)
+      .optional_vector("vector", vector)
       .rows(rows)
-      .numbers({"coefficients"}, coefficients, std::ssize(rows) + 1)
+      .numbers("coefficients", coefficients, std::ssize(rows) + 1)
       .check_overlaps();
 }
 
 void check_dense_product(const Tensor& matrix, const Tensor& vector) {
-  Arguments("torchqn::dense_product", {"vector"}, vector, Access::Read)
-      .matrix(matrix, Access::Read);
+  Arguments("torchqn::dense_product", "vector", vector, Access::Read).matrix(matrix, Access::Read);
 }
 
 void check_dense_update(const Tensor& matrix, TensorList terms, const Tensor& weights,
                         const Tensor& vector) {
-  Arguments("torchqn::dense_update", {"vector"}, vector, Access::Read)
+  Arguments("torchqn::dense_update", "vector", vector, Access::Read)
       .matrix(matrix, Access::Write)
       .vectors("terms", terms, vector.scalar_type())
-      .numbers({"weights"}, weights, std::ssize(terms))
+      .numbers("weights", weights, std::ssize(terms))
       .check_overlaps();
 }
 

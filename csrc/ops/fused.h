@@ -5,6 +5,7 @@
 #include <c10/core/GradMode.h>
 #include <c10/util/SmallVector.h>
 
+#include <tuple>
 #include <vector>
 
 #include "ops/checks.h"
@@ -40,11 +41,11 @@ class Fused {
     check_scatter(tensors, flat);
     Backend backend(flat.device());
     const Pieces pieces(tensors, flat, Use::Target);
-    backend.run(ScatterPass{.size = flat.numel(),
-                            .precision = precision(flat),
-                            .tensors = pieces.segments_for(backend),
-                            .flat = flat.const_data_ptr()},
-                Reduction{});
+    std::ignore = backend.run(ScatterPass{.size = flat.numel(),
+                                          .precision = precision(flat),
+                                          .tensors = pieces.segments_for(backend),
+                                          .flat = flat.const_data_ptr()},
+                              Reduction{});
     copy(pieces.leftovers, pieces.flat_views);
   }
 
@@ -110,7 +111,7 @@ class Fused {
     check_dense_product(matrix, vector);
     Backend backend(vector.device());
     Tensor out = at::empty({vector.numel()}, vector.options());
-    backend.run(dense_pass(source(matrix), vector, out), Reduction{});
+    std::ignore = backend.run(dense_pass(source(matrix), vector, out), Reduction{});
     return out;
   }
 
@@ -124,7 +125,7 @@ class Fused {
     pass.scale = scale;
     pass.terms = rows_for(backend, terms);
     pass.weights = backend.numbers(weights);
-    backend.run(pass, Reduction{});
+    std::ignore = backend.run(pass, Reduction{});
     return out;
   }
 

@@ -116,7 +116,7 @@ std::optional<Status> Driver::iterate(Workspace& workspace, Method& method) {
     return stopping_.give_up(*retry.failure, first.decrease);
   }
   model.reset();
-  method.pairs->reset();
+  (*method.pairs).reset();
   ++workspace.report.restarts;
   accept(workspace, method, workspace.current, retry);
   return std::nullopt;

@@ -16,7 +16,7 @@ void GradientDescentOptions::assemble(detail::Method& method) const {
   } else {
     method.use<detail::StepPairs>({});
     method.use<detail::ConjugateDirection>({.momentum = momentum()});
-    method.look_ahead.reset();
+    method.look_ahead = nullptr;
   }
 }
 

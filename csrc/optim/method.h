@@ -50,7 +50,7 @@ class Method {
 
   /// Configures the part of this type. If another type has its role, that part is replaced.
   template <class T>
-  void use(typename T::Config config) {
+  void use(T::Config config) {
     auto& slot = slot_for<T>();
     if (auto* present = slot.get(); present != nullptr && typeid(*present) == typeid(T)) {
       static_cast<T*>(present)->configure(std::move(config));
@@ -61,7 +61,7 @@ class Method {
     slot = std::move(part);
   }
 
-  void transfer(StateArchive& archive) {
+  void transfer(StateArchive& archive) const {
     for (Part* part : std::initializer_list<Part*>{loop.get(), look_ahead.get(), pairs.get(),
                                                    model.get(), step.get()}) {
       if (part != nullptr) {

@@ -111,9 +111,9 @@ class Solver::StepObserver final : public Observer {
   Tensor first_loss_;
 };
 
-Solver::Solver(const Setup& setup, const Report& report)
+Solver::Solver(const Setup& setup, Report report)
     : collectives_(collectives_for(setup)),
-      report_(report),
+      report_(std::move(report)),
       layout_(setup.listed, *collectives_, setup.counts),
       workspace_(layout_, report_),
       method_(layout_.space()) {

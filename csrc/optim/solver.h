@@ -12,7 +12,7 @@ namespace torchqn::detail {
 /// a new solver is built beside the old one, which is let go only once nothing more can fail.
 class Solver {
  public:
-  Solver(const Setup& setup, const Report& report);
+  Solver(const Setup& setup, Report report);
 
   [[nodiscard]] Layout::Change compare(const Setup& setup) const;
   /// Takes the present options.

@@ -27,7 +27,7 @@ struct MinimizeResult {
 ///
 ///     const auto result = torchqn::minimize<torchqn::BFGS>(function, torch::zeros(2));
 template <class Method = LBFGS>
-  requires requires(typename Method::Options options) { options.max_iter(); }
+  requires requires(Method::Options options) { options.max_iter(); }
 MinimizeResult minimize(const std::function<at::Tensor(const at::Tensor&)>& function,
                         const at::Tensor& x0, typename Method::Options options = {}) {
   if (!options.find("max_iter")->is_set) {

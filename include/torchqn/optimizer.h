@@ -35,6 +35,7 @@ class TORCHQN_API Optimizer : public torch::optim::Optimizer {
 
   /// Adds a group. Options that it does not set are the optimizer's. The base class's function of
   /// this name is not virtual and drops the group's options, so call this one.
+  // NOLINTNEXTLINE(bugprone-derived-method-shadowing-base-method)
   void add_param_group(const torch::optim::OptimizerParamGroup& group);
 
   void save(torch::serialize::OutputArchive& archive) const override;

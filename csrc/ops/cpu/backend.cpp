@@ -56,27 +56,27 @@ class CpuBackend {
     return numbers_.const_data_ptr<double>();
   }
 
-  Tensor run(const GatherPass& pass, Reduction reduction) const {
+  [[nodiscard]] Tensor run(const GatherPass& pass, Reduction reduction) const {
     return run(kernels_.gather, pass, reduction, pass.size, 3);
   }
-  Tensor run(const ScatterPass& pass, Reduction reduction) const {
+  [[nodiscard]] Tensor run(const ScatterPass& pass, Reduction reduction) const {
     return run(kernels_.scatter, pass, reduction, pass.size, 2);
   }
-  Tensor run(const AdvancePass& pass, Reduction reduction) const {
+  [[nodiscard]] Tensor run(const AdvancePass& pass, Reduction reduction) const {
     return run(kernels_.advance, pass, reduction, pass.size, 4);
   }
-  Tensor run(const DotsPass& pass, Reduction reduction) const {
+  [[nodiscard]] Tensor run(const DotsPass& pass, Reduction reduction) const {
     return run(kernels_.dots, pass, reduction, pass.size, pass.rows.count + pass.vectors.count);
   }
-  Tensor run(const PairPass& pass, Reduction reduction) const {
+  [[nodiscard]] Tensor run(const PairPass& pass, Reduction reduction) const {
     const DotsPass& products = pass.products;
     return run(kernels_.store_pair, pass, reduction, products.size, products.rows.count + 2);
   }
   // Backward, because the blocks that the pass before it read last are still in the cache.
-  Tensor run(const CombinePass& pass, Reduction reduction) const {
+  [[nodiscard]] Tensor run(const CombinePass& pass, Reduction reduction) const {
     return run(kernels_.combine, pass, reduction, pass.size, pass.rows.count + 2, Order::Backward);
   }
-  Tensor run(const DensePass& pass, Reduction reduction) const {
+  [[nodiscard]] Tensor run(const DensePass& pass, Reduction reduction) const {
     constexpr int64_t kRows = 16;
     return run(kernels_.dense, pass, reduction, pass.size, pass.size,
                pass.update ? Order::Backward : Order::Forward, Blocks(pass.size, kRows, 4));

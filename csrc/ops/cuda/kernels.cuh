@@ -284,12 +284,13 @@ __global__ void dense_kernel(DensePass pass) {
 /// One block for each number of the result.
 template <int = 0>
 __global__ void total_kernel(Outputs outputs, int64_t parts) {
-  const Fold kind = blockIdx.x < outputs.reduction.sums ? Fold::Sum : Fold::Max;
+  const int64_t index = blockIdx.x;
+  const Fold kind = index < outputs.reduction.sums ? Fold::Sum : Fold::Max;
   double value = 0;
   for_elements(parts, 0, 1, [&](int64_t part) {
-    value = fold(kind, value, outputs.partials[(part * gridDim.x) + blockIdx.x]);
+    value = fold(kind, value, outputs.partials[(part * gridDim.x) + index]);
   });
-  fold_block(kind, value, outputs.result + blockIdx.x);
+  fold_block(kind, value, outputs.result + index);
 }
 
 }  // namespace torchqn::ops::cuda

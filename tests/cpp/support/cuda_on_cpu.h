@@ -5,7 +5,6 @@
 
 #include <dlfcn.h>
 #include <gnu/lib-names.h>
-#include <sanitizer/common_interface_defs.h>
 #include <ucontext.h>
 
 #include <csetjmp>
@@ -17,7 +16,12 @@
 
 #include "ops/cuda/launch.h"
 
-// NOLINTBEGIN(bugprone-reserved-identifier, readability-identifier-naming): CUDA's own names
+// NOLINTBEGIN(bugprone-reserved-identifier, readability-identifier-naming): CUDA's and the
+// sanitizer's names
+extern "C" void __sanitizer_start_switch_fiber(void** fake_stack, const void* bottom, size_t size);
+extern "C" void __sanitizer_finish_switch_fiber(void* fake_stack, const void** bottom,
+                                                size_t* size);
+
 #define __global__
 #define __device__
 #define __shared__ static

@@ -14,7 +14,8 @@ using Tensors = std::vector<Tensor>;
 
 /// The operators as the dispatcher finds them for the tensors' device.
 struct Dispatched {
-  static constexpr auto gather = ops::gather;  // NOLINTBEGIN(readability-identifier-naming)
+  // NOLINTBEGIN(readability-identifier-naming)
+  static constexpr auto gather = ops::gather;
   static constexpr auto scatter = ops::scatter;
   static constexpr auto advance = ops::advance;
   static constexpr auto dots = ops::dots;

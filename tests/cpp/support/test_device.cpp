@@ -85,7 +85,7 @@ const at::Tensor& resize_on_device(const at::Tensor& self, at::IntArrayRef size,
     self.unsafeGetTensorImpl()->set_storage_keep_dtype(fresh.storage());
     self.unsafeGetTensorImpl()->set_sizes_and_strides(size, fresh.strides(), 0);
   }
-  return self;
+  return self;  // NOLINT(bugprone-return-const-ref-from-parameter): the operator's signature
 }
 
 at::Tensor& set_storage(at::Tensor& self, at::Storage storage, int64_t offset, at::IntArrayRef size,
