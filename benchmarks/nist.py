@@ -99,7 +99,7 @@ def _squared_residuals(model: Model, x: Tensor, y: Tensor, b: Tensor) -> Tensor:
 
 
 def runs(folder: Path) -> Iterator[Run]:
-    paths = sorted(folder.glob("*.dat"))
+    paths = sorted(folder.glob("*.[dD][aA][tT]"))
     if not paths:
         raise DataError(f"{folder}: no .dat files")
     for path in paths:

@@ -23,6 +23,18 @@ Tensor like_gradient(const Tensor& direction, const Tensor& gradient) {
                                : real;
 }
 
+// A compiled model may already refuse here.
+std::vector<Tensor> gradients_with_graph(const Tensor& loss,
+                                         const std::vector<Tensor>& inputs) try {
+  return torch::autograd::grad({loss}, inputs, {}, /*retain_graph=*/true, /*create_graph=*/true,
+                               /*allow_unused=*/true);
+} catch (const std::exception& error) {
+  if (const std::string reason = missing_derivative_in(error); !reason.empty()) {
+    refuse_autograd_products(reason);
+  }
+  throw;
+}
+
 }  // namespace
 
 bool any_defined(TensorList tensors) {
@@ -110,8 +122,7 @@ Closure::Result Closure::evaluate(double loss_scale, bool keep_graph) const {
     result.is_detached = !result.left_graph;
     result.has_graph = result.left_graph && keep_graph && !has_backward_hooks(layout_);
     if (result.has_graph) {
-      gradients = torch::autograd::grad({result.loss}, leaves(), {}, /*retain_graph=*/true,
-                                        /*create_graph=*/true, /*allow_unused=*/true);
+      gradients = gradients_with_graph(result.loss, leaves());
     } else if (result.left_graph) {
       (loss_scale == 1 ? result.loss : result.loss * loss_scale).backward();
       gradients = stored_gradients();
@@ -176,6 +187,24 @@ bool has_backward_hooks(const Layout& layout) {
     const auto accumulator = torch::autograd::impl::try_get_grad_accumulator(parameter.tensor);
     return accumulator && !accumulator->post_hooks().empty();
   });
+}
+
+std::string missing_derivative_in(const std::exception& error) {
+  const std::string_view message = error.what();
+  for (const char* phrase :
+       {"not implemented", "double backward", "differentiate twice", "create_graph"}) {
+    if (message.find(phrase) != std::string_view::npos) {
+      return c10::str("torch said: ", message.substr(0, message.find('\n')));
+    }
+  }
+  return {};
+}
+
+void refuse_autograd_products(const std::string& reason) {
+  C10_THROW_ERROR(Error,
+                  "the model has an operation with no second derivative, so autograd cannot give "
+                  "Hessian products. Pass hvp='finite_difference'. " +
+                      reason);
 }
 
 GraphSurvey survey(TensorList gradients) {

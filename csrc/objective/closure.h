@@ -91,6 +91,11 @@ bool any_defined(TensorList tensors);
 /// Whether something, such as DDP, acts on the parameters' gradients only during backward().
 bool has_backward_hooks(const Layout& layout);
 
+/// What torch said, if an error is its complaint that something has no second derivative, and
+/// otherwise nothing.
+std::string missing_derivative_in(const std::exception& error);
+[[noreturn]] void refuse_autograd_products(const std::string& reason);
+
 /// What a walk over the graph of some gradients finds.
 struct GraphSurvey {
   /// Some node stands for a missing derivative. autograd skips such a node when no input lies

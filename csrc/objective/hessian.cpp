@@ -21,13 +21,6 @@ constexpr int64_t kBatch = 32;
 constexpr double kMostBatchedMeanSize = 4000;
 constexpr int64_t kMostBatchedParameters = 65536;
 
-bool is_about_second_derivatives(std::string_view message) {
-  return std::ranges::any_of(
-      std::to_array<std::string_view>({"not implemented", "double backward", "differentiate twice",
-                                       "create_graph", "does not support"}),
-      [&](std::string_view phrase) { return message.find(phrase) != std::string_view::npos; });
-}
-
 }  // namespace
 
 Hessian::BackendGuard::BackendGuard(Hessian& hessian) : hessian_(hessian) {
@@ -142,10 +135,7 @@ void Hessian::by_autograd(const Point& point, TensorList vectors, std::span<Tens
       return;
     }
   }
-  TORCH_CHECK(false,
-              "the model has an operation with no second derivative, so autograd cannot "
-              "give Hessian products. Pass hvp='finite_difference'. ",
-              reason);
+  refuse_autograd_products(reason);
 }
 
 /// One list of per-parameter tensors for each of `count` directions, which `directions` has end
@@ -207,11 +197,10 @@ bool Hessian::try_autograd(TensorList vectors, std::span<Tensor> products, std::
           failed[0] = 0;
         }
       } catch (const std::exception& error) {
-        if (!is_about_second_derivatives(error.what())) {
+        reason = missing_derivative_in(error);
+        if (reason.empty()) {
           throw;
         }
-        const std::string_view message = error.what();
-        reason = c10::str("torch said: ", message.substr(0, message.find('\n')));
       }
     });
     Readback readback = space_.readback();

@@ -125,11 +125,15 @@ void Objective::measure(Point& point, const Tensor& direction,
   point.optimality = box_ ? point.optimality : point.summary.largest();
   point.id = graph_id_ = ++last_id_;
   loss_epsilon_ = flags[kEpsilon];
+  std::vector<double> is_used(result.gradients.size());
+  std::ranges::transform(result.gradients, is_used.begin(),
+                         [](const Tensor& gradient) { return gradient.defined() ? 1 : 0; });
   last_call_ = {
       .loss = result.loss,
       .returned_loss = flags[kNoLoss] == 0,
       .has_gradients = flags[kHasGradients] != 0,
       .left_graph = flags[kUsedGraph] == 0,
+      .is_used = std::move(is_used),
       .graph = flags[kNoGraph] == 0 ? std::move(result.gradients) : std::vector<Tensor>()};
 }
 

@@ -39,6 +39,8 @@ class Objective {
     bool returned_loss = false;
     bool has_gradients = false;
     bool left_graph = false;
+    /// For each parameter, 1 if it got a gradient on this rank, and otherwise 0.
+    std::vector<double> is_used;
     /// The gradients with their graph, until the parameters next change.
     std::vector<Tensor> graph;
   };

@@ -44,9 +44,20 @@ void SampledPairs::draw(const Layout& layout, int64_t sample, Tensor& direction)
 void SampledPairs::before_step(Workspace& workspace, Model& model, const Point& origin) {
   RECORD_USER_SCOPE("torchqn::sample");
   const VectorSpace& space = workspace.space;
+  const Layout& layout = workspace.objective.layout();
+  // A sample would move a parameter that the loss does not depend on, and nothing would move it
+  // back.
+  std::vector<double> is_used = workspace.objective.last_call().is_used;
+  space.readback().add_flags(is_used).fetch();
   const auto fill = [&](std::span<Tensor> s, std::span<Tensor> y) {
     for (int64_t i = 0; i < std::ssize(s); ++i) {
-      draw(workspace.objective.layout(), i, s[i]);
+      draw(layout, i, s[i]);
+      layout.for_runs([&](const Span& span) { return is_used[span.parameter] != 0; },
+                      [&](int64_t offset, int64_t length, bool is_needed) {
+                        if (!is_needed) {
+                          s[i].narrow(0, offset, length).zero_();
+                        }
+                      });
       space.combine(s[i], s[i], {}, {config_.radius / std::sqrt(space.dots(s[i], s[i]).at(0, 0))});
       if (!config_.from_hessian) {
         // The s that is stored is the one that rounding let the parameters take.

@@ -1,7 +1,7 @@
 """mL-BFGS under gradient noise: Tables 2 and 3 and section 3.4 of Olsson (2025).
 
-The loss is exact, and each gradient g gets the noise psi |g| N(0, I). The functions are tiny and
-written in NumPy, so this runs on the CPU.
+The loss is exact, and each gradient g gets the noise psi |g| N(0, I). The functions are tiny, so
+they are written in NumPy.
 """
 
 import warnings
@@ -66,9 +66,9 @@ def solve(
 
     def closure() -> Any:
         with np.errstate(all="ignore"):
-            loss, gradient = function(x.detach().numpy())
+            loss, gradient = function(x.numpy(force=True))
             error = noise * np.linalg.norm(gradient) * random.standard_normal(len(gradient))
-        x.grad = torch.from_numpy(gradient + error)
+        x.grad = torch.as_tensor(gradient + error, device=x.device)
         return loss
 
     optimizer = method([x], max_iter=iterations, callback=lambda report: report.loss <= goal)
@@ -105,13 +105,15 @@ def print_successes(
 
 
 def main() -> None:
-    parser = harness.command_line(__doc__, device=False)
+    parser = harness.command_line(__doc__)
     parser.add_argument(
         "--runs", type=harness.count, default=100, help="for each cell of the tables"
     )
     parser.add_argument("--iterations", type=harness.count, default=5000, help="for the sweep")
     arguments = parser.parse_args()
     torch.set_num_threads(1)
+    if arguments.device.type != "cpu":
+        torch.set_default_device(arguments.device)
 
     print("Rosenbrock's function: runs solved, and their mean iterations (Table 2)")
     limited: dict[str, Method] = {

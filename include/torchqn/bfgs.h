@@ -17,7 +17,8 @@ template <>
 inline constexpr auto detail::kNames<Update> = std::to_array<std::string_view>(
     {"bfgs", "dfp", "broyden", "greenstadt_identity", "greenstadt_previous"});
 
-class TORCHQN_API BFGSOptions : public detail::LineSearchOptions<BFGSOptions> {
+class TORCHQN_API BFGSOptions
+    : public detail::WithDenseLimit<detail::LineSearchOptions<BFGSOptions>> {
   TORCHQN_OPTIONS_OF(BFGS)
   BFGSOptions() = default;
 
@@ -30,8 +31,6 @@ class TORCHQN_API BFGSOptions : public detail::LineSearchOptions<BFGSOptions> {
   /// Whether to enlarge the matrix before an update when the step shows it to be too small.
   TORCHQN_OPTION(bool, self_scaling, false);
   TORCHQN_OPTION(Pairs, pairs, Pairs::Step, detail::one_of(Pairs::Step, Pairs::Hvp));
-  /// A matrix larger than this is refused.
-  TORCHQN_OPTION(int64_t, max_dense_bytes, detail::kMaxDenseBytes, detail::at_least(1));
 };
 
 /// Quasi-Newton with a dense inverse Hessian, kept in float64.

@@ -4,7 +4,8 @@
 
 namespace torchqn {
 
-class TORCHQN_API NAQOptions : public detail::LineSearchOptions<NAQOptions> {
+class TORCHQN_API NAQOptions
+    : public detail::WithDenseLimit<detail::WithSampling<detail::LineSearchOptions<NAQOptions>>> {
   TORCHQN_OPTIONS_OF(NAQ)
   NAQOptions() = default;
 
@@ -17,12 +18,6 @@ class TORCHQN_API NAQOptions : public detail::LineSearchOptions<NAQOptions> {
   TORCHQN_OPTION(bool, restart, true);
   /// As in BFGSOptions if dense. A limited memory takes empty as true.
   TORCHQN_OPTION(std::optional<bool>, initial_scaling, std::nullopt);
-  /// The length of each sampled s.
-  TORCHQN_OPTION(double, radius, 0.01, detail::positive());
-  /// Of the optimizer's own generator, which is saved with its state.
-  TORCHQN_OPTION(int64_t, seed, 0, detail::at_least(0));
-  /// A matrix larger than this is refused.
-  TORCHQN_OPTION(int64_t, max_dense_bytes, detail::kMaxDenseBytes, detail::at_least(1));
 };
 
 /// Nesterov's accelerated quasi-Newton method (Ninomiya 2017, as in Miletić 2021): BFGS steps from

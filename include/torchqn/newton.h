@@ -4,12 +4,10 @@
 
 namespace torchqn {
 
-class TORCHQN_API NewtonOptions : public detail::LineSearchOptions<NewtonOptions> {
+class TORCHQN_API NewtonOptions
+    : public detail::WithDenseLimit<detail::LineSearchOptions<NewtonOptions>> {
   TORCHQN_OPTIONS_OF(Newton)
   NewtonOptions() = default;
-
-  /// A matrix larger than this is refused.
-  TORCHQN_OPTION(int64_t, max_dense_bytes, detail::kMaxDenseBytes, detail::at_least(1));
 };
 
 /// Newton's method on the exact Hessian, shifted where that is not positive definite. An iteration

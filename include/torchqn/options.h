@@ -52,9 +52,6 @@ constexpr Domain history_sizes() { return from_to(1, 1e6); }
 /// Sampled pairs are all taken at once, and their Gram matrix with them.
 constexpr Domain sample_counts() { return from_to(1, 1e3); }
 
-/// 4 GiB: one float64 matrix for about 23,000 parameters.
-constexpr int64_t kMaxDenseBytes = int64_t{1} << 32;
-
 TORCHQN_API std::shared_ptr<const Collectives> collectives_of(
     const c10::intrusive_ptr<c10d::ProcessGroup>& group);
 TORCHQN_API std::shared_ptr<const Collectives> collectives_of(
@@ -161,6 +158,41 @@ class TrustRegionOptions : public IterativeOptions<Derived> {
   TORCHQN_OPTION(double, trust_radius, 1.0, positive());
   /// A step is accepted if the loss falls by this share of what the model predicted.
   TORCHQN_OPTION(double, eta, 1e-4, fraction());
+};
+
+/// Adds the options of the methods that can sample their pairs.
+template <class Base>
+class WithSampling : public Base {
+ protected:
+  using Self = Base::Self;
+
+  /// The length of each sampled s.
+  TORCHQN_OPTION(double, radius, 0.01, positive());
+  /// Of the optimizer's own generator, which is saved with its state.
+  TORCHQN_OPTION(int64_t, seed, 0, at_least(0));
+};
+
+/// Adds the options of the methods that always do.
+template <class Base>
+class WithSampledPairs : public WithSampling<Base> {
+ protected:
+  using Self = WithSampling<Base>::Self;
+
+  /// The number of pairs drawn at each iteration.
+  TORCHQN_OPTION(int64_t, history_size, 10, sample_counts());
+  /// GradientDifference is Option I of the paper, and Hvp is Option II.
+  TORCHQN_OPTION(Pairs, pairs, Pairs::GradientDifference,
+                 one_of(Pairs::GradientDifference, Pairs::Hvp));
+};
+
+/// Adds the option of the methods that can keep an n by n matrix.
+template <class Base>
+class WithDenseLimit : public Base {
+ protected:
+  using Self = Base::Self;
+
+  /// A model that needs more memory is refused. 4 GiB is one matrix for about 23,000 parameters.
+  TORCHQN_OPTION(int64_t, max_dense_bytes, int64_t{1} << 32, at_least(1));
 };
 
 }  // namespace detail

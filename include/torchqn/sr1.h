@@ -4,12 +4,10 @@
 
 namespace torchqn {
 
-class TORCHQN_API SR1Options : public detail::TrustRegionOptions<SR1Options> {
+class TORCHQN_API SR1Options
+    : public detail::WithDenseLimit<detail::TrustRegionOptions<SR1Options>> {
   TORCHQN_OPTIONS_OF(SR1)
   SR1Options() = default;
-
-  /// A matrix larger than this is refused.
-  TORCHQN_OPTION(int64_t, max_dense_bytes, detail::kMaxDenseBytes, detail::at_least(1));
 };
 
 /// The symmetric rank-one update of a dense Hessian, which may be indefinite, in a trust region.

@@ -4,14 +4,13 @@
 
 namespace torchqn {
 
-class TORCHQN_API SSBroydenOptions : public detail::LineSearchOptions<SSBroydenOptions> {
+class TORCHQN_API SSBroydenOptions
+    : public detail::WithDenseLimit<detail::LineSearchOptions<SSBroydenOptions>> {
   TORCHQN_OPTIONS_OF(SSBroyden)
   SSBroydenOptions() = default;
 
   /// As in BFGSOptions.
   TORCHQN_OPTION(std::optional<bool>, initial_scaling, std::nullopt);
-  /// A matrix larger than this is refused.
-  TORCHQN_OPTION(int64_t, max_dense_bytes, detail::kMaxDenseBytes, detail::at_least(1));
 };
 
 /// The self-scaled Broyden method (Al-Baali 1998), which picks a scaling and a member of the

@@ -10,9 +10,7 @@ import pytest
 import torch
 
 import torchqn
-from test_docs import PAGES, blocks
-
-ROOT = Path(__file__).parents[2]
+from project_files import PAGES, ROOT, blocks
 
 pytestmark = pytest.mark.skipif(not shutil.which("cmake"), reason="needs cmake")
 

@@ -1,10 +1,10 @@
 import gzip
-import struct
 
 import pytest
 import torch
 
 from data_files import DataError, read_idx_split, read_libsvm, read_monks
+from project_files import write_idx
 
 LIBSVM = "+1 1:0.5 3:2\n-1\n\n-1 2:-1e1  # a comment\n"
 
@@ -57,11 +57,6 @@ def test_monks_are_one_hot(tmp_path):
         [1, 3, 7, 10, 14, 15],
         [[1]],
     )
-
-
-def write_idx(path, tensor):
-    header = struct.pack(f">4B{tensor.dim()}I", 0, 0, 8, tensor.dim(), *tensor.shape)
-    path.write_bytes(header + tensor.byte().numpy().tobytes())
 
 
 def test_idx_files_are_checked(tmp_path):

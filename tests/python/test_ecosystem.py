@@ -103,9 +103,9 @@ def test_a_compiled_model_trains_and_names_the_way_to_hessian_products():
     def loss():
         return (compiled(inputs)[:, 0] - inputs.sum(1).tanh()).square().mean()
 
+    assert train(torchqn.LBFGS(model.parameters()), loss, 5).loss < 1e-4
     with pytest.raises(RuntimeError, match="hvp='finite_difference'"):
         torchqn.LBFGS(model.parameters(), line_search_fn="adaptive").step(loss)
-    assert train(torchqn.LBFGS(model.parameters()), loss, 5).loss < 1e-4
 
 
 def test_the_profiler_names_the_phases():

@@ -9,9 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from test_data_files import write_idx
-
-ROOT = Path(__file__).parents[2]
+from project_files import ROOT, write_idx
 
 
 @pytest.fixture

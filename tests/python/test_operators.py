@@ -6,7 +6,7 @@ import torch
 from torch.testing import assert_close
 
 import torchqn
-from test_docs import ROOT, blocks
+from project_files import ROOT, blocks
 
 ops = torch.ops.torchqn
 

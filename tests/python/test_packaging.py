@@ -3,14 +3,13 @@ import os
 import subprocess
 import sys
 import tarfile
-from pathlib import Path
 
 import pytest
 import torch
 
 import torchqn
+from project_files import ROOT
 
-ROOT = Path(__file__).parents[2]
 MINOR = ".".join(torch.__version__.split(".")[:2])
 
 

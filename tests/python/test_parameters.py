@@ -52,9 +52,7 @@ def test_frozen_unused_and_empty_tensors_and_groups_are_harmless(make):
     train(optimizer, lambda: problem() * frozen.sum() * 2, steps_for(optimizer))
     assert problem.error() < 1e-5
     assert frozen.tolist() == [0.25, 0.25]
-    # A random direction moves it too, and nothing pulls it back.
-    is_sampled = optimizer.state_dict()["state"][2].get("draws", 0) > 0
-    assert is_sampled or unused.item() == 0.25
+    assert unused.item() == 0.25
 
 
 @over(DEFAULTS)

@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 import torchqn
 from problems import Bowl, assert_same_state, bowl, flat, gradient, train, variable, with_backward
-from test_models import two_loop
+from textbook import two_loop
 
 
 @pytest.mark.parametrize("scale", [1e-3, 0.3, 2])
