@@ -1,8 +1,8 @@
 """The optimizer's own time for an iteration, and its peak memory, beside its peers in the same run.
 
-The problem is an ill-conditioned quadratic. The time is the median between calls of the closure once the
-history is full, with strong Wolfe searches. The limit is reading the history twice. Peers that are
-not installed are skipped by name.
+The problem is an ill-conditioned quadratic. The time is the median between calls of the closure
+once the history is full, with strong Wolfe searches. The limit is reading the history twice. Peers
+that are not installed are skipped by name.
 """
 
 import importlib.util

@@ -55,8 +55,9 @@ def race(
     return traces[0]
 
 
-# The goals lie where the losses still fall steadily. Later, the local minimum that a network happens
-# to approach decides the race, and on w8a torch stalls because it skips pairs with s'y below 1e-10.
+# The goals lie where the losses still fall steadily. Later, the local minimum that a network
+# happens to approach decides the race, and on w8a torch stalls because it skips pairs with s'y
+# below 1e-10.
 def problems(w8a: Path, device: torch.device) -> dict[str, tuple[Callable[[int], Problem], int]]:
     """For each, how to make it from a seed, and torch's number of evaluations."""
     logistic = Logistic(w8a, device)

@@ -16,7 +16,7 @@ namespace torchqn::detail {
 namespace {
 
 /// The most entries of the history that are gathered at a time.
-constexpr int64_t kMostGathered = int64_t{1} << 22;
+constexpr int64_t kMostGathered = int64_t{1} << 22U;
 
 /// B = theta I - W' K^-1 W, where the rows of W are those of the history, scaled to unit length so
 /// that pivoting sees them as equals. Small tensors are on the host, and all are float64.

@@ -69,7 +69,7 @@ Tensor FlatParameters::gather(Tensor& out, const Parts& parts, double scale, boo
 // mixture. The sum of the bit patterns is exact, and so the same on any hardware.
 void FlatParameters::make_ranks_agree() {
   const Tensor whole = gather_replicated(accepted_, values_.replicated);
-  constexpr int64_t kExactInFloat64 = int64_t{1} << 52;
+  constexpr int64_t kExactInFloat64 = int64_t{1} << 52U;
   const Tensor checksum = whole.view(at::kInt).sum().remainder(kExactInFloat64);
   double highest = 0;
   double negated_lowest = 0;

@@ -18,7 +18,7 @@ class StateArchive {
  public:
   static constexpr double kLargest = std::numeric_limits<double>::max();
   /// Far above any real count, and far enough below overflow to go on counting.
-  static constexpr int64_t kMostCounted = int64_t{1} << 62;
+  static constexpr int64_t kMostCounted = int64_t{1} << 62U;
 
   StateArchive() = default;
   StateArchive(const StateArchive&) = delete;

@@ -44,7 +44,7 @@ class Writer final : public StateArchive {
 
   int64_t slots(const std::string& name, int64_t used, int64_t capacity,
                 double padded_bytes) override {
-    constexpr double kMostPaddingAlone = 256 << 20;
+    constexpr double kMostPaddingAlone = 256U << 20U;
     const VectorSpace& space = layout_.space();
     const bool is_distributed =
         space.collectives().identity() != nullptr || space.shape().is_sharded;

@@ -14,7 +14,7 @@ namespace torchqn::detail {
 // The whole vector is drawn in blocks with a seed each, so a rank draws only those that it has a
 // part in, and gets the numbers that one process would.
 void SampledPairs::draw(const Layout& layout, int64_t sample, Tensor& direction) const {
-  constexpr int64_t kBlock = int64_t{1} << 18;
+  constexpr int64_t kBlock = int64_t{1} << 18U;
   const VectorSpace& space = layout.space();
   const at::Device device = space.device().is_cuda() ? space.device() : at::kCPU;
   at::Generator generator = at::globalContext().defaultGenerator(device).clone();

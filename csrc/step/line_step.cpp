@@ -36,7 +36,11 @@ double LineStep::first_step(Workspace& workspace, const Direction& direction,
     return config_.rates.largest() *
            (is_first ? first_fixed_step(workspace.space, start.origin) : 1);
   }
-  if (direction.length == Length::Natural || config_.rule == LineSearch::Hybrid) {
+  // Only a search that can lengthen its step can afford to start short of the model's.
+  const bool can_lengthen =
+      config_.rule == LineSearch::Wolfe || config_.rule == LineSearch::StrongWolfe;
+  if (direction.length == Length::Natural || config_.rule == LineSearch::Hybrid ||
+      (direction.length == Length::Rough && !can_lengthen)) {
     return config_.rates.largest();
   }
   if (last_decrease_ == 0 || start.is_retry) {

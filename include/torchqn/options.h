@@ -192,7 +192,7 @@ class WithDenseLimit : public Base {
   using Self = Base::Self;
 
   /// A model that needs more memory is refused. 4 GiB is one matrix for about 23,000 parameters.
-  TORCHQN_OPTION(int64_t, max_dense_bytes, int64_t{1} << 32, at_least(1));
+  TORCHQN_OPTION(int64_t, max_dense_bytes, int64_t{1} << 32U, at_least(1));
 };
 
 }  // namespace detail

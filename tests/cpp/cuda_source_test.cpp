@@ -43,7 +43,7 @@ TEST(CudaSource, MultipliesRowsLongerThanABlock) {
 }
 
 TEST(CudaSource, CoversAVectorLongerThanItsGrid) {
-  const int64_t length = (int64_t{1} << 20) + 1027;
+  const int64_t length = (int64_t{1} << 20U) + 1027;
   const Tensor source = at::randn({length}, at::kDouble);
   const Tensor out = at::empty_like(source);
   const Tensor summary = CudaSource::gather(out, source.chunk(700), 1, std::nullopt);
