@@ -56,11 +56,14 @@ if(torchqn_torch_root AND NOT TARGET torchqn::torch)
     torchqn::torch INTERFACE "${torchqn_torch_root}/include"
                              "${torchqn_torch_root}/include/torch/csrc/api/include")
   target_compile_features(torchqn::torch INTERFACE cxx_std_20)
-  foreach(name torch torch_cpu c10)
+  foreach(name torch torch_cpu c10 c10_cuda)
     torchqn_torch_library(library ${name})
-    # libtorch has no symbol of its own. It is there to load the CUDA back end, so a linker that
-    # drops unused libraries must be told to keep it.
-    if(name STREQUAL "torch" AND CMAKE_SYSTEM_NAME STREQUAL "Linux")
+    if(NOT EXISTS "${library}")
+      continue()
+    endif()
+    # A program may use no symbol of libtorch, which loads the CUDA back end, or of c10_cuda, which
+    # libtorchqn needs found. So a linker that drops unused libraries is told to keep them.
+    if(name MATCHES "^(torch|c10_cuda)$" AND CMAKE_SYSTEM_NAME STREQUAL "Linux")
       set(library "-Wl,--push-state,--no-as-needed,${library},--pop-state")
     endif()
     target_link_libraries(torchqn::torch INTERFACE "${library}")

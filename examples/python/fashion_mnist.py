@@ -96,7 +96,7 @@ def main() -> None:
     parser = harness.command_line(__doc__)
     debian = Path("/usr/share/datasets/fashion-mnist")
     parser.add_argument("folder", type=Path, nargs="?", default=debian, help="with the IDX files")
-    parser.add_argument("--epochs", type=harness.count, default=6, help="for each run")
+    parser.add_argument("--epochs", type=harness.count, default=5, help="for each run")
     parser.add_argument("--seed", type=int, default=0, help="of the weights and the batches")
     arguments = parser.parse_args()
     data, validation, test = load(arguments.folder, arguments.device)

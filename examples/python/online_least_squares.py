@@ -52,7 +52,7 @@ class Stream:
 def main() -> None:
     parser = harness.command_line(__doc__)
     harness.add_data_argument(parser, "file", "in LIBSVM's format", "libsvm", "w8a")
-    parser.add_argument("--iterations", type=harness.count, default=1500, help="for each method")
+    parser.add_argument("--iterations", type=harness.count, default=400, help="for each method")
     parser.add_argument(
         "--growth", type=float, default=1.05, help="of the batch, every 50 iterations"
     )

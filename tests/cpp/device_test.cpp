@@ -68,7 +68,9 @@ TEST_P(OnDevice, KeepsItsModelWhenTheParametersMove) {
   moves.weights = moves.weights.to(device());
   for (const Tensor& parameter : moves.params) {
     parameter.mutable_grad().reset();
-    parameter.set_data(parameter.detach().to(device()));
+    // As set_data does when a model goes to a GPU. That function knows only torch's own devices.
+    parameter.unsafeGetTensorImpl()->shallow_copy_from(
+        parameter.detach().to(device()).getIntrusivePtr());
   }
   moves.train(*optimizers[1], 1);
   EXPECT_TRUE(draws_other_samples() || moves.values().cpu().allclose(stays.values(), 1e-9));

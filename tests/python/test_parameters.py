@@ -110,8 +110,9 @@ def test_mixed_dtypes_are_kept(make, narrow):
     a, b = variable(0, 0), variable(0, 0, dtype=narrow)
     train(make([a, b]), lambda: bowl(torch.cat([a, b.double()])))
     assert b.dtype == narrow
+    # Rounding b by half a unit disturbs the gradient, and the condition number of 10 magnifies it.
     assert flat([a, b]).tolist() == pytest.approx(
-        [1] * 4, abs=max(1e-5, 2 * torch.finfo(narrow).eps)
+        [1] * 4, abs=max(1e-5, 5 * torch.finfo(narrow).eps)
     )
 
 

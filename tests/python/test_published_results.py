@@ -65,7 +65,7 @@ def test_mlbfgs_solves_noisy_rosenbrock(noise, least):
 @pytest.mark.filterwarnings("ignore:torchqn.*stopped with status")
 def test_naq_fits_the_function():
     assert (
-        median(function_fit.Fit(seed).train(torchqn.NAQ, 2000).losses[-1] for seed in range(3))
+        median(function_fit.Fit(seed).train(torchqn.NAQ, 2000).losses[-1] for seed in range(9))
         < 0.015
     )
 

@@ -118,13 +118,14 @@ class ThreadBlock {
 
   /// The C library's own _longjmp. The sanitizer's makes a system call, and clears the marks around
   /// the local variables of the fibre that is being left.
-  static void jump(jmp_buf place) {
+  [[gnu::no_sanitize_address]] static void jump(jmp_buf place) {
     static const auto plain =
         reinterpret_cast<void (*)(jmp_buf, int)>(dlsym(dlopen(LIBC_SO, RTLD_LAZY), "_longjmp"));
     plain(place, 1);
   }
 
-  static void enter(Thread& thread) {
+  /// Neither this nor `jump` returns, so marks that the sanitizer made in them would stay for good.
+  [[gnu::no_sanitize_address]] static void enter(Thread& thread) {
     if (std::exchange(thread.has_started, true)) {
       jump(thread.place);
     }
