@@ -62,7 +62,6 @@ class Logistic:
     ) -> tuple[harness.Trace, bool]:
         """The course of the scaled loss, and whether the gradient became small enough in time."""
         w = self.start()
-        deadline = time.perf_counter() + seconds
 
         def is_solved() -> bool:
             return self.scale * torch.autograd.grad(self.loss(w), w)[0].norm().item() < 1e-7
@@ -74,6 +73,7 @@ class Logistic:
         optimizer = method(
             [w], max_iter=10**9, tolerance_grad=0, tolerance_change=0, callback=is_done
         )
+        deadline = time.perf_counter() + seconds
         return harness.trace_step(optimizer, lambda: self.scale * self.loss(w)), is_solved()
 
 

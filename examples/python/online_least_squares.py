@@ -1,7 +1,7 @@
 """Stochastic adaptive methods with growing batches (Gao and Goldfarb 2018, Appendix A).
 
-Each iteration draws new samples X ~ N(0, S) and Y = X'b + noise, where S is the covariance of a
-LIBSVM file's features and b is sparse. The objective is E(Y - X'w)^2 + |w|^2 / 2p, for p features.
+Each iteration draws new samples X ~ N(0, S) and Y = X'b + noise, where S is A'A for the features A
+of a LIBSVM file, and b is sparse. The objective is E(Y - X'w)^2 + |w|^2 / 2p, for p features.
 """
 
 from collections.abc import Callable
@@ -18,7 +18,10 @@ from data_files import read_libsvm
 
 class Stream:
     def __init__(self, path: Path, device: torch.device | str = "cpu") -> None:
-        covariance = torch.atleast_2d(read_libsvm(path)[0].to_dense().T.cov()).to(device)
+        features = read_libsvm(path)[0].to_dense().to(device)
+        # Not divided by the number of rows: that gives the paper's largest eigenvalue for w8a.
+        covariance = features.T @ features
+        print(f"The largest eigenvalue of S is {torch.linalg.eigvalsh(covariance)[-1]:.3g}")
         self.size = len(covariance)
         values, vectors = torch.linalg.eigh(covariance)
         self._root = vectors * values.clamp(min=0).sqrt()
