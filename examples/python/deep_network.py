@@ -31,7 +31,7 @@ PEERS: dict[str, tuple[Callable[..., torch.optim.Optimizer], tuple[float, ...]]]
 
 def main() -> None:
     parser = harness.command_line(__doc__)
-    parser.add_argument("--evaluations", type=harness.count, default=600, help="for each run")
+    parser.add_argument("--evaluations", type=harness.count, default=300, help="for each run")
     arguments = parser.parse_args()
     budget = arguments.evaluations
 
