@@ -27,7 +27,7 @@ def run_rank(rank: int, ranks: int, case: Case, folder: Path) -> None:
 
 def main() -> None:
     parser = harness.command_line(__doc__, device=False, plots=False)
-    parser.add_argument("-n", type=harness.count, default=10**7, help="the number of parameters")
+    parser.add_argument("-n", type=harness.count, default=2_500_000, help="the number of parameters")
     parser.add_argument("-m", type=harness.count, default=10, help="the history size")
     arguments = parser.parse_args()
     case = Case(arguments.n, arguments.m, torch.float32, 1, torch.device("cpu"))

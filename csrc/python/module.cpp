@@ -153,6 +153,9 @@ class Core {
     if (!closure.is_none()) {
       function = [&] {
         const py::gil_scoped_acquire gil;
+        // When a backward written in Python raises, autograd also sets Python's error indicator. If
+        // the engine has handled that exception and evaluates again, it is still set.
+        PyErr_Clear();
         const py::object result = closure();
         is_number = is_number.value_or(!THPVariable_Check(result.ptr()));
         return to_loss(result);
