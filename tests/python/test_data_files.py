@@ -16,7 +16,7 @@ LIBSVM = "+1 1:0.5 3:2\n-1\n\n-1 2:-1e1  # a comment\n"
         LIBSVM.replace("\n", "\r").encode(),
         LIBSVM.replace("\n", "\r\n").replace(" ", "\t").encode("utf-8-sig"),
         LIBSVM.encode("utf-16"),
-        gzip.compress(LIBSVM.encode()),
+        gzip.compress(LIBSVM.encode(), mtime=0),  # Test ids must not depend on the clock.
         b"2 0:0.5 2:2\n1\n1 1:-10",
     ],
 )
@@ -38,7 +38,7 @@ def test_libsvm_files_as_people_save_them(content, tmp_path):
         (read_libsvm, b"1 1:1 1:2", "feature 1 is given twice"),
         (read_libsvm, b"1\n2\n3", "expected two classes, found 3"),
         (read_libsvm, b"1 1:\xe9", "not UTF-8"),
-        (read_libsvm, gzip.compress(b"1 1:1")[:-3], "Compressed file ended"),
+        (read_libsvm, gzip.compress(b"1 1:1", mtime=0)[:-3], "Compressed file ended"),
         (read_monks, b"1 1 1 1", "line 1: expected a class, six attributes"),
         (read_monks, b"1 1 1 3 1 1 1 id", "an attribute with 2 values is 3"),
     ],
