@@ -21,8 +21,7 @@ Tensor solve_with(const Tensor& factor, const Tensor& vector) {
   return vector.unsqueeze(1).cholesky_solve(factor).squeeze(1);
 }
 
-/// Shifts the diagonal until there is a factor, and
-/// returns it. `scale` is the largest entry.
+/// Shifts the diagonal until there is a factor, and returns it. `scale` is the largest entry.
 Tensor shift_and_factor(const Tensor& hessian, double scale) {
   // The least shift is near the level of rounding, so that a Hessian that is only singular, as that
   // of a network with a dead unit is, keeps its Newton step in the other directions.

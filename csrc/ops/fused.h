@@ -16,9 +16,9 @@ namespace torchqn::ops {
 /// The operators on fused kernels: each checks its tensors, turns them into a pass, and has the
 /// back end run it. A back end is made for one call, from its device, and provides
 ///
-///     const T* table(c10::ArrayRef<T>)    a copy that lasts for the call, where kernels can read
-///     it const double* numbers(Tensor)       the same for a tensor of numbers Tensor run(pass,
-///     Reduction)         runs a pass and returns its float64 result
+/// - `const T* table(c10::ArrayRef<T>)`: a copy that lasts for the call, where kernels can read it;
+/// - `const double* numbers(Tensor)`: the same for a tensor of numbers;
+/// - `Tensor run(pass, Reduction)`: runs a pass and returns its float64 result.
 template <class Backend>
 class Fused {
  public:

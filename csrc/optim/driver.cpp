@@ -123,8 +123,7 @@ std::optional<Status> Driver::iterate(Workspace& workspace, Method& method) {
 }
 
 /// When progress has stopped, evaluates the current point again. If the result differs, the
-/// objective is noisy and bad draws were the likely cause, so the new one is taken and the model is
-/// kept.
+/// objective is noisy and bad draws were the likely cause: the new one is taken, the model kept.
 bool Driver::draw_again(Workspace& workspace) {
   constexpr int64_t kMostDraws = 30;
   // Two runs of a nondeterministic kernel differ by less than either of these.

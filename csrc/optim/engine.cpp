@@ -28,8 +28,7 @@ class Engine::Access {
                 " was called from inside this optimizer's own step(), by its closure or callback");
   }
 
-  /// For the calls that only read: the solver as the groups now have it, or in a callback, as it
-  /// is.
+  /// For calls that only read: the solver with the groups' options, or in a callback, unchanged.
   Access(Engine& engine, const char* function, const Setup& setup)
       : Access(engine, function, Kind::Reads) {
     if (is_outermost_) {

@@ -16,19 +16,16 @@ constexpr auto kWordings = std::to_array<Wording>({
      .message = "Converged: the gradient is within tolerance_grad. Lower it to go further."},
     {.name = "change_tolerance",
      .message = "Converged: the loss or the parameters change by less than tolerance_change. Lower "
-                "it to go "
-                "further."},
+                "it to go further."},
     {.name = "precision_limit",
      .message = "Rounding hides any further progress. If the result is not accurate enough, use "
-                "float64, or "
-                "rescale the parameters to similar sizes."},
+                "float64, or rescale the parameters to similar sizes."},
     {.name = "max_iter", .message = "Not converged yet. Call step() again, or raise max_iter."},
     {.name = "max_eval",
      .message = "Not converged within max_eval evaluations. Call step() again, or raise max_eval."},
     {.name = "stopped",
      .message = "Stopped by the callback, an exception, or a closure that returned no loss. Call "
-                "step() again "
-                "to go on."},
+                "step() again to go on."},
     {.name = "line_search_failed",
      .message =
          "No step lowered the loss, even along the gradient. Check the gradient "
@@ -36,8 +33,7 @@ constexpr auto kWordings = std::to_array<Wording>({
          "result on every call."},
     {.name = "non_finite",
      .message = "The loss or the gradient is NaN or infinite, at the parameters or at every point "
-                "tried near "
-                "them. Check the data, and operations such as log, sqrt and division "
+                "tried near them. Check the data, and operations such as log, sqrt and division "
                 "(torch.autograd.detect_anomaly)."},
 });
 
