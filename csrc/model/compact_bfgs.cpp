@@ -77,7 +77,8 @@ bool CompactBFGS::damp(Pair& pair, const History::Candidate& candidate) {
 }
 
 bool CompactBFGS::update(Workspace& /*workspace*/, Pair& pair) {
-  History::Candidate candidate = history().examine(pair);
+  using enum History::Against;
+  History::Candidate candidate = history().examine(pair, config_.damping ? All : Remaining);
   if (config_.damping && damp(pair, candidate)) {
     candidate = history().examine(pair);
   }

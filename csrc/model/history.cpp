@@ -96,7 +96,7 @@ Gram History::complete_gram() const {
   return gram_of(first_rows(gram_.rows()), [&](int64_t i, int64_t j) { return products.at(i, j); });
 }
 
-History::Candidate History::examine(Pair& pair) {
+History::Candidate History::examine(Pair& pair, Against against) {
   if (config_.is_complete && !gram_is_complete_) {
     gram_ = complete_gram();
     gram_is_complete_ = true;
@@ -105,16 +105,18 @@ History::Candidate History::examine(Pair& pair) {
     spare_s_ = space_.new_vector(dtype());
     spare_y_ = space_.new_vector(dtype());
   }
+  const int64_t count = against == Against::All ? gram_.rows() : remaining_rows();
+  const TensorList old_rows = rows().slice(gram_.rows() - count);
   const Tensor& gradient = pair.next.gradient;
   Tensor result;
   if (std::exchange(pair.is_unsubtracted, false)) {
     const auto copy = [&](const Tensor& spare) {
       return is_narrow() ? ops::OptionalTensor(spare) : std::nullopt;
     };
-    result = ops::store_pair(pair.s, pair.y, pair.next.x, gradient, rows_, config_.is_complete,
+    result = ops::store_pair(pair.s, pair.y, pair.next.x, gradient, old_rows, config_.is_complete,
                              copy(spare_s_), copy(spare_y_));
   } else {
-    std::vector<Tensor> rows = rows_;
+    std::vector<Tensor> rows = old_rows.vec();
     if (is_narrow()) {
       pair.s.copy_(spare_s_.copy_(pair.s));
       pair.y.copy_(spare_y_.copy_(pair.y));
@@ -123,32 +125,37 @@ History::Candidate History::examine(Pair& pair) {
     result = config_.is_complete ? ops::dots(rows, {gradient, pair.y, pair.s})
                                  : ops::dots(rows, {gradient, pair.y});
   }
-  Candidate candidate = {.products = space_.products(result), .rows = gram_.rows()};
-  remember(pair.next, candidate.products.column(Candidate::kWithGradient, candidate.rows));
+  Candidate candidate = {.products = space_.products(result), .rows = count};
+  if (count == gram_.rows()) {
+    remember(pair.next, candidate.products.column(Candidate::kWithGradient, count));
+  }
   return candidate;
 }
 
 void History::push(Pair& pair, const Candidate& candidate) {
-  const Products& products = candidate.products;
-  const int64_t rows = candidate.rows;
-  gram_is_complete_ = gram_is_complete_ && config_.is_complete;
-  gram_.push(config_.is_complete ? products.column(Candidate::kWithS, rows + 1)
-                                 : std::vector<double>(rows + 1));
-  gram_.push(products.column(Candidate::kWithY, rows + 2));
-  std::vector<double> with_gradient = products.column(Candidate::kWithGradient, rows + 2);
-
+  const int64_t remaining = remaining_rows();
   Tensor& s = is_narrow() ? spare_s_ : pair.s;
   Tensor& y = is_narrow() ? spare_y_ : pair.y;
   rows_.push_back(std::exchange(s, Tensor()));
   rows_.push_back(std::exchange(y, Tensor()));
-  if (pairs() > config_.capacity) {
+  if (pairs() == capacity()) {
     s = rows_[0];
     y = rows_[1];
     drop_oldest();
-    with_gradient.erase(with_gradient.begin(), with_gradient.begin() + 2);
   }
+
+  // The products with the remaining rows, and with the first `own` vectors of the pair.
+  const auto column = [&](int64_t vector, int64_t own) {
+    std::vector<double> values = candidate.products.column(vector, candidate.rows + own);
+    values.erase(values.begin(), values.end() - remaining - own);
+    return values;
+  };
+  gram_is_complete_ = gram_is_complete_ && config_.is_complete;
+  gram_.push(config_.is_complete ? column(Candidate::kWithS, 1)
+                                 : std::vector<double>(remaining + 1));
+  gram_.push(column(Candidate::kWithY, 2));
   touch();
-  remember(pair.next, std::move(with_gradient));
+  remember(pair.next, column(Candidate::kWithGradient, 2));
 }
 
 void History::remember(const Point& point, std::vector<double> products) {

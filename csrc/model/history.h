@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <functional>
 #include <vector>
 
@@ -20,7 +21,11 @@ class History {
     bool is_complete = true;
   };
 
-  /// The products of a pair with the rows, and then with its own s and y.
+  /// The rows that a new pair is multiplied with. Storing it takes only those that would remain
+  /// beside it, which spares reading the oldest pair of a full history.
+  enum class Against : std::uint8_t { All, Remaining };
+
+  /// The products of a pair with the last `rows` rows, and then with its own s and y.
   struct Candidate {
     static constexpr int64_t kWithGradient = 0;
     static constexpr int64_t kWithY = 1;
@@ -50,7 +55,7 @@ class History {
   [[nodiscard]] uint64_t version() const { return version_; }
 
   /// The one pass that forms a pair and takes its products, and those of the next gradient.
-  Candidate examine(Pair& pair);
+  Candidate examine(Pair& pair, Against against = Against::All);
   /// Stores the pair that was last examined.
   void push(Pair& pair, const Candidate& candidate);
   /// The s of the pair that was last examined, in the dtype of the rows.
@@ -76,6 +81,7 @@ class History {
  private:
   [[nodiscard]] at::ScalarType dtype() const { return config_.dtype.value_or(space_.dtype()); }
   [[nodiscard]] bool is_narrow() const { return dtype() != space_.dtype(); }
+  [[nodiscard]] int64_t remaining_rows() const { return 2 * std::min(pairs(), capacity() - 1); }
   [[nodiscard]] Products all_products() const;
   void drop_oldest();
   void touch();
