@@ -129,6 +129,8 @@ def run_pytorch_minimize(problem: Quadratic) -> int:
 
 
 def measure(run: Callable[[Quadratic], int], case: Case) -> tuple[float, float]:
+    # A small run first, so that what is imported on first use does not count as memory.
+    run(Quadratic(replace(case, n=100, m=3, tensors=1)))
     problem = Quadratic(case)
     with peak_memory(case.device) as peak:
         iterations = run(problem)
