@@ -1,6 +1,5 @@
 #include "objective/vector_space.h"
 
-#include <ATen/EmptyTensor.h>
 #include <ATen/ops/empty.h>
 
 #ifdef __linux__
@@ -10,6 +9,7 @@
 #include <algorithm>
 #include <memory>
 
+#include "ops/host_numbers.h"
 #include "ops/ops.h"
 
 namespace torchqn::detail {
@@ -107,7 +107,7 @@ void VectorSpace::take_own(Tensor& out, const Tensor& whole) const {
 }
 
 Tensor host_tensor(c10::ArrayRef<double> values) {
-  Tensor tensor(at::detail::empty_cpu({std::ssize(values)}, at::kDouble));
+  Tensor tensor = ops::new_host_numbers(std::ssize(values));
   std::ranges::copy(values, tensor.mutable_data_ptr<double>());
   return tensor;
 }

@@ -27,6 +27,8 @@ enum class Access : std::uint8_t { Read, Write };
 
 /// The addresses from a tensor's first element to its last.
 struct Extent {
+  Extent(uintptr_t begin, size_t bytes, Name name) : begin(begin), end(begin + bytes), name(name) {}
+
   uintptr_t begin;
   uintptr_t end;
   Name name;
@@ -151,15 +153,15 @@ class Arguments {
     TORCH_CHECK_VALUE(tensor.device() == device, op_, ": ", name, " must be on ", device, ", got ",
                       tensor.device());
     if (tensor.numel() > 0) {
-      extents.push_back(extent(name, tensor));
+      add_extent(name, tensor, extents);
     }
   }
 
-  [[nodiscard]] Extent extent(Name name, const Tensor& tensor) const {
+  void add_extent(Name name, const Tensor& tensor, Extents& extents) const {
     if (!tensor.is_cpu() && !tensor.is_cuda()) {
       // Other devices need not have addresses, and only ATen touches their memory.
-      const auto identity = reinterpret_cast<uintptr_t>(tensor.unsafeGetTensorImpl());
-      return {.begin = identity, .end = identity + 1, .name = name};
+      extents.emplace_back(reinterpret_cast<uintptr_t>(tensor.unsafeGetTensorImpl()), 1, name);
+      return;
     }
     int64_t span = tensor.numel();
     if (!tensor.is_contiguous()) {
@@ -168,12 +170,12 @@ class Arguments {
         span += (tensor.size(dim) - 1) * tensor.stride(dim);
       }
     }
-    TORCH_CHECK_VALUE(
-        (tensor.storage_offset() + span) * tensor.itemsize() <= tensor.storage().nbytes(), op_,
-        ": the storage of ", name, " has only ", tensor.storage().nbytes(),
-        " bytes, too few for shape ", tensor.sizes());
-    const auto begin = reinterpret_cast<uintptr_t>(tensor.const_data_ptr());
-    return {.begin = begin, .end = begin + (span * tensor.itemsize()), .name = name};
+    const c10::Storage& storage = tensor.storage();
+    const size_t offset = tensor.storage_offset() * tensor.itemsize();
+    const size_t bytes = span * tensor.itemsize();
+    TORCH_CHECK_VALUE(offset + bytes <= storage.nbytes(), op_, ": the storage of ", name,
+                      " has only ", storage.nbytes(), " bytes, too few for shape ", tensor.sizes());
+    extents.emplace_back(reinterpret_cast<uintptr_t>(storage.data()) + offset, bytes, name);
   }
 
   /// Views with gaps, such as two columns of a matrix, may interleave without sharing an element,

@@ -1,5 +1,4 @@
 // Runs the CPU kernels on torch's threads.
-#include <ATen/EmptyTensor.h>
 #include <ATen/Parallel.h>
 
 #include <algorithm>
@@ -8,6 +7,7 @@
 
 #include "ops/cpu/variants.h"
 #include "ops/fused.h"
+#include "ops/host_numbers.h"
 #include "ops/registration.h"
 
 namespace torchqn::ops::cpu {
@@ -15,6 +15,9 @@ namespace {
 
 // Below this many elements read, waking the other threads costs more than they save.
 constexpr int64_t kParallelWork = 65536;
+// From this length on, the light passes use threads too, since the passes over a history do: each
+// part of a vector then stays in the cache of one core.
+constexpr int64_t kParallelSize = 8192;
 
 constexpr int64_t divide_up(int64_t a, int64_t b) { return (a + b - 1) / b; }
 
@@ -90,7 +93,8 @@ class CpuBackend {
     const Blocks blocks = own_blocks.value_or(Blocks(size));
     const int64_t width = reduction.sums + reduction.maxima;
     c10::SmallVector<double, 128> partials(blocks.count * width, 0.0);
-    const int64_t grain = size * streams < kParallelWork ? blocks.count : 1;
+    const bool is_parallel = size >= kParallelSize || size * streams >= kParallelWork;
+    const int64_t grain = is_parallel ? 1 : blocks.count;
     at::parallel_for(0, blocks.count, grain, [&](int64_t first, int64_t last) {
       for (int64_t i = first; i < last; ++i) {
         const int64_t block = order == Order::Forward ? i : first + last - 1 - i;
@@ -104,7 +108,7 @@ class CpuBackend {
 
   static Tensor reduce(c10::ArrayRef<double> partials, Reduction reduction) {
     const int64_t width = reduction.sums + reduction.maxima;
-    Tensor result(at::detail::empty_cpu({width}, at::kDouble));
+    Tensor result = new_host_numbers(width);
     auto* totals = result.mutable_data_ptr<double>();
     std::fill_n(totals, width, 0.0);
     for (const double* block = partials.begin(); block != partials.end(); block += width) {

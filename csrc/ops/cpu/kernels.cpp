@@ -24,9 +24,9 @@ constexpr int64_t kPrefetchBytes = 512;
 constexpr int64_t smaller(int64_t a, int64_t b) { return a < b ? a : b; }
 
 template <int64_t Length = kTile, class Body>
-void for_tiles(Block block, const Body& body) {
-  for (int64_t begin = block.begin; begin < block.end; begin += Length) {
-    body(begin, smaller(begin + Length, block.end));
+void for_tiles(int64_t begin, int64_t end, const Body& body) {
+  for (; begin < end; begin += Length) {
+    body(begin, smaller(begin + Length, end));
   }
 }
 
@@ -59,6 +59,24 @@ template <int K, class R, class Body>
     }
   }
   for_lanes(begin, end, body);
+}
+
+/// Asks for what lies a page beyond [begin, end) in each vector. A loop over only a few vectors
+/// otherwise keeps too few cache misses in flight, above all for the lines that it writes.
+template <class... T>
+[[gnu::always_inline]] inline void read_ahead(int64_t begin, int64_t end, int64_t size,
+                                              const T*... vectors) {
+  constexpr int64_t kAlwaysCached = 65536;
+  constexpr int64_t kPage = 4096;
+  const auto ask = [=]<class E>(const E* vector) {
+    constexpr int64_t kAhead = kPage / sizeof(E);
+    for (int64_t i = begin + kAhead; i < smaller(end + kAhead, size); i += 64 / sizeof(E)) {
+      __builtin_prefetch(vector + i, 0, 2);
+    }
+  };
+  if (size > kAlwaysCached) {
+    (ask(vectors), ...);
+  }
 }
 
 template <class T, int K>
@@ -155,7 +173,10 @@ void copy_segments(Segments segments, T* flat, int64_t begin, int64_t end) {
       continue;
     }
     const int64_t from = segment.begin > begin ? segment.begin : begin;
-    const auto bytes = (smaller(segment.end, end) - from) * sizeof(T);
+    const int64_t to = smaller(segment.end, end);
+    read_ahead(from - segment.begin, to - segment.begin, segment.end - segment.begin,
+               static_cast<const T*>(segment.data));
+    const auto bytes = (to - from) * sizeof(T);
     void* tensor = static_cast<char*>(segment.data) + ((from - segment.begin) * sizeof(T));
     if constexpr (Way == Copy::ToFlat) {
       __builtin_memcpy(flat + from, tensor, bytes);
@@ -168,18 +189,19 @@ void copy_segments(Segments segments, T* flat, int64_t begin, int64_t end) {
 void gather(const GatherPass& pass, Block block) {
   with_element(pass.precision, [&]<class T>(T) {
     auto* out = static_cast<T*>(pass.out);
-    const auto* against = static_cast<const T*>(pass.against);
+    const auto* against = pass.against == nullptr ? out : static_cast<const T*>(pass.against);
     const Lanes scale = broadcast(pass.scale);
     const bool scaled = pass.scale != 1;
     Summary summary;
-    for_tiles<kShortTile>(block, [&](int64_t begin, int64_t end) {
+    for_tiles<kShortTile>(block.begin, block.end, [&](int64_t begin, int64_t end) {
+      read_ahead(begin, end, pass.size, out, against);
       copy_segments<Copy::ToFlat>(pass.tensors, out, begin, end);
       for_lanes(begin, end, [&](int64_t i, auto count) {
         Lanes values = load(out + i, count);
         if (scaled) {
           values = store(out + i, live(values * scale, count), count);
         }
-        summary.add(values, against == nullptr ? values : load(against + i, count));
+        summary.add(values, load(against + i, count));
       });
     });
     summary.write(block.result);
@@ -201,7 +223,8 @@ void advance(const AdvancePass& pass, Block block) {
     const Lanes step = broadcast(pass.step);
     LargestMagnitude change;
     LargestMagnitude value;
-    for_tiles<kShortTile>(block, [&](int64_t begin, int64_t end) {
+    for_tiles<kShortTile>(block.begin, block.end, [&](int64_t begin, int64_t end) {
+      read_ahead(begin, end, pass.size, out, x, direction);
       for_lanes(begin, end, [&](int64_t i, auto count) {
         const Lanes from = load(x + i, count);
         const Lanes exact = multiply_add(step, load(direction + i, count), from);
@@ -218,7 +241,7 @@ void advance(const AdvancePass& pass, Block block) {
 
 void dots(const DotsPass& pass, Block block) {
   with_elements(pass.vectors.precision, pass.rows.precision, [&]<class T, class R>(T, R) {
-    for_tiles(block, [&](int64_t begin, int64_t end) {
+    for_tiles(block.begin, block.end, [&](int64_t begin, int64_t end) {
       add_tile_products<T, R>(pass, begin, end, block.result);
     });
   });
@@ -226,7 +249,9 @@ void dots(const DotsPass& pass, Block block) {
 
 /// start = finish - start, rounded to R and written to `copy` too if there is one.
 template <class T, class R>
-void take_difference(void* start, const void* finish, void* copy, int64_t begin, int64_t end) {
+void take_difference(void* start, const void* finish, void* copy, int64_t begin, int64_t end,
+                     int64_t size) {
+  read_ahead(begin, end, size, static_cast<const T*>(start), static_cast<const T*>(finish));
   for_lanes(begin, end, [=](int64_t i, auto count) {
     T* target = static_cast<T*>(start) + i;
     Lanes difference = load(static_cast<const T*>(finish) + i, count) - load(target, count);
@@ -240,12 +265,11 @@ void take_difference(void* start, const void* finish, void* copy, int64_t begin,
 void store_pair(const PairPass& pass, Block block) {
   const DotsPass& products = pass.products;
   with_elements(products.vectors.precision, products.rows.precision, [&]<class T, class R>(T, R) {
-    for_tiles(block, [&](int64_t begin, int64_t end) {
-      for_tiles<kShortTile>({.begin = begin, .end = end, .result = nullptr},
-                            [&](int64_t from, int64_t to) {
-                              take_difference<T, R>(pass.s, pass.x, pass.s_copy, from, to);
-                              take_difference<T, R>(pass.y, pass.gradient, pass.y_copy, from, to);
-                            });
+    for_tiles(block.begin, block.end, [&](int64_t begin, int64_t end) {
+      for_tiles<kShortTile>(begin, end, [&](int64_t from, int64_t to) {
+        take_difference<T, R>(pass.s, pass.x, pass.s_copy, from, to, products.size);
+        take_difference<T, R>(pass.y, pass.gradient, pass.y_copy, from, to, products.size);
+      });
       add_tile_products<T, R>(products, begin, end, block.result);
     });
   });
@@ -280,11 +304,14 @@ void combine(const CombinePass& pass, Block block) {
     const auto* vector = static_cast<const T*>(pass.vector);
     const Lanes scale = broadcast(pass.coefficients[0]);
     Summary summary;
-    for_tiles(block, [&](int64_t begin, int64_t end) {
+    for_tiles(block.begin, block.end, [&](int64_t begin, int64_t end) {
       Lanes sums[kTile / kLanes];
       Lanes* sum = sums;
-      for_lanes(begin, end,
-                [&](int64_t i, auto count) { *sum++ = scale * load(vector + i, count); });
+      for_tiles<kShortTile>(begin, end, [&](int64_t from, int64_t to) {
+        read_ahead(from, to, pass.size, out, vector);
+        for_lanes(from, to,
+                  [&](int64_t i, auto count) { *sum++ = scale * load(vector + i, count); });
+      });
       for_groups<kRowsAtOnce>(0, pass.rows.count, [&]<int K>(int64_t done) {
         const int64_t row = pass.rows.count - done - K;
         add_rows<K, R>(pass.rows.items + row, pass.coefficients + 1 + row, begin, end, sums);
