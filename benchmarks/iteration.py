@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from statistics import median
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -30,6 +30,13 @@ import torchqn
 
 # Peers take several times the history, and SciPy works in float64.
 MOST_HISTORY_BYTES = 2 * 2**30
+
+
+class Cost(NamedTuple):
+    """`seconds` is NaN for a solver that stopped before its history was full."""
+
+    seconds: float
+    peak_bytes: float = math.nan
 
 
 @dataclass(frozen=True)
@@ -51,6 +58,9 @@ class Case:
     def synchronize(self) -> None:
         if self.device.type == "cuda":
             torch.cuda.synchronize()
+
+
+Measure = Callable[[Case], Cost]
 
 
 class Quadratic:
@@ -128,16 +138,16 @@ def run_pytorch_minimize(problem: Quadratic) -> int:
     ).nit
 
 
-def measure(run: Callable[[Quadratic], int], case: Case) -> tuple[float, float]:
+def measure(run: Callable[[Quadratic], int], case: Case) -> Cost:
     # A small run first, so that what is imported on first use does not count as memory.
     run(Quadratic(replace(case, n=100, m=3, tensors=1)))
     problem = Quadratic(case)
     with peak_memory(case.device) as peak:
         iterations = run(problem)
-    return problem.seconds(iterations), peak.bytes
+    return Cost(problem.seconds(iterations), peak.bytes)
 
 
-def measure_limit(case: Case) -> tuple[float, float]:
+def measure_limit(case: Case) -> Cost:
     """The fastest of torch's ways to read that many bytes, on NumPy's memory for its huge pages."""
     history = torch.from_numpy(np.ones(case.history_bytes // 4, np.float32)).to(case.device)
     first, second = history.chunk(2)
@@ -148,16 +158,16 @@ def measure_limit(case: Case) -> tuple[float, float]:
         read(), read()
         case.synchronize()
         times.append(time.perf_counter() - start)
-    return min(median(times[::2]), median(times[1::2])), math.nan
+    return Cost(min(median(times[::2]), median(times[1::2])))
 
 
-def measure_cpp(program: Path, name: str, case: Case) -> tuple[float, float]:
+def measure_cpp(program: Path, name: str, case: Case) -> Cost:
     arguments = name, case.n, case.m, case.dtype.itemsize, case.iterations, torch.get_num_threads()
     seconds, peak = subprocess.check_output([program, *map(str, arguments)]).split()
-    return float(seconds), float(peak)
+    return Cost(float(seconds), float(peak))
 
 
-def cpp_solvers(folder: Path) -> dict[str, Callable[[Case], tuple[float, float]]]:
+def cpp_solvers(folder: Path) -> dict[str, Measure]:
     harness.progress(f"building the C++ benchmark in {folder}")
     prefixes = f"-DCMAKE_PREFIX_PATH={torchqn.cmake_prefix_path};{torch.utils.cmake_prefix_path}"
     try:
@@ -175,10 +185,8 @@ def cpp_solvers(folder: Path) -> dict[str, Callable[[Case], tuple[float, float]]
     return {name: partial(measure_cpp, folder / "iteration", name) for name in names}
 
 
-def solvers(
-    peers: str, build: Path, device: torch.device
-) -> dict[str, Callable[[Case], tuple[float, float]]]:
-    def python(kind: Callable[..., torch.optim.Optimizer]) -> Callable[[Case], tuple[float, float]]:
+def solvers(peers: str, build: Path, device: torch.device) -> dict[str, Measure]:
+    def python(kind: Callable[..., torch.optim.Optimizer]) -> Measure:
         return partial(measure, partial(run_optimizer, kind))
 
     found = {
@@ -201,6 +209,21 @@ def solvers(
     else:
         print("Skipped SciPy: it is not installed")
     return found | cpp_solvers(build)
+
+
+def measure_in_turns(measures: dict[str, Measure], case: Case, rounds: int) -> dict[str, Cost]:
+    """Taking turns spreads a slow spell of the machine over all the solvers."""
+    # The other peers take one vector, and SciPy only float64.
+    names = measures if case.tensors == 1 else ("torchqn", "torch", "limit")
+    costs: dict[str, list[Cost]] = {
+        name: [] for name in names if name != "SciPy" or case.dtype == torch.float64
+    }
+    for name in list(costs) * rounds:
+        harness.progress(
+            f"n = {case.n}, m = {case.m}, {case.dtype}, {case.tensors} tensors: {name}"
+        )
+        costs[name].append(measures[name](case))
+    return {name: Cost(*np.median(own, axis=0)) for name, own in costs.items()}
 
 
 def main() -> None:
@@ -228,6 +251,9 @@ def main() -> None:
     )
     parser.add_argument("--peers", choices=("torch", "all"), default="all", help="to measure")
     parser.add_argument(
+        "--rounds", type=harness.count, default=1, help="to take the median of, on a noisy machine"
+    )
+    parser.add_argument(
         "--threads", type=harness.count, default=min(2, os.cpu_count() or 1), help="for torch"
     )
     parser.add_argument(
@@ -237,29 +263,31 @@ def main() -> None:
     torch.set_num_threads(arguments.threads)
     measures = solvers(arguments.peers, arguments.build, arguments.device)
 
-    results: dict[Case, dict[str, tuple[float, float]]] = {}
+    results: dict[Case, dict[str, Cost]] = {}
     for bits, tensors, m, n in itertools.product(
         arguments.bits, arguments.tensors, arguments.m, arguments.n
     ):
         case = Case(n, m, getattr(torch, f"float{bits}"), tensors, arguments.device)
         if case.history_bytes <= MOST_HISTORY_BYTES and n >= tensors:
-            results[case] = {}
-            # The other peers take one vector, and SciPy only float64.
-            for name in measures if tensors == 1 else ("torchqn", "torch", "limit"):
-                if name != "SciPy" or bits == 64:
-                    harness.progress(f"n = {n}, m = {m}, float{bits}, {tensors} tensors: {name}")
-                    results[case][name] = measures[name](case)
+            results[case] = measure_in_turns(measures, case, arguments.rounds)
     report(results, list(measures), arguments.plots)
 
 
-def report(
-    results: dict[Case, dict[str, tuple[float, float]]], names: list[str], plots: Path
-) -> None:
+def report(results: dict[Case, dict[str, Cost]], names: list[str], plots: Path) -> None:
     def describe(case: Case) -> tuple[object, ...]:
         return 8 * case.dtype.itemsize, case.tensors, case.m, f"1e{math.log10(case.n):.3g}"
 
-    def ratio(own: dict[str, tuple[float, float]], name: str) -> str:
-        return f"{own[name][0] / own['torchqn'][0]:.3g}" if name in own else ""
+    def cell(case: Case, name: str, text: Callable[[Case, Cost], str]) -> str:
+        if name not in results[case]:
+            return ""
+        cost = results[case][name]
+        return "stopped" if math.isnan(cost.seconds) else text(case, cost)
+
+    def ratio(case: Case, cost: Cost) -> str:
+        return f"{cost.seconds / results[case]['torchqn'].seconds:.3g}"
+
+    def vectors(case: Case, cost: Cost) -> str:
+        return f"{cost.peak_bytes / case.n / case.dtype.itemsize:.1f}"
 
     print("\nMicroseconds for an iteration of torchqn from Python, and each other time over that")
     columns = "bits", "tensors", "m", "n"
@@ -268,8 +296,8 @@ def report(
         [
             (
                 *describe(case),
-                round(own["torchqn"][0] * 1e6),
-                *(ratio(own, name) for name in names[1:]),
+                f"{own['torchqn'].seconds * 1e6:.0f}",
+                *(cell(case, name, ratio) for name in names[1:]),
             )
             for case, own in results.items()
         ],
@@ -279,14 +307,8 @@ def report(
     harness.print_table(
         (*columns, *with_memory),
         [
-            (
-                *describe(case),
-                *(
-                    f"{own[name][1] / case.n / case.dtype.itemsize:.1f}" if name in own else ""
-                    for name in with_memory
-                ),
-            )
-            for case, own in results.items()
+            (*describe(case), *(cell(case, name, vectors) for name in with_memory))
+            for case in results
             if case.n >= 10**6
         ],
     )
@@ -303,7 +325,7 @@ def report(
                 style = {"color": "black", "linestyle": ":"} if name == "limit" else {}
                 panel.loglog(
                     list(shown),
-                    [own[name][0] for own in shown.values()],
+                    [own[name].seconds for own in shown.values()],
                     marker=".",
                     label=name,
                     **style,
