@@ -205,7 +205,7 @@ def solvers(peers: str, build: Path, device: torch.device) -> dict[str, Measure]
         print("Skipped SciPy, torch::optim::LBFGS and LBFGS++: they are measured on the CPU only")
         return found
     if importlib.util.find_spec("scipy"):
-        found["SciPy"] = lambda case: measure(run_scipy, replace(case, dtype=torch.float64))
+        found["SciPy"] = partial(measure, run_scipy)
     else:
         print("Skipped SciPy: it is not installed")
     return found | cpp_solvers(build)
