@@ -151,3 +151,15 @@ def assert_same_state(actual, expected):
         torch.testing.assert_close(actual, expected, rtol=0, atol=0)
     else:
         assert actual == expected
+
+
+def assert_state_kept(actual, saved):
+    """Every field of an earlier release's state is there, bit for bit. There may be more."""
+    for own, fields in zip(actual["param_groups"], saved["param_groups"], strict=True):
+        assert_same_state({name: own[name] for name in fields}, fields)
+    for index, fields in saved["state"].items():
+        names = fields.keys() - {"format_version"}
+        assert_same_state(
+            {name: actual["state"][index][name] for name in names},
+            {name: fields[name] for name in names},
+        )

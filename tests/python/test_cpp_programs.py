@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import torchqn
-from project_files import PAGES, ROOT, blocks
+from project_files import PAGES, RELEASES, ROOT, blocks
 
 pytestmark = pytest.mark.skipif(not shutil.which("cmake"), reason="needs cmake")
 
@@ -43,9 +43,15 @@ def programs(tmp_path_factory):
         find_package(torchqn 0.1 REQUIRED)
         set(CMAKE_RUNTIME_OUTPUT_DIRECTORY "{source}")
         add_subdirectory("{ROOT}/examples/cpp" examples)
-        add_executable(manual manual.cpp)
-        target_link_libraries(manual PRIVATE torchqn::torchqn)
-        target_precompile_headers(manual REUSE_FROM support)
+        function(add_program name source)
+          add_executable(${{name}} ${{source}})
+          target_link_libraries(${{name}} PRIVATE torchqn::torchqn)
+          target_precompile_headers(${{name}} REUSE_FROM support)
+        endfunction()
+        add_program(manual manual.cpp)
+        foreach(release {" ".join(release.name for release in RELEASES)})
+          add_program(${{release}} "{ROOT}/tests/released/${{release}}/surface.cpp")
+        endforeach()
     """)
     run(
         "cmake",
@@ -61,6 +67,11 @@ def programs(tmp_path_factory):
 
 def test_the_manuals_code_runs(programs, tmp_path):
     assert "Converged" in run(programs / "manual", cwd=tmp_path)
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
+def test_a_program_written_against_a_release_passes(programs, release):
+    assert run(programs / release.name) == "passed\n"
 
 
 def monk_losses(output):
