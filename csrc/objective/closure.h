@@ -6,7 +6,7 @@
 #include <functional>
 #include <vector>
 
-#include "objective/layout.h"
+#include "vectors/layout.h"
 
 namespace torchqn::detail {
 

@@ -4,7 +4,7 @@
 
 #include <memory>
 
-#include "objective/state_archive.h"
+#include "vectors/state_archive.h"
 
 namespace torchqn::detail {
 

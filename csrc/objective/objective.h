@@ -7,11 +7,11 @@
 #include <optional>
 #include <vector>
 
-#include "objective/box.h"
+#include "vectors/box.h"
 #include "objective/closure.h"
-#include "objective/flat_parameters.h"
+#include "vectors/flat_parameters.h"
 #include "objective/loss_scale.h"
-#include "objective/point.h"
+#include "vectors/point.h"
 
 namespace torchqn::detail {
 

@@ -7,8 +7,8 @@
 #include <string>
 #include <vector>
 
-#include "objective/flat_parameters.h"
-#include "objective/state_archive.h"
+#include "vectors/flat_parameters.h"
+#include "vectors/state_archive.h"
 
 namespace torchqn::detail {
 

@@ -1,7 +1,7 @@
 #pragma once
 
-#include "objective/point.h"
-#include "objective/state_archive.h"
+#include "vectors/point.h"
+#include "vectors/state_archive.h"
 
 namespace torchqn::detail {
 

@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <vector>
 
-#include "objective/layout.h"
+#include "vectors/layout.h"
 
 namespace torchqn::detail {
 

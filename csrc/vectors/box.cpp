@@ -1,4 +1,4 @@
-#include "objective/box.h"
+#include "vectors/box.h"
 
 #include <ATen/ExpandUtils.h>
 #include <ATen/TensorOperators.h>

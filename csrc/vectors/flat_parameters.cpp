@@ -1,4 +1,4 @@
-#include "objective/flat_parameters.h"
+#include "vectors/flat_parameters.h"
 
 #include <ATen/ops/where.h>
 #include <ATen/ops/zeros.h>

@@ -2,7 +2,7 @@
 
 #include <vector>
 
-#include "objective/layout.h"
+#include "vectors/layout.h"
 
 namespace torchqn::detail {
 

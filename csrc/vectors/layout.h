@@ -5,7 +5,7 @@
 #include <optional>
 #include <vector>
 
-#include "objective/vector_space.h"
+#include "vectors/vector_space.h"
 
 namespace torchqn::detail {
 

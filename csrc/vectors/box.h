@@ -4,7 +4,7 @@
 
 #include <vector>
 
-#include "objective/flat_parameters.h"
+#include "vectors/flat_parameters.h"
 
 namespace torchqn::detail {
 

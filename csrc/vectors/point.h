@@ -3,7 +3,7 @@
 #include <cmath>
 #include <cstdint>
 
-#include "objective/vector_space.h"
+#include "vectors/vector_space.h"
 
 namespace torchqn::detail {
 

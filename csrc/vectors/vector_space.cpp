@@ -1,4 +1,4 @@
-#include "objective/vector_space.h"
+#include "vectors/vector_space.h"
 
 #include <ATen/ops/empty.h>
 

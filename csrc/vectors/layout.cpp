@@ -1,4 +1,4 @@
-#include "objective/layout.h"
+#include "vectors/layout.h"
 
 #include <ATen/ops/view_as_real.h>
 #include <c10/util/accumulate.h>
