@@ -36,8 +36,8 @@ if(TORCHQN_SANITIZE)
   target_link_options(torchqn_settings INTERFACE -fsanitize=${TORCHQN_SANITIZE})
 endif()
 
-file(GLOB sources CONFIGURE_DEPENDS csrc/distributed/*.cpp csrc/model/*.cpp csrc/objective/*.cpp
-     csrc/ops/*.cpp csrc/optim/*.cpp csrc/pairs/*.cpp csrc/step/*.cpp csrc/vectors/*.cpp)
+file(GLOB sources CONFIGURE_DEPENDS csrc/*/*.cpp)
+list(FILTER sources EXCLUDE REGEX "/csrc/python/[^/]*$")
 add_library(torchqn_objects OBJECT ${sources} csrc/ops/cpu/backend.cpp csrc/ops/cpu/variants.cpp)
 target_link_libraries(torchqn_objects PRIVATE torchqn_settings torchqn::torch)
 target_precompile_headers(torchqn_objects PRIVATE <ATen/core/Tensor.h> <ATen/core/ivalue.h>

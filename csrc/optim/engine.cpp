@@ -6,7 +6,7 @@
 #include <c10/util/ScopeExit.h>
 
 #include "distributed/shared_outcome.h"
-#include "optim/report.h"
+#include "loop/report.h"
 #include "optim/solver.h"
 
 namespace torchqn::detail {

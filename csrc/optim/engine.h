@@ -7,7 +7,7 @@
 #include <thread>
 
 #include "optim/setup.h"
-#include "optim/snapshot.h"
+#include "checkpoint/snapshot.h"
 
 namespace torchqn::detail {
 

@@ -1,6 +1,6 @@
 #include <torchqn/optimizer.h>
 
-#include "optim/archive.h"
+#include "checkpoint/archive.h"
 #include "optim/engine.h"
 
 namespace torchqn {

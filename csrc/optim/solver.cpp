@@ -3,7 +3,7 @@
 #include <c10/util/ScopeExit.h>
 
 #include "distributed/shared_outcome.h"
-#include "optim/report.h"
+#include "loop/report.h"
 
 namespace torchqn::detail {
 namespace {

@@ -2,9 +2,9 @@
 
 #include <memory>
 
-#include "optim/method.h"
+#include "loop/method.h"
 #include "optim/setup.h"
-#include "optim/snapshot.h"
+#include "checkpoint/snapshot.h"
 
 namespace torchqn::detail {
 

@@ -5,7 +5,7 @@
 #include <torch/csrc/autograd/python_variable.h>
 #include <torch/csrc/utils/pybind.h>
 
-#include "optim/snapshot.h"
+#include "checkpoint/snapshot.h"
 
 namespace torchqn::python {
 

@@ -1,7 +1,7 @@
 #include <torchqn/gradient_descent.h>
 
 #include "model/conjugate_direction.h"
-#include "optim/assembly.h"
+#include "methods/assembly.h"
 #include "pairs/step_pairs.h"
 
 namespace torchqn {

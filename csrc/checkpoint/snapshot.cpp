@@ -1,4 +1,4 @@
-#include "optim/snapshot.h"
+#include "checkpoint/snapshot.h"
 
 #include <ATen/ops/zeros.h>
 

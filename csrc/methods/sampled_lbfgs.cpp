@@ -1,7 +1,7 @@
 #include <torchqn/sampled_lbfgs.h>
 
 #include "model/compact_bfgs.h"
-#include "optim/assembly.h"
+#include "methods/assembly.h"
 #include "pairs/sampled_pairs.h"
 
 namespace torchqn {

@@ -1,6 +1,6 @@
 #include <torchqn/stochastic_mlbfgs.h>
 
-#include "optim/stochastic_loop.h"
+#include "loop/stochastic_loop.h"
 
 namespace torchqn {
 

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "model/compact_bfgs.h"
-#include "optim/method.h"
+#include "loop/method.h"
 #include "pairs/averages.h"
 
 namespace torchqn::detail {

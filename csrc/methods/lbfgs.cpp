@@ -3,7 +3,7 @@
 #include <algorithm>
 
 #include "model/compact_bfgs.h"
-#include "optim/assembly.h"
+#include "methods/assembly.h"
 #include "pairs/step_pairs.h"
 
 namespace torchqn {

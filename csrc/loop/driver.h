@@ -1,7 +1,7 @@
 #pragma once
 
-#include "optim/method.h"
-#include "optim/stopping.h"
+#include "loop/method.h"
+#include "loop/stopping.h"
 
 namespace torchqn::detail {
 

@@ -1,4 +1,4 @@
-#include "optim/stopping.h"
+#include "loop/stopping.h"
 
 #include <algorithm>
 

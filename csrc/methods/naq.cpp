@@ -2,7 +2,7 @@
 
 #include "model/compact_bfgs.h"
 #include "model/dense_broyden.h"
-#include "optim/assembly.h"
+#include "methods/assembly.h"
 #include "pairs/sampled_pairs.h"
 #include "pairs/step_pairs.h"
 

@@ -1,7 +1,7 @@
 #include <torchqn/mlbfgs.h>
 
 #include "model/compact_bfgs.h"
-#include "optim/assembly.h"
+#include "methods/assembly.h"
 #include "pairs/averaged_pairs.h"
 
 namespace torchqn {

@@ -1,4 +1,4 @@
-#include "optim/driver.h"
+#include "loop/driver.h"
 
 #include <ATen/record_function.h>
 

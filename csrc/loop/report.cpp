@@ -1,4 +1,4 @@
-#include "optim/report.h"
+#include "loop/report.h"
 
 #include <array>
 #include <ostream>

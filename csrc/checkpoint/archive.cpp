@@ -1,4 +1,4 @@
-#include "optim/archive.h"
+#include "checkpoint/archive.h"
 
 #include <torch/serialize/archive.h>
 

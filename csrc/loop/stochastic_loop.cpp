@@ -1,4 +1,4 @@
-#include "optim/stochastic_loop.h"
+#include "loop/stochastic_loop.h"
 
 #include <ATen/record_function.h>
 

@@ -5,7 +5,7 @@
 
 #include <vector>
 
-#include "optim/snapshot.h"
+#include "checkpoint/snapshot.h"
 
 namespace torchqn::detail {
 
