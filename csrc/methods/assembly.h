@@ -3,7 +3,7 @@
 
 #include <torchqn/options.h>
 
-#include "loop/driver.h"
+#include "loop/closure_loop.h"
 #include "step/line_step.h"
 #include "step/trust_region.h"
 

@@ -1,6 +1,6 @@
 #include <torchqn/stochastic_mlbfgs.h>
 
-#include "loop/stochastic_loop.h"
+#include "loop/minibatch_loop.h"
 
 namespace torchqn {
 

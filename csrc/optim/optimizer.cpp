@@ -1,7 +1,7 @@
 #include <torchqn/optimizer.h>
 
 #include "checkpoint/archive.h"
-#include "optim/engine.h"
+#include "optim/optimizer_state.h"
 
 namespace torchqn {
 namespace {

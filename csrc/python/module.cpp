@@ -5,7 +5,7 @@
 
 #include <torch/csrc/distributed/c10d/ProcessGroup.hpp>
 
-#include "optim/engine.h"
+#include "optim/optimizer_state.h"
 #include "python/conversion.h"
 
 namespace torchqn::python {

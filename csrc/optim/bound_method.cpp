@@ -1,4 +1,4 @@
-#include "optim/solver.h"
+#include "optim/bound_method.h"
 
 #include <c10/util/ScopeExit.h>
 

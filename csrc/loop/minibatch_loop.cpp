@@ -1,4 +1,4 @@
-#include "loop/stochastic_loop.h"
+#include "loop/minibatch_loop.h"
 
 #include <ATen/record_function.h>
 

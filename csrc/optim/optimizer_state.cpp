@@ -1,4 +1,4 @@
-#include "optim/engine.h"
+#include "optim/optimizer_state.h"
 
 #include <ATen/ops/cat.h>
 #include <ATen/ops/view_as_complex.h>
@@ -7,7 +7,7 @@
 
 #include "distributed/shared_outcome.h"
 #include "loop/report.h"
-#include "optim/solver.h"
+#include "optim/bound_method.h"
 
 namespace torchqn::detail {
 

@@ -6,7 +6,7 @@
 #include <memory>
 #include <thread>
 
-#include "optim/setup.h"
+#include "optim/groups.h"
 #include "checkpoint/snapshot.h"
 
 namespace torchqn::detail {

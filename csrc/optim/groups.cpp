@@ -1,4 +1,4 @@
-#include "optim/setup.h"
+#include "optim/groups.h"
 
 #include <algorithm>
 #include <bit>

@@ -1,4 +1,4 @@
-#include "loop/driver.h"
+#include "loop/closure_loop.h"
 
 #include <ATen/record_function.h>
 

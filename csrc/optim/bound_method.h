@@ -3,7 +3,7 @@
 #include <memory>
 
 #include "loop/method.h"
-#include "optim/setup.h"
+#include "optim/groups.h"
 #include "checkpoint/snapshot.h"
 
 namespace torchqn::detail {
