@@ -27,12 +27,12 @@ Stopping::Progress progress_of(const Workspace& workspace, const Point& origin,
 
 }  // namespace
 
-void Driver::configure(Config config) {
+void ClosureLoop::configure(Config config) {
   config_ = config;
   stopping_.configure(config.stopping);
 }
 
-Status Driver::run(Workspace& workspace, Method& method, Observer& observer) {
+Status ClosureLoop::run(Workspace& workspace, Method& method, Observer& observer) {
   Objective& objective = workspace.objective;
   TORCH_CHECK_VALUE(
       objective.closure().exists(),
@@ -73,7 +73,7 @@ Status Driver::run(Workspace& workspace, Method& method, Observer& observer) {
   return *status;
 }
 
-std::optional<Status> Driver::iterate(Workspace& workspace, Method& method) {
+std::optional<Status> ClosureLoop::iterate(Workspace& workspace, Method& method) {
   Model& model = *method.model;
   StepRule& step = *method.step;
   double reach = config_.max_step;
@@ -124,7 +124,7 @@ std::optional<Status> Driver::iterate(Workspace& workspace, Method& method) {
 
 /// When progress has stopped, evaluates the current point again. If the result differs, the
 /// objective is noisy and bad draws were the likely cause: the new one is taken, the model kept.
-bool Driver::draw_again(Workspace& workspace) {
+bool ClosureLoop::draw_again(Workspace& workspace) {
   constexpr int64_t kMostDraws = 30;
   // Two runs of a nondeterministic kernel differ by less than either of these.
   constexpr double kNoisy = 1e-3;
@@ -154,7 +154,8 @@ bool Driver::draw_again(Workspace& workspace) {
   return true;
 }
 
-void Driver::accept(Workspace& workspace, Method& method, Point& origin, const Attempt& attempt) {
+void ClosureLoop::accept(Workspace& workspace, Method& method, Point& origin,
+                         const Attempt& attempt) {
   RECORD_USER_SCOPE("torchqn::update");
   Objective& objective = workspace.objective;
   const bool looked_ahead = &origin != &workspace.current;
@@ -174,7 +175,7 @@ void Driver::accept(Workspace& workspace, Method& method, Point& origin, const A
   draws_in_a_row_ = 0;
 }
 
-void Driver::transfer(StateArchive& archive) {
+void ClosureLoop::transfer(StateArchive& archive) {
   stopping_.transfer(archive);
   archive.count("draws_in_a_row", draws_in_a_row_);
 }

@@ -7,7 +7,7 @@ namespace torchqn::detail {
 
 /// The loop of every optimizer that evaluates a closure: pairs, model and step, until a test says
 /// to stop.
-class Driver final : public Loop {
+class ClosureLoop final : public Loop {
  public:
   struct Config {
     int64_t max_iter;
@@ -15,7 +15,7 @@ class Driver final : public Loop {
     Stopping::Config stopping;
   };
 
-  explicit Driver(const VectorSpace& space) : no_model_(space) {}
+  explicit ClosureLoop(const VectorSpace& space) : no_model_(space) {}
   void configure(Config config);
 
   Status run(Workspace& workspace, Method& method, Observer& observer) override;

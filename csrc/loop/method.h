@@ -38,7 +38,7 @@ class Loop : public Part {
 /// An optimizer's parts. Its options class picks and configures them at every step.
 class Method {
  public:
-  /// What the engine knows, and the options of one group do not.
+  /// What follows from all groups together.
   struct Inputs {
     Rates rates;
     bool has_bounds = false;

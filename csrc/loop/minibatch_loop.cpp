@@ -6,7 +6,7 @@
 
 namespace torchqn::detail {
 
-Status StochasticLoop::run(Workspace& workspace, Method& method, Observer& observer) {
+Status MinibatchLoop::run(Workspace& workspace, Method& method, Observer& observer) {
   const VectorSpace& space = workspace.space;
   Objective& objective = workspace.objective;
   Point& current = workspace.current;
@@ -55,7 +55,7 @@ Status StochasticLoop::run(Workspace& workspace, Method& method, Observer& obser
   return observer.iterated(Status::MaxIter) ? Status::Stopped : Status::MaxIter;
 }
 
-void StochasticLoop::learn(Workspace& workspace, CompactBFGS& model) {
+void MinibatchLoop::learn(Workspace& workspace, CompactBFGS& model) {
   RECORD_USER_SCOPE("torchqn::update");
   const VectorSpace& space = workspace.space;
   const Point& current = workspace.current;
@@ -81,7 +81,7 @@ void StochasticLoop::learn(Workspace& workspace, CompactBFGS& model) {
 }
 
 // y becomes tau y + (1 - tau) s, with tau as large as keeps s'y / s's within its limits.
-void StochasticLoop::damp(const VectorSpace& space, const Tensor& s, Tensor& y) const {
+void MinibatchLoop::damp(const VectorSpace& space, const Tensor& s, Tensor& y) const {
   // Niu et al. always mix in a little of s, which bounds the model in the other directions too.
   constexpr double kMostKept = 0.99;
   const Products products = space.dots({y, s}, s);
@@ -92,7 +92,7 @@ void StochasticLoop::damp(const VectorSpace& space, const Tensor& s, Tensor& y) 
   space.combine(y, y, s, {kept, 1 - kept});
 }
 
-void StochasticLoop::transfer(StateArchive& archive) {
+void MinibatchLoop::transfer(StateArchive& archive) {
   averages_.transfer(archive, "average");
   anchor_.transfer(archive, "anchor");
   archive.count("steps_in_period", steps_in_period_);

@@ -1,14 +1,14 @@
 #pragma once
 
-#include "model/compact_bfgs.h"
 #include "loop/method.h"
+#include "model/compact_bfgs.h"
 #include "pairs/averages.h"
 
 namespace torchqn::detail {
 
 /// The loop of StochasticMLBFGS: one gradient, no search, and momentum on Hg. Its model must be a
 /// CompactBFGS.
-class StochasticLoop final : public Loop {
+class MinibatchLoop final : public Loop {
  public:
   struct Config {
     double momentum;
@@ -19,7 +19,7 @@ class StochasticLoop final : public Loop {
     double max_curvature;
   };
 
-  explicit StochasticLoop(const VectorSpace& /*space*/) {}
+  explicit MinibatchLoop(const VectorSpace& /*space*/) {}
   void configure(Config config) { config_ = config; }
 
   Status run(Workspace& workspace, Method& method, Observer& observer) override;

@@ -10,10 +10,10 @@
 namespace torchqn::detail {
 
 template <class Options>
-void use_driver(Method& method, const IterativeOptions<Options>& options) {
+void use_closure_loop(Method& method, const IterativeOptions<Options>& options) {
   method.objective.max_eval = options.max_eval().value_or(std::numeric_limits<int64_t>::max());
   method.hvp = options.hvp();
-  method.use<Driver>(
+  method.use<ClosureLoop>(
       {.max_iter = options.max_iter(),
        .max_step = options.max_step().value_or(std::numeric_limits<double>::infinity()),
        .stopping = {.tolerance_grad = options.tolerance_grad(),
@@ -33,7 +33,7 @@ inline void check_one_rate(const Method& method) {
 constexpr double kLooseSearch = 0.9;
 constexpr double kAccurateSearch = 0.1;
 
-/// The driver with a line search. Call it before any other part is picked: it can refuse.
+/// The loop with a line search. Call it before any other part is picked: it can refuse.
 template <class Options>
 void use_line_search(Method& method, const LineSearchOptions<Options>& options,
                      double usual_c2 = kLooseSearch) {
@@ -48,7 +48,7 @@ void use_line_search(Method& method, const LineSearchOptions<Options>& options,
   if (rule != LineSearch::Fixed) {
     check_one_rate(method);
   }
-  use_driver(method, options);
+  use_closure_loop(method, options);
   method.objective.keep_graphs = needs_curvature;
   method.use<LineStep>({.rule = rule,
                         .rates = method.inputs.rates,
@@ -61,7 +61,7 @@ void use_line_search(Method& method, const LineSearchOptions<Options>& options,
 template <class Options>
 void use_trust_region(Method& method, const TrustRegionOptions<Options>& options) {
   check_one_rate(method);
-  use_driver(method, options);
+  use_closure_loop(method, options);
   method.use<TrustRegion>({.lr = method.inputs.rates.largest(),
                            .first_radius = options.trust_radius(),
                            .eta = options.eta(),

@@ -2,8 +2,8 @@
 
 #include <algorithm>
 
-#include "model/compact_bfgs.h"
 #include "methods/assembly.h"
+#include "model/compact_bfgs.h"
 #include "pairs/step_pairs.h"
 
 namespace torchqn {

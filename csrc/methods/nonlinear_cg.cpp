@@ -1,7 +1,7 @@
 #include <torchqn/nonlinear_cg.h>
 
-#include "model/conjugate_direction.h"
 #include "methods/assembly.h"
+#include "model/conjugate_direction.h"
 #include "pairs/step_pairs.h"
 
 namespace torchqn {

@@ -1,7 +1,7 @@
 #include <torchqn/sampled_lbfgs.h>
 
-#include "model/compact_bfgs.h"
 #include "methods/assembly.h"
+#include "model/compact_bfgs.h"
 #include "pairs/sampled_pairs.h"
 
 namespace torchqn {

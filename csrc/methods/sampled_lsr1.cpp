@@ -1,7 +1,7 @@
 #include <torchqn/sampled_lsr1.h>
 
-#include "model/compact_sr1.h"
 #include "methods/assembly.h"
+#include "model/compact_sr1.h"
 #include "pairs/sampled_pairs.h"
 
 namespace torchqn {

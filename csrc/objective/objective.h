@@ -7,10 +7,10 @@
 #include <optional>
 #include <vector>
 
-#include "vectors/box.h"
 #include "objective/closure.h"
-#include "vectors/flat_parameters.h"
 #include "objective/loss_scale.h"
+#include "vectors/box.h"
+#include "vectors/flat_parameters.h"
 #include "vectors/point.h"
 
 namespace torchqn::detail {
@@ -26,7 +26,7 @@ struct ObjectiveConfig {
   std::vector<double> weight_decays;
 };
 
-/// Unwinds an iteration that needs an evaluation beyond max_eval. The driver catches it.
+/// Unwinds an iteration that needs an evaluation beyond max_eval. The loop catches it.
 struct BudgetSpent : std::exception {};
 
 /// The function that is minimised, over flat vectors: it sets the parameters, calls the closure,

@@ -27,15 +27,15 @@ constexpr auto kCounters = std::to_array<Counter>({
     {.of_step = &Report::restarts, .total = &Report::total_restarts, .saved_as = "restarts"},
 });
 
-std::shared_ptr<const Collectives> collectives_for(const Setup& setup) {
+std::shared_ptr<const Collectives> collectives_for(const Groups& groups) {
   static const auto alone = std::make_shared<const Collectives>();
-  const auto& attached = setup.common().attachments().collectives;
+  const auto& attached = groups.common().attachments().collectives;
   return attached ? attached : alone;
 }
 
-std::vector<double> numbers_by_group(const Setup& setup, std::string_view name) {
+std::vector<double> numbers_by_group(const Groups& groups, std::string_view name) {
   std::vector<double> numbers;
-  for (const c10::IValue& value : values_by_group(setup, name)) {
+  for (const c10::IValue& value : values_by_group(groups, name)) {
     numbers.push_back(value.toDouble());
   }
   return numbers;
@@ -44,13 +44,13 @@ std::vector<double> numbers_by_group(const Setup& setup, std::string_view name) 
 }  // namespace
 
 /// Keeps the report up to date during a step, and calls the user's callback.
-class Solver::StepObserver final : public Observer {
+class BoundMethod::StepObserver final : public Observer {
  public:
-  StepObserver(Solver& solver, const Setup& setup)
-      : solver_(solver),
-        callback_(setup.common().attachments().callback),
-        any_rank_has_callback_(check_ranks(setup, solver.layout_)) {
-    Report& report = solver_.report_;
+  StepObserver(BoundMethod& bound, const Groups& groups)
+      : bound_(bound),
+        callback_(groups.common().attachments().callback),
+        any_rank_has_callback_(check_ranks(groups, bound.layout_)) {
+    Report& report = bound_.report_;
     for (size_t i = 0; i < kCounters.size(); ++i) {
       report.*kCounters[i].of_step = 0;
       earlier_totals_[i] = report.*kCounters[i].total;
@@ -59,7 +59,7 @@ class Solver::StepObserver final : public Observer {
   }
 
   void started() override {
-    const Workspace& workspace = solver_.workspace_;
+    const Workspace& workspace = bound_.workspace_;
     has_started_ = true;
     if (const auto& call = workspace.objective.last_call(); call.returned_loss) {
       first_loss_ = workspace.space.collectives().is_distributed()
@@ -73,13 +73,13 @@ class Solver::StepObserver final : public Observer {
       return false;
     }
     publish(status);
-    const VectorSpace& space = solver_.workspace_.space;
+    const VectorSpace& space = bound_.workspace_.space;
     std::array<double, 1> stop = {0};
     SharedOutcome outcome(space.collectives(), "the callback", [&] {
-      solver_.is_in_callback_ = true;
-      const auto leave = c10::make_scope_exit([&] { solver_.is_in_callback_ = false; });
-      solver_.workspace_.objective.closure().as_caller(
-          [&] { stop[0] = callback_ && callback_(solver_.report_) ? 1 : 0; });
+      bound_.is_in_callback_ = true;
+      const auto leave = c10::make_scope_exit([&] { bound_.is_in_callback_ = false; });
+      bound_.workspace_.objective.closure().as_caller(
+          [&] { stop[0] = callback_ && callback_(bound_.report_) ? 1 : 0; });
     });
     Readback readback = space.readback();
     outcome.request(readback.add_flags(stop));
@@ -89,21 +89,21 @@ class Solver::StepObserver final : public Observer {
   }
 
   void publish(Status status) {
-    Report& report = solver_.report_;
+    Report& report = bound_.report_;
     set_status(report, status);
     for (size_t i = 0; i < kCounters.size(); ++i) {
       report.*kCounters[i].total = earlier_totals_[i] + report.*kCounters[i].of_step;
     }
     if (has_started_) {
-      report.loss = solver_.workspace_.current.loss;
-      report.grad_norm = solver_.workspace_.current.optimality;
+      report.loss = bound_.workspace_.current.loss;
+      report.grad_norm = bound_.workspace_.current.optimality;
     }
   }
 
   [[nodiscard]] const Tensor& first_loss() const { return first_loss_; }
 
  private:
-  Solver& solver_;
+  BoundMethod& bound_;
   std::function<bool(const Report&)> callback_;
   bool any_rank_has_callback_;
   std::array<int64_t, kCounters.size()> earlier_totals_{};
@@ -111,32 +111,32 @@ class Solver::StepObserver final : public Observer {
   Tensor first_loss_;
 };
 
-Solver::Solver(const Setup& setup, Report report)
-    : collectives_(collectives_for(setup)),
+BoundMethod::BoundMethod(const Groups& groups, Report report)
+    : collectives_(collectives_for(groups)),
       report_(std::move(report)),
-      layout_(setup.listed, *collectives_, setup.counts),
+      layout_(groups.listed, *collectives_, groups.counts),
       workspace_(layout_, report_),
       method_(layout_.space()) {
-  configure(setup);
+  configure(groups);
 }
 
-Layout::Change Solver::compare(const Setup& setup) const {
-  const bool same_ranks = collectives_for(setup)->identity() == collectives_->identity();
-  return same_ranks ? layout_.compare(setup.listed) : Layout::Change::Other;
+Layout::Change BoundMethod::compare(const Groups& groups) const {
+  const bool same_ranks = collectives_for(groups)->identity() == collectives_->identity();
+  return same_ranks ? layout_.compare(groups.listed) : Layout::Change::Other;
 }
 
-void Solver::configure(const Setup& setup) {
-  check_groups(setup);
-  const OptionTable& options = setup.common();
+void BoundMethod::configure(const Groups& groups) {
+  check_groups(groups);
+  const OptionTable& options = groups.common();
   ObjectiveConfig& config = method_.objective;
   config = {.maximize = options.find("maximize")->value.toBool(),
             .reduce_gradients = options.attachments().reduce_gradients.value_or(true),
             .scaler = options.attachments().grad_scaler,
-            .weight_decays = numbers_by_group(setup, "weight_decay")};
-  std::optional<Box> box = workspace_.objective.make_box(values_by_group(setup, "bounds"));
-  method_.inputs = {.rates = Rates(numbers_by_group(setup, "lr")),
+            .weight_decays = numbers_by_group(groups, "weight_decay")};
+  std::optional<Box> box = workspace_.objective.make_box(values_by_group(groups, "bounds"));
+  method_.inputs = {.rates = Rates(numbers_by_group(groups, "lr")),
                     .has_bounds = box.has_value(),
-                    .digest = options_digest(setup)};
+                    .digest = options_digest(groups)};
   options.assemble(method_);
   const bool needs_products =
       config.keep_graphs || (method_.pairs && method_.pairs->needs_products());
@@ -145,8 +145,8 @@ void Solver::configure(const Setup& setup) {
   workspace_.hessian.configure(method_.hvp);
 }
 
-Tensor Solver::step(const Setup& setup, const Closure& closure) {
-  StepObserver observer(*this, setup);
+Tensor BoundMethod::step(const Groups& groups, const Closure& closure) {
+  StepObserver observer(*this, groups);
   Objective& objective = workspace_.objective;
   const Hessian::BackendGuard backends(workspace_.hessian);
   const auto finish = [&](Status status) {
@@ -166,7 +166,7 @@ Tensor Solver::step(const Setup& setup, const Closure& closure) {
   return observer.first_loss();
 }
 
-void Solver::transfer(StateArchive& archive) {
+void BoundMethod::transfer(StateArchive& archive) {
   for (const Counter& counter : kCounters) {
     archive.count(counter.saved_as, report_.*counter.total);
   }
@@ -178,13 +178,13 @@ void Solver::transfer(StateArchive& archive) {
   method_.transfer(archive);
 }
 
-Snapshot Solver::save(const char* optimizer, bool is_padded) {
+Snapshot BoundMethod::save(const char* optimizer, bool is_padded) {
   return write_snapshot(
       optimizer, layout_, parameters(), [&](StateArchive& archive) { transfer(archive); },
       is_padded);
 }
 
-void Solver::load(const Snapshot& snapshot) {
+void BoundMethod::load(const Snapshot& snapshot) {
   read_snapshot(snapshot, layout_, parameters(), [&](StateArchive& archive) { transfer(archive); });
 }
 

@@ -2,24 +2,24 @@
 
 #include <memory>
 
+#include "checkpoint/snapshot.h"
 #include "loop/method.h"
 #include "optim/groups.h"
-#include "checkpoint/snapshot.h"
 
 namespace torchqn::detail {
 
-/// Everything that depends on one layout of the parameters. When that changes, or state is loaded,
-/// a new solver is built beside the old one, which is let go only once nothing more can fail.
-class Solver {
+/// A method's parts with the vectors of one layout of the parameters. When that changes, or state
+/// is loaded, a new one is built beside the old, which is let go only once nothing more can fail.
+class BoundMethod {
  public:
-  Solver(const Setup& setup, Report report);
+  BoundMethod(const Groups& groups, Report report);
 
-  [[nodiscard]] Layout::Change compare(const Setup& setup) const;
+  [[nodiscard]] Layout::Change compare(const Groups& groups) const;
   /// Takes the present options.
-  void configure(const Setup& setup);
+  void configure(const Groups& groups);
 
   /// Runs the method's loop, and returns the loss at its start.
-  Tensor step(const Setup& setup, const Closure& closure);
+  Tensor step(const Groups& groups, const Closure& closure);
 
   [[nodiscard]] Snapshot save(const char* optimizer, bool is_padded = true);
   void load(const Snapshot& snapshot);

@@ -46,12 +46,12 @@ class Digest {
   uint64_t state_ = 0xcbf29ce484222325;
 };
 
-bool has_tensors(const Setup& setup, size_t group) {
-  return std::ranges::binary_search(setup.listed, group, {}, &Listed::group);
+bool has_tensors(const Groups& groups, size_t group) {
+  return std::ranges::binary_search(groups.listed, group, {}, &Listed::group);
 }
 
-Digest& add_option(Digest& digest, const Setup& setup, size_t index) {
-  for (const OptionTable* options : setup.options) {
+Digest& add_option(Digest& digest, const Groups& groups, size_t index) {
+  for (const OptionTable* options : groups.options) {
     digest.add_value(options->table()[index].value);
   }
   return digest;
@@ -72,43 +72,43 @@ int64_t shapes_digest(const Layout& layout) {
 
 }  // namespace
 
-void check_groups(const Setup& setup) {
-  const std::vector<Option>& common = setup.common().table();
-  for (size_t group = setup.lead + 1; group < setup.options.size(); ++group) {
-    for (size_t i = 0; has_tensors(setup, group) && i < common.size(); ++i) {
+void check_groups(const Groups& groups) {
+  const std::vector<Option>& common = groups.common().table();
+  for (size_t group = groups.lead + 1; group < groups.options.size(); ++group) {
+    for (size_t i = 0; has_tensors(groups, group) && i < common.size(); ++i) {
       const std::string_view name = common[i].name;
-      const c10::IValue& value = setup.options[group]->table()[i].value;
+      const c10::IValue& value = groups.options[group]->table()[i].value;
       TORCH_CHECK_VALUE(
           name == "lr" || name == "weight_decay" || name == "bounds" || value == common[i].value,
-          "all groups share one model, so they must agree on ", name, "; group ", setup.lead,
+          "all groups share one model, so they must agree on ", name, "; group ", groups.lead,
           " has ", describe(common[i].value), " and group ", group, " has ", describe(value));
     }
   }
 }
 
-std::vector<c10::IValue> values_by_group(const Setup& setup, std::string_view name) {
+std::vector<c10::IValue> values_by_group(const Groups& groups, std::string_view name) {
   std::vector<c10::IValue> values;
-  for (size_t group = 0; group < setup.options.size(); ++group) {
+  for (size_t group = 0; group < groups.options.size(); ++group) {
     const Option* option =
-        (has_tensors(setup, group) ? *setup.options[group] : setup.common()).find(name);
+        (has_tensors(groups, group) ? *groups.options[group] : groups.common()).find(name);
     values.push_back(option == nullptr ? c10::IValue() : option->value);
   }
   return values;
 }
 
-int64_t options_digest(const Setup& setup) {
+int64_t options_digest(const Groups& groups) {
   Digest digest;
-  const std::vector<Option>& table = setup.common().table();
+  const std::vector<Option>& table = groups.common().table();
   for (size_t i = 0; i < table.size(); ++i) {
     if (const std::string_view name = table[i].name; name != "max_iter" && name != "max_eval") {
-      add_option(digest, setup, i);
+      add_option(digest, groups, i);
     }
   }
   return digest.value();
 }
 
-bool check_ranks(const Setup& setup, const Layout& layout) {
-  const OptionTable& common = setup.common();
+bool check_ranks(const Groups& groups, const Layout& layout) {
+  const OptionTable& common = groups.common();
   const bool has_callback = static_cast<bool>(common.attachments().callback);
   if (!layout.space().collectives().is_distributed()) {
     return has_callback;
@@ -121,7 +121,7 @@ bool check_ranks(const Setup& setup, const Layout& layout) {
       {"grad_scaler", Digest().add_value(scaler ? scaler->scale : 0.0).value()}};
   for (size_t i = 0; i < common.table().size(); ++i) {
     Digest digest;
-    facts.emplace_back(common.table()[i].name, add_option(digest, setup, i).value());
+    facts.emplace_back(common.table()[i].name, add_option(digest, groups, i).value());
   }
   // The message has one length for every class, or ranks with different ones could not exchange it.
   // A fact is the same on all ranks if its maximum and its minimum are equal.

@@ -11,7 +11,7 @@ namespace torchqn::detail {
 
 /// The user's groups as they are at one call. It refers to their options, and must not outlive
 /// them.
-struct Setup {
+struct Groups {
   /// Takes in a group.
   void add(at::TensorList tensors, const OptionTable& group_options) {
     if (!tensors.empty() && !has_tensors()) {
@@ -36,16 +36,16 @@ struct Setup {
 };
 
 /// Throws if two groups differ in an option that they must share.
-void check_groups(const Setup& setup);
+void check_groups(const Groups& groups);
 
 /// One option's value for each group. A group with no tensors takes the common value.
-std::vector<c10::IValue> values_by_group(const Setup& setup, std::string_view name);
+std::vector<c10::IValue> values_by_group(const Groups& groups, std::string_view name);
 
 /// A number that changes with any option other than the limits on one step's length.
-int64_t options_digest(const Setup& setup);
+int64_t options_digest(const Groups& groups);
 
 /// Throws on every rank unless all have the same optimizer, options and parameter shapes. Returns
 /// whether any rank has a callback.
-bool check_ranks(const Setup& setup, const Layout& layout);
+bool check_ranks(const Groups& groups, const Layout& layout);
 
 }  // namespace torchqn::detail

@@ -18,16 +18,17 @@ const OptionTable& as_table(const torch::optim::OptimizerOptions& options,
   return dynamic_cast<const OptionTable&>(options);
 }
 
-detail::Setup setup_of(const torch::optim::Optimizer& optimizer) {
-  detail::Setup setup;
+detail::Groups groups_of(const torch::optim::Optimizer& optimizer) {
+  detail::Groups groups;
   for (const OptimizerParamGroup& group : optimizer.param_groups()) {
-    setup.add(group.params(), as_table(group.has_options() ? group.options() : optimizer.defaults(),
-                                       optimizer.defaults()));
+    groups.add(group.params(),
+               as_table(group.has_options() ? group.options() : optimizer.defaults(),
+                        optimizer.defaults()));
   }
-  if (setup.options.empty()) {
-    setup.add({}, as_table(optimizer.defaults(), optimizer.defaults()));
+  if (groups.options.empty()) {
+    groups.add({}, as_table(optimizer.defaults(), optimizer.defaults()));
   }
-  return setup;
+  return groups;
 }
 
 }  // namespace
@@ -37,7 +38,7 @@ Optimizer::Optimizer(const std::vector<OptimizerParamGroup>& groups, const Optio
   for (const OptimizerParamGroup& group : groups) {
     append_group(group);
   }
-  engine_ = std::make_unique<detail::Engine>(setup_of(*this));
+  own_state_ = std::make_unique<detail::OptimizerState>(groups_of(*this));
 }
 
 Optimizer::Optimizer(Optimizer&& other) noexcept = default;
@@ -55,7 +56,7 @@ void Optimizer::append_group(const OptimizerParamGroup& group) {
 void Optimizer::add_param_group(const OptimizerParamGroup& group) {
   append_group(group);
   try {
-    detail::Engine::check(setup_of(*this));
+    detail::OptimizerState::check(groups_of(*this));
   } catch (...) {
     param_groups().pop_back();
     throw;
@@ -63,28 +64,28 @@ void Optimizer::add_param_group(const OptimizerParamGroup& group) {
 }
 
 at::Tensor Optimizer::step(LossClosure closure) {
-  return engine_->step(setup_of(*this), std::move(closure));
+  return own_state_->step(groups_of(*this), std::move(closure));
 }
 
-const Report& Optimizer::report() const { return engine_->report(); }
+const Report& Optimizer::report() const { return own_state_->report(); }
 
-void Optimizer::reset() { engine_->reset(setup_of(*this)); }
+void Optimizer::reset() { own_state_->reset(groups_of(*this)); }
 
 void Optimizer::save(torch::serialize::OutputArchive& archive) const {
-  const detail::Setup setup = setup_of(*this);
-  detail::SavedOptimizer saved = {.state = engine_->save(setup), .groups = {}};
+  const detail::Groups groups = groups_of(*this);
+  detail::SavedOptimizer saved = {.state = own_state_->save(groups), .groups = {}};
   for (size_t group = 0; group < param_groups().size(); ++group) {
-    saved.groups.push_back(detail::fields_of(*setup.options[group]));
+    saved.groups.push_back(detail::fields_of(*groups.options[group]));
     saved.groups.back()["params"] = std::ssize(param_groups()[group].params());
   }
   detail::write_archive(archive, saved);
 }
 
 void Optimizer::load(torch::serialize::InputArchive& archive) {
-  detail::Setup setup = setup_of(*this);
+  detail::Groups groups = groups_of(*this);
   const detail::SavedOptimizer saved =
-      detail::read_archive(archive, setup.listed.size(), param_groups().size());
-  detail::Engine::check_origin(saved.state.shared, setup.common());
+      detail::read_archive(archive, groups.listed.size(), param_groups().size());
+  detail::OptimizerState::check_origin(saved.state.shared, groups.common());
   std::vector<std::unique_ptr<OptionTable>> options;
   for (size_t group = 0; group < param_groups().size(); ++group) {
     const detail::Fields& fields = saved.groups[group];
@@ -92,16 +93,16 @@ void Optimizer::load(torch::serialize::InputArchive& archive) {
     TORCHQN_CHECK_STATE(fields.contains("params") && fields.at("params").isInt() &&
                             fields.at("params").toInt() == count,
                         "it has no group ", group, " of ", count, " parameters");
-    OptionTable& table = *options.emplace_back(setup.options[group]->copy());
+    OptionTable& table = *options.emplace_back(groups.options[group]->copy());
     for (size_t i = 0; i < table.table().size(); ++i) {
       const char* name = table.table()[i].name;
       TORCHQN_CHECK_STATE(fields.contains(name), "the option '", name, "' of group ", group,
                           " is missing");
       table.assign(i, fields.at(name));
     }
-    setup.options[group] = &table;
+    groups.options[group] = &table;
   }
-  engine_->load(setup, saved.state);
+  own_state_->load(groups, saved.state);
   // In place, so that references to the options stay valid.
   for (size_t group = 0; group < options.size(); ++group) {
     dynamic_cast<OptionTable&>(param_groups()[group].options()) = *options[group];
@@ -109,16 +110,16 @@ void Optimizer::load(torch::serialize::InputArchive& archive) {
 }
 
 at::Tensor Optimizer::inverse_hessian_product(const at::Tensor& vector) const {
-  return engine_->inverse_hessian_product(setup_of(*this), vector);
+  return own_state_->inverse_hessian_product(groups_of(*this), vector);
 }
 
 std::vector<at::Tensor> Optimizer::inverse_hessian_product(
     const std::vector<at::Tensor>& tensors) const {
-  return engine_->inverse_hessian_product(setup_of(*this), tensors);
+  return own_state_->inverse_hessian_product(groups_of(*this), tensors);
 }
 
-std::vector<at::Tensor> Optimizer::final_gradients() const { return engine_->final_gradients(); }
+std::vector<at::Tensor> Optimizer::final_gradients() const { return own_state_->final_gradients(); }
 
-Spectrum Optimizer::spectrum() const { return engine_->spectrum(setup_of(*this)); }
+Spectrum Optimizer::spectrum() const { return own_state_->spectrum(groups_of(*this)); }
 
 }  // namespace torchqn

@@ -12,27 +12,27 @@
 namespace torchqn::detail {
 
 /// Admits one call at a time, and keeps autograd and autocast out of the optimizer's arithmetic.
-class Engine::Access {
+class OptimizerState::Access {
  public:
   enum class Kind : std::uint8_t { Changes, Reads };
 
-  Access(Engine& engine, const char* function, Kind kind) : engine_(engine) {
+  Access(OptimizerState& state, const char* function, Kind kind) : state_(state) {
     std::thread::id user;
-    is_outermost_ = engine.user_.compare_exchange_strong(user, std::this_thread::get_id());
+    is_outermost_ = state.user_.compare_exchange_strong(user, std::this_thread::get_id());
     if (is_outermost_) {
       return;
     }
     TORCH_CHECK(user == std::this_thread::get_id(), function,
                 " was called while another thread is using this optimizer");
-    TORCH_CHECK(kind == Kind::Reads && engine.solver_->is_in_callback(), function,
+    TORCH_CHECK(kind == Kind::Reads && state.bound_->is_in_callback(), function,
                 " was called from inside this optimizer's own step(), by its closure or callback");
   }
 
-  /// For calls that only read: the solver with the groups' options, or in a callback, unchanged.
-  Access(Engine& engine, const char* function, const Setup& setup)
-      : Access(engine, function, Kind::Reads) {
+  /// For calls that only read: the method with the groups' options, or in a callback, unchanged.
+  Access(OptimizerState& state, const char* function, const Groups& groups)
+      : Access(state, function, Kind::Reads) {
     if (is_outermost_) {
-      engine.synchronize(setup);
+      state.synchronize(groups);
     }
   }
 
@@ -40,119 +40,120 @@ class Engine::Access {
   Access& operator=(const Access&) = delete;
   ~Access() {
     if (is_outermost_) {
-      engine_.user_ = std::thread::id();
+      state_.user_ = std::thread::id();
     }
   }
 
  private:
-  Engine& engine_;
+  OptimizerState& state_;
   bool is_outermost_;
   c10::NoGradGuard no_grad_;
   c10::impl::ExcludeDispatchKeyGuard no_autocast_{c10::autocast_dispatch_keyset};
 };
 
-Engine::Engine(const Setup& setup) { reset(setup); }
+OptimizerState::OptimizerState(const Groups& groups) { reset(groups); }
 
-Engine::~Engine() = default;
+OptimizerState::~OptimizerState() = default;
 
-void Engine::check(const Setup& setup) { const Engine trial(setup); }
+void OptimizerState::check(const Groups& groups) { const OptimizerState trial(groups); }
 
-void Engine::reset(const Setup& setup) {
+void OptimizerState::reset(const Groups& groups) {
   const Access access(*this, "reset()", Access::Kind::Changes);
-  solver_ = std::make_unique<Solver>(setup, Report());
+  bound_ = std::make_unique<BoundMethod>(groups, Report());
   report_ = Report();
   warned_statuses_ = 0;
 }
 
-void Engine::synchronize(const Setup& setup) {
-  const Layout::Change change = solver_->compare(setup);
+void OptimizerState::synchronize(const Groups& groups) {
+  const Layout::Change change = bound_->compare(groups);
   if (change == Layout::Change::None) {
-    solver_->configure(setup);
+    bound_->configure(groups);
     return;
   }
   // Pairs over other parameters mean nothing for these, but a move to another device keeps them.
-  auto solver = std::make_unique<Solver>(setup, report_);
+  auto bound = std::make_unique<BoundMethod>(groups, report_);
   if (change == Layout::Change::Device) {
-    solver_->configure(setup);
-    solver->load(solver_->save(setup.common().optimizer_name(), /*is_padded=*/false));
+    bound_->configure(groups);
+    bound->load(bound_->save(groups.common().optimizer_name(), /*is_padded=*/false));
   }
-  solver_ = std::move(solver);
+  bound_ = std::move(bound);
 }
 
-Tensor Engine::step(const Setup& setup, std::function<Tensor()> closure) {
+Tensor OptimizerState::step(const Groups& groups, std::function<Tensor()> closure) {
   const CallerState caller;
   const Access access(*this, "step()", Access::Kind::Changes);
-  synchronize(setup);
-  const auto publish = c10::make_scope_exit([&] { report_ = solver_->report(); });
+  synchronize(groups);
+  const auto publish = c10::make_scope_exit([&] { report_ = bound_->report(); });
   Tensor loss =
-      solver_->step(setup, Closure(solver_->layout(), std::move(closure), setup.hooks, caller));
+      bound_->step(groups, Closure(bound_->layout(), std::move(closure), groups.hooks, caller));
 
-  const Report& report = solver_->report();
+  const Report& report = bound_->report();
   const uint32_t bit = 1U << static_cast<unsigned>(report.status);
   if (is_stuck(report.status) &&
       (std::exchange(warned_statuses_, warned_statuses_ | bit) & bit) == 0) {
-    TORCH_WARN("torchqn.", setup.common().optimizer_name(), " stopped with status '", report.status,
-               "'. ", report.message);
+    TORCH_WARN("torchqn.", groups.common().optimizer_name(), " stopped with status '",
+               report.status, "'. ", report.message);
   }
   return loss;
 }
 
-const Report& Engine::report() const {
+const Report& OptimizerState::report() const {
   const bool is_in_callback =
-      user_.load() == std::this_thread::get_id() && solver_->is_in_callback();
-  return is_in_callback ? solver_->report() : report_;
+      user_.load() == std::this_thread::get_id() && bound_->is_in_callback();
+  return is_in_callback ? bound_->report() : report_;
 }
 
-Snapshot Engine::save(const Setup& setup) {
-  const Access access(*this, "saving", setup);
-  return solver_->save(setup.common().optimizer_name());
+Snapshot OptimizerState::save(const Groups& groups) {
+  const Access access(*this, "saving", groups);
+  return bound_->save(groups.common().optimizer_name());
 }
 
-void Engine::check_origin(const Fields& shared, const OptionTable& options) {
+void OptimizerState::check_origin(const Fields& shared, const OptionTable& options) {
   detail::check_origin(shared, options.optimizer_name());
 }
 
-void Engine::load(const Setup& setup, const Snapshot& snapshot) {
+void OptimizerState::load(const Groups& groups, const Snapshot& snapshot) {
   const Access access(*this, "loading", Access::Kind::Changes);
-  auto solver = std::make_unique<Solver>(setup, Report());
+  auto bound = std::make_unique<BoundMethod>(groups, Report());
   // Each rank checks its own shards, and none may go on with a state that another has refused.
-  const VectorSpace& space = solver->layout().space();
-  SharedOutcome outcome(space.collectives(), "loading", [&] { solver->load(snapshot); });
+  const VectorSpace& space = bound->layout().space();
+  SharedOutcome outcome(space.collectives(), "loading", [&] { bound->load(snapshot); });
   if (space.shape().is_sharded) {
     Readback readback = space.readback();
     outcome.request(readback);
     readback.fetch();
   }
   outcome.check();
-  solver_ = std::move(solver);
-  report_ = solver_->report();
+  bound_ = std::move(bound);
+  report_ = bound_->report();
 }
 
-std::vector<Tensor> Engine::like_parameters(const Tensor& vector) const {
-  std::vector<Tensor> tensors = solver_->parameters().split(vector);
+std::vector<Tensor> OptimizerState::like_parameters(const Tensor& vector) const {
+  std::vector<Tensor> tensors = bound_->parameters().split(vector);
   for (size_t i = 0; i < tensors.size(); ++i) {
-    if (solver_->layout().parameters()[i].tensor.is_complex()) {
+    if (bound_->layout().parameters()[i].tensor.is_complex()) {
       tensors[i] = at::view_as_complex(tensors[i].clone());
     }
   }
   return tensors;
 }
 
-std::vector<Tensor> Engine::final_gradients() const {
-  return like_parameters(solver_->final_gradient());
+std::vector<Tensor> OptimizerState::final_gradients() const {
+  return like_parameters(bound_->final_gradient());
 }
 
-Tensor Engine::apply_inverse(TensorList tensors) const {
+Tensor OptimizerState::apply_inverse(TensorList tensors) const {
   Tensor vector;
   Tensor product;
-  solver_->parameters().join(vector, tensors);
-  solver_->model().inverse_product(product, vector);
+  bound_->parameters().join(vector, tensors);
+  bound_->model().inverse_product(product, vector);
   return product;
 }
 
-std::vector<Tensor> Engine::inverse_hessian_product(const Setup& setup, TensorList tensors) {
-  const Access access(*this, "inverse_hessian_product()", setup);
-  const std::vector<Parameter>& parameters = solver_->layout().parameters();
+std::vector<Tensor> OptimizerState::inverse_hessian_product(const Groups& groups,
+                                                            TensorList tensors) {
+  const Access access(*this, "inverse_hessian_product()", groups);
+  const std::vector<Parameter>& parameters = bound_->layout().parameters();
   TORCH_CHECK_VALUE(tensors.size() == parameters.size(),
                     "inverse_hessian_product() needs one tensor for each of the ",
                     parameters.size(), " trainable parameters, got ", tensors.size());
@@ -166,9 +167,9 @@ std::vector<Tensor> Engine::inverse_hessian_product(const Setup& setup, TensorLi
   return like_parameters(apply_inverse(tensors));
 }
 
-Tensor Engine::inverse_hessian_product(const Setup& setup, const Tensor& vector) {
-  const Access access(*this, "inverse_hessian_product()", setup);
-  const Layout& layout = solver_->layout();
+Tensor OptimizerState::inverse_hessian_product(const Groups& groups, const Tensor& vector) {
+  const Access access(*this, "inverse_hessian_product()", groups);
+  const Layout& layout = bound_->layout();
   TORCH_CHECK_VALUE(
       !layout.space().shape().is_sharded,
       "with sharded parameters, inverse_hessian_product() needs a tensor for each of them");
@@ -181,7 +182,7 @@ Tensor Engine::inverse_hessian_product(const Setup& setup, const Tensor& vector)
     sizes.push_back(parameter.size);
   }
   std::vector<Tensor> pieces =
-      solver_->parameters().split(apply_inverse(flat.split_with_sizes(sizes)));
+      bound_->parameters().split(apply_inverse(flat.split_with_sizes(sizes)));
   for (Tensor& piece : pieces) {
     piece = piece.reshape({-1});
   }
@@ -189,9 +190,9 @@ Tensor Engine::inverse_hessian_product(const Setup& setup, const Tensor& vector)
   return vector.is_complex() ? at::view_as_complex(product) : product;
 }
 
-Spectrum Engine::spectrum(const Setup& setup) {
-  const Access access(*this, "spectrum()", setup);
-  return solver_->model().spectrum();
+Spectrum OptimizerState::spectrum(const Groups& groups) {
+  const Access access(*this, "spectrum()", groups);
+  return bound_->model().spectrum();
 }
 
 }  // namespace torchqn::detail

@@ -6,51 +6,53 @@
 #include <memory>
 #include <thread>
 
-#include "optim/groups.h"
 #include "checkpoint/snapshot.h"
+#include "optim/groups.h"
 
 namespace torchqn::detail {
 
-class Solver;
+class BoundMethod;
 
-/// One optimizer, as both the C++ and the Python classes see it. They own the groups and pass them
-/// in at each call, so options and parameters are always read afresh.
-class TORCHQN_API Engine {
+/// What one optimizer keeps between calls, in C++ and in Python: a BoundMethod, which it replaces
+/// when the parameters change, and the last report. The classes own the groups and pass them in at
+/// each call, so options and parameters are always read afresh.
+class TORCHQN_API OptimizerState {
  public:
-  explicit Engine(const Setup& setup);
-  Engine(const Engine&) = delete;
-  Engine& operator=(const Engine&) = delete;
-  ~Engine();
+  explicit OptimizerState(const Groups& groups);
+  OptimizerState(const OptimizerState&) = delete;
+  OptimizerState& operator=(const OptimizerState&) = delete;
+  ~OptimizerState();
 
-  /// Throws if `setup` would be refused, and changes nothing.
-  static void check(const Setup& setup);
+  /// Throws if `groups` would be refused, and changes nothing.
+  static void check(const Groups& groups);
 
-  Tensor step(const Setup& setup, std::function<Tensor()> closure);
+  Tensor step(const Groups& groups, std::function<Tensor()> closure);
   [[nodiscard]] const Report& report() const;
   [[nodiscard]] std::vector<Tensor> final_gradients() const;
-  void reset(const Setup& setup);
+  void reset(const Groups& groups);
 
-  [[nodiscard]] Snapshot save(const Setup& setup);
+  [[nodiscard]] Snapshot save(const Groups& groups);
   /// Throws if the state was saved by another class, or in a format that cannot be read.
   static void check_origin(const Fields& shared, const OptionTable& options);
-  /// `setup` has the saved options.
-  void load(const Setup& setup, const Snapshot& snapshot);
+  /// `groups` has the saved options.
+  void load(const Groups& groups, const Snapshot& snapshot);
 
-  [[nodiscard]] Tensor inverse_hessian_product(const Setup& setup, const Tensor& vector);
-  [[nodiscard]] std::vector<Tensor> inverse_hessian_product(const Setup& setup, TensorList tensors);
-  [[nodiscard]] Spectrum spectrum(const Setup& setup);
+  [[nodiscard]] Tensor inverse_hessian_product(const Groups& groups, const Tensor& vector);
+  [[nodiscard]] std::vector<Tensor> inverse_hessian_product(const Groups& groups,
+                                                            TensorList tensors);
+  [[nodiscard]] Spectrum spectrum(const Groups& groups);
 
  private:
   class Access;
 
-  /// Brings the solver in line with the groups.
-  void synchronize(const Setup& setup);
+  /// Brings the method in line with the groups.
+  void synchronize(const Groups& groups);
   [[nodiscard]] Tensor apply_inverse(TensorList tensors) const;
   /// A flat vector as one tensor like each parameter.
   [[nodiscard]] std::vector<Tensor> like_parameters(const Tensor& vector) const;
 
-  std::unique_ptr<Solver> solver_;
-  /// A copy of the solver's, at an address that outlasts it.
+  std::unique_ptr<BoundMethod> bound_;
+  /// A copy of the method's, at an address that outlasts it.
   Report report_;
   /// The thread that is inside one of the calls above.
   std::atomic<std::thread::id> user_;

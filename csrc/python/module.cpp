@@ -1,4 +1,4 @@
-// torchqn._C: the engine, driven by the param_groups of a Python optimizer.
+// torchqn._C: an OptimizerState, driven by the param_groups of a Python optimizer.
 #include <ATen/ops/scalar_tensor.h>
 #include <torch/csrc/Exceptions.h>
 #include <torchqn/torchqn.h>
@@ -12,7 +12,7 @@ namespace torchqn::python {
 namespace {
 
 using at::Tensor;
-using detail::Engine;
+using detail::OptimizerState;
 using detail::OptionTable;
 
 template <class... Optimizers>
@@ -53,11 +53,11 @@ std::function<void()> with_gil(py::handle object, const char* method) {
 }
 
 /// One call's view of a Python optimizer: its groups, and `_Shards` if it has DTensors.
-class Groups {
+class PythonGroups {
  public:
-  Groups(const OptionTable& defaults, const py::list& groups, py::handle shards) {
+  PythonGroups(const OptionTable& defaults, const py::list& param_groups, py::handle shards) {
     std::vector<Tensor> tensors;
-    for (const py::handle item : groups) {
+    for (const py::handle item : param_groups) {
       const auto group = item.cast<py::dict>();
       OptionTable& options = *options_.emplace_back(defaults.copy());
       for (size_t i = 0; i < options.table().size(); ++i) {
@@ -71,15 +71,15 @@ class Groups {
       for (const py::handle tensor : group["params"]) {
         tensors.push_back(tensor.cast<Tensor>());
       }
-      setup_.add(tensors, options);
+      groups_.add(tensors, options);
     }
     if (options_.empty()) {
-      setup_.add({}, *options_.emplace_back(defaults.copy()));
+      groups_.add({}, *options_.emplace_back(defaults.copy()));
     }
     if (!shards.is_none()) {
       use_shards(shards);
     }
-    setup_.hooks.poll = [] {
+    groups_.hooks.poll = [] {
       const py::gil_scoped_acquire gil;
       if (PyErr_CheckSignals() != 0) {
         throw py::error_already_set();
@@ -87,8 +87,8 @@ class Groups {
     };
   }
 
-  [[nodiscard]] const detail::Setup& setup() const { return setup_; }
-  detail::Attachments& attachments() { return options_[setup_.lead]->attachments(); }
+  [[nodiscard]] const detail::Groups& get() const { return groups_; }
+  detail::Attachments& attachments() { return options_[groups_.lead]->attachments(); }
 
  private:
   void use_shards(py::handle shards) {
@@ -96,18 +96,19 @@ class Groups {
     const auto places = shards.attr("places")().cast<std::vector<Place>>();
     for (size_t i = 0; i < places.size(); ++i) {
       const auto& [local, whole_shape, first_row] = places[i];
-      setup_.listed.at(i).tensor = local;
+      groups_.listed.at(i).tensor = local;
       if (whole_shape) {
-        setup_.listed[i].shard = detail::Shard{.whole_shape = *whole_shape, .first_row = first_row};
+        groups_.listed[i].shard =
+            detail::Shard{.whole_shape = *whole_shape, .first_row = first_row};
       }
     }
-    setup_.counts = shards.attr("counts").cast<bool>();
-    setup_.hooks.clear_gradients = with_gil(shards, "clear_gradients");
-    setup_.hooks.expose_gradients = with_gil(shards, "expose_gradients");
+    groups_.counts = shards.attr("counts").cast<bool>();
+    groups_.hooks.clear_gradients = with_gil(shards, "clear_gradients");
+    groups_.hooks.expose_gradients = with_gil(shards, "expose_gradients");
   }
 
   std::vector<std::unique_ptr<OptionTable>> options_;
-  detail::Setup setup_;
+  detail::Groups groups_;
 };
 
 Tensor to_loss(const py::object& result) {
@@ -121,29 +122,33 @@ Tensor to_loss(const py::object& result) {
 }
 
 /// It keeps no Python object between calls, so the garbage collector can see every reference to
-/// the optimizer. The GIL is released around the engine, because backward() refuses to run with it.
-class Core {
+/// the optimizer. The GIL is released around the library, because backward() refuses to run with
+/// it.
+class Binding {
  public:
-  Core(const std::string& name, const py::list& groups, py::handle shards, py::handle process_group,
-       bool reduce_gradients)
+  Binding(const std::string& name, const py::list& param_groups, py::handle shards,
+          py::handle process_group, bool reduce_gradients)
       : defaults_(default_options(name)) {
     defaults_->attachments().reduce_gradients = reduce_gradients;
     if (!process_group.is_none()) {
       defaults_->attachments().collectives =
           detail::collectives_of(process_group.cast<c10::intrusive_ptr<c10d::ProcessGroup>>());
     }
-    engine_ = run(groups, shards,
-                  [](const detail::Setup& setup) { return std::make_unique<Engine>(setup); });
+    state_ = run(param_groups, shards, [](const detail::Groups& groups) {
+      return std::make_unique<OptimizerState>(groups);
+    });
   }
 
-  void check(const py::list& groups, py::handle shards) { run(groups, shards, Engine::check); }
+  void check(const py::list& param_groups, py::handle shards) {
+    run(param_groups, shards, OptimizerState::check);
+  }
 
   py::object step(const py::list& param_groups, py::handle shards, py::handle closure,
                   py::handle callback, const std::shared_ptr<GradScaler>& scaler) {
-    Groups groups(*defaults_, param_groups, shards);
-    groups.attachments().grad_scaler = scaler;
+    PythonGroups python_groups(*defaults_, param_groups, shards);
+    python_groups.attachments().grad_scaler = scaler;
     if (!callback.is_none()) {
-      groups.attachments().callback = [callback](const Report& report) {
+      python_groups.attachments().callback = [callback](const Report& report) {
         const py::gil_scoped_acquire gil;
         return callback(to_tuple(report)).cast<bool>();
       };
@@ -154,7 +159,7 @@ class Core {
       function = [&] {
         const py::gil_scoped_acquire gil;
         // When a backward written in Python raises, autograd also sets Python's error indicator. If
-        // the engine has handled that exception and evaluates again, it is still set.
+        // the optimizer has handled that exception and evaluates again, it is still set.
         PyErr_Clear();
         const py::object result = closure();
         is_number = is_number.value_or(!THPVariable_Check(result.ptr()));
@@ -164,69 +169,74 @@ class Core {
     Tensor loss;
     {
       const py::gil_scoped_release no_gil;
-      loss = engine_->step(groups.setup(), std::move(function));
+      loss = state_->step(python_groups.get(), std::move(function));
     }
     return loss.defined() && is_number == true ? py::float_(loss.item<double>()) : py::cast(loss);
   }
 
-  [[nodiscard]] py::tuple report() const { return to_tuple(engine_->report()); }
+  [[nodiscard]] py::tuple report() const { return to_tuple(state_->report()); }
 
   [[nodiscard]] py::dict totals() const {
-    const Report& report = engine_->report();
+    const Report& report = state_->report();
     return py::dict(py::arg("n_iter") = report.total_iterations,
                     py::arg("func_evals") = report.total_evaluations);
   }
 
-  [[nodiscard]] std::vector<Tensor> gradients() const { return engine_->final_gradients(); }
+  [[nodiscard]] std::vector<Tensor> gradients() const { return state_->final_gradients(); }
 
-  void reset(const py::list& groups, py::handle shards) {
-    run(groups, shards, [&](const detail::Setup& setup) { engine_->reset(setup); });
+  void reset(const py::list& param_groups, py::handle shards) {
+    run(param_groups, shards, [&](const detail::Groups& groups) { state_->reset(groups); });
   }
 
   /// The shared fields, those of each parameter, and each group's options as plain values.
   py::tuple save(const py::list& param_groups, py::handle shards) {
     std::vector<detail::Fields> options;
-    const detail::Snapshot snapshot = run(param_groups, shards, [&](const detail::Setup& setup) {
-      for (const OptionTable* table : setup.options) {
+    const detail::Snapshot snapshot = run(param_groups, shards, [&](const detail::Groups& groups) {
+      for (const OptionTable* table : groups.options) {
         options.push_back(detail::fields_of(*table));
       }
-      return engine_->save(setup);
+      return state_->save(groups);
     });
     return py::make_tuple(to_dict(snapshot.shared), to_dicts(snapshot.parameters),
                           to_dicts(options));
   }
 
-  void check_origin(const py::dict& shared) { Engine::check_origin(to_fields(shared), *defaults_); }
+  void check_origin(const py::dict& shared) {
+    OptimizerState::check_origin(to_fields(shared), *defaults_);
+  }
 
-  void load(const py::list& groups, py::handle shards, const py::dict& shared,
+  void load(const py::list& param_groups, py::handle shards, const py::dict& shared,
             const std::vector<py::dict>& parameters) {
     detail::Snapshot snapshot = {.shared = to_fields(shared), .parameters = {}};
     for (const py::dict& fields : parameters) {
       snapshot.parameters.push_back(to_fields(fields));
     }
-    run(groups, shards, [&](const detail::Setup& setup) { engine_->load(setup, snapshot); });
+    run(param_groups, shards,
+        [&](const detail::Groups& groups) { state_->load(groups, snapshot); });
   }
 
   template <class Vector>
-  Vector inverse_hessian_product(const py::list& groups, py::handle shards, const Vector& vector) {
-    return run(groups, shards, [&](const detail::Setup& setup) {
-      return engine_->inverse_hessian_product(setup, vector);
+  Vector inverse_hessian_product(const py::list& param_groups, py::handle shards,
+                                 const Vector& vector) {
+    return run(param_groups, shards, [&](const detail::Groups& groups) {
+      return state_->inverse_hessian_product(groups, vector);
     });
   }
 
-  py::tuple spectrum(const py::list& groups, py::handle shards) {
-    const Spectrum result =
-        run(groups, shards, [&](const detail::Setup& setup) { return engine_->spectrum(setup); });
+  py::tuple spectrum(const py::list& param_groups, py::handle shards) {
+    const Spectrum result = run(param_groups, shards, [&](const detail::Groups& groups) {
+      return state_->spectrum(groups);
+    });
     return py::make_tuple(result.smallest, result.largest, result.condition_number);
   }
 
  private:
   template <class Body>
-  std::invoke_result_t<Body, const detail::Setup&> run(const py::list& param_groups,
-                                                       py::handle shards, const Body& body) {
-    const Groups groups(*defaults_, param_groups, shards);
+  std::invoke_result_t<Body, const detail::Groups&> run(const py::list& param_groups,
+                                                        py::handle shards, const Body& body) {
+    const PythonGroups python_groups(*defaults_, param_groups, shards);
     const py::gil_scoped_release no_gil;
-    return body(groups.setup());
+    return body(python_groups.get());
   }
 
   static py::list to_dicts(const std::vector<detail::Fields>& list) {
@@ -238,7 +248,7 @@ class Core {
   }
 
   std::unique_ptr<OptionTable> defaults_;
-  std::unique_ptr<Engine> engine_;
+  std::unique_ptr<OptimizerState> state_;
 };
 
 /// Turns torch's C++ errors and warnings into Python's.
@@ -250,9 +260,9 @@ auto translated(const Body& body) {
 }
 
 template <class Result, class... Arguments>
-auto translating(Result (Core::*method)(Arguments...)) {
-  return [method](Core& core, Arguments... arguments) {
-    return translated([&] { return (core.*method)(arguments...); });
+auto translating(Result (Binding::*method)(Arguments...)) {
+  return [method](Binding& binding, Arguments... arguments) {
+    return translated([&] { return (binding.*method)(arguments...); });
   };
 }
 
@@ -263,26 +273,27 @@ PYBIND11_MODULE(_C, module) {
       .def(py::init<double, double, double, int64_t>())
       .def_readonly("scale", &GradScaler::scale);
 
-  py::class_<Core>(module, "Core")
-      .def(py::init([](const std::string& name, const py::list& groups, py::handle shards,
+  py::class_<Binding>(module, "Binding")
+      .def(py::init([](const std::string& name, const py::list& param_groups, py::handle shards,
                        py::handle process_group, bool reduce_gradients) {
         return translated([&] {
-          return std::make_unique<Core>(name, groups, shards, process_group, reduce_gradients);
+          return std::make_unique<Binding>(name, param_groups, shards, process_group,
+                                           reduce_gradients);
         });
       }))
-      .def("check", translating(&Core::check))
-      .def("step", translating(&Core::step))
-      .def("report", &Core::report)
-      .def("totals", &Core::totals)
-      .def("gradients", &Core::gradients)
-      .def("reset", translating(&Core::reset))
-      .def("save", translating(&Core::save))
-      .def("check_origin", translating(&Core::check_origin))
-      .def("load", translating(&Core::load))
-      .def("inverse_product_of_vector", translating(&Core::inverse_hessian_product<Tensor>))
+      .def("check", translating(&Binding::check))
+      .def("step", translating(&Binding::step))
+      .def("report", &Binding::report)
+      .def("totals", &Binding::totals)
+      .def("gradients", &Binding::gradients)
+      .def("reset", translating(&Binding::reset))
+      .def("save", translating(&Binding::save))
+      .def("check_origin", translating(&Binding::check_origin))
+      .def("load", translating(&Binding::load))
+      .def("inverse_product_of_vector", translating(&Binding::inverse_hessian_product<Tensor>))
       .def("inverse_product_of_tensors",
-           translating(&Core::inverse_hessian_product<std::vector<Tensor>>))
-      .def("spectrum", translating(&Core::spectrum));
+           translating(&Binding::inverse_hessian_product<std::vector<Tensor>>))
+      .def("spectrum", translating(&Binding::spectrum));
 
   module.def("default_options", [](const std::string& name) {
     return to_dict(detail::fields_of(*default_options(name)));

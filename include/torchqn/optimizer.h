@@ -11,7 +11,7 @@
 namespace torchqn {
 
 namespace detail {
-class Engine;
+class OptimizerState;
 }
 
 /// What every torchqn optimizer offers. docs/guarantees.md lists the rules that they all keep.
@@ -59,7 +59,7 @@ class TORCHQN_API Optimizer : public torch::optim::Optimizer {
  private:
   void append_group(const torch::optim::OptimizerParamGroup& group);
 
-  std::unique_ptr<detail::Engine> engine_;
+  std::unique_ptr<detail::OptimizerState> own_state_;
 };
 
 namespace detail {

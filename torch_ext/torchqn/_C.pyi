@@ -14,7 +14,7 @@ class LossScale:
     @property
     def scale(self) -> float: ...
 
-class Core:
+class Binding:
     def __init__(
         self,
         name: str,

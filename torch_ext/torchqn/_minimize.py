@@ -101,7 +101,7 @@ def minimize(
     return OptimizeResult(
         x=x.detach(),
         fun=report.loss,
-        jac=optimizer._core.gradients()[0],
+        jac=optimizer._binding.gradients()[0],
         success=report.converged,
         status=report.status,
         message=report.message,

@@ -1,4 +1,4 @@
-"""The bases of all optimizer classes: ``torch.optim.Optimizer`` over the C++ engine."""
+"""The bases of all optimizer classes: ``torch.optim.Optimizer`` over the C++ library."""
 
 from __future__ import annotations
 
@@ -94,7 +94,7 @@ class Optimizer(torch.optim.Optimizer):
         self._shards = Shards.of(self.param_groups, process_group)
         self._process_group = self._shards.process_group if self._shards else process_group
         self._reduce_gradients = reduce_gradients
-        self._core = native.Core(
+        self._binding = native.Binding(
             self._name, self.param_groups, self._shards, self._process_group, reduce_gradients
         )
         self._may_lack_group = self._process_group is None and torch.distributed.is_available()
@@ -117,13 +117,13 @@ class Optimizer(torch.optim.Optimizer):
         # takes a made-up step if it finds `state` empty.
         for group in self.param_groups:
             if group["params"]:
-                self.state[group["params"][0]].update(self._core.totals())
+                self.state[group["params"][0]].update(self._binding.totals())
                 return
 
     @property
     def report(self) -> Report:
         """What the last :meth:`step` did, and why it stopped."""
-        return report_from(self._core.report())
+        return report_from(self._binding.report())
 
     @overload
     def step(self, closure: None = None) -> None: ...
@@ -146,7 +146,9 @@ class Optimizer(torch.optim.Optimizer):
             closure = link.wrap(closure)
         try:
             loss_scale = None if link is None else link.loss_scale
-            return self._core.step(self.param_groups, self._shards, closure, callback, loss_scale)
+            return self._binding.step(
+                self.param_groups, self._shards, closure, callback, loss_scale
+            )
         finally:
             self._show_totals()
             if link is not None:
@@ -154,7 +156,7 @@ class Optimizer(torch.optim.Optimizer):
 
     def reset(self) -> None:
         """Forgets everything learned and counted, as if newly constructed with today's options."""
-        self._core.reset(self.param_groups, self._shards)
+        self._binding.reset(self.param_groups, self._shards)
         self._show_totals()
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -163,15 +165,15 @@ class Optimizer(torch.optim.Optimizer):
             if isinstance(param_group, dict) and name in param_group and name not in self.defaults:
                 raise ValueError(f"{self._name} does not support {name!r} in a parameter group")
         super().add_param_group(param_group)
-        if hasattr(self, "_core"):
+        if hasattr(self, "_binding"):
             try:
-                self._core.check(self.param_groups, self._shards)
+                self._binding.check(self.param_groups, self._shards)
             except BaseException:
                 self.param_groups.pop()
                 raise
 
     def _saved_state(self) -> dict[str, Any]:
-        fields = self._core.save(self.param_groups, self._shards)
+        fields = self._binding.save(self.param_groups, self._shards)
         return _state_dict.pack(self.param_groups, *fields)
 
     def state_dict(self) -> dict[str, Any]:
@@ -194,9 +196,9 @@ class Optimizer(torch.optim.Optimizer):
             changed = before(self, state_dict)
             state_dict = state_dict if changed is None else changed
         shared = _state_dict.shared_fields(state_dict)
-        self._core.check_origin(shared)
+        self._binding.check_origin(shared)
         groups, own = _state_dict.unpack(state_dict, self.param_groups)
-        self._core.load(groups, self._shards, shared, own)
+        self._binding.load(groups, self._shards, shared, own)
         # In place, because schedulers and other callers may hold on to the groups.
         for group, loaded in zip(self.param_groups, groups, strict=True):
             group.clear()
@@ -247,12 +249,12 @@ class HessianOptimizer(Optimizer):
                 values end to end.
         """
         if isinstance(v, Tensor):
-            return self._core.inverse_product_of_vector(self.param_groups, self._shards, v)
-        products = self._core.inverse_product_of_tensors(
+            return self._binding.inverse_product_of_vector(self.param_groups, self._shards, v)
+        products = self._binding.inverse_product_of_tensors(
             self.param_groups, self._shards, [local_part(tensor) for tensor in v]
         )
         return [like_parameter(product, like) for product, like in zip(products, v, strict=True)]
 
     def spectrum(self) -> Spectrum:
         """The extreme eigenvalues and the condition number of the model's inverse Hessian."""
-        return Spectrum(*self._core.spectrum(self.param_groups, self._shards))
+        return Spectrum(*self._binding.spectrum(self.param_groups, self._shards))
