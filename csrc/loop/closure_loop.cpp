@@ -32,14 +32,14 @@ void ClosureLoop::configure(Config config) {
   stopping_.configure(config.stopping);
 }
 
-Status ClosureLoop::run(Workspace& workspace, Method& method, Observer& observer) {
+Status ClosureLoop::run(Workspace& workspace, Method& method, Reporter& reporter) {
   Objective& objective = workspace.objective;
   TORCH_CHECK_VALUE(
       objective.closure().exists(),
       "step() needs a closure that computes the loss, got None. For float16, give the "
       "optimizer the grad_scaler and call its step(closure), not the scaler's");
   objective.evaluate_start(workspace.current);
-  observer.started();
+  reporter.started();
   if (!objective.last_call().returned_loss) {
     return Status::Stopped;
   }
@@ -63,7 +63,7 @@ Status ClosureLoop::run(Workspace& workspace, Method& method, Observer& observer
     }
     ++workspace.report.iterations;
     status = stopping_.verdict(workspace.current);
-    if (observer.iterated(status.value_or(Status::MaxIter))) {
+    if (reporter.iterated(status.value_or(Status::MaxIter))) {
       return status.value_or(Status::Stopped);
     }
     if (workspace.report.iterations >= config_.max_iter) {

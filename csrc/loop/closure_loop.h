@@ -18,7 +18,7 @@ class ClosureLoop final : public Loop {
   explicit ClosureLoop(const VectorSpace& space) : no_model_(space) {}
   void configure(Config config);
 
-  Status run(Workspace& workspace, Method& method, Observer& observer) override;
+  Status run(Workspace& workspace, Method& method, Reporter& reporter) override;
   void transfer(StateArchive& archive) override;
 
  private:

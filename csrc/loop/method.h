@@ -6,6 +6,7 @@
 #include <memory>
 #include <typeinfo>
 
+#include "loop/reporter.h"
 #include "pairs/look_ahead.h"
 #include "pairs/pair_source.h"
 #include "step/rates.h"
@@ -15,24 +16,10 @@ namespace torchqn::detail {
 
 class Method;
 
-/// What a loop reports to while it runs.
-class Observer {
- public:
-  Observer() = default;
-  Observer(const Observer&) = delete;
-  Observer& operator=(const Observer&) = delete;
-  virtual ~Observer() = default;
-
-  /// After the evaluation at the start of the step.
-  virtual void started() = 0;
-  /// After each iteration, with the status that the step would end with. Returns whether to stop.
-  virtual bool iterated(Status status) = 0;
-};
-
 /// What one call of step() does with the other parts.
 class Loop : public Part {
  public:
-  virtual Status run(Workspace& workspace, Method& method, Observer& observer) = 0;
+  virtual Status run(Workspace& workspace, Method& method, Reporter& reporter) = 0;
 };
 
 /// An optimizer's parts. Its options class picks and configures them at every step.

@@ -6,7 +6,7 @@
 
 namespace torchqn::detail {
 
-Status MinibatchLoop::run(Workspace& workspace, Method& method, Observer& observer) {
+Status MinibatchLoop::run(Workspace& workspace, Method& method, Reporter& reporter) {
   const VectorSpace& space = workspace.space;
   Objective& objective = workspace.objective;
   Point& current = workspace.current;
@@ -17,7 +17,7 @@ Status MinibatchLoop::run(Workspace& workspace, Method& method, Observer& observ
   objective.take_gradients(current, [&](Readback& readback) {
     products.request(readback, ops::dots(history.rows(), current.gradient));
   });
-  observer.started();
+  reporter.started();
   if (!objective.last_call().has_gradients) {
     return Status::Stopped;
   }
@@ -52,7 +52,7 @@ Status MinibatchLoop::run(Workspace& workspace, Method& method, Observer& observ
   objective.accept();
   std::swap(current.x, workspace.trial.x);
   ++workspace.report.iterations;
-  return observer.iterated(Status::MaxIter) ? Status::Stopped : Status::MaxIter;
+  return reporter.iterated(Status::MaxIter) ? Status::Stopped : Status::MaxIter;
 }
 
 void MinibatchLoop::learn(Workspace& workspace, CompactBFGS& model) {

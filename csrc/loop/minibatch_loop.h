@@ -22,7 +22,7 @@ class MinibatchLoop final : public Loop {
   explicit MinibatchLoop(const VectorSpace& /*space*/) {}
   void configure(Config config) { config_ = config; }
 
-  Status run(Workspace& workspace, Method& method, Observer& observer) override;
+  Status run(Workspace& workspace, Method& method, Reporter& reporter) override;
   void transfer(StateArchive& archive) override;
 
  private:

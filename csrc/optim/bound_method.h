@@ -36,8 +36,6 @@ class BoundMethod {
   [[nodiscard]] bool is_in_callback() const { return is_in_callback_; }
 
  private:
-  class StepObserver;
-
   void transfer(StateArchive& archive);
 
   std::shared_ptr<const Collectives> collectives_;

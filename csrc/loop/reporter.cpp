@@ -1,0 +1,59 @@
+#include "loop/reporter.h"
+
+#include <c10/util/ScopeExit.h>
+
+#include "distributed/shared_outcome.h"
+
+namespace torchqn::detail {
+
+Reporter::Reporter(Workspace& workspace, Callback callback)
+    : workspace_(workspace), callback_(std::move(callback)) {
+  Report& report = workspace_.report;
+  for (size_t i = 0; i < kCounters.size(); ++i) {
+    report.*kCounters[i].of_step = 0;
+    earlier_totals_[i] = report.*kCounters[i].total;
+  }
+  report.loss = report.grad_norm = std::nan("");
+}
+
+void Reporter::started() {
+  has_started_ = true;
+  if (const auto& call = workspace_.objective.last_call(); call.returned_loss) {
+    first_loss_ = workspace_.space.collectives().is_distributed()
+                      ? call.loss.new_full(call.loss.sizes(), workspace_.current.loss)
+                      : call.loss.detach();
+  }
+}
+
+bool Reporter::iterated(Status status) {
+  if (!callback_.is_on_any_rank) {
+    return false;
+  }
+  publish(status);
+  std::array<double, 1> stop = {0};
+  SharedOutcome outcome(workspace_.space.collectives(), "the callback", [&] {
+    callback_.is_running = true;
+    const auto leave = c10::make_scope_exit([&] { callback_.is_running = false; });
+    workspace_.objective.closure().as_caller(
+        [&] { stop[0] = callback_.function && callback_.function(workspace_.report) ? 1 : 0; });
+  });
+  Readback readback = workspace_.space.readback();
+  outcome.request(readback.add_flags(stop));
+  readback.fetch();
+  outcome.check();
+  return stop[0] != 0;
+}
+
+void Reporter::publish(Status status) {
+  Report& report = workspace_.report;
+  set_status(report, status);
+  for (size_t i = 0; i < kCounters.size(); ++i) {
+    report.*kCounters[i].total = earlier_totals_[i] + report.*kCounters[i].of_step;
+  }
+  if (has_started_) {
+    report.loss = workspace_.current.loss;
+    report.grad_norm = workspace_.current.optimality;
+  }
+}
+
+}  // namespace torchqn::detail
