@@ -35,17 +35,19 @@ class Method {
 
   explicit Method(const VectorSpace& space) : space_(space) {}
 
-  /// Configures the part of this type. If another type has its role, that part is replaced.
+  /// Configures and returns the part of this type. If another type has its role, that part is
+  /// replaced.
   template <class T>
-  void use(T::Config config) {
+  T& use(T::Config config) {
     auto& slot = slot_for<T>();
     if (auto* present = slot.get(); present != nullptr && typeid(*present) == typeid(T)) {
       static_cast<T*>(present)->configure(std::move(config));
-      return;
+      return *static_cast<T*>(present);
     }
     auto part = std::make_unique<T>(space_);
     part->configure(std::move(config));
     slot = std::move(part);
+    return static_cast<T&>(*slot);
   }
 
   void transfer(StateArchive& archive) const {

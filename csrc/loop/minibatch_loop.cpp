@@ -10,7 +10,7 @@ Status MinibatchLoop::run(Workspace& workspace, Method& method, Reporter& report
   const VectorSpace& space = workspace.space;
   Objective& objective = workspace.objective;
   Point& current = workspace.current;
-  auto& model = dynamic_cast<CompactBFGS&>(*method.model);
+  CompactBFGS& model = *config_.model;
   History& history = model.history();
 
   Products products;

@@ -6,11 +6,11 @@
 
 namespace torchqn::detail {
 
-/// The loop of StochasticMLBFGS: one gradient, no search, and momentum on Hg. Its model must be a
-/// CompactBFGS.
+/// The loop of StochasticMLBFGS: one gradient, no search, and momentum on Hg.
 class MinibatchLoop final : public Loop {
  public:
   struct Config {
+    CompactBFGS* model;
     double momentum;
     double beta;
     int64_t update_period;

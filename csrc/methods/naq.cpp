@@ -16,17 +16,20 @@ void NAQOptions::assemble(detail::Method& method) const {
                     "history_size must be at most ", detail::sample_counts().upper,
                     " with sampled pairs, got ", memory);
   detail::use_line_search(method, *this);
-  if (is_sampled || history_size()) {
-    method.use<detail::CompactBFGS>(
-        {.history_size = memory, .initial_scaling = initial_scaling().value_or(true)});
-  } else {
-    method.use<detail::DenseBroyden>(
-        {.initial_scaling = initial_scaling(), .max_bytes = max_dense_bytes()});
-  }
+  const detail::CompactBFGS::Config compact = {.history_size = memory,
+                                               .initial_scaling = initial_scaling().value_or(true)};
   if (is_sampled) {
-    method.use<detail::SampledPairs>(
-        {.from_hessian = pairs() == Pairs::Hvp, .radius = radius(), .seed = seed()});
+    method.use<detail::SampledPairs>({.model = &method.use<detail::CompactBFGS>(compact),
+                                      .from_hessian = pairs() == Pairs::Hvp,
+                                      .radius = radius(),
+                                      .seed = seed()});
   } else {
+    if (history_size()) {
+      method.use<detail::CompactBFGS>(compact);
+    } else {
+      method.use<detail::DenseBroyden>(
+          {.initial_scaling = initial_scaling(), .max_bytes = max_dense_bytes()});
+    }
     method.use<detail::StepPairs>({});
   }
   method.use<detail::LookAhead>({.momentum = momentum(), .restart = restart()});

@@ -8,9 +8,9 @@ namespace torchqn {
 
 void SampledLBFGSOptions::assemble(detail::Method& method) const {
   detail::use_line_search(method, *this);
+  auto& model = method.use<detail::CompactBFGS>({.history_size = history_size()});
   method.use<detail::SampledPairs>(
-      {.from_hessian = pairs() == Pairs::Hvp, .radius = radius(), .seed = seed()});
-  method.use<detail::CompactBFGS>({.history_size = history_size()});
+      {.model = &model, .from_hessian = pairs() == Pairs::Hvp, .radius = radius(), .seed = seed()});
 }
 
 }  // namespace torchqn

@@ -8,9 +8,9 @@ namespace torchqn {
 
 void SampledLSR1Options::assemble(detail::Method& method) const {
   detail::use_trust_region(method, *this);
+  auto& model = method.use<detail::CompactSR1>({.history_size = history_size()});
   method.use<detail::SampledPairs>(
-      {.from_hessian = pairs() == Pairs::Hvp, .radius = radius(), .seed = seed()});
-  method.use<detail::CompactSR1>({.history_size = history_size()});
+      {.model = &model, .from_hessian = pairs() == Pairs::Hvp, .radius = radius(), .seed = seed()});
 }
 
 }  // namespace torchqn

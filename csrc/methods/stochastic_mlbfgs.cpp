@@ -5,13 +5,15 @@
 namespace torchqn {
 
 void StochasticMLBFGSOptions::assemble(detail::Method& method) const {
-  method.use<detail::MinibatchLoop>({.momentum = momentum(),
+  auto& model = method.use<detail::CompactBFGS>(
+      {.history_size = history_size(), .needs_complete_gram = true});
+  method.use<detail::MinibatchLoop>({.model = &model,
+                                     .momentum = momentum(),
                                      .beta = beta(),
                                      .update_period = update_period(),
                                      .damping = damping(),
                                      .min_curvature = min_curvature(),
                                      .max_curvature = max_curvature()});
-  method.use<detail::CompactBFGS>({.history_size = history_size(), .needs_complete_gram = true});
 }
 
 }  // namespace torchqn

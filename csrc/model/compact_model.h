@@ -5,7 +5,7 @@
 namespace torchqn::detail {
 
 /// A model that is a multiple of the identity plus corrections within the span of its history.
-class CompactModel : public Model {
+class CompactModel : public Model, public SampleStore {
  public:
   explicit CompactModel(const VectorSpace& space) : history_(space) {}
 
@@ -13,8 +13,7 @@ class CompactModel : public Model {
   void reset() override { history_.clear(); }
   void transfer(StateArchive& archive) override { history_.transfer(archive); }
 
-  /// Replaces all pairs by those that `fill` writes. Returns how many of them were skipped.
-  virtual int64_t resample(const Point& /*origin*/, const History::Fill& fill) {
+  int64_t resample(const Point& /*origin*/, const Fill& fill) override {
     return history_.refill(
         fill, [&](double ss, double sy, double yy) { return is_usable_sample(ss, sy, yy); });
   }

@@ -84,7 +84,7 @@ bool CompactSR1::update(Workspace& /*workspace*/, Pair& pair) {
   return !reduced_at(pair.next).skipped_newest;
 }
 
-int64_t CompactSR1::resample(const Point& origin, const History::Fill& fill) {
+int64_t CompactSR1::resample(const Point& origin, const Fill& fill) {
   const int64_t unusable = CompactModel::resample(origin, fill);
   return unusable + (is_empty() ? 0 : reduced_at(origin).skipped);
 }

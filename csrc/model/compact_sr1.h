@@ -22,7 +22,7 @@ class CompactSR1 final : public CompactModel {
 
   Proposal minimize_within(Workspace& workspace, const Point& origin, double radius) override;
   bool update(Workspace& workspace, Pair& pair) override;
-  int64_t resample(const Point& origin, const History::Fill& fill) override;
+  int64_t resample(const Point& origin, const Fill& fill) override;
   void inverse_product(Tensor& out, const Tensor& vector) override;
   Spectrum spectrum() override;
 

@@ -174,7 +174,7 @@ std::vector<double> History::products_with(const Tensor& vector) const {
   return space_.dots(rows_, vector).column(0, gram_.rows());
 }
 
-int64_t History::refill(const Fill& fill, const Keep& keep) {
+int64_t History::refill(const SampleStore::Fill& fill, const Keep& keep) {
   std::vector<Tensor> s(config_.capacity);
   std::vector<Tensor> y(config_.capacity);
   for (int64_t pair = 0; pair < pairs(); ++pair) {

@@ -6,6 +6,7 @@
 
 #include "model/gram.h"
 #include "model/model.h"
+#include "model/sample_store.h"
 
 namespace torchqn::detail {
 
@@ -71,9 +72,8 @@ class History {
 
   /// Empties the history, and has `fill` write `capacity` new s and y, in the vectors that the old
   /// ones had. Those that `keep` approves of are stored. Returns how many were not.
-  using Fill = std::function<void(std::span<Tensor> s, std::span<Tensor> y)>;
   using Keep = std::function<bool(double ss, double sy, double yy)>;
-  int64_t refill(const Fill& fill, const Keep& keep);
+  int64_t refill(const SampleStore::Fill& fill, const Keep& keep);
 
   void clear();
   void transfer(StateArchive& archive);

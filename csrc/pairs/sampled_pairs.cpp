@@ -7,8 +7,6 @@
 
 #include <algorithm>
 
-#include "model/compact_model.h"
-
 namespace torchqn::detail {
 
 // The whole vector is drawn in blocks with a seed each, so a rank draws only those that it has a
@@ -41,7 +39,7 @@ void SampledPairs::draw(const Layout& layout, int64_t sample, Tensor& direction)
       });
 }
 
-void SampledPairs::before_step(Workspace& workspace, Model& model, const Point& origin) {
+void SampledPairs::before_step(Workspace& workspace, Model& /*model*/, const Point& origin) {
   RECORD_USER_SCOPE("torchqn::sample");
   const VectorSpace& space = workspace.space;
   const Layout& layout = workspace.objective.layout();
@@ -72,7 +70,7 @@ void SampledPairs::before_step(Workspace& workspace, Model& model, const Point& 
       workspace.hessian.multiply(origin, {s.data(), s.size()}, y);
     }
   };
-  workspace.report.skipped_pairs += dynamic_cast<CompactModel&>(model).resample(origin, fill);
+  workspace.report.skipped_pairs += config_.model->resample(origin, fill);
 }
 
 }  // namespace torchqn::detail

@@ -1,13 +1,15 @@
 #pragma once
 
+#include "model/sample_store.h"
 #include "pairs/pair_source.h"
 
 namespace torchqn::detail {
 
-/// New pairs around each origin, along random directions. The model must be a CompactModel.
+/// New pairs around each origin, along random directions.
 class SampledPairs final : public PairSource {
  public:
   struct Config {
+    SampleStore* model;
     bool from_hessian;
     double radius;
     int64_t seed;
