@@ -12,11 +12,4 @@ void NonlinearCGOptions::assemble(detail::Method& method) const {
   method.use<detail::ConjugateDirection>({.formula = formula(), .restart = restart()});
 }
 
-c10::IValue detail::Codec<Restart>::normalize(const Option& /*option*/, const c10::IValue& value) {
-  TORCH_CHECK_VALUE(
-      value.isInt() ? value.toInt() >= 1 : value.isString() && value.toStringRef() == "powell",
-      "restart must be None, 'powell' or a period of at least 1, got ", describe(value));
-  return value;
-}
-
 }  // namespace torchqn

@@ -2,6 +2,7 @@
 
 #include <ATen/core/Tensor.h>
 #include <ATen/core/ivalue.h>
+#include <torchqn/detail/option_table.h>
 
 #include <optional>
 #include <utility>
@@ -40,4 +41,14 @@ struct Bounds {
   Bound upper;
 };
 
+namespace detail {
+
+template <>
+struct TORCHQN_API Codec<Bounds> {
+  static c10::IValue encode(const Bounds& bounds);
+  static Bounds decode(const c10::IValue& value);
+  static c10::IValue normalize(const Option& option, const c10::IValue& value);
+};
+
+}  // namespace detail
 }  // namespace torchqn

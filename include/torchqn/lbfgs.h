@@ -4,23 +4,6 @@
 #include <torchqn/optimizer.h>
 
 namespace torchqn {
-namespace detail {
-
-template <>
-struct TORCHQN_API Codec<Bounds> {
-  static c10::IValue encode(const Bounds& bounds);
-  static Bounds decode(const c10::IValue& value);
-  static c10::IValue normalize(const Option& option, const c10::IValue& value);
-};
-
-template <>
-struct TORCHQN_API Codec<at::ScalarType> {
-  static c10::IValue encode(at::ScalarType dtype);
-  static at::ScalarType decode(const c10::IValue& value);
-  static c10::IValue normalize(const Option& option, const c10::IValue& value);
-};
-
-}  // namespace detail
 
 class TORCHQN_API LBFGSOptions : public detail::LineSearchOptions<LBFGSOptions> {
   TORCHQN_OPTIONS_OF(LBFGS)

@@ -86,6 +86,13 @@ struct TORCHQN_API Codec<double> : PlainCodec<double> {
   static c10::IValue normalize(const Option& option, const c10::IValue& value);
 };
 
+template <>
+struct TORCHQN_API Codec<at::ScalarType> {
+  static c10::IValue encode(at::ScalarType dtype);
+  static at::ScalarType decode(const c10::IValue& value);
+  static c10::IValue normalize(const Option& option, const c10::IValue& value);
+};
+
 template <class T>
 struct Codec<std::optional<T>> {
   static c10::IValue encode(const std::optional<T>& value) {
