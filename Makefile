@@ -27,6 +27,7 @@ test: test-build
 	$(BIN)/python -m pytest --numprocesses $(JOBS) --dist loadfile
 
 lint: test-build $(VENV)/lint.stamp
+	$(BIN)/python build_support/structure.py
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
@@ -34,6 +35,7 @@ lint: test-build $(VENV)/lint.stamp
 	$(BIN)/python build_support/tidy.py $(BUILD) --jobs $(JOBS)
 
 format: $(VENV)/lint.stamp
+	$(BIN)/python build_support/structure.py --fix
 	$(BIN)/ruff check --fix-only
 	$(BIN)/ruff format
 	$(BIN)/clang-format -i $(CPP_FILES)
