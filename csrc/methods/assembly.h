@@ -4,6 +4,7 @@
 #include <torchqn/options.h>
 
 #include "loop/closure_loop.h"
+#include "methods/catalogue.h"
 #include "step/line_step.h"
 #include "step/trust_region.h"
 

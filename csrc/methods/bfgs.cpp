@@ -24,4 +24,6 @@ void BFGSOptions::assemble(detail::Method& method) const {
                                     .max_bytes = max_dense_bytes()});
 }
 
+TORCHQN_REGISTER(BFGS);
+
 }  // namespace torchqn

@@ -20,4 +20,6 @@ void GradientDescentOptions::assemble(detail::Method& method) const {
   }
 }
 
+TORCHQN_REGISTER(GradientDescent);
+
 }  // namespace torchqn

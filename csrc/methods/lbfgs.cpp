@@ -19,4 +19,6 @@ void LBFGSOptions::assemble(detail::Method& method) const {
                                    .history_dtype = history_dtype()});
 }
 
+TORCHQN_REGISTER(LBFGS);
+
 }  // namespace torchqn

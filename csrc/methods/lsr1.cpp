@@ -12,4 +12,6 @@ void LSR1Options::assemble(detail::Method& method) const {
   method.use<detail::CompactSR1>({.history_size = history_size()});
 }
 
+TORCHQN_REGISTER(LSR1);
+
 }  // namespace torchqn

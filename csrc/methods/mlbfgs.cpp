@@ -13,4 +13,6 @@ void MLBFGSOptions::assemble(detail::Method& method) const {
       {.history_size = history_size(), .initial_scaling = initial_scaling(), .damping = damping()});
 }
 
+TORCHQN_REGISTER(MLBFGS);
+
 }  // namespace torchqn

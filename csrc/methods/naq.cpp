@@ -35,4 +35,6 @@ void NAQOptions::assemble(detail::Method& method) const {
   method.use<detail::LookAhead>({.momentum = momentum(), .restart = restart()});
 }
 
+TORCHQN_REGISTER(NAQ);
+
 }  // namespace torchqn

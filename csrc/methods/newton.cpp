@@ -12,4 +12,6 @@ void NewtonOptions::assemble(detail::Method& method) const {
   method.use<detail::ExactHessian>({.max_bytes = max_dense_bytes()});
 }
 
+TORCHQN_REGISTER(Newton);
+
 }  // namespace torchqn

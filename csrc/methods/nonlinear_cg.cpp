@@ -12,4 +12,6 @@ void NonlinearCGOptions::assemble(detail::Method& method) const {
   method.use<detail::ConjugateDirection>({.formula = formula(), .restart = restart()});
 }
 
+TORCHQN_REGISTER(NonlinearCG);
+
 }  // namespace torchqn

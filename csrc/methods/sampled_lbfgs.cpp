@@ -13,4 +13,6 @@ void SampledLBFGSOptions::assemble(detail::Method& method) const {
       {.model = &model, .from_hessian = pairs() == Pairs::Hvp, .radius = radius(), .seed = seed()});
 }
 
+TORCHQN_REGISTER(SampledLBFGS);
+
 }  // namespace torchqn

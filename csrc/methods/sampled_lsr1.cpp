@@ -13,4 +13,6 @@ void SampledLSR1Options::assemble(detail::Method& method) const {
       {.model = &model, .from_hessian = pairs() == Pairs::Hvp, .radius = radius(), .seed = seed()});
 }
 
+TORCHQN_REGISTER(SampledLSR1);
+
 }  // namespace torchqn

@@ -12,4 +12,6 @@ void SR1Options::assemble(detail::Method& method) const {
   method.use<detail::DenseSR1>({.max_bytes = max_dense_bytes()});
 }
 
+TORCHQN_REGISTER(SR1);
+
 }  // namespace torchqn

@@ -14,4 +14,6 @@ void SSBroydenOptions::assemble(detail::Method& method) const {
                                     .max_bytes = max_dense_bytes()});
 }
 
+TORCHQN_REGISTER(SSBroyden);
+
 }  // namespace torchqn

@@ -1,6 +1,7 @@
 #include <torchqn/stochastic_mlbfgs.h>
 
 #include "loop/minibatch_loop.h"
+#include "methods/catalogue.h"
 
 namespace torchqn {
 
@@ -15,5 +16,7 @@ void StochasticMLBFGSOptions::assemble(detail::Method& method) const {
                                      .min_curvature = min_curvature(),
                                      .max_curvature = max_curvature()});
 }
+
+TORCHQN_REGISTER(StochasticMLBFGS);
 
 }  // namespace torchqn

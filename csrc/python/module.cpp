@@ -1,10 +1,11 @@
 // torchqn._C: an OptimizerState, driven by the param_groups of a Python optimizer.
 #include <ATen/ops/scalar_tensor.h>
 #include <torch/csrc/Exceptions.h>
-#include <torchqn/torchqn.h>
+#include <torchqn/build_info.h>
 
 #include <torch/csrc/distributed/c10d/ProcessGroup.hpp>
 
+#include "methods/catalogue.h"
 #include "optim/optimizer_state.h"
 #include "python/conversion.h"
 
@@ -12,27 +13,9 @@ namespace torchqn::python {
 namespace {
 
 using at::Tensor;
+using detail::default_options;
 using detail::OptimizerState;
 using detail::OptionTable;
-
-template <class... Optimizers>
-std::unique_ptr<OptionTable> default_options_among(const std::string& name) {
-  std::unique_ptr<OptionTable> found;
-  const auto consider = [&](std::unique_ptr<OptionTable> options) {
-    if (name == options->optimizer_name()) {
-      found = std::move(options);
-    }
-  };
-  (consider(std::make_unique<typename Optimizers::Options>()), ...);
-  TORCH_CHECK_VALUE(found, "there is no optimizer named ", name);
-  return found;
-}
-
-std::unique_ptr<OptionTable> default_options(const std::string& name) {
-  return default_options_among<LBFGS, MLBFGS, StochasticMLBFGS, NAQ, SampledLBFGS, SampledLSR1,
-                               BFGS, SSBroyden, SR1, LSR1, NonlinearCG, Newton, GradientDescent>(
-      name);
-}
 
 /// The fields of torchqn.Report, in order.
 py::tuple to_tuple(const Report& report) {
