@@ -43,14 +43,16 @@ target_link_libraries(torchqn_objects PRIVATE torchqn_settings torchqn::torch)
 target_precompile_headers(torchqn_objects PRIVATE <ATen/core/Tensor.h> <ATen/core/ivalue.h>
                           <ATen/record_function.h> <torch/optim/optimizer.h>)
 
-# Compiled a folder at a time, the same torch templates are instantiated 4 times instead of 40.
+include(cmake/Unity.cmake)
 if(TORCHQN_UNITY)
   set_target_properties(torchqn_objects PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
-  foreach(source IN LISTS sources)
-    string(REGEX REPLACE ".*/csrc/([a-z]+)/.*" "\\1" folder "${source}")
-    string(REGEX REPLACE "pairs|step" "model" group ${folder})
-    set_source_files_properties("${source}" PROPERTIES UNITY_GROUP ${group})
-  endforeach()
+  file(GLOB_RECURSE operator_headers csrc/ops/*.h)
+  file(GLOB_RECURSE other_headers include/*.h csrc/*.h)
+  list(REMOVE_ITEM other_headers ${operator_headers})
+  torchqn_unit(optim "${other_headers}" csrc/methods csrc/optim csrc/checkpoint csrc/loop)
+  torchqn_unit(model "${other_headers}" csrc/pairs csrc/step csrc/model)
+  torchqn_unit(objective "${other_headers}" csrc/objective csrc/vectors csrc/distributed)
+  torchqn_unit(ops "${operator_headers}" csrc/ops)
   set_source_files_properties(csrc/model/gram.cpp PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
 endif()
 

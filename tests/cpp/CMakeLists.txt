@@ -20,7 +20,9 @@ add_executable(
   trust_subproblem_test.cpp)
 target_link_libraries(torchqn_tests PRIVATE torchqn_internal GTest::gtest_main)
 target_compile_definitions(torchqn_tests PRIVATE TORCHQN_SAVED_STATES="${PROJECT_SOURCE_DIR}/tests/saved")
-set_target_properties(torchqn_tests PROPERTIES UNITY_BUILD ${TORCHQN_UNITY} UNITY_BUILD_BATCH_SIZE 0)
+set_target_properties(torchqn_tests PROPERTIES UNITY_BUILD ${TORCHQN_UNITY} UNITY_BUILD_MODE GROUP)
+file(GLOB support support/*.h)
+torchqn_unit(tests "${support}" . support)
 
 # The CUDA kernels' source, run on the CPU. A wrong index shows only under the address sanitizer.
 add_executable(torchqn_cuda_source_tests cuda_source_test.cpp)

@@ -1,5 +1,8 @@
 """The checks and the build rules that keep the C++ tree in order."""
 
+import shutil
+import subprocess
+
 import pytest
 
 import structure
@@ -33,3 +36,39 @@ def test_contributing_shows_the_layers_in_their_order():
     rows = (ROOT / "CONTRIBUTING.md").read_text().splitlines()
     folders = [row.split("`")[1] for row in rows if row.startswith("| `csrc/")]
     assert folders == [f"csrc/{layer}" for layer in structure.LAYERS]
+
+
+@pytest.mark.skipif(not shutil.which("cmake"), reason="needs cmake")
+@pytest.mark.parametrize(
+    "declaration",
+    [
+        "namespace {\nconstexpr int twin = 1;\n}  // namespace",
+        "namespace {\nconst int twin[] = {1};\n}  // namespace",
+        "namespace {\nenum class twin : char { kOne };\n}  // namespace",
+        "namespace {\nstruct Base {};\nclass twin final : Base {};\n}  // namespace",
+        "namespace {\ntemplate <class T>\n[[nodiscard]] const T& twin(T&);\n}  // namespace",
+        "namespace {\nusing twin = int;\n}  // namespace",
+        "static int twin() { return 1; }",
+    ],
+)
+def test_files_with_the_same_private_name_are_not_compiled_as_one(tmp_path, declaration):
+    script = f"""
+        include("{ROOT}/cmake/Unity.cmake")
+        torchqn_find_clashes(alone "a.cpp;b.cpp;c.cpp" "")
+        torchqn_find_clashes(beside_a_header "a.cpp;c.cpp" "d.h")
+        message("${{alone}} ${{beside_a_header}}")
+    """
+    write(
+        tmp_path,
+        {
+            "a.cpp": f"\n{declaration}\n",
+            "b.cpp": f"\n{declaration}\n",
+            "c.cpp": "\nnamespace {\nint other(int twin);\n}  // namespace\n",
+            "d.h": "int twin();\n",
+            "script.cmake": script,
+        },
+    )
+    output = subprocess.check_output(
+        ["cmake", "-P", "script.cmake"], cwd=tmp_path, stderr=subprocess.STDOUT, text=True
+    )
+    assert output.split() == ["a.cpp", "a.cpp"]
