@@ -6,22 +6,28 @@ namespace torchqn {
 
 /// How a pair changes the inverse Hessian.
 enum class Update : std::uint8_t {
-  BFGS,
-  DFP,
+  BFGS,                ///< Broyden, Fletcher, Goldfarb and Shanno (each 1970).
+  DFP,                 ///< Davidon (1959), and Fletcher and Powell (1963).
   Broyden,             ///< Between those two, by `phi`.
   GreenstadtIdentity,  ///< The least change in the Frobenius norm (Greenstadt 1970).
   GreenstadtPrevious,  ///< The same, weighted by the previous matrix.
 };
 
+namespace detail {
+
 template <>
-inline constexpr auto detail::kNames<Update> = std::to_array<std::string_view>(
+inline constexpr auto kNames<Update> = std::to_array<std::string_view>(
     {"bfgs", "dfp", "broyden", "greenstadt_identity", "greenstadt_previous"});
 
+}  // namespace detail
+
+/// The options of BFGS.
 class TORCHQN_API BFGSOptions
     : public detail::WithDenseLimit<detail::LineSearchOptions<BFGSOptions>> {
   TORCHQN_OPTIONS_OF(BFGS)
   BFGSOptions() = default;
 
+  /// The formula by which a pair changes the matrix.
   TORCHQN_OPTION(Update, update, Update::BFGS);
   /// The member of the Broyden class: 0 is DFP and 1 is BFGS.
   TORCHQN_OPTION(double, phi, 0.5, detail::from_to(0, 1));
@@ -30,6 +36,7 @@ class TORCHQN_API BFGSOptions
   TORCHQN_OPTION(std::optional<bool>, initial_scaling, std::nullopt);
   /// Whether to enlarge the matrix before an update when the step shows it to be too small.
   TORCHQN_OPTION(bool, self_scaling, false);
+  /// With Hvp, y is the Hessian times the step.
   TORCHQN_OPTION(Pairs, pairs, Pairs::Step, detail::one_of(Pairs::Step, Pairs::Hvp));
 };
 

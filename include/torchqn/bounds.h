@@ -15,9 +15,13 @@ namespace torchqn {
 class Bound {
  public:
   // NOLINTBEGIN(*-explicit-constructor, *-explicit-conversions): `bounds({0.0, std::nullopt})`
+  /// No limit.
   Bound(std::nullopt_t /*none*/ = std::nullopt) {}
+  /// The same limit for every value.
   Bound(double value) : value_(value) {}
+  /// Limits that broadcast to each parameter.
   Bound(at::Tensor values) : value_(std::move(values)) {}
+  /// One item for each parameter of the group, or of the optimizer.
   Bound(const std::vector<Bound>& for_each_parameter) {
     std::vector<c10::IValue> values;
     values.reserve(for_each_parameter.size());
@@ -27,6 +31,7 @@ class Bound {
     value_ = c10::ivalue::Tuple::create(std::move(values));
   }
   // NOLINTEND(*-explicit-constructor, *-explicit-conversions)
+  /// From what `value()` returns.
   explicit Bound(c10::IValue value) : value_(std::move(value)) {}
 
   /// None, a number, a tensor, or a tuple of those.
@@ -36,8 +41,11 @@ class Bound {
   c10::IValue value_;
 };
 
+/// The box that parameters are kept in.
 struct Bounds {
+  /// No value goes below it.
   Bound lower;
+  /// No value goes above it.
   Bound upper;
 };
 

@@ -8,6 +8,7 @@ namespace torchqn {
 
 /// How the library was built, and what it has chosen for this machine.
 struct BuildInfo {
+  /// Of torchqn.
   std::string version;
   /// The version of torch that it was compiled against.
   std::string torch_version;
@@ -17,6 +18,7 @@ struct BuildInfo {
   std::string cuda_architectures;
 };
 
+/// What `python -m torchqn` prints.
 TORCHQN_API BuildInfo build_info();
 
 }  // namespace torchqn

@@ -5,6 +5,7 @@
 
 namespace torchqn {
 
+/// The options of LBFGS.
 class TORCHQN_API LBFGSOptions : public detail::LineSearchOptions<LBFGSOptions> {
   TORCHQN_OPTIONS_OF(LBFGS)
   LBFGSOptions() = default;
@@ -13,6 +14,7 @@ class TORCHQN_API LBFGSOptions : public detail::LineSearchOptions<LBFGSOptions> 
   TORCHQN_OPTION(int64_t, history_size, 100, detail::history_sizes());
   /// Whether the updates start from (s'y / y'y) I, of the newest pair, or from I.
   TORCHQN_OPTION(bool, initial_scaling, true);
+  /// With Hvp, y is the Hessian times the step.
   TORCHQN_OPTION(Pairs, pairs, Pairs::Step, detail::one_of(Pairs::Step, Pairs::Hvp));
   /// Whether a pair with too little curvature is mended (Powell 1978) rather than skipped.
   TORCHQN_OPTION(bool, damping, false);

@@ -4,10 +4,12 @@
 
 namespace torchqn {
 
+/// The options of LSR1.
 class TORCHQN_API LSR1Options : public detail::TrustRegionOptions<LSR1Options> {
   TORCHQN_OPTIONS_OF(LSR1)
   LSR1Options() = default;
 
+  /// The number of pairs kept.
   TORCHQN_OPTION(int64_t, history_size, 10, detail::history_sizes());
 };
 

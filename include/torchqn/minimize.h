@@ -9,16 +9,25 @@ namespace torchqn {
 
 /// The outcome of `minimize`, under the names of SciPy's OptimizeResult.
 struct MinimizeResult {
+  /// The solution, in the shape of `x0`.
   at::Tensor x;
+  /// The function's value there.
   double fun;
   /// The gradient at `x`.
   at::Tensor jac;
+  /// Whether the run converged.
   bool success;
+  /// Why it stopped.
   Status status;
+  /// The reason in words, and what to do next.
   std::string message;
+  /// Iterations.
   int64_t nit;
+  /// Calls of the function.
   int64_t nfev;
+  /// Gradients, one for each call.
   int64_t njev;
+  /// Hessian-vector products.
   int64_t nhev;
 };
 

@@ -4,11 +4,13 @@
 
 namespace torchqn {
 
+/// The options of NAQ.
 class TORCHQN_API NAQOptions
     : public detail::WithDenseLimit<detail::WithSampling<detail::LineSearchOptions<NAQOptions>>> {
   TORCHQN_OPTIONS_OF(NAQ)
   NAQOptions() = default;
 
+  /// The share of the last move by which to look ahead.
   TORCHQN_OPTION(double, momentum, 0.8, detail::fraction());
   /// Empty for the dense matrix of the paper, or with sampled pairs, for 10 of them.
   TORCHQN_OPTION(std::optional<int64_t>, history_size, std::nullopt, detail::history_sizes());

@@ -4,6 +4,7 @@
 
 namespace torchqn {
 
+/// The options of Newton.
 class TORCHQN_API NewtonOptions
     : public detail::WithDenseLimit<detail::LineSearchOptions<NewtonOptions>> {
   TORCHQN_OPTIONS_OF(Newton)

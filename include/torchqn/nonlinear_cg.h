@@ -15,10 +15,12 @@ enum class Formula : std::uint8_t {
 
 /// When conjugate gradients go back to steepest descent.
 struct Restart {
+  /// After each `iterations` iterations.
   static Restart every(int64_t iterations) { return {.period = iterations}; }
   /// Whenever two successive gradients are far from orthogonal (Powell 1977).
   static Restart powell() { return {.period = std::nullopt}; }
 
+  /// Empty for Powell's test.
   std::optional<int64_t> period;
 };
 
@@ -41,11 +43,14 @@ struct TORCHQN_API Codec<Restart> {
 
 }  // namespace detail
 
+/// The options of NonlinearCG.
 class TORCHQN_API NonlinearCGOptions : public detail::LineSearchOptions<NonlinearCGOptions> {
   TORCHQN_OPTIONS_OF(NonlinearCG)
   NonlinearCGOptions() = default;
 
+  /// The weight of the last direction.
   TORCHQN_OPTION(Formula, formula, Formula::PRPlus);
+  /// Empty to restart only where a direction fails.
   TORCHQN_OPTION(std::optional<Restart>, restart, std::nullopt);
 };
 

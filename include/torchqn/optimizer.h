@@ -19,7 +19,9 @@ class TORCHQN_API Optimizer : public torch::optim::Optimizer {
  public:
   Optimizer(const Optimizer&) = delete;
   Optimizer& operator=(const Optimizer&) = delete;
+  /// An optimizer can be moved, and not copied.
   Optimizer(Optimizer&& other) noexcept;
+  /// Takes over the groups and the state of `other`.
   Optimizer& operator=(Optimizer&& other) noexcept;
   ~Optimizer() override;
 
@@ -38,11 +40,13 @@ class TORCHQN_API Optimizer : public torch::optim::Optimizer {
   // NOLINTNEXTLINE(bugprone-derived-method-shadowing-base-method)
   void add_param_group(const torch::optim::OptimizerParamGroup& group);
 
+  /// Writes the state and the options, as `torch::save` does.
   void save(torch::serialize::OutputArchive& archive) const override;
   /// Restores the state and the options, or throws and changes nothing.
   void load(torch::serialize::InputArchive& archive) override;
 
  protected:
+  /// The type of `defaults` decides which method it is.
   Optimizer(const std::vector<torch::optim::OptimizerParamGroup>& groups,
             const detail::OptionTable& defaults);
 
@@ -51,6 +55,7 @@ class TORCHQN_API Optimizer : public torch::optim::Optimizer {
   /// The same with one tensor for each trainable parameter, in its shape.
   [[nodiscard]] std::vector<at::Tensor> inverse_hessian_product(
       const std::vector<at::Tensor>& tensors) const;
+  /// The extreme eigenvalues and the condition number of that inverse Hessian.
   [[nodiscard]] Spectrum spectrum() const;
   /// The gradients at the point that the last `step()` ended on. The parameters' own may be those
   /// of a rejected trial.
@@ -68,12 +73,15 @@ namespace detail {
 template <class OptionsType>
 class OptimizerWith : public Optimizer {
  public:
+  /// The class of its options.
   using Options = OptionsType;
 
+  /// For groups, which take from `defaults` the options that they do not set.
   explicit OptimizerWith(const std::vector<torch::optim::OptimizerParamGroup>& groups,
                          const Options& defaults = {})
       : Optimizer(groups, defaults) {}
 
+  /// For one group of tensors.
   explicit OptimizerWith(std::vector<at::Tensor> params, const Options& defaults = {})
       : Optimizer({torch::optim::OptimizerParamGroup(std::move(params))}, defaults) {}
 

@@ -25,7 +25,11 @@ enum class LineSearch : std::uint8_t {
 };
 
 /// Where Hessian-vector products come from.
-enum class Hvp : std::uint8_t { Auto, Autograd, FiniteDifference };
+enum class Hvp : std::uint8_t {
+  Auto,      ///< Autograd where the closure and the model allow it, and otherwise differences.
+  Autograd,  ///< A second backward pass, or an error that says why there can be none.
+  FiniteDifference,  ///< Central differences of the gradient, at two evaluations a product.
+};
 
 /// Where the curvature pairs (s, y) come from.
 enum class Pairs : std::uint8_t {
@@ -67,6 +71,7 @@ class CommonOptions : public OptionTable {
   TORCHQN_OPTION(double, lr, 1.0, at_least(0));
   /// Adds `weight_decay / 2` times the squared norm of the group's parameters to the objective.
   TORCHQN_OPTION(double, weight_decay, 0.0, at_least(0));
+  /// Whether to maximise the closure's value.
   TORCHQN_OPTION(bool, maximize, false);
 
  public:
@@ -100,9 +105,12 @@ class CommonOptions : public OptionTable {
     return static_cast<Self&>(*this);
   }
 
+  /// `lr()`, for torch's schedulers.
   [[nodiscard]] double get_lr() const override { return lr(); }
+  /// `lr(value)`, for torch's schedulers.
   void set_lr(const double value) override { lr(value); }
 
+  /// A copy, of the same class.
   [[nodiscard]] std::unique_ptr<torch::optim::OptimizerOptions> clone() const override {
     return std::make_unique<Derived>(static_cast<const Derived&>(*this));
   }
@@ -126,20 +134,24 @@ class IterativeOptions : public CommonOptions<Derived> {
   TORCHQN_OPTION(int64_t, max_line_search, 25, at_least(1));
   /// The greatest Euclidean distance that the parameters move in one iteration.
   TORCHQN_OPTION(std::optional<double>, max_step, std::nullopt, positive());
+  /// Where Hessian-vector products come from.
   TORCHQN_OPTION(Hvp, hvp, Hvp::Auto);
 
  public:
+  /// Scales the loss of a float16 closure. The optimizer adjusts the scale.
   Self& grad_scaler(const std::shared_ptr<GradScaler>& scaler) {
     this->attachments().grad_scaler = scaler;
     return static_cast<Self&>(*this);
   }
 };
 
+/// The options of the methods that search along a direction.
 template <class Derived>
 class LineSearchOptions : public IterativeOptions<Derived> {
  protected:
   using Self = Derived;
 
+  /// How far to go along each direction.
   TORCHQN_OPTION(LineSearch, line_search_fn, LineSearch::StrongWolfe);
   /// Sufficient decrease. The default is 1e-4, or 0.1 for hybrid steps.
   TORCHQN_OPTION(std::optional<double>, c1, std::nullopt, inside(0, 1));
@@ -149,6 +161,7 @@ class LineSearchOptions : public IterativeOptions<Derived> {
   TORCHQN_OPTION(double, self_concordance, 2.0, at_least(0));
 };
 
+/// The options of the methods that step within a radius.
 template <class Derived>
 class TrustRegionOptions : public IterativeOptions<Derived> {
  protected:

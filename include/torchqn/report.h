@@ -27,7 +27,9 @@ TORCHQN_API std::string_view to_string(Status status);
 
 /// What the last `step()` did.
 struct Report {
+  /// Why it ended. A callback sees MaxIter while the step is under way.
   Status status = Status::Stopped;
+  /// Whether the status is GradientTolerance or ChangeTolerance.
   bool converged = false;
   /// The reason for stopping, and what to do next.
   std::string message = "No step has been taken yet.";
@@ -36,6 +38,7 @@ struct Report {
   /// The largest gradient entry there, with weight decay, ignoring those that a bound blocks.
   double grad_norm = std::numeric_limits<double>::quiet_NaN();
 
+  /// Iterations made.
   int64_t iterations = 0;
   /// Calls of the closure.
   int64_t evaluations = 0;
@@ -46,23 +49,31 @@ struct Report {
   /// Times that the model or the momentum was dropped.
   int64_t restarts = 0;
 
-  /// The same counts over every step since construction or `reset()`.
+  /// The sum of `iterations` over every step since construction or `reset()`.
   int64_t total_iterations = 0;
+  /// The same for `evaluations`.
   int64_t total_evaluations = 0;
+  /// The same for `hvps`.
   int64_t total_hvps = 0;
+  /// The same for `skipped_pairs`.
   int64_t total_skipped_pairs = 0;
+  /// The same for `restarts`.
   int64_t total_restarts = 0;
 };
 
 /// The extreme eigenvalues of the matrix that `inverse_hessian_product` applies.
 struct Spectrum {
+  /// The lowest eigenvalue. That of an SR1 model may be negative.
   double smallest;
+  /// The highest eigenvalue.
   double largest;
   /// The largest magnitude of an eigenvalue over the smallest.
   double condition_number;
 };
 
+/// Writes the name of the status.
 TORCHQN_API std::ostream& operator<<(std::ostream& stream, Status status);
+/// Writes the status, the main figures and the message on one line.
 TORCHQN_API std::ostream& operator<<(std::ostream& stream, const Report& report);
 
 }  // namespace torchqn

@@ -4,6 +4,7 @@
 
 namespace torchqn {
 
+/// The options of SampledLBFGS.
 class TORCHQN_API SampledLBFGSOptions
     : public detail::WithSampledPairs<detail::LineSearchOptions<SampledLBFGSOptions>> {
   TORCHQN_OPTIONS_OF(SampledLBFGS)

@@ -4,6 +4,7 @@
 
 namespace torchqn {
 
+/// The options of SampledLSR1.
 class TORCHQN_API SampledLSR1Options
     : public detail::WithSampledPairs<detail::TrustRegionOptions<SampledLSR1Options>> {
   TORCHQN_OPTIONS_OF(SampledLSR1)

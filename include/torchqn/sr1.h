@@ -4,6 +4,7 @@
 
 namespace torchqn {
 
+/// The options of SR1.
 class TORCHQN_API SR1Options
     : public detail::WithDenseLimit<detail::TrustRegionOptions<SR1Options>> {
   TORCHQN_OPTIONS_OF(SR1)

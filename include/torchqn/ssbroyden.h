@@ -4,6 +4,7 @@
 
 namespace torchqn {
 
+/// The options of SSBroyden.
 class TORCHQN_API SSBroydenOptions
     : public detail::WithDenseLimit<detail::LineSearchOptions<SSBroydenOptions>> {
   TORCHQN_OPTIONS_OF(SSBroyden)

@@ -9,13 +9,21 @@ class Status(str, Enum):
     """Why a ``step()`` ended. Each member equals its string. The first two are convergence."""
 
     GRADIENT_TOLERANCE = "gradient_tolerance"
+    """The largest gradient entry is within ``tolerance_grad``."""
     CHANGE_TOLERANCE = "change_tolerance"
+    """The loss or the parameters change by less than ``tolerance_change``."""
     PRECISION_LIMIT = "precision_limit"
+    """Rounding hides any further progress."""
     MAX_ITER = "max_iter"
+    """``max_iter`` iterations are done, or a callback sees a step under way."""
     MAX_EVAL = "max_eval"
+    """The closure has been called ``max_eval`` times."""
     STOPPED = "stopped"
+    """A callback, an exception, or a closure with no loss ended the step."""
     LINE_SEARCH_FAILED = "line_search_failed"
+    """No trial lowered the loss, even along the gradient."""
     NON_FINITE = "non_finite"
+    """The loss or the gradient is NaN or infinite."""
 
     def __str__(self) -> str:
         return self.value
@@ -36,8 +44,12 @@ class Report:
         hvps: Hessian-vector products.
         skipped_pairs: Curvature pairs that the model refused.
         restarts: Times that the model or the momentum was dropped.
-
-    Each count has a ``total_`` twin that covers every step since construction or ``reset()``.
+        total_iterations: The sum of ``iterations`` over every step since construction or
+            ``reset()``.
+        total_evaluations: The same for ``evaluations``.
+        total_hvps: The same for ``hvps``.
+        total_skipped_pairs: The same for ``skipped_pairs``.
+        total_restarts: The same for ``restarts``.
     """
 
     status: Status
@@ -71,6 +83,8 @@ class Spectrum(NamedTuple):
     """The extreme eigenvalues of the matrix that ``inverse_hessian_product`` applies."""
 
     smallest: float
+    """The lowest eigenvalue. That of an SR1 model may be negative."""
     largest: float
+    """The highest eigenvalue."""
     condition_number: float
     """The largest magnitude of an eigenvalue over the smallest."""
