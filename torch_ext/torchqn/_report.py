@@ -6,24 +6,27 @@ from typing import Any, NamedTuple
 
 
 class Status(str, Enum):
-    """Why a ``step()`` ended. Each member equals its string. The first two are convergence."""
+    """Why a ``step()`` ended. Each member equals its string. The first two are convergence.
+
+    Attributes:
+        GRADIENT_TOLERANCE: The largest gradient entry is within ``tolerance_grad``.
+        CHANGE_TOLERANCE: The loss or the parameters change by less than ``tolerance_change``.
+        PRECISION_LIMIT: Rounding hides any further progress.
+        MAX_ITER: ``max_iter`` iterations are done, or a callback sees a step under way.
+        MAX_EVAL: The closure has been called ``max_eval`` times.
+        STOPPED: A callback, an exception, or a closure with no loss ended the step.
+        LINE_SEARCH_FAILED: No trial lowered the loss, even along the gradient.
+        NON_FINITE: The loss or the gradient is NaN or infinite.
+    """
 
     GRADIENT_TOLERANCE = "gradient_tolerance"
-    """The largest gradient entry is within ``tolerance_grad``."""
     CHANGE_TOLERANCE = "change_tolerance"
-    """The loss or the parameters change by less than ``tolerance_change``."""
     PRECISION_LIMIT = "precision_limit"
-    """Rounding hides any further progress."""
     MAX_ITER = "max_iter"
-    """``max_iter`` iterations are done, or a callback sees a step under way."""
     MAX_EVAL = "max_eval"
-    """The closure has been called ``max_eval`` times."""
     STOPPED = "stopped"
-    """A callback, an exception, or a closure with no loss ended the step."""
     LINE_SEARCH_FAILED = "line_search_failed"
-    """No trial lowered the loss, even along the gradient."""
     NON_FINITE = "non_finite"
-    """The loss or the gradient is NaN or infinite."""
 
     def __str__(self) -> str:
         return self.value
@@ -80,11 +83,14 @@ def report_from(fields: tuple[Any, ...]) -> Report:
 
 
 class Spectrum(NamedTuple):
-    """The extreme eigenvalues of the matrix that ``inverse_hessian_product`` applies."""
+    """The extreme eigenvalues of the matrix that ``inverse_hessian_product`` applies.
+
+    Attributes:
+        smallest: The lowest eigenvalue. That of an SR1 model may be negative.
+        largest: The highest eigenvalue.
+        condition_number: The largest magnitude of an eigenvalue over the smallest.
+    """
 
     smallest: float
-    """The lowest eigenvalue. That of an SR1 model may be negative."""
     largest: float
-    """The highest eigenvalue."""
     condition_number: float
-    """The largest magnitude of an eigenvalue over the smallest."""
