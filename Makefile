@@ -14,25 +14,40 @@ BIN := $(abspath $(VENV))/bin
 CONFIGURE := $(BIN)/cmake -S . -G Ninja -DCMAKE_EXPORT_COMPILE_COMMANDS=ON \
 	$(if $(shell command -v ccache),-DCMAKE_CXX_COMPILER_LAUNCHER=ccache) $(CMAKE_ARGS)
 WITH_TESTS := -DTORCHQN_TESTS=ON $$(build_support/googletest_flag.sh build/googletest)
+CTEST := OMP_NUM_THREADS=1 $(BIN)/ctest --test-dir $(BUILD) --parallel $(JOBS) --output-on-failure \
+	--no-tests=error
+PYTEST := $(BIN)/python -m pytest --numprocesses $(JOBS) --dist loadgroup
 CPP_FILES = $(shell find benchmarks csrc examples include tests -name '*.h' -o -name '*.cpp' -o -name '*.cu*')
 
-.PHONY: demo test lint format sanitize package test-build clean
+.PHONY: demo test check docs lint quick-lint format sanitize package test-build programs clean
 .NOTPARALLEL:
 
 demo: package
 	$(BIN)/python examples/python/digits.py
 
-test: test-build
-	$(BIN)/ctest --test-dir $(BUILD) --parallel $(JOBS) --output-on-failure --no-tests=error
-	$(BIN)/python -m pytest --numprocesses $(JOBS) --dist loadfile
+test: programs
+	$(CTEST)
+	TORCHQN_PROGRAMS=$(abspath $(BUILD))-programs $(PYTEST)
 
-lint: test-build $(VENV)/lint.stamp
+# For every commit: all but clang-tidy, the site and the slow tests.
+check: test-build quick-lint
+	$(CTEST)
+	$(PYTEST) -m "not slow"
+
+lint: test-build quick-lint
+	$(BIN)/python build_support/tidy.py $(BUILD) --jobs $(JOBS)
+
+quick-lint: $(VENV)/lint.stamp
 	$(BIN)/python build_support/structure.py
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run --Werror $(CPP_FILES)
-	$(BIN)/python build_support/tidy.py $(BUILD) --jobs $(JOBS)
+
+# The manual and the reference as a site. It needs Doxygen.
+docs: package $(VENV)/docs.stamp
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs/site docs build/site
+	@echo "Open build/site/index.html"
 
 format: $(VENV)/lint.stamp
 	$(BIN)/python build_support/structure.py --fix
@@ -57,6 +72,11 @@ package: $(VENV)/demo.stamp
 test-build: package $(VENV)/test.stamp
 	$(CONFIGURE) -B $(BUILD) $(WITH_TESTS)
 	$(BIN)/cmake --build $(BUILD) --parallel $(JOBS)
+
+programs: test-build
+	$(BIN)/cmake -S tests/programs -B $(BUILD)-programs -G Ninja -DPython_EXECUTABLE=$(BIN)/python \
+		-DCMAKE_PREFIX_PATH=$(CURDIR)/torch_ext/torchqn
+	$(BIN)/cmake --build $(BUILD)-programs --parallel $(JOBS)
 
 $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)

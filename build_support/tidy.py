@@ -35,7 +35,11 @@ def units(build: Path) -> list[Unit]:
         *next(own for path, own in found if path.name == "module.cpp"),
         "-isystem/usr/include/eigen3",
     ]
-    others = [*ROOT.glob("examples/cpp/*.cpp"), *ROOT.glob("benchmarks/cpp/*.cpp")]
+    others = [
+        *ROOT.glob("examples/cpp/*.cpp"),
+        *ROOT.glob("benchmarks/cpp/*.cpp"),
+        *ROOT.glob("tests/released/*/*.cpp"),
+    ]
     has_lbfgspp = Path("/usr/include/LBFGS.h").exists()
     return found + [(path, flags) for path in others if has_lbfgspp or path.name != "lbfgspp.cpp"]
 

@@ -33,6 +33,13 @@ class _Product(torch.autograd.Function):
         return _Product.apply(gradient, *context.matrices), None, None
 
 
+def _compressed(matrix: Tensor) -> Tensor:
+    """By rows, with the 32-bit indices that torch would otherwise make for every product."""
+    rows = matrix.to_sparse_csr()
+    indices = rows.crow_indices().int(), rows.col_indices().int()
+    return torch.sparse_csr_tensor(*indices, rows.values(), rows.shape, check_invariants=True)
+
+
 class Logistic:
     """The mean logistic loss with a constant feature, plus |w|^2 / 2N."""
 
@@ -46,7 +53,7 @@ class Logistic:
         signed = (features * labels[:, None]).to(device)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-            self._matrices = signed.to_sparse_csr(), signed.t().to_sparse_csr()
+            self._matrices = _compressed(signed), _compressed(signed.t())
 
     def start(self) -> Tensor:
         return torch.zeros(

@@ -2,6 +2,9 @@ find_package(GTest CONFIG QUIET)
 if(NOT GTest_FOUND)
   # From the sources that `make test` has unpacked, or else from GoogleTest's release.
   include(FetchContent)
+  if(POLICY CMP0135)
+    cmake_policy(SET CMP0135 NEW)
+  endif()
   FetchContent_Declare(googletest
                        URL https://github.com/google/googletest/archive/refs/tags/v1.15.2.tar.gz)
   set(BUILD_GMOCK OFF)
@@ -36,6 +39,10 @@ foreach(target torchqn_tests torchqn_cuda_source_tests)
   target_compile_options(${target} PRIVATE -O0)
 endforeach()
 
-add_test(NAME library COMMAND torchqn_tests --gtest_brief=1 --gtest_filter=-*Cuda*)
+foreach(shard 0 1)
+  add_test(NAME library_${shard} COMMAND torchqn_tests --gtest_brief=1 --gtest_filter=-*Cuda*)
+  set_tests_properties(library_${shard} PROPERTIES ENVIRONMENT
+                                                   "GTEST_TOTAL_SHARDS=2;GTEST_SHARD_INDEX=${shard}")
+endforeach()
 add_test(NAME cuda COMMAND torchqn_tests --gtest_brief=1 --gtest_filter=*Cuda*)
 add_test(NAME cuda_source COMMAND torchqn_cuda_source_tests --gtest_brief=1)

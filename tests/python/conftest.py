@@ -1,13 +1,26 @@
 import os
 from pathlib import Path
 
+# The problems are tiny and every core has a worker, so a second thread would only spin. The
+# libraries read these as they load, here and in the programs that the tests start.
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+# Otherwise torch.compile first builds a trial program for each instruction set.
+os.environ.setdefault("TORCHINDUCTOR_VEC_ISA_OK", "1")
+if hasattr(os, "SCHED_BATCH"):
+    # Woken on a busy core, Gloo's polling thread would oust the one that it then waits for.
+    os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+
 import pytest
 import torch
 
 
+def pytest_collection_modifyitems(items):
+    # The long tests first, so that no worker is left with one at the end.
+    items.sort(key=lambda item: item.get_closest_marker("slow") is None)
+
+
 @pytest.fixture(autouse=True)
 def _small_and_seeded():
-    # The problems are tiny, and a second thread would only spin.
     torch.set_num_threads(1)
     torch.manual_seed(0)
 

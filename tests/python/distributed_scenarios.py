@@ -10,7 +10,6 @@ import traceback
 import warnings
 from datetime import timedelta
 from functools import partial
-from pathlib import Path
 
 import pytest
 import torch
@@ -291,8 +290,8 @@ def scenarios(ranks):
     return found | {scenario.__name__: scenario for scenario in others}
 
 
-def main():
-    rank, ranks, folder = int(sys.argv[1]), int(sys.argv[2]), Path(sys.argv[3])
+def run_rank(rank, ranks, folder):
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     torch.set_num_threads(1)
     store = f"file://{folder}/store-{ranks}"
     dist.init_process_group("gloo", store, timedelta(seconds=60), ranks, rank)
@@ -306,7 +305,3 @@ def main():
         (folder / f"outcomes-{ranks}-{rank}.json").write_text(json.dumps(outcomes))
     # A group that has lost a rank cannot be shut down in order.
     os._exit(0)
-
-
-if __name__ == "__main__":
-    main()

@@ -47,6 +47,7 @@ def random_problem(seed, size):
     return function, start, lower, upper
 
 
+@pytest.mark.slow
 def test_it_finds_scipys_optimum_in_as_few_evaluations():
     ratios = []
     for seed, size in enumerate([2, 3, 10, 10, 50, 50, 300, 300, 3000, 3000, 100_000, 100_000]):

@@ -1,6 +1,6 @@
-"""Builds the C++ examples and the manual's C++ code as a project of its own, and runs them."""
+"""Runs the programs of tests/programs, and the other ways to use the library from C++."""
 
-import re
+import os
 import shutil
 import subprocess
 import sys
@@ -10,9 +10,13 @@ import pytest
 import torch
 
 import torchqn
-from project_files import PAGES, RELEASES, ROOT, blocks
+from project_files import RELEASES, ROOT, blocks
 
-pytestmark = pytest.mark.skipif(not shutil.which("cmake"), reason="needs cmake")
+pytestmark = [
+    pytest.mark.skipif(not shutil.which("cmake"), reason="needs cmake"),
+    pytest.mark.slow,
+    pytest.mark.xdist_group("programs"),
+]
 
 
 def run(*command, cwd=None):
@@ -23,46 +27,16 @@ def run(*command, cwd=None):
     return result.stdout
 
 
-def manuals_program():
-    """Each page's blocks in a function of their own, with their includes at the top."""
-    pages = ["\n".join(blocks(page, "cpp")) for page in PAGES]
-    includes = re.findall(r"^#include .*", "\n".join(pages), re.MULTILINE)
-    bodies = [re.sub(r"^#include .*", "", code, flags=re.MULTILINE) for code in pages if code]
-    return "\n".join(
-        [*includes, "int main() {", *(f"[] {{\n{body}\n}}();" for body in bodies), "}"]
-    )
-
-
 @pytest.fixture(scope="module")
 def programs(tmp_path_factory):
-    source = tmp_path_factory.mktemp("consumer")
-    (source / "manual.cpp").write_text(manuals_program())
-    (source / "CMakeLists.txt").write_text(f"""
-        cmake_minimum_required(VERSION 3.22)
-        project(consumer LANGUAGES CXX)
-        find_package(torchqn 0.1 REQUIRED)
-        set(CMAKE_RUNTIME_OUTPUT_DIRECTORY "{source}")
-        add_subdirectory("{ROOT}/examples/cpp" examples)
-        function(add_program name source)
-          add_executable(${{name}} ${{source}})
-          target_link_libraries(${{name}} PRIVATE torchqn::torchqn)
-          target_precompile_headers(${{name}} REUSE_FROM support)
-        endfunction()
-        add_program(manual manual.cpp)
-        foreach(release {" ".join(release.name for release in RELEASES)})
-          add_program(${{release}} "{ROOT}/tests/released/${{release}}/surface.cpp")
-        endforeach()
-    """)
-    run(
-        "cmake",
-        "-S",
-        source,
-        "-B",
-        source / "build",
-        f"-DCMAKE_PREFIX_PATH={torchqn.cmake_prefix_path};{torch.utils.cmake_prefix_path}",
-    )
-    run("cmake", "--build", source / "build", "--parallel", 2)
-    return source
+    """The folder in which `make test` has built them, or else a new build."""
+    if built := os.environ.get("TORCHQN_PROGRAMS"):
+        return Path(built)
+    folder = tmp_path_factory.mktemp("programs")
+    prefixes = f"{torchqn.cmake_prefix_path};{torch.utils.cmake_prefix_path}"
+    run("cmake", "-S", ROOT / "tests/programs", "-B", folder, f"-DCMAKE_PREFIX_PATH={prefixes}")
+    run("cmake", "--build", folder, "--parallel", 2)
+    return folder
 
 
 def test_the_manuals_code_runs(programs, tmp_path):

@@ -1,36 +1,38 @@
 """Runs distributed_scenarios.py on Gloo, once for each number of ranks."""
 
 import json
-import os
-import subprocess
-import sys
+import multiprocessing
 from functools import cache
 
 import pytest
 
 import distributed_scenarios
 
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("ranks")]
+
+PRELOADED = ["pytest", "torch._dynamo", "torch.distributed.checkpoint", "torch.distributed.fsdp"]
+
 
 @pytest.fixture(scope="module")
 def outcomes_with(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
+    # Importing torch takes longer than most scenarios, so the ranks share one import.
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(PRELOADED)
 
     @cache
     def run(ranks):
         if ranks in (1, 3):
             run(2)
-        command = [sys.executable, distributed_scenarios.__file__]
-        environment = {
-            **os.environ,
-            "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
-        }
         processes = [
-            subprocess.Popen([*command, str(rank), str(ranks), folder], env=environment)
+            context.Process(target=distributed_scenarios.run_rank, args=(rank, ranks, folder))
             for rank in range(ranks)
         ]
         try:
             for process in processes:
-                process.wait(timeout=600)
+                process.start()
+            for process in processes:
+                process.join(timeout=600)
         finally:
             for process in processes:
                 process.kill()

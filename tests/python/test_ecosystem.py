@@ -10,6 +10,7 @@ from problems import Bowl, flat, train, variable
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("kind", [torchqn.LBFGS, torchqn.StochasticMLBFGS])
+@pytest.mark.slow
 def test_lightning_trains_checkpoints_and_resumes(kind, tmp_path):
     lightning = pytest.importorskip("lightning")
 
@@ -96,6 +97,7 @@ def test_step_hooks_run_once_around_each_step():
 
 
 @pytest.mark.filterwarnings("ignore:.*torch.jit")
+@pytest.mark.slow
 def test_a_compiled_model_trains_and_names_the_way_to_hessian_products():
     model = nn.Sequential(nn.Linear(2, 3), nn.Tanh(), nn.Linear(3, 1))
     compiled, inputs = torch.compile(model), torch.randn(32, 2)

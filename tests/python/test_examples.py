@@ -11,6 +11,8 @@ import torch
 
 from project_files import ROOT, write_idx
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def run_main(tmp_path, monkeypatch, capsys):

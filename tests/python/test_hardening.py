@@ -62,6 +62,7 @@ def step_through_faults(optimizer, problem):
 
 @pytest.mark.filterwarnings("ignore:torchqn.*stopped with status")
 @over(DEFAULTS)
+@pytest.mark.slow
 def test_properties_hold_with_a_fault_at_a_random_evaluation(make):
     for seed in range(int(os.environ.get("TORCHQN_PROPERTY_SEEDS", "25"))):
         choose = random.Random(f"{make.__name__} {seed}")
@@ -178,6 +179,7 @@ print(optimizer.report.total_hvps, resident() - before)
 
 
 @pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="needs Linux's /proc")
+@pytest.mark.slow
 def test_memory_stays_flat_over_100_000_steps_with_hessian_products():
     products, growth = map(int, subprocess.check_output([sys.executable, "-c", GROWTH]).split())
     assert products == 101_000

@@ -155,6 +155,7 @@ def test_overlaps_strides_and_devices_are_named(call, message):
 
 
 @pytest.mark.filterwarnings("ignore:.*torch.jit")
+@pytest.mark.slow
 def test_a_loop_of_operators_runs_eagerly_compiled_and_scripted(tmp_path, monkeypatch):
     # TorchScript reads the source from a file.
     (tmp_path / "loop.py").write_text(blocks(ROOT / "docs" / "operators.md", "python")[0])

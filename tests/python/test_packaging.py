@@ -10,6 +10,8 @@ import torch
 import torchqn
 from project_files import ROOT
 
+pytestmark = pytest.mark.slow
+
 MINOR = ".".join(torch.__version__.split(".")[:2])
 
 

@@ -16,6 +16,8 @@ import torchqn
 from data_files import read_libsvm
 from problems import DEFAULTS, over, train
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(("solver", "least"), [("LBFGS", 45), ("SSBroyden", 50)])
 def test_nist_regressions(data, solver, least):
