@@ -157,7 +157,8 @@ double cauchy_step(const DirectForm& model, const Tensor& breakpoints, const Ten
   }
 }
 
-/// Writes the direction from the origin to a point in the box.
+}  // namespace
+
 Direction head_for(Workspace& workspace, const Point& origin, const Tensor& target) {
   const Box& box = *workspace.objective.box();
   const VectorSpace& space = workspace.space;
@@ -172,17 +173,17 @@ Direction head_for(Workspace& workspace, const Point& origin, const Tensor& targ
   return direction;
 }
 
-}  // namespace
-
 Direction projected_descent(Workspace& workspace, const Point& origin) {
   const Box& box = *workspace.objective.box();
   const VectorSpace& space = workspace.space;
   const Tensor gradient = box.projected_gradient(origin.x, origin.gradient);
   const Summary summary = space.summary(space.combine(workspace.direction, gradient, {}, {-1.0}));
-  const Tensor target =
-      origin.x.add(workspace.direction, blind_step(workspace.objective, origin, summary));
+  const double length = blind_length(workspace, origin, gradient, summary);
+  const Tensor target = origin.x.add(workspace.direction, length / summary.norm());
   box.project(target);
-  return head_for(workspace, origin, target);
+  Direction direction = head_for(workspace, origin, target);
+  direction.length = Length::Guessed;
+  return direction;
 }
 
 Direction bounded_direction(Workspace& workspace, const Point& origin, const History& history,

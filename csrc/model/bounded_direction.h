@@ -12,4 +12,7 @@ Direction bounded_direction(Workspace& workspace, const Point& origin, const His
 /// The same for a model with no pairs.
 Direction projected_descent(Workspace& workspace, const Point& origin);
 
+/// Writes the direction from the origin to a point in the box.
+Direction head_for(Workspace& workspace, const Point& origin, const Tensor& target);
+
 }  // namespace torchqn::detail

@@ -42,10 +42,21 @@ Direction steepest_descent(Workspace& workspace, const Point& origin, Length len
   return {.summary = workspace.space.summary(result), .length = length};
 }
 
-double blind_step(const Objective& objective, const Point& origin, const Summary& direction) {
-  // Unit length, unless the parameters are so large that they would hardly notice it.
-  const double length = std::max(1.0, std::sqrt(objective.layout().epsilon()) * origin.magnitude);
-  return length / direction.norm();
+double blind_length(Workspace& workspace, const Point& origin, const Tensor& gradient,
+                    const Summary& summary) {
+  const Layout& layout = workspace.objective.layout();
+  // As the largest move of any entry: torch's, unless that is the size of the largest parameter.
+  // The domain of a scale or a rate ends at zero.
+  const double sum = workspace.space.sum_of_magnitudes(gradient, workspace.trial.x);
+  double move = summary.largest() * std::min(1.0, 1 / sum);
+  move = origin.magnitude > 0 && move >= origin.magnitude ? origin.magnitude / 2 : move;
+  // But far enough to show some curvature. With a smaller gradient than this, torch does not move.
+  constexpr double kLeastOfTorch = 3e-5;
+  constexpr double kRoundings = 64;
+  const double root = std::sqrt(layout.epsilon());
+  move = std::max({move, std::min(root, kLeastOfTorch),
+                   std::min(root, kRoundings * layout.epsilon()) * origin.magnitude});
+  return move * (summary.norm() / summary.largest());
 }
 
 Spectrum spectrum_of(const std::vector<double>& eigenvalues) {

@@ -13,6 +13,7 @@ namespace torchqn::detail {
 enum class Length : std::uint8_t {
   Natural,    ///< A unit step is the model's minimum.
   Rough,      ///< So it is, but the model tends to overshoot.
+  Guessed,    ///< `first_step` is a cautious guess.
   Unlearned,  ///< Nothing yet: a quasi-Newton model that has no pair.
   Arbitrary,  ///< Nothing ever: gradient and conjugate directions.
 };
@@ -26,6 +27,7 @@ struct Direction {
   bool follows_model = true;
   /// Whether it may rightly point uphill, as a heavy ball's does.
   bool has_inertia = false;
+  double first_step = 1;
   /// The step at which it leaves the box.
   double longest_step = std::numeric_limits<double>::infinity();
 };
@@ -101,9 +103,10 @@ class Identity final : public Model {
 /// -g, or with bounds, the way to its projection.
 Direction steepest_descent(Workspace& workspace, const Point& origin, Length length);
 
-/// A first step along a direction whose length means nothing. It does not depend on the scale of
-/// the loss.
-double blind_step(const Objective& objective, const Point& origin, const Summary& direction);
+/// How long a first step should be when nothing is known but the gradient. `summary` is of that.
+/// It overwrites the trial point.
+double blind_length(Workspace& workspace, const Point& origin, const Tensor& gradient,
+                    const Summary& summary);
 
 /// The threshold of the cautious pair tests (Berahas, Jahani, Richtárik and Takáč 2022).
 constexpr double kCaution = 1e-8;

@@ -10,11 +10,8 @@ namespace torchqn::detail {
 namespace {
 
 /// torch.optim.LBFGS's first fixed step, so that its iterates are ours.
-double first_fixed_step(const VectorSpace& space, const Point& origin) {
-  double sum = 0;
-  const Tensor own_sum = origin.gradient.abs().sum(space.wide_options().dtype().toScalarType());
-  space.readback().add(own_sum, &sum, Merge::Sum).fetch();
-  return std::min(1.0, 1 / sum);
+double first_fixed_step(Workspace& workspace, const Point& origin) {
+  return std::min(1.0, 1 / workspace.space.sum_of_magnitudes(origin.gradient, workspace.trial.x));
 }
 
 bool take_fixed_step(Trials& trials, const Search& search) {
@@ -31,29 +28,35 @@ bool take_fixed_step(Trials& trials, const Search& search) {
 
 double LineStep::first_step(Workspace& workspace, const Direction& direction,
                             const Start& start) const {
+  const double lr = config_.rates.largest();
   if (config_.rule == LineSearch::Fixed) {
     const bool is_first = direction.length == Length::Unlearned;
-    return config_.rates.largest() *
-           (is_first ? first_fixed_step(workspace.space, start.origin) : 1);
+    return lr * (is_first ? first_fixed_step(workspace, start.origin) : 1);
+  }
+  if (direction.length == Length::Guessed) {
+    return lr * direction.first_step;
   }
   // Only a search that can lengthen its step can afford to start short of the model's.
   const bool can_lengthen =
       config_.rule == LineSearch::Wolfe || config_.rule == LineSearch::StrongWolfe;
+  // A search would accept a small share of the model's step every time, or spend trials on
+  // lengthening it, and either way converge many times slower.
+  const double unit = can_lengthen || config_.rule == LineSearch::Armijo ? std::max(lr, 1.0) : lr;
+  const bool has_guide = last_decrease_ > 0 && !start.is_retry;
   if (direction.length == Length::Natural || config_.rule == LineSearch::Hybrid ||
-      (direction.length == Length::Rough && !can_lengthen)) {
-    return config_.rates.largest();
+      (direction.length == Length::Rough && !(can_lengthen && has_guide))) {
+    return unit;
   }
-  if (last_decrease_ == 0 || start.is_retry) {
-    return config_.rates.largest() *
-           (direction.length == Length::Rough
-                ? 1
-                : blind_step(workspace.objective, start.origin, direction.summary));
+  if (!has_guide) {
+    const Point& origin = start.origin;
+    return lr * blind_length(workspace, origin, origin.gradient, origin.summary) /
+           direction.summary.norm();
   }
   // The minimum of a parabola that falls as far as the last iteration did (Nocedal and Wright
   // 2006, eq. 3.60), and a little more, so that a step near 1 becomes 1.
   constexpr double kRepeat = 2.02;
   const double step = kRepeat * last_decrease_ / -direction.summary.dot();
-  return direction.length == Length::Rough ? std::min(config_.rates.largest(), step) : step;
+  return direction.length == Length::Rough ? std::min(unit, step) : step;
 }
 
 /// The exact step, rho / delta^2, or the adaptive one, rho / ((delta + k rho / 2) delta), where
@@ -112,8 +115,7 @@ Attempt LineStep::attempt(Workspace& workspace, Model& model, const Start& start
   const double slope = direction.summary.dot();
   const bool may_climb = !is_monotone() && direction.has_inertia;
   if (!direction.summary.is_finite() || !(slope < 0 || may_climb)) {
-    return {.failure = direction.summary.is_finite() ? Status::PrecisionLimit : Status::NonFinite,
-            .decrease = std::numeric_limits<double>::infinity()};
+    return {.failure = direction.summary.is_finite() ? Status::PrecisionLimit : Status::NonFinite};
   }
 
   RECORD_USER_SCOPE("torchqn::line_search");
@@ -128,15 +130,7 @@ Attempt LineStep::attempt(Workspace& workspace, Model& model, const Start& start
     workspace.curvature_along_direction(origin);
   }
   if (!run_search(workspace, trials, origin, search) || !trials.has_moved()) {
-    // A first trial that was simply given, with a direction of no known length, promises nothing.
-    const bool is_given = config_.rule == LineSearch::Fixed || config_.rule == LineSearch::Hybrid;
-    const bool has_length =
-        direction.length == Length::Natural || direction.length == Length::Rough;
-    const double promise = has_length ? -slope : -slope * search.first_step;
-    return {
-        .failure = trials.diagnosis(),
-        .slope = slope,
-        .decrease = is_given && !has_length ? std::numeric_limits<double>::infinity() : promise};
+    return {.failure = trials.diagnosis(), .slope = slope};
   }
   last_decrease_ = std::max(0.0, -trials.last().value);
   return {.failure = std::nullopt,

@@ -16,7 +16,7 @@ struct Attempt {
   double step = 0;
   /// The slope at the origin along that direction.
   double slope = 0;
-  /// How much the objective fell, or after a failure, how much the first trial promised.
+  /// How much the objective fell.
   double decrease = 0;
   /// Whether the direction was -Hg for the model's H.
   bool follows_model = false;

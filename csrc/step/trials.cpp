@@ -71,8 +71,11 @@ void Trials::weigh_evidence(const Sample& sample, bool is_hidden) {
   if (is_hidden || change <= resolution) {
     reached_rounding_ = true;
     is_exhausted_ = is_exhausted_ || contradicts_gradient();
-  } else if (sample.slope < 0 && std::min(sample.value, -sample.step * slope_) > clear_change) {
-    ++contradictions_;
+  } else if (sample.slope < 0 && -sample.step * slope_ > clear_change) {
+    // A loss that rounds to the same value is no evidence, unless the slope has not changed either.
+    const bool is_constant =
+        sample.value == 0 && std::abs(sample.slope - slope_) <= -epsilon * slope_;
+    contradictions_ += sample.value > clear_change || is_constant ? 1 : 0;
   }
 }
 

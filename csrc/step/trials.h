@@ -57,7 +57,8 @@ class Trials final : public LineFunction {
   bool has_tried_ = false;
   bool saw_non_finite_ = false;
   bool saw_finite_move_ = false;
-  /// Trials in a row at which the loss rose, though the slopes at both ends promised a fall.
+  /// Trials in a row at which the loss rose or stood still, though the slopes at both ends promised
+  /// a fall.
   int contradictions_ = 0;
   /// A trial was too close to the origin for the loss to tell them apart.
   bool reached_rounding_ = false;

@@ -20,14 +20,18 @@ Attempt TrustRegion::attempt(Workspace& workspace, Model& model, const Start& st
   RECORD_USER_SCOPE("torchqn::trust_region");
   const Point& origin = start.origin;
   const double noticeable = std::sqrt(workspace.objective.layout().epsilon()) * origin.magnitude;
-  double radius =
-      config_.lr *
-      (radius_ > 0 && !start.is_retry ? radius_ : std::max(config_.first_radius, noticeable));
+  const bool is_first = radius_ == 0 || start.is_retry;
+  double radius = config_.lr * (is_first ? std::max(config_.first_radius, noticeable) : radius_);
+  // The first radius is not borne out by anything yet, so the first trial is as short as a
+  // search's.
+  const double caution =
+      is_first ? config_.lr * blind_length(workspace, origin, origin.gradient, origin.summary)
+               : radius;
   Trials trials(workspace, origin, config_.max_trials);
-  std::optional<double> promise;
   while (trials.can_continue()) {
     radius = std::min(radius, start.reach);
-    const Model::Proposal proposal = model.minimize_within(workspace, origin, radius);
+    const Model::Proposal proposal =
+        model.minimize_within(workspace, origin, std::min(radius, caution));
     const double slope = proposal.summary.dot();
     const double length = proposal.summary.norm();
     const double predicted = -(slope + (proposal.curvature / 2));
@@ -35,9 +39,6 @@ Attempt TrustRegion::attempt(Workspace& workspace, Model& model, const Start& st
       break;
     }
     const bool is_at_boundary = length > kNearBoundary * radius;
-    // A decrease that the radius has cut short says nothing of how near the minimum is.
-    promise =
-        promise.value_or(is_at_boundary ? std::numeric_limits<double>::infinity() : predicted);
     trials.aim(slope);
     const Sample sample = trials.evaluate(1);
     const double ratio = -sample.value / predicted;
@@ -60,8 +61,7 @@ Attempt TrustRegion::attempt(Workspace& workspace, Model& model, const Start& st
     }
     radius = length * backtracking_factor(sample, slope);
   }
-  return {.failure = trials.diagnosis(),
-          .decrease = promise.value_or(std::numeric_limits<double>::infinity())};
+  return {.failure = trials.diagnosis()};
 }
 
 }  // namespace torchqn::detail

@@ -83,6 +83,18 @@ Products VectorSpace::dots(TensorList rows, TensorList vectors) const {
   return rows.empty() ? Products() : products(ops::dots(rows, vectors));
 }
 
+double VectorSpace::largest(const Tensor& vector) const {
+  double result = 0;
+  readback()
+      .add(vector.numel() == 0 ? vector.new_zeros({}) : vector.abs().max(), &result, Merge::Max)
+      .fetch();
+  return result;
+}
+
+double VectorSpace::sum_of_magnitudes(const Tensor& vector, Tensor& scratch) const {
+  return dots(allocated(scratch).copy_(vector).sign_(), vector).at(0, 0);
+}
+
 Tensor VectorSpace::combine(Tensor& out, const Tensor& vector, TensorList rows,
                             c10::ArrayRef<double> coefficients) const {
   const bool in_place = out.is_same(vector);

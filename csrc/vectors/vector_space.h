@@ -88,6 +88,11 @@ class VectorSpace {
   [[nodiscard]] Products products(const Tensor& result) const;
   [[nodiscard]] Products dots(TensorList rows, TensorList vectors) const;
 
+  /// max |v_i|. It is for rare occasions, since it allocates.
+  [[nodiscard]] double largest(const Tensor& vector) const;
+  /// The sum of |v_i|. It overwrites `scratch`.
+  [[nodiscard]] double sum_of_magnitudes(const Tensor& vector, Tensor& scratch) const;
+
   /// out = coefficients[0] vector + sum_i coefficients[i + 1] rows[i]. `vector` may be `out`. It
   /// does not wait for the device; `summary` reads the result, whose dot is vector'out.
   Tensor combine(Tensor& out, const Tensor& vector, TensorList rows,
