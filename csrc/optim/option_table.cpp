@@ -9,9 +9,9 @@ namespace {
 
 std::string interval_text(const Domain& domain) {
   if (std::isinf(domain.upper)) {
-    return std::isinf(domain.lower)
-               ? "finite"
-               : c10::str(domain.has_lower ? "at least " : "above ", domain.lower, " and finite");
+    return std::isinf(domain.lower) ? "finite"
+                                    : c10::str(domain.has_lower ? "at least " : "above ",
+                                               domain.lower, domain.has_upper ? "" : " and finite");
   }
   return c10::str("in ", domain.has_lower ? '[' : '(', domain.lower, ", ", domain.upper,
                   domain.has_upper ? ']' : ')');
@@ -66,6 +66,9 @@ c10::IValue Codec<int64_t>::normalize(const Option& option, const c10::IValue& v
   const double number = checked_number(option, value, "an integer");
   if (value.isInt()) {
     return value;
+  }
+  if (option.domain.is_limit) {
+    return static_cast<int64_t>(std::min(number, 0x1p62));
   }
   // Scripts often write a count as 1e4.
   TORCH_CHECK_VALUE(number == std::floor(number) && std::abs(number) < 0x1p63, option.name,

@@ -125,7 +125,7 @@ class IterativeOptions : public CommonOptions<Derived> {
   /// The most iterations in one `step()`.
   TORCHQN_OPTION(int64_t, max_iter, 20, at_least(1));
   /// The most calls of the closure in one `step()`.
-  TORCHQN_OPTION(std::optional<int64_t>, max_eval, std::nullopt, at_least(1));
+  TORCHQN_OPTION(std::optional<int64_t>, max_eval, std::nullopt, limit());
   /// Absolute if given. The default is 1e-7, and shrinks with a loss whose scale is small.
   TORCHQN_OPTION(std::optional<double>, tolerance_grad, std::nullopt, at_least(0));
   /// Absolute if given. The default is 1e-9, and shrinks with a loss whose scale is small.

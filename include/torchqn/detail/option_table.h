@@ -32,11 +32,17 @@ struct Domain {
   double upper = std::numeric_limits<double>::infinity();
   bool has_lower = false;
   bool has_upper = false;
+  /// Whether an integer option takes any number, and rounds it down.
+  bool is_limit = false;
   /// One bit for each accepted enumerator.
   uint32_t choices = ~0U;
 };
 
 constexpr Domain at_least(double lower) { return {.lower = lower, .has_lower = true}; }
+/// The most of something, which programs often compute as a fraction of another count.
+constexpr Domain limit() {
+  return {.lower = 1, .has_lower = true, .has_upper = true, .is_limit = true};
+}
 constexpr Domain positive() { return {.lower = 0}; }
 constexpr Domain inside(double lower, double upper) { return {.lower = lower, .upper = upper}; }
 /// [0, 1)
