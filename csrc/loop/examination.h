@@ -1,0 +1,62 @@
+#pragma once
+
+#include "model/model.h"
+
+namespace torchqn::detail {
+
+/// A second opinion on the point where a method has stalled, which trusts nothing that the method
+/// has learned. From differences of the gradient it finds each parameter's scale, and then Newton's
+/// step in those scales, by conjugate gradients. As a model, it offers that step.
+///
+/// It evaluates into the workspace's trial point, and holds three vectors of its own while it
+/// lives.
+class Examination final : public Model {
+ public:
+  enum class Finding : std::uint8_t {
+    Resolved,  ///< The step accounts for the gradient, so `decrease` is all that there is to gain.
+    Unresolved,  ///< Some of the gradient is left, where the curvature is negative or too slight.
+    Kink,        ///< The gradient jumps near the point.
+  };
+
+  /// Examines the workspace's current point. It stops early rather than pass `most_evaluations`.
+  Examination(Workspace& workspace, int64_t most_evaluations);
+
+  [[nodiscard]] Finding finding() const { return finding_; }
+  /// What the step promises.
+  [[nodiscard]] double decrease() const { return decrease_; }
+  /// How much of the loss is explained by the rounding of the parameters.
+  [[nodiscard]] double rounding() const;
+
+  [[nodiscard]] bool is_empty() const override { return false; }
+  Direction direction(Workspace& workspace, const Point& origin) override;
+
+ private:
+  /// Evaluates at `from` plus `step` times the workspace's direction. Returns whether it is finite.
+  bool probe(const Point& from, double step);
+  void find_widths(int64_t most_rounds);
+  /// Moves the widths towards those that the last probe suggests. Returns whether they were near.
+  bool adjust_widths(bool may_grow);
+  /// Settles the entries that a bound would stop, and returns the point to probe around.
+  const Point& allow_for_box(Point& inner);
+  void solve(const Point& centre, int64_t most_products);
+  /// Leaves the scaled Hessian times `vector` in the trial's gradient, unless it meets a kink.
+  bool multiply(const Point& centre, const Tensor& vector);
+
+  Workspace& workspace_;
+  const VectorSpace& space_;
+  const Point& point_;
+  /// The relative size of a probe.
+  double fineness_;
+  /// Moving one entry by its width changes the loss, at second order, by about the energy.
+  Tensor widths_;
+  double energy_ = 0;
+  /// The sum of each entry's curvature times its square.
+  double stiffness_ = 0;
+
+  Tensor step_;
+  double step_in_widths_ = 0;
+  double decrease_ = 0;
+  Finding finding_ = Finding::Unresolved;
+};
+
+}  // namespace torchqn::detail
