@@ -3,6 +3,7 @@
 #include <ATen/core/Tensor.h>
 
 #include <optional>
+#include <unordered_map>
 #include <vector>
 
 #include "vectors/vector_space.h"
@@ -16,6 +17,9 @@ struct Shard {
 
   bool operator==(const Shard&) const = default;
 };
+
+/// Tensors by the address of their implementation.
+using TensorSet = std::unordered_map<const void*, Tensor>;
 
 /// One item of the user's groups, taken in order.
 struct Listed {
