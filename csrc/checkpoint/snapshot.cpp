@@ -4,12 +4,10 @@
 
 #include <algorithm>
 
+#include "checkpoint/migration.h"
+
 namespace torchqn::detail {
 namespace {
-
-/// A change of any field's name, shape or meaning needs a new version, a migration in
-/// `read_snapshot`, and a saved file in the tests.
-constexpr int64_t kFormatVersion = 1;
 
 std::vector<int64_t> with_slots(std::optional<int64_t> slots, std::vector<int64_t> shape) {
   if (slots) {
@@ -238,6 +236,9 @@ Snapshot write_snapshot(const char* optimizer, const Layout& layout, FlatParamet
   for (size_t position = 0; position < layout.listed().size(); ++position) {
     if (layout.is_trainable(position)) {
       snapshot.parameters[position]["shape"] = shape_text(layout, position);
+      if (!layout.listed()[position].tensor.requires_grad()) {
+        snapshot.parameters[position]["is_hand_set"] = true;
+      }
     }
   }
   Writer writer(layout, parameters, snapshot, is_padded);
@@ -249,13 +250,25 @@ void check_origin(const Fields& shared, const char* optimizer) {
   TORCHQN_CHECK_STATE(shared.contains("format_version"),
                       "it has no 'format_version', so it is not the state of a torchqn optimizer");
   const c10::IValue& version = shared.at("format_version");
-  TORCHQN_CHECK_STATE(version.isInt() && version.toInt() == kFormatVersion,
+  TORCHQN_CHECK_STATE(version.isInt() && version.toInt() >= 1 && version.toInt() <= kFormatVersion,
                       "its 'format_version' is ", describe(version),
-                      ", and this torchqn reads only version ", kFormatVersion);
+                      ", and this torchqn reads only versions 1 to ", kFormatVersion);
   const c10::IValue& name = field(shared, "optimizer");
   TORCHQN_CHECK_STATE(name.isString() && name.toStringRef() == optimizer,
                       "it was saved by the optimizer ", describe(name), ", and this is '",
                       optimizer, "'");
+}
+
+TensorSet hand_set_in(const Snapshot& snapshot, const std::vector<Listed>& listed) {
+  TensorSet tensors;
+  for (size_t position = 0; position < std::min(listed.size(), snapshot.parameters.size());
+       ++position) {
+    const Tensor& tensor = listed[position].tensor;
+    if (snapshot.parameters[position].contains("is_hand_set") && !tensor.requires_grad()) {
+      tensors.emplace(tensor.unsafeGetTensorImpl(), tensor);
+    }
+  }
+  return tensors;
 }
 
 void read_snapshot(const Snapshot& snapshot, const Layout& layout, FlatParameters& parameters,
@@ -275,7 +288,9 @@ void read_snapshot(const Snapshot& snapshot, const Layout& layout, FlatParameter
                         "parameter ", position, " has shape ", shape_text(layout, position),
                         ", but was saved with shape ", describe(own.at("shape")));
   }
-  Reader reader(layout, parameters, snapshot);
+  Snapshot migrated = snapshot;
+  migrate_shared(migrated.shared);
+  Reader reader(layout, parameters, migrated);
   transfer(reader);
 }
 

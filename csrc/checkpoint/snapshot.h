@@ -39,6 +39,9 @@ Snapshot write_snapshot(const char* optimizer, const Layout& layout, FlatParamet
 /// Throws if the snapshot was saved by another class or in an unknown format.
 void check_origin(const Fields& shared, const char* optimizer);
 
+/// The tensors that were trained by gradients set by hand, and still lack requires_grad.
+TensorSet hand_set_in(const Snapshot& snapshot, const std::vector<Listed>& listed);
+
 /// Throws at the first field that is missing or wrong.
 void read_snapshot(const Snapshot& snapshot, const Layout& layout, FlatParameters& parameters,
                    const Transfer& transfer);

@@ -2,9 +2,14 @@
 
 #include <ATen/record_function.h>
 
+#include "loop/evidence.h"
+
 namespace torchqn::detail {
 
 namespace {
+
+/// The loss, as a share, that a first-order test may leave where an examination finds nothing.
+constexpr double kFirstOrderShare = 1e-5;
 
 /// From the current point, through `origin`, to the trial point.
 Stopping::Progress progress_of(const Workspace& workspace, const Point& origin,
@@ -30,9 +35,27 @@ Stopping::Progress progress_of(const Workspace& workspace, const Point& origin,
 void ClosureLoop::configure(Config config) {
   config_ = config;
   stopping_.configure(config.stopping);
+  rescue_.configure({.rule = LineSearch::StrongWolfe,
+                     .rates = Rates({1.0}),
+                     .c1 = 1e-4,
+                     .c2 = 0.9,
+                     .self_concordance = 0,
+                     .max_trials = 25});
 }
 
-Status ClosureLoop::run(Workspace& workspace, Method& method, Reporter& reporter) {
+Outcome ClosureLoop::run(Workspace& workspace, Method& method, Reporter& reporter) {
+  Outcome outcome = start_and_iterate(workspace, method, reporter);
+  reporter.count_one_if_idle();
+  // One such step may be chance. Two in a row will be followed by more.
+  const bool is_starved = outcome.status == Status::MaxEval && workspace.report.iterations == 0;
+  if (std::exchange(was_starved_, is_starved) && is_starved) {
+    outcome.cause = Cause::SmallBudget;
+  }
+  return outcome;
+}
+
+Outcome ClosureLoop::start_and_iterate(Workspace& workspace, Method& method,
+                                       Reporter& reporter) try {
   Objective& objective = workspace.objective;
   TORCH_CHECK_VALUE(
       objective.closure().exists(),
@@ -49,31 +72,44 @@ Status ClosureLoop::run(Workspace& workspace, Method& method, Reporter& reporter
     return was_backing_off && std::isfinite(workspace.current.loss) ? Status::MaxEval
                                                                     : Status::NonFinite;
   }
-  stopping_.begin(workspace.current);
-  std::optional<Status> status = stopping_.verdict(workspace.current);
-  if (method.inputs.rates.largest() == 0) {
-    return status.value_or(Status::MaxIter);
+  if (!objective.last_call().has_gradients) {
+    return {Status::Stopped, Cause::NoGradient};
   }
-  while (!status) {
-    if (objective.evaluations_left() <= 0) {
+  stopping_.begin(workspace.current);
+  if (method.inputs.rates.largest() == 0) {
+    return stopping_.verdict(workspace.current).value_or(Status::MaxIter);
+  }
+  std::optional<Outcome> outcome = stopping_.verdict(workspace.current);
+  while (!outcome) {
+    if (workspace.objective.evaluations_left() <= 0) {
       return Status::MaxEval;
     }
+    reporter.iterating();
     if (const auto failure = iterate(workspace, method)) {
       return *failure;
     }
     ++workspace.report.iterations;
-    status = stopping_.verdict(workspace.current);
-    if (reporter.iterated(status.value_or(Status::MaxIter))) {
-      return status.value_or(Status::Stopped);
+    outcome = stopping_.verdict(workspace.current);
+    if (reporter.iterated(outcome.value_or(Status::MaxIter))) {
+      return outcome.value_or(Status::Stopped);
     }
     if (workspace.report.iterations >= config_.max_iter) {
-      return status.value_or(Status::MaxIter);
+      return outcome.value_or(Status::MaxIter);
     }
   }
-  return *status;
+  return *outcome;
+} catch (const BudgetSpent&) {
+  return Status::MaxEval;
 }
 
-std::optional<Status> ClosureLoop::iterate(Workspace& workspace, Method& method) {
+std::optional<Outcome> ClosureLoop::iterate(Workspace& workspace, Method& method) {
+  if (stopping_.is_due()) {
+    const std::optional<Outcome> outcome = examine(workspace, method, Status::PrecisionLimit);
+    // A method that is only slow goes on, unless the examination has settled the matter.
+    if (!outcome || stopping_.stage() != Stopping::Stage::Running) {
+      return outcome;
+    }
+  }
   Model& model = *method.model;
   StepRule& step = *method.step;
   double reach = config_.max_step;
@@ -89,7 +125,7 @@ std::optional<Status> ClosureLoop::iterate(Workspace& workspace, Method& method)
        .on_rejection = [&] { method.pairs->after_rejection(workspace, model, origin); }});
   if (!first.failure) {
     accept(workspace, method, origin, first);
-    if (stopping_.has_stalled()) {
+    if (stopping_.is_due()) {
       draw_again(workspace);
     }
     return std::nullopt;
@@ -103,7 +139,7 @@ std::optional<Status> ClosureLoop::iterate(Workspace& workspace, Method& method)
   const bool is_at_rest =
       !step.is_monotone() && first.failure == Status::PrecisionLimit && first.slope < 0;
   if (first.failure == Status::MaxEval || !has_learned || is_at_rest) {
-    return stopping_.give_up(*first.failure, first.decrease);
+    return examine(workspace, method, *first.failure);
   }
   // The model is dropped only once doing without it has helped. At a minimum nothing helps, and
   // the user may well want that model.
@@ -113,13 +149,90 @@ std::optional<Status> ClosureLoop::iterate(Workspace& workspace, Method& method)
                                       .is_retry = true,
                                       .needs_direction_product = needs_product});
   if (retry.failure) {
-    return stopping_.give_up(*retry.failure, first.decrease);
+    return examine(workspace, method, *retry.failure);
   }
   model.reset();
   (*method.pairs).reset();
   ++workspace.report.restarts;
   accept(workspace, method, workspace.current, retry);
   return std::nullopt;
+}
+
+bool ClosureLoop::is_minimum(const Workspace& workspace, const Examination& examination,
+                             Status failure) const {
+  const Objective& objective = workspace.objective;
+  const Point& point = workspace.current;
+  const bool is_resolved = examination.finding() == Examination::Finding::Resolved;
+  const double negligible = stopping_.negligible_decrease(point);
+  if (!stopping_.has_default_change_test()) {
+    return (is_resolved ? examination.decrease() : first_order_gain(objective, point)) < negligible;
+  }
+  if (is_resolved &&
+      examination.decrease() <= negligible + objective.noise(point) + examination.rounding()) {
+    return true;
+  }
+  // The other evidence takes the gradient's word, which a failed search has put in doubt.
+  if (failure != Status::PrecisionLimit) {
+    return false;
+  }
+  constexpr double kRoundings = 16;
+  constexpr double kLeastShare = 1e-12;
+  const double share = std::max(kRoundings * objective.layout().epsilon(), kLeastShare);
+  return stopping_.is_vanishing(point.value) ||
+         is_zero_within(objective, point, share, std::numeric_limits<double>::infinity()) ||
+         first_order_gain(objective, point) <=
+             kFirstOrderShare * std::min(1.0, std::abs(point.value));
+}
+
+std::optional<Outcome> ClosureLoop::examine(Workspace& workspace, Method& method, Status failure) {
+  using enum Stopping::Stage;
+  if (failure == Status::MaxEval || failure == Status::NonFinite) {
+    return failure;
+  }
+  const Objective& objective = workspace.objective;
+  const Point& point = workspace.current;
+  const bool is_slow = stopping_.stage() == Slow;
+  // If the evaluations run out, the next step starts here. That one must make do with what it has,
+  // and leave some for the search.
+  const bool can_wait = failure == Status::PrecisionLimit && workspace.report.evaluations > 1;
+  if (can_wait && !is_slow) {
+    stopping_.enter(Stuck);
+  }
+  const int64_t left = objective.evaluations_left();
+  Examination examination(workspace,
+                          can_wait ? std::numeric_limits<int64_t>::max() : left - (left / 4));
+
+  const double visible = stopping_.negligible_decrease(point) + objective.noise(point);
+  const bool is_resolved = examination.finding() == Examination::Finding::Resolved;
+  // Whoever asks for a fixed step gets no other.
+  if (method.step->is_monotone() && (!is_resolved || examination.decrease() > visible)) {
+    const Attempt attempt =
+        rescue_.attempt(workspace, examination,
+                        {.origin = point,
+                         .reach = config_.max_step,
+                         .needs_direction_product = method.pairs->needs_direction_product()});
+    if (attempt.failure == Status::MaxEval && can_wait) {
+      return Status::MaxEval;
+    }
+    if (!attempt.failure &&
+        workspace.trial.value < std::min(point.value, stopping_.lowest_value()) - visible) {
+      stopping_.resume_at(point);
+      accept(workspace, method, workspace.current, attempt);
+      return std::nullopt;
+    }
+  }
+
+  if (is_minimum(workspace, examination, failure)) {
+    stopping_.enter(Converged);
+  } else if (is_slow) {
+    stopping_.enter(Running);
+  } else if (failure == Status::PrecisionLimit) {
+    const bool is_kink = examination.finding() == Examination::Finding::Kink;
+    const Stopping::Stage unresolved = is_kink ? AtKink : IllConditioned;
+    stopping_.enter(is_resolved ? AtPrecision : unresolved);
+  }
+  // A failed search may be the closure's fault and pass, so it does not end the run.
+  return stopping_.verdict(point).value_or(failure);
 }
 
 /// When progress has stopped, evaluates the current point again. If the result differs, the
@@ -162,6 +275,11 @@ void ClosureLoop::accept(Workspace& workspace, Method& method, Point& origin,
   Stopping::Progress progress = progress_of(workspace, origin, attempt);
   progress.is_monotone =
       method.step->is_monotone() && (!method.look_ahead || method.look_ahead->is_monotone());
+  const Point& next = workspace.trial;
+  const double curvature = attempt.step * (next.summary.dot() - attempt.slope);
+  progress.is_stationary =
+      stopping_.has_small_gradient(next) &&
+      (stopping_.is_vanishing(next.value) || is_stationary(objective, next, origin, curvature));
 
   objective.accept();
   std::swap(workspace.current, workspace.trial);

@@ -1,7 +1,9 @@
 #pragma once
 
+#include "loop/examination.h"
 #include "loop/method.h"
 #include "loop/stopping.h"
+#include "step/line_step.h"
 
 namespace torchqn::detail {
 
@@ -15,21 +17,29 @@ class ClosureLoop final : public Loop {
     Stopping::Config stopping;
   };
 
-  explicit ClosureLoop(const VectorSpace& space) : no_model_(space) {}
+  explicit ClosureLoop(const VectorSpace& space) : no_model_(space), rescue_(space) {}
   void configure(Config config);
 
-  Status run(Workspace& workspace, Method& method, Reporter& reporter) override;
+  Outcome run(Workspace& workspace, Method& method, Reporter& reporter) override;
   void transfer(StateArchive& archive) override;
 
  private:
-  /// Returns a status if no iteration could be made.
-  std::optional<Status> iterate(Workspace& workspace, Method& method);
+  Outcome start_and_iterate(Workspace& workspace, Method& method, Reporter& reporter);
+  /// These two return an outcome if no iteration could be made.
+  std::optional<Outcome> iterate(Workspace& workspace, Method& method);
+  std::optional<Outcome> examine(Workspace& workspace, Method& method, Status failure);
+  /// Whether the examined point is as low as the tolerance or the precision can tell.
+  [[nodiscard]] bool is_minimum(const Workspace& workspace, const Examination& examination,
+                                Status failure) const;
   bool draw_again(Workspace& workspace);
   void accept(Workspace& workspace, Method& method, Point& origin, const Attempt& attempt);
 
   Config config_{};
   Stopping stopping_;
   Identity no_model_;
+  /// Searches along the step that an examination has found.
+  LineStep rescue_;
+  bool was_starved_ = false;
   int64_t draws_in_a_row_ = 0;
 };
 

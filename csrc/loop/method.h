@@ -19,7 +19,7 @@ class Method;
 /// What one call of step() does with the other parts.
 class Loop : public Part {
  public:
-  virtual Status run(Workspace& workspace, Method& method, Reporter& reporter) = 0;
+  virtual Outcome run(Workspace& workspace, Method& method, Reporter& reporter) = 0;
 };
 
 /// An optimizer's parts. Its options class picks and configures them at every step.

@@ -6,7 +6,7 @@
 
 namespace torchqn::detail {
 
-Status MinibatchLoop::run(Workspace& workspace, Method& method, Reporter& reporter) {
+Outcome MinibatchLoop::run(Workspace& workspace, Method& method, Reporter& reporter) {
   const VectorSpace& space = workspace.space;
   Objective& objective = workspace.objective;
   Point& current = workspace.current;
@@ -18,8 +18,16 @@ Status MinibatchLoop::run(Workspace& workspace, Method& method, Reporter& report
     products.request(readback, ops::dots(history.rows(), current.gradient));
   });
   reporter.started();
-  if (!objective.last_call().has_gradients) {
-    return Status::Stopped;
+  const Objective::Call& call = objective.last_call();
+  // A closure that returns nothing is how Lightning skips a batch. Without a closure, one step with
+  // no gradients may be such a skip too.
+  const bool lacks_gradients =
+      !call.has_gradients && (call.returned_loss || !objective.closure().exists());
+  const bool lacked_gradients = std::exchange(lacked_gradients_, lacks_gradients);
+  if (!call.has_gradients) {
+    return {Status::Stopped, lacks_gradients && (call.returned_loss || lacked_gradients)
+                                 ? Cause::NoGradient
+                                 : Cause::None};
   }
   if (!current.summary.is_finite() ||
       (objective.last_call().returned_loss && !current.is_finite())) {
@@ -40,6 +48,7 @@ Status MinibatchLoop::run(Workspace& workspace, Method& method, Reporter& report
         objective.layout().largest_value())) {
     return Status::NonFinite;
   }
+  reporter.iterating();
   speed_limit_ = speed_limit;
   space.combine(workspace.direction, current.gradient, history.rows(), weights);
   if (!velocity_.defined()) {

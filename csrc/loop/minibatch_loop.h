@@ -22,7 +22,7 @@ class MinibatchLoop final : public Loop {
   explicit MinibatchLoop(const VectorSpace& /*space*/) {}
   void configure(Config config) { config_ = config; }
 
-  Status run(Workspace& workspace, Method& method, Reporter& reporter) override;
+  Outcome run(Workspace& workspace, Method& method, Reporter& reporter) override;
   void transfer(StateArchive& archive) override;
 
  private:
@@ -34,6 +34,7 @@ class MinibatchLoop final : public Loop {
   /// The averages when the last period ended.
   Averages anchor_;
   int64_t steps_in_period_ = 0;
+  bool lacked_gradients_ = false;
   Tensor velocity_;
   /// An upper bound on the velocity's norm, which takes no read from the device.
   double speed_limit_ = 0;

@@ -29,12 +29,27 @@ constexpr auto kWordings = std::to_array<Wording>({
     {.name = "line_search_failed",
      .message =
          "No step lowered the loss, even along the gradient. Check the gradient "
-         "(torch.autograd.gradcheck), and that the loss is smooth and the closure gives the same "
+         "(torch.autograd.gradcheck), and that the loss has no kink and the closure gives the same "
          "result on every call."},
     {.name = "non_finite",
      .message = "The loss or the gradient is NaN or infinite, at the parameters or at every point "
                 "tried near them. Check the data, and operations such as log, sqrt and division "
                 "(torch.autograd.detect_anomaly)."},
+});
+
+constexpr auto kCauses = std::to_array<std::string_view>({
+    "",
+    "No step lowers the loss, and the gradient jumps near this point, so it may not be a minimum. "
+    "The loss seems to have a kink (abs, max, ReLU), or to be computed in a lower precision than "
+    "the parameters. Smooth it, or state a constraint as bounds.",
+    "Rounding hides any further progress, but this may not be a minimum: the problem is too badly "
+    "scaled or too flat here for this precision. Use float64, rescale the parameters to similar "
+    "sizes, or start nearer.",
+    "Nothing was trained, because none of the optimizer's parameters got a gradient. Check that "
+    "the loss is computed from these very tensors, and that they have requires_grad.",
+    "Nothing was trained, because max_eval ran out before an iteration was complete, as it did in "
+    "the last step. One evaluation is spent at the start, and a search may need several more. "
+    "Raise max_eval.",
 });
 
 const Wording& wording(Status status) { return kWordings.at(static_cast<size_t>(status)); }
@@ -53,10 +68,12 @@ std::ostream& operator<<(std::ostream& stream, const Report& report) {
                 << " evaluations. " << report.message;
 }
 
-void detail::set_status(Report& report, Status status) {
+void detail::set_outcome(Report& report, Outcome outcome) {
+  const Status status = outcome.status;
   report.status = status;
   report.converged = status == Status::GradientTolerance || status == Status::ChangeTolerance;
-  report.message = wording(status).message;
+  report.message = outcome.cause == Cause::None ? wording(status).message
+                                                : kCauses.at(static_cast<size_t>(outcome.cause));
 }
 
 }  // namespace torchqn

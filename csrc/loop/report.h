@@ -13,9 +13,8 @@ struct Counter {
   const char* saved_as;
 };
 
-// The first two have the names that programs written for torch.optim.LBFGS look for.
 inline constexpr auto kCounters = std::to_array<Counter>({
-    {.of_step = &Report::iterations, .total = &Report::total_iterations, .saved_as = "n_iter"},
+    {.of_step = &Report::iterations, .total = &Report::total_iterations, .saved_as = "iterations"},
     {.of_step = &Report::evaluations,
      .total = &Report::total_evaluations,
      .saved_as = "func_evals"},
@@ -26,12 +25,25 @@ inline constexpr auto kCounters = std::to_array<Counter>({
     {.of_step = &Report::restarts, .total = &Report::total_restarts, .saved_as = "restarts"},
 });
 
-/// Sets the status, and with it `converged` and `message`.
-void set_status(Report& report, Status status);
+/// What is known of the reason for a status, beyond the status itself.
+enum class Cause : std::uint8_t { None, Kink, Scaling, NoGradient, SmallBudget };
 
-/// Whether more calls of step() are unlikely to help until the user changes something.
-constexpr bool is_stuck(Status status) {
-  return status == Status::LineSearchFailed || status == Status::NonFinite;
-}
+/// How a step ends.
+struct Outcome {
+  // NOLINTNEXTLINE(*-explicit-constructor, *-explicit-conversions): most have no known cause
+  Outcome(Status status, Cause cause = Cause::None) : status(status), cause(cause) {}
+
+  /// Whether more calls of step() are unlikely to help, and the user may not notice.
+  [[nodiscard]] bool needs_warning() const {
+    return status == Status::LineSearchFailed || status == Status::NonFinite ||
+           cause == Cause::NoGradient || cause == Cause::SmallBudget;
+  }
+
+  Status status;
+  Cause cause;
+};
+
+/// Sets the status, and with it `converged` and `message`.
+void set_outcome(Report& report, Outcome outcome);
 
 }  // namespace torchqn::detail

@@ -6,13 +6,15 @@
 
 namespace torchqn::detail {
 
-Reporter::Reporter(Workspace& workspace, Callback callback)
-    : workspace_(workspace), callback_(std::move(callback)) {
+Reporter::Reporter(Workspace& workspace, TorchState& torch_state, Callback callback,
+                   int64_t evaluations)
+    : workspace_(workspace), torch_state_(torch_state), callback_(std::move(callback)) {
   Report& report = workspace_.report;
   for (size_t i = 0; i < kCounters.size(); ++i) {
     report.*kCounters[i].of_step = 0;
     earlier_totals_[i] = report.*kCounters[i].total;
   }
+  report.evaluations = evaluations;
   report.loss = report.grad_norm = std::nan("");
 }
 
@@ -25,31 +27,41 @@ void Reporter::started() {
   }
 }
 
-bool Reporter::iterated(Status status) {
+void Reporter::iterating() {
+  has_iterated_ = true;
+  ++torch_state_.n_iter;
+  // A minibatch step may have no loss.
+  torch_state_.prev_loss = std::isfinite(workspace_.current.loss) ? workspace_.current.loss : 0;
+}
+
+void Reporter::count_one_if_idle() { torch_state_.n_iter += has_iterated_ ? 0 : 1; }
+
+bool Reporter::iterated(Outcome outcome) {
   if (!callback_.is_on_any_rank) {
     return false;
   }
-  publish(status);
+  publish(outcome);
   std::array<double, 1> stop = {0};
-  SharedOutcome outcome(workspace_.space.collectives(), "the callback", [&] {
+  SharedOutcome shared(workspace_.space.collectives(), "the callback", [&] {
     callback_.is_running = true;
     const auto leave = c10::make_scope_exit([&] { callback_.is_running = false; });
     workspace_.objective.closure().as_caller(
         [&] { stop[0] = callback_.function && callback_.function(workspace_.report) ? 1 : 0; });
   });
   Readback readback = workspace_.space.readback();
-  outcome.request(readback.add_flags(stop));
+  shared.request(readback.add_flags(stop));
   readback.fetch();
-  outcome.check();
+  shared.check();
   return stop[0] != 0;
 }
 
-void Reporter::publish(Status status) {
+void Reporter::publish(Outcome outcome) {
   Report& report = workspace_.report;
-  set_status(report, status);
+  set_outcome(report, outcome);
   for (size_t i = 0; i < kCounters.size(); ++i) {
     report.*kCounters[i].total = earlier_totals_[i] + report.*kCounters[i].of_step;
   }
+  torch_state_.func_evals = report.total_evaluations;
   if (has_started_) {
     report.loss = workspace_.current.loss;
     report.grad_norm = workspace_.current.optimality;

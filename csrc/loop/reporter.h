@@ -7,6 +7,16 @@
 
 namespace torchqn::detail {
 
+/// What programs written for torch.optim.LBFGS read from its state, even during a step.
+struct TorchState {
+  /// The iterations that were begun. Unlike the report it counts the one on which a step gives up,
+  /// and one for a step that makes none: programs take a rise by 1 for the end of the run.
+  int64_t n_iter = 0;
+  int64_t func_evals = 0;
+  /// The loss before the last iteration.
+  double prev_loss = 0;
+};
+
 /// Keeps the report up to date during one step(), and calls the user's callback.
 class Reporter {
  public:
@@ -18,20 +28,26 @@ class Reporter {
     bool& is_running;
   };
 
-  /// Starts the counts of a new step.
-  Reporter(Workspace& workspace, Callback callback);
+  /// Starts the counts of a new step, which has already called the closure `evaluations` times.
+  Reporter(Workspace& workspace, TorchState& torch_state, Callback callback, int64_t evaluations);
 
   /// After the evaluation at the start of the step.
   void started();
+  /// Before each iteration.
+  void iterating();
   /// After each iteration, with the status that the step would end with. Returns whether to stop.
-  bool iterated(Status status);
-  void publish(Status status);
+  bool iterated(Outcome outcome);
+  /// At the end of a step, which in torch would have begun an iteration even if it made none.
+  void count_one_if_idle();
+  void publish(Outcome outcome);
 
   /// What step() returns.
   [[nodiscard]] const Tensor& first_loss() const { return first_loss_; }
 
  private:
   Workspace& workspace_;
+  TorchState& torch_state_;
+  bool has_iterated_ = false;
   Callback callback_;
   std::array<int64_t, kCounters.size()> earlier_totals_{};
   bool has_started_ = false;

@@ -1,6 +1,8 @@
 #include "loop/stopping.h"
 
 #include <algorithm>
+#include <bit>
+#include <cstdlib>
 
 namespace torchqn::detail {
 namespace {
@@ -10,8 +12,15 @@ constexpr double kGradientTolerance = 1e-7;
 constexpr double kChangeTolerance = 1e-9;
 
 // On a badly scaled problem a method creeps for several iterations while it learns the scale, so
-// the default test wants many small changes in a row.
-constexpr int64_t kSmallChangesToConverge = 20;
+// the default test wants many small changes in a row. If an examination cannot tell why they are
+// small, it waits twice as long for the next.
+constexpr int64_t kSmallChangesToExamine = 20;
+
+// The small changes of such a stretch add up, and an examination should not undo the test.
+constexpr double kNegligibleDecrease = 100 * kChangeTolerance;
+
+// A millionth of a loss whose scale is 1e-12.
+constexpr double kVanishingLoss = 1e-18;
 
 // The approximate Wolfe test can follow the gradient's rounding errors for ever. A run is at the
 // limit of precision once it has gone this many iterations without a visibly lower loss or a
@@ -29,12 +38,8 @@ void Stopping::follow(const Point& point) {
 
 void Stopping::resume_at(const Point& point) {
   follow(point);
-  ending_ = kNone;
+  enter(Stage::Running);
   idleness_ = small_changes_ = 0;
-}
-
-bool Stopping::has_stalled() const {
-  return ending_ == kAtPrecision || (ending_ == kConverged && !config_.tolerance_change);
 }
 
 void Stopping::begin(const Point& point) {
@@ -44,14 +49,27 @@ void Stopping::begin(const Point& point) {
     lowest_value_ = point.value;
     lowest_optimality_ = point.optimality;
   }
-  if (!continues || (ending_ != kNone && ending_digest_ != config_.digest)) {
+  if (!continues || (stage() != Stage::Running && stage_digest_ != config_.digest)) {
     resume_at(point);
   }
 }
 
-void Stopping::end(Ending ending) {
-  ending_ = ending;
-  ending_digest_ = config_.digest;
+void Stopping::enter(Stage stage) {
+  stage_ = static_cast<int64_t>(stage);
+  stage_digest_ = stage == Stage::Running ? 0 : config_.digest;
+}
+
+bool Stopping::has_small_gradient(const Point& point) const {
+  return !config_.tolerance_grad && point.optimality <= kGradientTolerance * std::min(1.0, scale_);
+}
+
+bool Stopping::is_vanishing(double value) const {
+  return std::abs(value) <= kVanishingLoss * std::min(1.0, scale_);
+}
+
+double Stopping::negligible_decrease(const Point& point) const {
+  return config_.tolerance_change.value_or(kNegligibleDecrease *
+                                           std::min(1.0, std::abs(point.value)));
 }
 
 bool Stopping::is_small(const Point& point, Progress progress) const {
@@ -65,9 +83,13 @@ bool Stopping::is_small(const Point& point, Progress progress) const {
 void Stopping::record(const Objective& objective, const Point& point, Progress progress) {
   follow(point);
   small_changes_ = is_small(point, progress) ? small_changes_ + 1 : 0;
-  if (small_changes_ >= (config_.tolerance_change ? 1 : kSmallChangesToConverge)) {
-    end(kConverged);
-    return;
+  const auto stretches = std::div(small_changes_, kSmallChangesToExamine);
+  if (progress.is_stationary) {
+    enter(Stage::Stationary);
+  } else if (config_.tolerance_change && small_changes_ > 0) {
+    enter(Stage::Converged);
+  } else if (stretches.rem == 0 && std::has_single_bit(static_cast<uint64_t>(stretches.quot))) {
+    enter(Stage::Slow);
   }
 
   const bool is_lower = point.value < lowest_value_ - objective.noise(point);
@@ -79,31 +101,29 @@ void Stopping::record(const Objective& objective, const Point& point, Progress p
   }
   const double tiny = kRoundingsOfTinyStep * objective.layout().epsilon() * point.magnitude;
   idleness_ += progress.parameter_change <= tiny ? kIdlenessOfTinyStep : 1;
-  if (idleness_ >= kMostIdleness) {
-    give_up(Status::PrecisionLimit, progress.possible_change);
+  if (idleness_ >= kMostIdleness && (stage() == Stage::Running || stage() == Stage::Slow)) {
+    enter(Stage::Stuck);
   }
 }
 
-// The other failures may be the closure's and pass, so the next step() tries again.
-Status Stopping::give_up(Status failure, double promised_decrease) {
-  if (failure != Status::PrecisionLimit) {
-    return failure;
-  }
-  const bool has_converged =
-      promised_decrease < config_.tolerance_change.value_or(kChangeTolerance * scale_);
-  end(has_converged ? kConverged : kAtPrecision);
-  return has_converged ? Status::ChangeTolerance : failure;
-}
-
-std::optional<Status> Stopping::verdict(const Point& point) const {
-  if (point.optimality <=
-      config_.tolerance_grad.value_or(kGradientTolerance * std::min(1.0, scale_))) {
+std::optional<Outcome> Stopping::verdict(const Point& point) const {
+  if (point.optimality <= config_.tolerance_grad.value_or(0)) {
     return Status::GradientTolerance;
   }
-  if (ending_ == kNone) {
-    return std::nullopt;
+  switch (stage()) {
+    case Stage::Stationary:
+      return Status::GradientTolerance;
+    case Stage::Converged:
+      return Status::ChangeTolerance;
+    case Stage::AtPrecision:
+      return Status::PrecisionLimit;
+    case Stage::AtKink:
+      return Outcome(Status::PrecisionLimit, Cause::Kink);
+    case Stage::IllConditioned:
+      return Outcome(Status::PrecisionLimit, Cause::Scaling);
+    default:
+      return std::nullopt;
   }
-  return ending_ == kConverged ? Status::ChangeTolerance : Status::PrecisionLimit;
 }
 
 void Stopping::transfer(StateArchive& archive) {
@@ -114,8 +134,8 @@ void Stopping::transfer(StateArchive& archive) {
   archive.magnitude("lowest_grad_norm", lowest_optimality_);
   archive.count("idleness", idleness_);
   archive.count("small_changes", small_changes_);
-  archive.integer("ending", ending_, kAtPrecision);
-  archive.count("ending_digest", ending_digest_);
+  archive.integer("ending", stage_, static_cast<int64_t>(Stage::Stuck));
+  archive.count("ending_digest", stage_digest_);
 }
 
 }  // namespace torchqn::detail

@@ -83,7 +83,7 @@ void Closure::clear_gradients() const {
     hooks_.clear_gradients();
   }
   for (const Tensor& leaf : leaves()) {
-    leaf.mutable_grad().reset();
+    slots_.clear(leaf);
   }
 }
 
@@ -108,24 +108,53 @@ Tensor Closure::call() const {
   return loss;
 }
 
-Closure::Result Closure::evaluate(double loss_scale, bool keep_graph) const {
+bool Closure::has_outdated_layout(bool may_drop) const {
+  slots_.find_hand_set(layout_, may_drop);
+  return layout_.compare(layout_.listed()) != Layout::Change::None;
+}
+
+void Closure::backward(const Tensor& loss, double loss_scale, bool may_be_done) const try {
+  (loss_scale == 1 ? loss : loss * loss_scale).backward();
+} catch (const c10::Error& error) {
+  // The closure has used up the graph, so the zeros that it left are the gradient.
+  if (!may_be_done || error.msg().find("a second time") == std::string::npos) {
+    throw;
+  }
+}
+
+Closure::Result Closure::evaluate(double loss_scale, bool keep_graph, bool is_first) const {
   RECORD_USER_SCOPE("torchqn::closure");
   const at::AutoGradMode enable_grad(true);
-  clear_gradients();
+  // The gradients of stand-ins are not the user's.
+  const bool learns = is_first && !hooks_.clear_gradients;
+  if (learns) {
+    slots_.open(layout_);
+  } else {
+    clear_gradients();
+  }
   Result result;
   result.loss = call();
+  const GradientSlots::Use use = learns ? slots_.settle(result.loss) : GradientSlots::Use();
+  if (learns && (has_outdated_layout(/*may_drop=*/result.loss.defined()) || use.must_repeat)) {
+    result.is_outdated = true;
+    return result;
+  }
   std::vector<Tensor> gradients = stored_gradients();
-  if (any_defined(gradients)) {
+  if (any_defined(gradients) && !use.is_unclear) {
     TORCH_CHECK_VALUE(result.loss.defined(), "the closure must return the loss, got None");
   } else if (result.loss.defined() && !gradients.empty()) {
     result.left_graph = result.loss.requires_grad();
     result.is_detached = !result.left_graph;
-    result.has_graph = result.left_graph && keep_graph && !has_backward_hooks(layout_);
+    result.has_graph =
+        result.left_graph && keep_graph && !use.is_unclear && !has_backward_hooks(layout_);
     if (result.has_graph) {
       gradients = gradients_with_graph(result.loss, leaves());
     } else if (result.left_graph) {
-      (loss_scale == 1 ? result.loss : result.loss * loss_scale).backward();
+      backward(result.loss, loss_scale, use.is_unclear);
       gradients = stored_gradients();
+    }
+    if (use.is_unclear) {
+      slots_.keep_buffers_if_zero();
     }
   }
   result.gradients = merge_aliases(gradients);
@@ -138,6 +167,10 @@ Closure::Result Closure::take_gradients() const {
   Result result;
   if (exists()) {
     result.loss = call();
+  }
+  if (has_outdated_layout(/*may_drop=*/false)) {
+    result.is_outdated = true;
+    return result;
   }
   std::vector<Tensor> gradients = stored_gradients();
   if (!any_defined(gradients) && result.loss.defined() && result.loss.requires_grad()) {
@@ -185,7 +218,8 @@ std::vector<Tensor> Closure::differentiate(TensorList gradients, TensorList dire
 bool has_backward_hooks(const Layout& layout) {
   return std::ranges::any_of(layout.parameters(), [](const Parameter& parameter) {
     const auto accumulator = torch::autograd::impl::try_get_grad_accumulator(parameter.tensor);
-    return accumulator && !accumulator->post_hooks().empty();
+    return (accumulator && !accumulator->post_hooks().empty()) ||
+           torch::autograd::impl::post_acc_grad_hooks(parameter.tensor) != nullptr;
   });
 }
 

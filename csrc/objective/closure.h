@@ -6,7 +6,7 @@
 #include <functional>
 #include <vector>
 
-#include "vectors/layout.h"
+#include "objective/gradient_slots.h"
 
 namespace torchqn::detail {
 
@@ -41,10 +41,14 @@ class Closure {
     /// The closure returned a loss that no gradient can be taken from. It is how a user marks an
     /// infeasible point if the loss is not finite, and a mistake otherwise.
     bool is_detached = false;
+    /// The call has changed which tensors are trained, or how, and has left no `gradients`.
+    bool is_outdated = false;
   };
 
-  Closure(const Layout& layout, std::function<Tensor()> function, Hooks hooks, CallerState caller)
+  Closure(const Layout& layout, GradientSlots& slots, std::function<Tensor()> function, Hooks hooks,
+          CallerState caller)
       : layout_(layout),
+        slots_(slots),
         function_(std::move(function)),
         hooks_(std::move(hooks)),
         caller_(caller) {}
@@ -52,8 +56,8 @@ class Closure {
   [[nodiscard]] bool exists() const { return static_cast<bool>(function_); }
 
   /// Clears the gradients, calls the closure, and differentiates `loss_scale * loss` unless the
-  /// closure has.
-  [[nodiscard]] Result evaluate(double loss_scale, bool keep_graph) const;
+  /// closure has. The first call of a step also shows how the closure treats the parameters.
+  [[nodiscard]] Result evaluate(double loss_scale, bool keep_graph, bool is_first) const;
 
   /// As SGD does: calls the closure if there is one, and takes the gradients that are there. Only
   /// if there are none does it differentiate the loss, and then it leaves none behind.
@@ -76,14 +80,28 @@ class Closure {
  private:
   void clear_gradients() const;
   [[nodiscard]] Tensor call() const;
+  [[nodiscard]] bool has_outdated_layout(bool may_drop) const;
+  void backward(const Tensor& loss, double loss_scale, bool may_be_done) const;
   [[nodiscard]] std::vector<Tensor> leaves() const;
   [[nodiscard]] std::vector<Tensor> merge_aliases(TensorList of_leaves) const;
   [[nodiscard]] std::vector<Tensor> stored_gradients() const;
 
   const Layout& layout_;
+  GradientSlots& slots_;
   std::function<Tensor()> function_;
   Hooks hooks_;
   CallerState caller_;
+};
+
+/// Unwinds a step whose first call of the closure has outdated the layout, as that of a lazy module
+/// does. The step starts again on a new one.
+struct LayoutOutdated : std::exception {
+  LayoutOutdated(Tensor loss, bool has_left_gradients)
+      : loss(std::move(loss)), has_left_gradients(has_left_gradients) {}
+
+  Tensor loss;
+  /// If so, the closure must not be called again, since it would add to them.
+  bool has_left_gradients;
 };
 
 bool any_defined(TensorList tensors);

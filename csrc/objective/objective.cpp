@@ -19,6 +19,7 @@ enum Flag : std::uint8_t {
   kHasGradients,
   kUsedGraph,
   kNoGraph,
+  kOutdated,
   kEpsilon,
   kFlags
 };
@@ -30,6 +31,7 @@ std::array<double, kFlags> flags_of(const Closure::Result& result) {
   flags[kHasGradients] = any_defined(result.gradients) ? 1 : 0;
   flags[kUsedGraph] = result.left_graph ? 0 : 1;
   flags[kNoGraph] = result.has_graph ? 0 : 1;
+  flags[kOutdated] = result.is_outdated ? 1 : 0;
   flags[kEpsilon] = result.loss.defined() ? epsilon_of(result.loss.scalar_type()) : 0;
   return flags;
 }
@@ -91,7 +93,8 @@ Tensor Objective::apply_decay(Point& point, const Tensor& direction, Tensor& sum
 }
 
 void Objective::measure(Point& point, const Tensor& direction,
-                        const std::function<Closure::Result()>& call, const Request& also_read) {
+                        const std::function<Closure::Result()>& call, const Request& also_read,
+                        bool is_evaluated) {
   last_call_ = {};
   Closure::Result result;
   SharedOutcome outcome(space_.collectives(), "the closure", [&] { result = call(); });
@@ -116,6 +119,9 @@ void Objective::measure(Point& point, const Tensor& direction,
   also_read(readback);
   readback.fetch();
   outcome.check();
+  if (flags[kOutdated] != 0) {
+    throw LayoutOutdated(result.loss, /*has_left_gradients=*/!is_evaluated);
+  }
   TORCH_CHECK_VALUE(flags[kDetached] == 0 || !std::isfinite(point.loss),
                     "the closure gave no gradient: it must call backward(), or return a loss that "
                     "is still attached to the parameters' graph; it returned ",
@@ -142,14 +148,15 @@ void Objective::evaluate(Point& point, const Tensor& direction, bool keep_graph,
   const double first_scale = loss_scale_.value();
   const auto call = [&] {
     return closure_->evaluate(loss_scale_.value(),
-                              keep_graph && !loss_scale_.is_active() && !space_.shape().is_sharded);
+                              keep_graph && !loss_scale_.is_active() && !space_.shape().is_sharded,
+                              std::exchange(is_first_call_, false));
   };
   while (true) {
     if (evaluations_left() <= 0) {
       throw BudgetSpent();
     }
     ++report_.evaluations;
-    measure(point, direction, call, also_read);
+    measure(point, direction, call, also_read, /*is_evaluated=*/true);
     if (point.summary.is_finite() || !std::isfinite(point.loss)) {
       return;
     }
@@ -186,7 +193,8 @@ void Objective::take_gradients(Point& point, const Request& also_read) {
       [&](Readback& readback) {
         summary.request(readback, of_x);
         also_read(readback);
-      });
+      },
+      /*is_evaluated=*/false);
   point.magnitude = summary.largest();
 }
 

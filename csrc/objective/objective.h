@@ -52,7 +52,10 @@ class Objective {
   std::optional<Box> make_box(const std::vector<c10::IValue>& bounds);
   void configure(ObjectiveConfig config, std::optional<Box> box);
   /// The closure is lent for the duration of one step.
-  void begin(const Closure& closure) { closure_ = &closure; }
+  void begin(const Closure& closure) {
+    closure_ = &closure;
+    is_first_call_ = true;
+  }
   void end();
 
   /// Evaluates at the parameters as they are now, projected into the box.
@@ -100,7 +103,7 @@ class Objective {
 
   void evaluate(Point& point, const Tensor& direction, bool keep_graph, const Request& also_read);
   void measure(Point& point, const Tensor& direction, const std::function<Closure::Result()>& call,
-               const Request& also_read);
+               const Request& also_read, bool is_evaluated);
   Tensor apply_decay(Point& point, const Tensor& direction, Tensor& summary);
 
   const Layout& layout_;
@@ -111,6 +114,7 @@ class Objective {
   std::optional<Box> box_;
   LossScale loss_scale_;
   const Closure* closure_ = nullptr;
+  bool is_first_call_ = false;
   Call last_call_;
   double loss_epsilon_ = 0;
   uint64_t last_id_ = 0;

@@ -21,10 +21,12 @@ std::vector<double> numbers_by_group(const Groups& groups, std::string_view name
 
 }  // namespace
 
-BoundMethod::BoundMethod(const Groups& groups, Report report)
+BoundMethod::BoundMethod(const Groups& groups, const TensorSet& hand_set, Report report,
+                         TorchState torch_state)
     : collectives_(collectives_for(groups)),
       report_(std::move(report)),
-      layout_(groups.listed, *collectives_, groups.counts),
+      torch_state_(torch_state),
+      layout_(groups.listed, hand_set, *collectives_, groups.counts),
       workspace_(layout_, report_),
       method_(layout_.space()) {
   configure(groups);
@@ -55,33 +57,40 @@ void BoundMethod::configure(const Groups& groups) {
   workspace_.hessian.configure(method_.hvp);
 }
 
-Tensor BoundMethod::step(const Groups& groups, const Closure& closure) {
-  Reporter reporter(workspace_, {.function = groups.common().attachments().callback,
-                                 .is_on_any_rank = check_ranks(groups, layout_),
-                                 .is_running = is_in_callback_});
+BoundMethod::Result BoundMethod::step(const Groups& groups, const Closure& closure,
+                                      int64_t evaluations) {
+  Reporter reporter(workspace_, torch_state_,
+                    {.function = groups.common().attachments().callback,
+                     .is_on_any_rank = check_ranks(groups, layout_),
+                     .is_running = is_in_callback_},
+                    evaluations);
   Objective& objective = workspace_.objective;
   const Hessian::BackendGuard backends(workspace_.hessian);
-  const auto finish = [&](Status status) {
-    reporter.publish(status);
+  const auto finish = [&](Outcome outcome) {
+    reporter.publish(outcome);
     objective.restore(workspace_.current);
     objective.end();
+    return Result{.loss = reporter.first_loss(), .outcome = outcome};
   };
   objective.begin(closure);
   try {
-    finish(method_.loop->run(workspace_, method_, reporter));
-  } catch (const BudgetSpent&) {
-    finish(Status::MaxEval);
+    return finish(method_.loop->run(workspace_, method_, reporter));
+  } catch (const LayoutOutdated&) {
+    objective.end();
+    throw;
   } catch (...) {
     finish(Status::Stopped);
     throw;
   }
-  return reporter.first_loss();
 }
 
 void BoundMethod::transfer(StateArchive& archive) {
+  archive.count("n_iter", torch_state_.n_iter);
+  archive.real("prev_loss", torch_state_.prev_loss, -StateArchive::kLargest);
   for (const Counter& counter : kCounters) {
     archive.count(counter.saved_as, report_.*counter.total);
   }
+  torch_state_.func_evals = report_.total_evaluations;
   if (layout_.has_master_copy()) {
     archive.vector("master", workspace_.current.x);
   }

@@ -12,20 +12,27 @@ namespace torchqn::detail {
 /// is loaded, a new one is built beside the old, which is let go only once nothing more can fail.
 class BoundMethod {
  public:
-  BoundMethod(const Groups& groups, Report report);
+  BoundMethod(const Groups& groups, const TensorSet& hand_set, Report report = {},
+              TorchState torch_state = {});
 
   [[nodiscard]] Layout::Change compare(const Groups& groups) const;
   /// Takes the present options.
   void configure(const Groups& groups);
 
-  /// Runs the method's loop, and returns the loss at its start.
-  Tensor step(const Groups& groups, const Closure& closure);
+  struct Result {
+    /// The loss at the start.
+    Tensor loss;
+    Outcome outcome;
+  };
+  /// Runs the method's loop. The step has already called the closure `evaluations` times.
+  Result step(const Groups& groups, const Closure& closure, int64_t evaluations);
 
   [[nodiscard]] Snapshot save(const char* optimizer, bool is_padded = true);
   void load(const Snapshot& snapshot);
 
   [[nodiscard]] const Layout& layout() const { return layout_; }
   [[nodiscard]] Report& report() { return report_; }
+  [[nodiscard]] const TorchState& torch_state() const { return torch_state_; }
   [[nodiscard]] Model& model() const { return *method_.model; }
   [[nodiscard]] FlatParameters& parameters() { return workspace_.objective.parameters(); }
   /// Of the loss as the user signs it, after a step.
@@ -40,6 +47,7 @@ class BoundMethod {
 
   std::shared_ptr<const Collectives> collectives_;
   Report report_;
+  TorchState torch_state_;
   Layout layout_;
   Workspace workspace_;
   Method method_;

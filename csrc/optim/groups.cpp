@@ -97,7 +97,9 @@ std::vector<c10::IValue> values_by_group(const Groups& groups, std::string_view 
 }
 
 int64_t options_digest(const Groups& groups) {
+  // A run that the tests of format 1 have ended is thereby taken up again.
   Digest digest;
+  digest.add("examined");
   const std::vector<Option>& table = groups.common().table();
   for (size_t i = 0; i < table.size(); ++i) {
     if (const std::string_view name = table[i].name; name != "max_iter" && name != "max_eval") {

@@ -59,7 +59,7 @@ void OptimizerState::check(const Groups& groups) { const OptimizerState trial(gr
 
 void OptimizerState::reset(const Groups& groups) {
   const Access access(*this, "reset()", Access::Kind::Changes);
-  bound_ = std::make_unique<BoundMethod>(groups, Report());
+  bound_ = std::make_unique<BoundMethod>(groups, slots_.hand_set());
   report_ = Report();
   warned_statuses_ = 0;
 }
@@ -71,7 +71,8 @@ void OptimizerState::synchronize(const Groups& groups) {
     return;
   }
   // Pairs over other parameters mean nothing for these, but a move to another device keeps them.
-  auto bound = std::make_unique<BoundMethod>(groups, report_);
+  auto bound =
+      std::make_unique<BoundMethod>(groups, slots_.hand_set(), report_, bound_->torch_state());
   if (change == Layout::Change::Device) {
     bound_->configure(groups);
     bound->load(bound_->save(groups.common().optimizer_name(), /*is_padded=*/false));
@@ -84,18 +85,40 @@ Tensor OptimizerState::step(const Groups& groups, std::function<Tensor()> closur
   const Access access(*this, "step()", Access::Kind::Changes);
   synchronize(groups);
   const auto publish = c10::make_scope_exit([&] { report_ = bound_->report(); });
-  Tensor loss =
-      bound_->step(groups, Closure(bound_->layout(), std::move(closure), groups.hooks, caller));
+  // A tensor can become trainable and get its shape, and a zeroed gradient be given back.
+  constexpr int kMostStarts = 4;
+  int64_t evaluations = 0;
+  for (int start = 0; start < kMostStarts; ++start) {
+    try {
+      const auto close = c10::make_scope_exit([&] { slots_.close(bound_->layout()); });
+      const auto [loss, outcome] = bound_->step(
+          groups, Closure(bound_->layout(), slots_, closure, groups.hooks, caller), evaluations);
+      warn_once(groups, outcome);
+      return loss;
+    } catch (const LayoutOutdated& change) {
+      if (!change.has_left_gradients) {
+        evaluations = bound_->report().evaluations;
+      } else if (closure) {
+        closure = [loss = change.loss] { return loss; };
+      }
+      synchronize(groups);
+    }
+  }
+  TORCH_CHECK_VALUE(
+      false,
+      "the closure changes the shape, dtype, device or requires_grad of a parameter at every call");
+}
 
-  const Report& report = bound_->report();
-  const uint32_t bit = 1U << static_cast<unsigned>(report.status);
-  if (is_stuck(report.status) &&
+void OptimizerState::warn_once(const Groups& groups, Outcome outcome) {
+  const uint32_t bit = 1U << static_cast<unsigned>(outcome.status);
+  if (outcome.needs_warning() &&
       (std::exchange(warned_statuses_, warned_statuses_ | bit) & bit) == 0) {
     TORCH_WARN("torchqn.", groups.common().optimizer_name(), " stopped with status '",
-               report.status, "'. ", report.message);
+               outcome.status, "'. ", bound_->report().message);
   }
-  return loss;
 }
+
+TorchState OptimizerState::torch_state() const { return bound_->torch_state(); }
 
 const Report& OptimizerState::report() const {
   const bool is_in_callback =
@@ -114,7 +137,10 @@ void OptimizerState::check_origin(const Fields& shared, const OptionTable& optio
 
 void OptimizerState::load(const Groups& groups, const Snapshot& snapshot) {
   const Access access(*this, "loading", Access::Kind::Changes);
-  auto bound = std::make_unique<BoundMethod>(groups, Report());
+  // The old method refers to the same set, so the old one is put back if loading fails.
+  TensorSet earlier = std::exchange(slots_.hand_set(), hand_set_in(snapshot, groups.listed));
+  auto undo = c10::make_scope_exit([&] { slots_.hand_set() = std::move(earlier); });
+  auto bound = std::make_unique<BoundMethod>(groups, slots_.hand_set());
   // Each rank checks its own shards, and none may go on with a state that another has refused.
   const VectorSpace& space = bound->layout().space();
   SharedOutcome outcome(space.collectives(), "loading", [&] { bound->load(snapshot); });
@@ -124,6 +150,7 @@ void OptimizerState::load(const Groups& groups, const Snapshot& snapshot) {
     readback.fetch();
   }
   outcome.check();
+  undo.release();
   bound_ = std::move(bound);
   report_ = bound_->report();
 }

@@ -7,6 +7,7 @@
 #include <thread>
 
 #include "checkpoint/snapshot.h"
+#include "loop/reporter.h"
 #include "optim/groups.h"
 
 namespace torchqn::detail {
@@ -28,6 +29,8 @@ class TORCHQN_API OptimizerState {
 
   Tensor step(const Groups& groups, std::function<Tensor()> closure);
   [[nodiscard]] const Report& report() const;
+  /// For the thread that is in step(), or between calls.
+  [[nodiscard]] TorchState torch_state() const;
   [[nodiscard]] std::vector<Tensor> final_gradients() const;
   void reset(const Groups& groups);
 
@@ -47,10 +50,12 @@ class TORCHQN_API OptimizerState {
 
   /// Brings the method in line with the groups.
   void synchronize(const Groups& groups);
+  void warn_once(const Groups& groups, Outcome outcome);
   [[nodiscard]] Tensor apply_inverse(TensorList tensors) const;
   /// A flat vector as one tensor like each parameter.
   [[nodiscard]] std::vector<Tensor> like_parameters(const Tensor& vector) const;
 
+  GradientSlots slots_;
   std::unique_ptr<BoundMethod> bound_;
   /// A copy of the method's, at an address that outlasts it.
   Report report_;

@@ -127,7 +127,8 @@ class Binding {
   }
 
   py::object step(const py::list& param_groups, py::handle shards, py::handle closure,
-                  py::handle callback, const std::shared_ptr<GradScaler>& scaler) {
+                  py::handle callback, const std::shared_ptr<GradScaler>& scaler,
+                  py::handle state) {
     PythonGroups python_groups(*defaults_, param_groups, shards);
     python_groups.attachments().grad_scaler = scaler;
     if (!callback.is_none()) {
@@ -137,6 +138,7 @@ class Binding {
       };
     }
     std::optional<bool> is_number;
+    int64_t calls = state_->torch_state().func_evals;
     std::function<Tensor()> function;
     if (!closure.is_none()) {
       function = [&] {
@@ -144,6 +146,7 @@ class Binding {
         // When a backward written in Python raises, autograd also sets Python's error indicator. If
         // the optimizer has handled that exception and evaluates again, it is still set.
         PyErr_Clear();
+        show(state, calls++);
         const py::object result = closure();
         is_number = is_number.value_or(!THPVariable_Check(result.ptr()));
         return to_loss(result);
@@ -159,10 +162,16 @@ class Binding {
 
   [[nodiscard]] py::tuple report() const { return to_tuple(state_->report()); }
 
-  [[nodiscard]] py::dict totals() const {
-    const Report& report = state_->report();
-    return py::dict(py::arg("n_iter") = report.total_iterations,
-                    py::arg("func_evals") = report.total_evaluations);
+  /// Writes what torch.optim.LBFGS keeps in the state of its first parameter.
+  void show(py::handle state, int64_t calls = 0) const {
+    // Made once, because this runs before every call of the closure. They are never freed.
+    static const std::array<PyObject*, 3> names = {PyUnicode_InternFromString("n_iter"),
+                                                   PyUnicode_InternFromString("func_evals"),
+                                                   PyUnicode_InternFromString("prev_loss")};
+    const detail::TorchState own = state_->torch_state();
+    state[names[0]] = own.n_iter;
+    state[names[1]] = calls > 0 ? calls : own.func_evals;
+    state[names[2]] = own.prev_loss;
   }
 
   [[nodiscard]] std::vector<Tensor> gradients() const { return state_->final_gradients(); }
@@ -267,7 +276,7 @@ PYBIND11_MODULE(_C, module) {
       .def("check", translating(&Binding::check))
       .def("step", translating(&Binding::step))
       .def("report", &Binding::report)
-      .def("totals", &Binding::totals)
+      .def("show", [](const Binding& binding, py::handle state) { binding.show(state); })
       .def("gradients", &Binding::gradients)
       .def("reset", translating(&Binding::reset))
       .def("save", translating(&Binding::save))

@@ -43,10 +43,20 @@ void check_trainable(const Tensor& tensor, size_t position) {
   TORCH_CHECK_TYPE(tensor.layout() == at::kStrided && !tensor.is_nested(), "parameter ", position,
                    " must be a dense tensor, got layout ", tensor.layout(),
                    "; only gradients may be sparse");
+  TORCH_CHECK_VALUE(!tensor.is_conj() && !tensor.is_neg(), "parameter ", position,
+                    " is a conjugated or negated view, whose memory holds other values; call "
+                    "resolve_conj() or resolve_neg() on it");
   for (int64_t dim = 0; dim < tensor.dim() && tensor.numel() > 0; ++dim) {
     TORCH_CHECK_VALUE(tensor.size(dim) == 1 || tensor.stride(dim) != 0, "parameter ", position,
                       " is an expanded view, whose elements share memory; clone it");
   }
+}
+
+/// Null for a tensor that has no memory, or whose device need not have addresses.
+const void* address_of(const Tensor& tensor) {
+  const bool has_address = tensor.numel() > 0 && (tensor.is_cpu() || tensor.is_cuda()) &&
+                           tensor.has_storage() && tensor.storage().data() != nullptr;
+  return has_address ? tensor.const_data_ptr() : nullptr;
 }
 
 /// Finds the parameters that are distinct tensors on the same memory.
@@ -56,10 +66,10 @@ class AliasFinder {
   /// `tensor` is remembered as the next parameter.
   std::optional<size_t> find(const Tensor& tensor, size_t position,
                              const std::vector<Parameter>& parameters) {
-    if (tensor.numel() == 0 || !(tensor.is_cpu() || tensor.is_cuda())) {
+    if (address_of(tensor) == nullptr) {
       return std::nullopt;
     }
-    const auto [entry, is_new] = by_address_.emplace(tensor.const_data_ptr(), parameters.size());
+    const auto [entry, is_new] = by_address_.emplace(address_of(tensor), parameters.size());
     if (is_new) {
       return std::nullopt;
     }
@@ -85,8 +95,12 @@ Tensor real_view(const Tensor& tensor) {
   return tensor.is_complex() ? at::view_as_real(tensor.detach().resolve_conj()) : tensor;
 }
 
-Layout::Layout(std::vector<Listed> listed, const Collectives& collectives, bool counts)
-    : listed_(std::move(listed)), slicing_(collectives, 0), space_(collectives, {}, {}) {
+Layout::Layout(std::vector<Listed> listed, const TensorSet& hand_set,
+               const Collectives& collectives, bool counts)
+    : listed_(std::move(listed)),
+      hand_set_(hand_set),
+      slicing_(collectives, 0),
+      space_(collectives, {}, {}) {
   find_parameters(collectives.is_distributed());
   place_parameters(collectives, counts);
 }
@@ -97,11 +111,12 @@ void Layout::find_parameters(bool is_distributed) {
   for (size_t position = 0; position < listed_.size(); ++position) {
     const Tensor& tensor = listed_[position].tensor;
     TORCH_CHECK_VALUE(tensor.defined(), "parameter ", position, " is undefined");
-    forms_.push_back({.is_trainable = tensor.requires_grad(),
+    forms_.push_back({.is_trainable = is_to_train(tensor),
                       .dtype = tensor.scalar_type(),
                       .device = tensor.device(),
-                      .shape = tensor.sizes().vec()});
-    if (!tensor.requires_grad() || !seen.insert(tensor.unsafeGetTensorImpl()).second) {
+                      .shape = tensor.sizes().vec(),
+                      .address = address_of(tensor)});
+    if (!is_to_train(tensor) || !seen.insert(tensor.unsafeGetTensorImpl()).second) {
       continue;
     }
     check_trainable(tensor, position);
@@ -181,11 +196,12 @@ Layout::Change Layout::compare(const std::vector<Listed>& listed) const {
     return Change::Other;
   }
   Change change = Change::None;
+  bool has_new_memory = false;
   for (size_t i = 0; i < listed.size(); ++i) {
     const Tensor& tensor = listed[i].tensor;
     const Form& form = forms_[i];
     if (!tensor.is_same(listed_[i].tensor) || listed[i].group != listed_[i].group ||
-        listed[i].shard != listed_[i].shard || tensor.requires_grad() != form.is_trainable) {
+        listed[i].shard != listed_[i].shard || is_to_train(tensor) != form.is_trainable) {
       return Change::Other;
     }
     if (!form.is_trainable) {
@@ -197,8 +213,25 @@ Layout::Change Layout::compare(const std::vector<Listed>& listed) const {
     if (tensor.device() != form.device) {
       change = Change::Device;
     }
+    has_new_memory =
+        has_new_memory || address_of(tensor) != form.address || tensor.is_conj() || tensor.is_neg();
   }
-  return change;
+  return has_new_memory && !has_same_aliases() ? Change::Other : change;
+}
+
+// Replacing `.data` can tie two parameters together, or part them.
+bool Layout::has_same_aliases() const {
+  const Layout now(listed_, hand_set_, space_.collectives(), space_.shape().counts);
+  const auto is_same = [](const Parameter& a, const Parameter& b) {
+    return a.position == b.position && std::ranges::equal(a.aliases, b.aliases, &Tensor::is_same);
+  };
+  if (!std::ranges::equal(parameters_, now.parameters_, is_same)) {
+    return false;
+  }
+  for (size_t i = 0; i < forms_.size(); ++i) {
+    forms_[i].address = now.forms_[i].address;
+  }
+  return true;
 }
 
 at::ScalarType Layout::dtype_of(const Span& span) const {

@@ -56,7 +56,9 @@ struct Span {
 /// process has only the first kind, DDP only the second.
 class Layout {
  public:
-  Layout(std::vector<Listed> listed, const Collectives& collectives, bool counts);
+  /// `hand_set` has the tensors that are trained though they lack requires_grad. It is not copied.
+  Layout(std::vector<Listed> listed, const TensorSet& hand_set, const Collectives& collectives,
+         bool counts);
 
   enum class Change : std::uint8_t { None, Device, Other };
   [[nodiscard]] Change compare(const std::vector<Listed>& listed) const;
@@ -105,13 +107,21 @@ class Layout {
     at::ScalarType dtype;
     at::Device device;
     std::vector<int64_t> shape;
+    /// As last seen. It decides which tensors are aliases.
+    mutable const void* address;
   };
 
+  [[nodiscard]] bool is_to_train(const Tensor& tensor) const {
+    return tensor.requires_grad() ||
+           (!hand_set_.empty() && hand_set_.contains(tensor.unsafeGetTensorImpl()));
+  }
+  [[nodiscard]] bool has_same_aliases() const;
   void find_parameters(bool is_distributed);
   at::TensorOptions choose_options();
   void place_parameters(const Collectives& collectives, bool counts);
 
   std::vector<Listed> listed_;
+  const TensorSet& hand_set_;
   std::vector<Form> forms_;
   std::vector<Parameter> parameters_;
   std::vector<Span> spans_;

@@ -14,7 +14,7 @@ namespace torchqn {
 enum class Status : std::uint8_t {
   GradientTolerance,  ///< The largest gradient entry is within `tolerance_grad`.
   ChangeTolerance,    ///< The loss or the parameters change by less than `tolerance_change`.
-  PrecisionLimit,     ///< Rounding hides any further progress.
+  PrecisionLimit,     ///< No step makes further progress. The message names the cause.
   MaxIter,            ///< `max_iter` iterations are done, or a callback sees a step under way.
   MaxEval,            ///< The closure has been called `max_eval` times.
   Stopped,            ///< A callback, an exception, or a closure with no loss ended the step.

@@ -190,5 +190,33 @@ TEST(Minimize, FindsABoundedMinimumAndLeavesTheStart) {
   EXPECT_LT(minimize<SSBroyden>(rosenbrock, start).fun, 1e-14);
 }
 
+TEST(Report, DoesNotClaimConvergenceFarFromTheMinimum) {
+  const Tensor x = torch::tensor({-1200.0F, 1000.0F}).requires_grad_();
+  LBFGS optimizer({x}, LBFGSOptions().max_iter(5000).max_eval(3000));
+  optimizer.step([&] { return rosenbrock(x); });
+  EXPECT_TRUE(optimizer.report().loss < 1e-6 || !optimizer.report().converged)
+      << optimizer.report();
+}
+
+TEST(Report, SaysThatTheLossOfAnotherModelTrainsNothing) {
+  const Bowl other;
+  LBFGS optimizer(Bowl().params);
+  other.train(optimizer, 1);
+  EXPECT_FALSE(optimizer.report().converged);
+  EXPECT_TRUE(optimizer.report().message.starts_with("Nothing was trained"));
+}
+
+TEST(Gradients, MayBeWrittenInPlaceForATensorWithoutRequiresGrad) {
+  const Tensor x = at::zeros({2}, at::kDouble);
+  const Tensor buffer = x.mutable_grad() = at::zeros_like(x);
+  LBFGS optimizer({x});
+  optimizer.step([&] {
+    x.grad().copy_(2 * (x - 3));
+    return (x - 3).square().sum();
+  });
+  EXPECT_TRUE(optimizer.report().converged && x.allclose(at::full_like(x, 3)));
+  EXPECT_TRUE(x.grad().is_same(buffer));
+}
+
 }  // namespace
 }  // namespace torchqn::test

@@ -51,6 +51,20 @@ struct UnderWay {
   std::unique_ptr<Optimizer> optimizer;
 };
 
+void expect_loads_whole(const Recipe& recipe, const std::filesystem::path& path) {
+  const UnderWay run(recipe);
+  std::ostringstream bytes;
+  bytes << std::ifstream(path, std::ios::binary).rdbuf();
+  const auto optimizer = recipe.make(run.bowl.params);
+  load_bytes(*optimizer, bytes.str());
+  Archive expected = entries_of(bytes.str());
+  expected["format_version"] = 2;
+  expect_same_entries(entries_of(saved_bytes(*optimizer)), expected);
+  const auto before = run.bowl.loss().item<double>();
+  run.bowl.train(*optimizer, 30);
+  EXPECT_LE(run.bowl.loss().item<double>(), before + 1e-12);
+}
+
 class SavedState : public testing::TestWithParam<Recipe> {};
 
 TEST_P(SavedState, ResumesBitForBit) {
@@ -67,21 +81,19 @@ TEST_P(SavedState, ResumesBitForBit) {
 
 // The files were written by this test, run with TORCHQN_WRITE_SAVED_STATES set. Those of a released
 // format must never be written again.
-TEST_P(SavedState, OfFormatOneLoadsWhole) {
-  const auto path =
-      std::filesystem::path(TORCHQN_SAVED_STATES) / "format_1" / (GetParam().name + ".archive");
-  const UnderWay run(GetParam());
-  if (std::getenv("TORCHQN_WRITE_SAVED_STATES") != nullptr && !std::filesystem::exists(path)) {
-    std::ofstream(path, std::ios::binary) << saved_bytes(*run.optimizer);
+TEST_P(SavedState, OfEachFormatLoadsWhole) {
+  const auto path = [](const char* format) {
+    return std::filesystem::path(TORCHQN_SAVED_STATES) / format / (GetParam().name + ".archive");
+  };
+  if (std::getenv("TORCHQN_WRITE_SAVED_STATES") != nullptr &&
+      !std::filesystem::exists(path("format_2"))) {
+    std::ofstream(path("format_2"), std::ios::binary)
+        << saved_bytes(*UnderWay(GetParam()).optimizer);
   }
-  std::ostringstream bytes;
-  bytes << std::ifstream(path, std::ios::binary).rdbuf();
-  const auto optimizer = GetParam().make(run.bowl.params);
-  load_bytes(*optimizer, bytes.str());
-  expect_same_entries(entries_of(saved_bytes(*optimizer)), entries_of(bytes.str()));
-  const auto before = run.bowl.loss().item<double>();
-  run.bowl.train(*optimizer, 30);
-  EXPECT_LE(run.bowl.loss().item<double>(), before + 1e-12);
+  expect_loads_whole(GetParam(), path("format_2"));
+  if (GetParam().first_format == 1) {
+    expect_loads_whole(GetParam(), path("format_1"));
+  }
 }
 
 INSTANTIATE_TEST_SUITE_P(Each, SavedState, testing::ValuesIn(all_recipes()),

@@ -11,6 +11,7 @@ import json
 import pickle
 import re
 import sys
+import types
 import typing
 from pathlib import Path
 
@@ -24,6 +25,11 @@ KNOWN_BASES = (torch.optim.Optimizer, torchqn.Optimizer, str, tuple, enum.Enum)
 
 
 def signature_of(function):
+    """Of the calls that it accepts, whatever a `__signature__` shows."""
+    if inspect.isfunction(function):
+        code = inspect.unwrap(function)
+        function = types.FunctionType(code.__code__, {}, None, code.__defaults__, code.__closure__)
+        function.__kwdefaults__ = code.__kwdefaults__
     return [
         [own.name, own.kind.name, None if own.default is own.empty else repr(own.default)]
         for own in inspect.signature(function).parameters.values()

@@ -49,7 +49,8 @@ def test_a_nan_gradient_under_a_finite_loss_is_rejected(make):
             x.grad[0] = math.nan
         return loss
 
-    assert train(make([x], hvp="finite_difference"), closure).converged
+    # From starts near this one, MLBFGS takes 130 to 240 iterations.
+    assert train(make([x], hvp="finite_difference"), closure, 15).converged
     assert x.tolist() == pytest.approx([1, 1], abs=1e-5)
 
 

@@ -56,11 +56,12 @@ def test_frozen_unused_and_empty_tensors_and_groups_are_harmless(make):
 
 
 @over(DEFAULTS)
-def test_nothing_to_train_is_converged(make):
+def test_nothing_to_train_is_reported(make):
     frozen = torch.ones(2)
     optimizer = make([frozen])
-    assert optimizer.step(frozen.sum) == 2
-    assert optimizer.report.converged
+    with pytest.warns(UserWarning, match="Nothing was trained"):
+        assert optimizer.step(frozen.sum) == 2
+    assert not optimizer.report.converged
     optimizer.load_state_dict(optimizer.state_dict())
 
 

@@ -3,13 +3,23 @@ import io
 import math
 import os
 import pickle
+from functools import partial
 from pathlib import Path
 
 import pytest
 import torch
 
 import torchqn
-from problems import ALL, Bowl, assert_same_state, flat, one_at_a_time, over, train
+from problems import (
+    ALL,
+    Bowl,
+    assert_same_state,
+    assert_state_kept,
+    flat,
+    one_at_a_time,
+    over,
+    train,
+)
 
 SAVED = Path(__file__).parents[1] / "saved"
 
@@ -48,22 +58,38 @@ def test_a_saved_copied_or_pickled_run_goes_on_bit_for_bit(make, dtype):
         assert_same_state(twin.state_dict(), optimizer.state_dict())
 
 
+@pytest.mark.parametrize("path", sorted(SAVED.glob("format_1/*.pt")), ids=lambda path: path.stem)
+def test_state_of_format_1_loads_whole(path):
+    assert_loads_whole(ALL[path.stem], path, assert_state_kept)
+
+
 @over(ALL)
-def test_state_of_format_1_loads_whole(make, request):
+def test_state_of_the_present_format_loads_whole(make, request):
     # Written by this test, run with TORCHQN_WRITE_SAVED_STATES set. The files of a released format
     # must never be written again.
-    path = SAVED / "format_1" / f"{request.node.callspec.id}.pt"
+    path = SAVED / "format_2" / f"{request.node.callspec.id}.pt"
     if "TORCHQN_WRITE_SAVED_STATES" in os.environ and not path.exists():
-        problem, optimizer = under_way(make, 3)
+        problem, optimizer = under_way(partial(make, **shortened(make)), 3)
         saved = {"params": copy.deepcopy(problem.params), "optimizer": optimizer.state_dict()}
         train(optimizer, problem, 1)
         torch.save({**saved, "next": flat(problem.params)}, path)
+    assert_loads_whole(make, path, assert_same_state)
+
+
+def shortened(make):
+    """A history is saved with all its slots, so a short one keeps the file small."""
+    return (
+        {"history_size": 4} if (make(Bowl().params).defaults.get("history_size") or 0) > 4 else {}
+    )
+
+
+def assert_loads_whole(make, path, compare):
     saved = torch.load(path, weights_only=True)
     problem = Bowl()
     problem.params = saved["params"]
     optimizer = make(problem.params)
     optimizer.load_state_dict(saved["optimizer"])
-    assert_same_state(optimizer.state_dict(), saved["optimizer"])
+    compare(optimizer.state_dict(), saved["optimizer"])
     train(optimizer, problem, 1)
     # Finite differences magnify the rounding of another CPU.
     torch.testing.assert_close(flat(problem.params), saved["next"], rtol=1e-8, atol=0)
@@ -184,7 +210,7 @@ def adam_state():
             "option 'lr' of group 0 is missing",
         ),
         (lambda good: edited(good, ["state", 1], {}), "parameter 1 is trainable, but has no saved"),
-        (lambda good: edited(good, ["state", 0, "format_version"], 2), "reads only version 1"),
+        (lambda good: edited(good, ["state", 0, "format_version"], 3), "versions 1 to 2"),
         (lambda good: edited(good, ["state", 0, "gram", (0, 1)], 5), "not symmetric"),
         (
             lambda good: edited(good, ["state", 0, "gram"], -good["state"][0]["gram"]),

@@ -1,6 +1,7 @@
 """Limited-memory BFGS and its forms for noisy gradients."""
 
-from typing import Literal
+from collections.abc import Callable
+from typing import Any, Literal
 
 import torch
 from torch.optim.optimizer import ParamsT
@@ -165,3 +166,7 @@ class StochasticMLBFGS(HessianOptimizer):
         **options: Unpack[CommonOptions],
     ) -> None:
         super().__init__(params, arguments(locals()))
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Takes one step from the gradients that are there, after calling the closure if given."""
+        return self._step(closure)

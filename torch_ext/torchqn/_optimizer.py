@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -36,14 +37,24 @@ _ATTACHMENTS = {
 }
 
 
-def _asks_to_stop(callback: Callback, fields: tuple[Any, ...]) -> bool:
+def wants_to_stop(callback: Callback, report: Report) -> bool:
     try:
-        answer = callback(report_from(fields))
+        answer = callback(report)
     except StopIteration:
         return True
     # Not any true value: a lambda that logs may well return a count of characters.
     is_scalar = getattr(answer, "shape", None) == ()
     return (answer.item() if is_scalar and hasattr(answer, "item") else answer) is True
+
+
+def _asks_to_stop(callback: Callback, fields: tuple[Any, ...]) -> bool:
+    return wants_to_stop(callback, report_from(fields))
+
+
+def _with_required_closure(step: Callable[..., Any]) -> inspect.Signature:
+    signature = inspect.signature(step)
+    own, closure = signature.parameters.values()
+    return signature.replace(parameters=[own, closure.replace(default=closure.empty)])
 
 
 class Optimizer(torch.optim.Optimizer):
@@ -98,6 +109,7 @@ class Optimizer(torch.optim.Optimizer):
             self._name, self.param_groups, self._shards, self._process_group, reduce_gradients
         )
         self._may_lack_group = self._process_group is None and torch.distributed.is_available()
+        self._may_accumulate = True
         self._warn_of_lone_ranks()
         self._show_totals()
 
@@ -112,13 +124,45 @@ class Optimizer(torch.optim.Optimizer):
                     stacklevel=3,
                 )
 
+    def _warn_of_accumulation(self, closure: object) -> None:
+        # Lightning binds its module to the closure. The library notices only from the second step.
+        for bound in getattr(closure, "args", ()) if isinstance(closure, partial) else ():
+            batches = getattr(getattr(bound, "_trainer", None), "accumulate_grad_batches", 1)
+            if batches != 1 and self._needs_closure(self.defaults):
+                self._may_accumulate = False
+                warnings.warn(
+                    f"{self._name} evaluates the closure at many points, and Lightning's covers "
+                    f"only the last of the accumulate_grad_batches={batches} batches. Gradient "
+                    "accumulation discards the others: use one large batch, or manual "
+                    "optimization with a closure that goes through them all.",
+                    stacklevel=4,
+                )
+
+    def _first_state(self) -> dict[str, Any]:
+        first = next((group["params"][0] for group in self.param_groups if group["params"]), None)
+        return {} if first is None else self.state[first]
+
     def _show_totals(self) -> None:
         # Programs written for torch.optim.LBFGS read these. Besides, torch.distributed.checkpoint
         # takes a made-up step if it finds `state` empty.
-        for group in self.param_groups:
-            if group["params"]:
-                self.state[group["params"][0]].update(self._binding.totals())
-                return
+        self._binding.show(self._first_state())
+
+    @property
+    def _params(self) -> list[Tensor]:
+        """Like the next, it is private to torch.optim.LBFGS, and programs use it all the same."""
+        return listed(self.param_groups)
+
+    def _gather_flat_grad(self) -> Tensor:
+        gradients = [
+            torch.zeros_like(param) if param.grad is None else param.grad.to_dense()
+            for param in self._params
+        ]
+        return torch.cat(
+            [
+                (torch.view_as_real(own.resolve_conj()) if own.is_complex() else own).reshape(-1)
+                for own in gradients
+            ]
+        )
 
     @property
     def report(self) -> Report:
@@ -136,9 +180,17 @@ class Optimizer(torch.optim.Optimizer):
             closure: Computes and returns the loss. It may call ``backward()``, or leave that to
                 the optimizer, which can then take exact Hessian products.
         """
+        return self._step(closure)
+
+    # neurodiffeq passes a closure only to a step() whose signature demands one, as torch's does.
+    step.__signature__ = _with_required_closure(step)  # type: ignore[attr-defined]
+
+    def _step(self, closure: Callable[[], Any] | None) -> Any:
         if not (closure is None or callable(closure)):
             raise TypeError(f"closure must be a function that returns the loss, got {closure!r}")
         self._warn_of_lone_ranks()
+        if self._may_accumulate:
+            self._warn_of_accumulation(closure)
         callback = None if self.callback is None else partial(_asks_to_stop, self.callback)
         link = None
         if closure is not None and self.grad_scaler is not None and self.grad_scaler.is_enabled():
@@ -147,7 +199,7 @@ class Optimizer(torch.optim.Optimizer):
         try:
             loss_scale = None if link is None else link.loss_scale
             return self._binding.step(
-                self.param_groups, self._shards, closure, callback, loss_scale
+                self.param_groups, self._shards, closure, callback, loss_scale, self._first_state()
             )
         finally:
             self._show_totals()
@@ -174,7 +226,7 @@ class Optimizer(torch.optim.Optimizer):
 
     def _saved_state(self) -> dict[str, Any]:
         fields = self._binding.save(self.param_groups, self._shards)
-        return _state_dict.pack(self.param_groups, *fields)
+        return _state_dict.pack(self.param_groups, *fields, self.state)
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of the state, of only tensors and plain values (docs/checkpoints.md).
@@ -198,11 +250,14 @@ class Optimizer(torch.optim.Optimizer):
         shared = _state_dict.shared_fields(state_dict)
         self._binding.check_origin(shared)
         groups, own = _state_dict.unpack(state_dict, self.param_groups)
+        entries = _state_dict.users_entries(state_dict, self.param_groups)
         self._binding.load(groups, self._shards, shared, own)
         # In place, because schedulers and other callers may hold on to the groups.
         for group, loaded in zip(self.param_groups, groups, strict=True):
             group.clear()
             group.update(loaded)
+        self.state.clear()
+        self.state.update(entries)
         self._show_totals()
         for after in self._optimizer_load_state_dict_post_hooks.values():
             after(self)

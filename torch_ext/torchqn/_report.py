@@ -11,7 +11,7 @@ class Status(str, Enum):
     Attributes:
         GRADIENT_TOLERANCE: The largest gradient entry is within ``tolerance_grad``.
         CHANGE_TOLERANCE: The loss or the parameters change by less than ``tolerance_change``.
-        PRECISION_LIMIT: Rounding hides any further progress.
+        PRECISION_LIMIT: No step makes further progress. The message names the cause.
         MAX_ITER: ``max_iter`` iterations are done, or a callback sees a step under way.
         MAX_EVAL: The closure has been called ``max_eval`` times.
         STOPPED: A callback, an exception, or a closure with no loss ended the step.

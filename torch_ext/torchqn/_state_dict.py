@@ -9,18 +9,48 @@ from copy import deepcopy
 from itertools import count
 from typing import Any, TypeAlias
 
+from torch import Tensor
+
 from ._shards import like_parameter, listed, local_part
 
 Fields: TypeAlias = dict[str, Any]
 
+# What ``optimizer.state`` shows of the library's own state, as torch.optim.LBFGS does.
+_SHOWN = ("n_iter", "func_evals", "prev_loss")
+# Maps the keys under which a parameter's other entries were saved to their own.
+_USERS_KEYS = "users_keys"
 
-def pack(groups: list[Fields], shared: Fields, own: list[Fields], options: list[Fields]) -> Fields:
-    state = {
+
+def _add_users_entries(
+    state: dict[Any, Any], params: list[Tensor], live: Mapping[Any, Any]
+) -> None:
+    for index, param in enumerate(params):
+        shown = _SHOWN if index == 0 else ()
+        for name, value in live.get(param, {}).items():
+            if name not in shown:
+                fields = state.setdefault(index, {})
+                key = f"users_{name}" if name in fields else name
+                fields[key] = value
+                fields.setdefault(_USERS_KEYS, {})[key] = name
+    state.update((key, value) for key, value in live.items() if isinstance(key, str))
+
+
+def pack(
+    groups: list[Fields],
+    shared: Fields,
+    own: list[Fields],
+    options: list[Fields],
+    live: Mapping[Any, Any],
+) -> Fields:
+    state: dict[Any, Any] = {
         index: {name: like_parameter(value, param) for name, value in fields.items()}
         for index, (param, fields) in enumerate(zip(listed(groups), own, strict=True))
         if fields
     }
     state.setdefault(min(state, default=0), {}).update(shared)
+    # Programs look for these under the first parameter, whether or not it is frozen.
+    state.setdefault(0, {}).update({name: shared[name] for name in _SHOWN})
+    _add_users_entries(state, listed(groups), live)
     indices = count()
     saved_groups = [
         {**group, **plain, "params": [next(indices) for _ in group["params"]]}
@@ -37,11 +67,21 @@ def _refuse_unless(condition: bool, reason: str) -> None:
 def shared_fields(state_dict: Any) -> Fields:
     state = state_dict.get("state") if isinstance(state_dict, Mapping) else None
     _refuse_unless(
-        isinstance(state, Mapping) and all(isinstance(own, Mapping) for own in state.values()),
+        isinstance(state, Mapping),
         "it must be a dict whose 'state' has a dict for each parameter, as state_dict() returns",
     )
     assert state is not None
-    return next((dict(fields) for fields in state.values() if "format_version" in fields), {})
+    entries = (fields for fields in state.values() if isinstance(fields, Mapping))
+    return next((_ours(fields) for fields in entries if "format_version" in fields), {})
+
+
+def _ours(fields: Mapping[str, Any]) -> Fields:
+    users = fields.get(_USERS_KEYS, {})
+    _refuse_unless(
+        isinstance(users, Mapping) and users.keys() <= fields.keys(),
+        f"'{_USERS_KEYS}' must be a dict whose keys are those of other entries",
+    )
+    return {name: value for name, value in fields.items() if name not in users}
 
 
 def unpack(
@@ -68,5 +108,22 @@ def unpack(
         new_groups.append({**names, **deepcopy(dict(saved)), "params": group["params"]})
         for key in keys:
             fields = state_dict["state"].get(key, {})
-            own.append({name: local_part(value) for name, value in fields.items()})
+            _refuse_unless(
+                isinstance(fields, Mapping), f"the state of parameter {key} must be a dict"
+            )
+            own.append({name: local_part(value) for name, value in _ours(fields).items()})
     return new_groups, own
+
+
+def users_entries(state_dict: Mapping[str, Any], groups: list[Fields]) -> dict[Any, Any]:
+    """A copy of what the user had put into ``optimizer.state``, once ``unpack`` has checked it."""
+    keys = [key for saved in state_dict["param_groups"] for key in saved.get("params", [])]
+    params = dict(zip(keys, listed(groups), strict=True))
+    entries: dict[Any, Any] = {}
+    for key, fields in state_dict["state"].items():
+        if key in params and _USERS_KEYS in fields:
+            names = fields[_USERS_KEYS].items()
+            entries[params[key]] = deepcopy({name: fields[saved] for saved, name in names})
+        elif key not in params and isinstance(key, str):
+            entries[key] = deepcopy(fields)
+    return entries

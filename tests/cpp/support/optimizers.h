@@ -19,6 +19,8 @@ using Tensors = std::vector<Tensor>;
 struct Recipe {
   std::string name;
   std::function<std::unique_ptr<Optimizer>(const Tensors&)> make;
+  /// The first saved format that could hold it.
+  int first_format = 1;
 
   friend std::ostream& operator<<(std::ostream& stream, const Recipe& recipe) {
     return stream << recipe.name;

@@ -1,0 +1,15 @@
+// What a file of an earlier format lacks, and what stands in for it.
+#pragma once
+
+#include "checkpoint/snapshot.h"
+
+namespace torchqn::detail {
+
+/// A change of any field's name, shape or meaning needs a new version, its part in the
+/// migration, and a saved file in the tests.
+constexpr int64_t kFormatVersion = 2;
+
+/// Takes the shared fields as they were saved, once `check_origin` has passed them.
+void migrate_shared(Fields& shared);
+
+}  // namespace torchqn::detail
