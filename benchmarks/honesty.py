@@ -1,0 +1,229 @@
+"""Counts false and missed claims of convergence, on random problems whose minima are known.
+
+Each has a start up to 1,000 units away, variables scaled over up to 12 decades and a loss over 24,
+and is solved in float32 or float64 by one of the methods with its defaults. A run has solved its
+problem if its loss, taken in float64, is within a tolerance of the least: 1e-6 in float64 and 1e-4
+in float32, times the problem's unit of loss plus that least loss.
+"""
+
+import math
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+import measuring  # noqa: F401
+
+# isort: split
+import harness
+import torchqn
+
+Array = Any
+# Of the distance from the minimum in natural units: the loss above its least, and the gradient.
+Shape = Callable[[Array], tuple[Array, Array]]
+
+METHODS = [
+    kind
+    for name in sorted(torchqn.__all__)
+    if isinstance(kind := getattr(torchqn, name), type)
+    and torchqn.Optimizer in kind.mro()[1:]
+    and kind is not torchqn.StochasticMLBFGS
+]
+TOLERANCES = {np.float32: 1e-4, np.float64: 1e-6}
+EVALUATIONS = 4000
+
+
+def _mixing(random: np.random.Generator, size: int, decades: float) -> Array:
+    """A matrix with singular values from 1 to at most 10^decades."""
+    left, right = np.linalg.qr(random.normal(size=(2, size, size)))[0]
+    return (left * np.logspace(0, random.uniform(0, decades), size)) @ right
+
+
+def _of_mixed(random: np.random.Generator, size: int, decades: float, term: Shape) -> Shape:
+    matrix = _mixing(random, size, decades)
+
+    def shape(u: Array) -> tuple[Array, Array]:
+        own = matrix.astype(u.dtype)
+        values, slopes = term(own @ u)
+        return values.sum(), slopes @ own
+
+    return shape
+
+
+def quadratic(random: np.random.Generator, size: int) -> Shape:
+    return _of_mixed(random, size, 1.5, lambda r: (r * r, 2 * r))
+
+
+def robust(random: np.random.Generator, size: int) -> Shape:
+    return _of_mixed(random, size, 1, lambda r: (np.sqrt(1 + r * r) - 1, r / np.sqrt(1 + r * r)))
+
+
+def exponential(random: np.random.Generator, size: int) -> Shape:
+    return _of_mixed(random, size, 0.5, lambda r: (np.expm1(r) - r, np.expm1(r)))
+
+
+def quartic(random: np.random.Generator, size: int) -> Shape:
+    return _of_mixed(random, size, 0.5, lambda r: (r**4, 4 * r**3))
+
+
+def absolute(random: np.random.Generator, size: int) -> Shape:
+    return _of_mixed(random, size, 0.5, lambda r: (abs(r) + r * r / 10, np.sign(r) + r / 5))
+
+
+def _valley(wall: Shape) -> Shape:
+    def shape(u: Array) -> tuple[Array, Array]:
+        height, slope = wall(u[1:2] - u[:1] * (u[:1] + 2))
+        gradient = 2 * u
+        gradient[:2] = gradient[0] - slope[0] * (2 * u[0] + 2), slope[0]
+        return height[0] + u[0] * u[0] + u[2:] @ u[2:], gradient
+
+    return shape
+
+
+def valley(_: np.random.Generator, __: int) -> Shape:
+    return _valley(lambda r: (100 * r * r, 200 * r))
+
+
+def kinked_valley(_: np.random.Generator, __: int) -> Shape:
+    return _valley(lambda r: (8 * abs(r), 8 * np.sign(r)))
+
+
+def fit(random: np.random.Generator, size: int) -> Shape:
+    """Least squares, whose residuals at the minimum are orthogonal to the features."""
+    basis = np.linalg.qr(random.normal(size=(30, size + 1)))[0]
+    features = basis[:, 1:] @ _mixing(random, size, 1)
+    noise = basis[:, 0] * 10 ** random.uniform(-4, 0)
+
+    def shape(u: Array) -> tuple[Array, Array]:
+        own = features.astype(u.dtype)
+        residuals = own @ u + noise.astype(u.dtype)
+        return residuals @ residuals, 2 * residuals @ own
+
+    return shape
+
+
+SMOOTH = (quadratic, fit, robust, exponential, quartic, valley)
+KINKED = (absolute, kinked_valley)
+# A box would cut a curved valley into parts with minima of their own.
+CONVEX = (quadratic, fit, robust, exponential, quartic, absolute)
+
+
+class Problem:
+    def __init__(self, seed: int) -> None:
+        random = np.random.default_rng(seed)
+        self.is_bounded = seed % (len(METHODS) + 2) >= len(METHODS)
+        self.method = torchqn.LBFGS if self.is_bounded else METHODS[seed % (len(METHODS) + 2)]
+        self.family = random.choice(CONVEX if self.is_bounded else (*SMOOTH, *KINKED))
+        self.dtype = random.choice(list(TOLERANCES))
+        size = random.choice([2, 3, 5, 10])
+        self.shape = self.family(random, size)
+        self.scales = 10 ** (random.choice([0, 1, 3, 6]) * random.uniform(-1, 1, size))
+        self.scales = self.scales.astype(self.dtype)
+        self.unit = self.dtype(10 ** (random.choice([0, 4, 12]) * random.uniform(-1, 1)))
+        self.offset = self.dtype(random.choice([0, 0, 1, -1, 100]))
+        centre = random.normal(size=size) * (random.random() < 0.85)
+        self.minimum = (centre * self.scales).astype(self.dtype)
+        reach = 10 ** random.uniform(0, 1 if self.family is exponential else 3)
+        self.start = self.minimum + reach * random.normal(size=size) * self.scales
+        if random.random() < 0.25 and centre.any():
+            self.start *= 0
+        # The minimum stays where it is, and presses against the lower bounds that it is on.
+        is_pressed = (random.random(size) < 0.4) & self.is_bounded
+        self.pressure = (is_pressed * random.uniform(0.1, 10, size)).astype(self.dtype)
+        room = self.scales * 10 ** random.uniform(-1, 3, (2, size))
+        self.bounds = self.minimum - room[0] * ~is_pressed, self.minimum + room[1]
+
+    def in_units(self, x: Array) -> tuple[Array, Array]:
+        u = (x - self.minimum) / self.scales
+        value, gradient = self.shape(u)
+        return value + self.pressure @ u + self.offset, gradient + self.pressure
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        value, gradient = self.in_units(x)
+        return self.unit * value, self.unit * gradient / self.scales
+
+    def excess(self, x: Array) -> float:
+        """How far the loss is above its least, in tolerances."""
+        value, least = (self.in_units(own.astype(np.float64))[0] for own in (x, self.minimum))
+        return float((value - least) / (1 + abs(least)) / TOLERANCES[self.dtype])
+
+
+@dataclass
+class Run:
+    seed: int
+    problem: Problem
+    report: torchqn.Report
+    excess: float
+
+    @property
+    def is_solved(self) -> bool:
+        return self.excess <= 1
+
+    @property
+    def is_false(self) -> bool:
+        return self.report.converged and not self.is_solved
+
+
+def run(seed: int) -> Run:
+    problem = Problem(seed)
+    x = torch.from_numpy(problem.start.astype(problem.dtype)).requires_grad_()
+    values = x.detach().numpy()
+
+    def closure() -> float:
+        value, gradient = problem(values)
+        x.grad = torch.from_numpy(gradient)
+        return value
+
+    options = {"bounds": problem.bounds} if problem.is_bounded else {}
+    optimizer = problem.method(
+        [x], max_iter=EVALUATIONS, max_eval=EVALUATIONS, hvp="finite_difference", **options
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        optimizer.step(closure)
+        return Run(seed, problem, optimizer.report, problem.excess(values))
+
+
+def share_claimed(runs: Iterable[Run]) -> float:
+    claims = [own.report.converged for own in runs if own.is_solved]
+    return sum(claims) / len(claims) if claims else math.nan
+
+
+def main() -> None:
+    parser = harness.command_line(__doc__, device=False, plots=False)
+    parser.add_argument("--runs", type=harness.count, default=5000, help="problems to solve")
+    parser.add_argument("--first", type=int, default=0, help="the seed of the first")
+    arguments = parser.parse_args()
+    torch.set_num_threads(1)
+    runs = []
+    for seed in range(arguments.first, arguments.first + arguments.runs):
+        if seed % 500 == 0:
+            harness.progress(f"seed {seed}")
+        runs.append(run(seed))
+    groups = {
+        f"{label}, {dtype.__name__}": [
+            own for own in runs if own.problem.family in families and own.problem.dtype is dtype
+        ]
+        for label, families in (("smooth", SMOOTH), ("with kinks", KINKED))
+        for dtype in TOLERANCES
+    }
+    rows = [
+        (
+            label,
+            len(group),
+            sum(own.is_solved for own in group),
+            f"{share_claimed(group):.1%}",
+            sum(own.is_false for own in group),
+        )
+        for label, group in {**groups, "all": runs}.items()
+    ]
+    harness.print_table(("problems", "runs", "solved", "of those, say so", "false claims"), rows)
+    if false := [own.seed for own in runs if own.is_false]:
+        print("The seeds of the false claims:", *false)
+
+
+if __name__ == "__main__":
+    harness.run(main)
