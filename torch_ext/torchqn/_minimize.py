@@ -1,22 +1,29 @@
 """Minimisation of a plain function of a tensor, in the manner of ``scipy.optimize.minimize``."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields, replace
+from functools import wraps
+from types import SimpleNamespace
+from typing import Any, ParamSpec
 
 import torch
 from torch import Tensor
 
+from . import _scipy
 from ._extension import native
-from ._optimizer import HessianOptimizer, Optimizer
-from ._report import Status
+from ._optimizer import HessianOptimizer, Optimizer, wants_to_stop
+from ._report import Report, Status
+
+_Arguments = ParamSpec("_Arguments")
 
 _SCIPY_NAMES = {"lbfgsb": "lbfgs", "cg": "nonlinearcg"}
 
 
 @dataclass(frozen=True)
 class OptimizeResult:
-    """The outcome of :func:`minimize`, under SciPy's names.
+    """The outcome of :func:`minimize`, under SciPy's names. ``result["x"]`` is ``result.x``.
+
+    For a NumPy function, ``x`` and ``jac`` are arrays, and ``hess_inv`` also has ``todense()``.
 
     Attributes:
         x: The solution, in the shape of ``x0``.
@@ -44,6 +51,22 @@ class OptimizeResult:
     nhev: int
     hess_inv: Callable[[Tensor], Tensor] | None
 
+    def keys(self) -> list[str]:
+        """The names of the fields, so that ``dict(result)`` works."""
+        return [field.name for field in fields(self)]
+
+    def get(self, name: str, default: Any = None) -> Any:
+        """A field, or ``default`` if there is none of that name."""
+        return getattr(self, name) if name in self else default
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.keys()
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self:
+            raise KeyError(name)
+        return getattr(self, name)
+
 
 def _key(name: str) -> str:
     key = name.lower().replace("-", "").replace("_", "")
@@ -64,40 +87,71 @@ def _find_method(method: str | type[Optimizer]) -> type[Optimizer]:
     raise ValueError(f"method must be one of {names}, or such a class; got {method!r}")
 
 
-def minimize(
-    fun: Callable[..., Tensor],
-    x0: Tensor | Sequence[float] | float,
-    method: str | type[Optimizer] = "LBFGS",
-    *,
-    args: tuple[Any, ...] = (),
-    options: Mapping[str, Any] | None = None,
-    **more_options: Any,
+def _in_scipys_order_too(
+    function: Callable[_Arguments, OptimizeResult],
+) -> Callable[_Arguments, OptimizeResult]:
+    """SciPy's third parameter is ``args``, where ours is ``method``."""
+    names = (
+        "args",
+        "method",
+        "jac",
+        "hess",
+        "hessp",
+        "bounds",
+        "constraints",
+        "tol",
+        "callback",
+        "options",
+    )
+
+    @wraps(function)
+    def reordered(*values: Any, **named: Any) -> OptimizeResult:
+        call: Callable[..., OptimizeResult] = function
+        is_ours = len(values) == 3 and isinstance(values[2], str | type | None)
+        if len(values) < 3 or (is_ours and "method" not in named):
+            return call(*values, **named)
+        return call(*values[:2], **dict(zip(names, values[2:], strict=False)), **named)
+
+    return reordered
+
+
+class _Intermediate(SimpleNamespace):
+    """What SciPy gives a callback whose parameter is named ``intermediate_result``."""
+
+    def __getitem__(self, name: str) -> Any:
+        return getattr(self, name)
+
+
+def _with_points(
+    callback: Callable[..., Any], point: Callable[[], Any]
+) -> Callable[[Report], None]:
+    """A callback of SciPy's, which stops the run only by raising StopIteration."""
+    wants_result = _scipy.asks_for_points(callback, ("intermediate_result",))
+
+    def call(report: Report) -> None:
+        if wants_result:
+            callback(intermediate_result=_Intermediate(x=point(), fun=report.loss))
+        else:
+            callback(point())
+
+    return call
+
+
+def _solve(
+    optimizer: Optimizer, x: Tensor, closure: Callable[[], Any], ftol: float | None
 ) -> OptimizeResult:
-    """Minimises ``fun(x, *args)`` from ``x0``, which is left as it is.
-
-    Example:
-        >>> result = torchqn.minimize(lambda x: (x - 2).square().sum(), [0.0, 0.0], "BFGS")
-        >>> result.success, result.x.round().tolist()
-        (True, [2.0, 2.0])
-
-    Args:
-        fun: Returns a tensor with one element, which autograd differentiates.
-        x0: A tensor of any shape, or numbers, which are taken as float64.
-        method: An optimizer class or its name, in any case, with or without hyphens.
-        args: Further arguments for ``fun``.
-        options: The optimizer's options. ``max_iter`` defaults to 200 for each variable, and at
-            least 1,000.
-        **more_options: The same, as keywords.
-    """
-    start = torch.as_tensor(x0, dtype=None if hasattr(x0, "dtype") else torch.float64)
-    if not (start.is_floating_point() or start.is_complex()):
-        start = start.double()
-    x = start.detach().clone().requires_grad_()
-    settings = {"max_iter": max(1000, 200 * x.numel()), **(options or {}), **more_options}
-    make: Callable[..., Optimizer] = _find_method(method)
-    optimizer = make([x], **settings)
-    optimizer.step(lambda: fun(x, *args))
+    change = _scipy.RelativeChange(ftol or 0, optimizer.state[x])
+    if ftol:
+        own = optimizer.callback
+        optimizer.callback = lambda report: (
+            (own is not None and wants_to_stop(own, report)) or change(report)
+        )
+    optimizer.step(closure)
+    optimizer.callback = None
     report = optimizer.report
+    if change.is_met and not report.converged:
+        message = "Converged: the loss changes by less than ftol. Lower it to go further."
+        report = replace(report, status=Status.CHANGE_TOLERANCE, converged=True, message=message)
     return OptimizeResult(
         x=x.detach(),
         fun=report.loss,
@@ -113,3 +167,102 @@ def minimize(
         if isinstance(optimizer, HessianOptimizer)
         else None,
     )
+
+
+def _for_numpy(result: OptimizeResult) -> OptimizeResult:
+    arrays: dict[str, Any] = {"x": result.x.numpy(), "jac": result.jac.numpy()}
+    inverse = result.hess_inv and _scipy.InverseHessian(result.hess_inv, result.x)
+    return replace(result, **arrays, hess_inv=inverse)
+
+
+@_in_scipys_order_too
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    method: str | type[Optimizer] | None = "LBFGS",
+    *,
+    args: Any = (),
+    jac: Callable[..., Any] | bool | None = None,
+    tol: float | None = None,
+    options: Mapping[str, Any] | None = None,
+    **more_options: Any,
+) -> OptimizeResult:
+    """Minimises ``fun(x, *args)`` from ``x0``, which is left as it is.
+
+    It also takes calls written for ``scipy.optimize.minimize`` (docs/migration.md).
+
+    Example:
+        >>> result = torchqn.minimize(lambda x: (x - 2).square().sum(), [0.0, 0.0], "BFGS")
+        >>> result.success, result.x.round().tolist()
+        (True, [2.0, 2.0])
+
+    Args:
+        fun: Returns a tensor with one element, which autograd differentiates unless there is
+            a ``jac``.
+        x0: A tensor or an array of any shape, or numbers, which are taken as float64.
+        method: An optimizer class or its name, in any case, with or without hyphens. ``None`` is
+            ``LBFGS``.
+        args: Further arguments for ``fun`` and ``jac``.
+        jac: A function that returns the gradient, or ``True`` if ``fun`` returns
+            ``(value, gradient)``. They get NumPy arrays unless ``x0`` is a tensor.
+        tol: The default of ``gtol``, and for ``LBFGS`` of ``ftol`` too.
+        options: The optimizer's options, under our names or SciPy's. ``max_iter`` defaults to 200
+            for each variable, and at least 1,000. ``bounds`` is ``(lower, upper)``, a pair
+            ``(min, max)`` for each variable, or a ``scipy.optimize.Bounds``.
+        **more_options: The same, as keywords.
+    """
+    kind = _find_method("LBFGS" if method is None else method)
+    if not (jac is None or isinstance(jac, bool) or callable(jac)):
+        raise ValueError(
+            f"jac must be a function, True or None, got {jac!r}. There are no finite differences: "
+            "pass the gradient, or write fun with torch operations"
+        )
+    is_numpy = bool(jac) and not isinstance(x0, Tensor)
+    start = torch.as_tensor(
+        x0.copy() if hasattr(x0, "copy") else x0,
+        dtype=None if hasattr(x0, "dtype") else torch.float64,
+    )
+    if not (start.is_floating_point() or start.is_complex()):
+        start = start.double()
+    x = (torch.atleast_1d(start) if is_numpy else start).detach().clone().requires_grad_()
+
+    def point() -> Any:
+        return (
+            x.detach().numpy().copy() if is_numpy else x.detach().clone().requires_grad_(bool(jac))
+        )
+
+    settings = {**(options or {}), **more_options}
+    is_for_scipy = (
+        bool(jac)
+        or tol is not None
+        or method is None
+        or not settings.keys().isdisjoint(_scipy.OPTIONS)
+    )
+    ftol, shows_result = _scipy.take_options(settings)
+    settings.setdefault("max_iter", max(1000, 200 * x.numel()))
+    if tol is not None:
+        settings.setdefault("tolerance_grad", tol)
+        ftol = tol if ftol is None and kind._name == "LBFGS" else ftol
+    if (bounds := settings.pop("bounds", None)) is not None:
+        settings["bounds"] = _scipy.as_box(bounds, x.shape)
+        is_for_scipy = is_for_scipy or settings["bounds"] is not bounds
+    callback = settings.get("callback")
+    if (
+        callable(callback)
+        and is_for_scipy
+        and (is_numpy or _scipy.asks_for_points(callback, ("xk", "intermediate_result")))
+    ):
+        settings["callback"] = _with_points(callback, point)
+
+    args = _scipy.as_arguments(fun, args, may_unpack=not is_for_scipy)
+    if jac:
+        settings.setdefault("hvp", "finite_difference")
+        closure = _scipy.with_given_gradient(fun, jac, x, point, args)
+    else:
+        closure = _scipy.with_autograd(fun, x, args)
+    make: Callable[..., Optimizer] = kind
+    result = _solve(make([x], **settings), x, closure, ftol)
+    if shows_result:
+        counts = f"{result.nit} iterations and {result.nfev} evaluations"
+        print(f"{result.message}\nThe value is {result.fun} after {counts}.")
+    return _for_numpy(result) if is_numpy else result
