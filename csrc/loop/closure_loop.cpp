@@ -165,7 +165,7 @@ bool ClosureLoop::is_minimum(const Workspace& workspace, const Examination& exam
   const bool is_resolved = examination.finding() == Examination::Finding::Resolved;
   const double negligible = stopping_.negligible_decrease(point);
   if (!stopping_.has_default_change_test()) {
-    return (is_resolved ? examination.decrease() : first_order_gain(objective, point)) < negligible;
+    return (is_resolved ? examination.decrease() : examination.gain()) < negligible;
   }
   if (is_resolved &&
       examination.decrease() <= negligible + objective.noise(point) + examination.rounding()) {
@@ -180,8 +180,8 @@ bool ClosureLoop::is_minimum(const Workspace& workspace, const Examination& exam
   const double share = std::max(kRoundings * objective.layout().epsilon(), kLeastShare);
   return stopping_.is_vanishing(point.value) ||
          is_zero_within(objective, point, share, std::numeric_limits<double>::infinity()) ||
-         first_order_gain(objective, point) <=
-             kFirstOrderShare * std::min(1.0, std::abs(point.value));
+         examination.gain() <=
+             (kFirstOrderShare * std::min(1.0, std::abs(point.value))) + objective.noise(point);
 }
 
 std::optional<Outcome> ClosureLoop::examine(Workspace& workspace, Method& method, Status failure) {

@@ -9,6 +9,8 @@
 
 #include <algorithm>
 
+#include "loop/evidence.h"
+#include "loop/gradient_hull.h"
 #include "model/bounded_direction.h"
 
 namespace torchqn::detail {
@@ -44,13 +46,18 @@ Examination::Examination(Workspace& workspace, int64_t most_evaluations)
   const int64_t before = workspace.report.evaluations;
   find_widths(std::min(kMostRounds, most_evaluations / 2));
   step_ = at::zeros_like(widths_);
-  const int64_t left = most_evaluations - (workspace.report.evaluations - before) - 1;
+  const int64_t left = most_evaluations - (workspace.report.evaluations - before) - 2;
   if (!std::isnormal(energy_) || left < 2) {
     return;
   }
   Point inner;
   solve(allow_for_box(inner),
         std::min({kMostProducts, (2 * space_.shape().whole_size) + 2, left / 2}));
+  // An entry that a bound stops has no width, and would go unseen.
+  if (finding_ == Finding::Kink && space_.largest((widths_ == 0).to(space_.dtype())) == 0) {
+    gain_at_kink_ = gain_at_kink(workspace, widths_, fineness_, energy_,
+                                 most_evaluations - (workspace.report.evaluations - before));
+  }
 }
 
 bool Examination::probe(const Point& from, double step) {
@@ -131,7 +138,7 @@ const Point& Examination::allow_for_box(Point& inner) {
   return inner;
 }
 
-bool Examination::multiply(const Point& centre, const Tensor& vector) {
+bool Examination::multiply(const Point& centre, const Tensor& vector, bool is_first) {
   const double step = 1 / space_.largest(vector);
   workspace_.direction.copy_(vector).mul_(step).mul_(widths_);
   const auto scaled_change = [&] {
@@ -140,26 +147,27 @@ bool Examination::multiply(const Point& centre, const Tensor& vector) {
   if (!probe(centre, -1)) {
     return false;
   }
-  const Point& trial = workspace_.trial;
-  const double value_behind = trial.value - centre.value;
-  const double slope_behind = trial.summary.dot();
   const Tensor behind = scaled_change().clone();
   if (!probe(centre, 1)) {
     return false;
   }
-  // On a smooth loss the two changes cancel, but for a share of about the fineness.
-  constexpr double kMostBend = 0.25;
+  // On a smooth loss the change is in proportion to the step, but for a share of about the
+  // fineness.
+  const auto is_kink = [&](const Tensor& departure) {
+    constexpr double kMostDeparture = 0.25;
+    finding_ = space_.largest(departure) <= kMostDeparture ? finding_ : Finding::Kink;
+    return finding_ == Finding::Kink;
+  };
   const Tensor ahead = scaled_change();
-  // They also cancel right on a kink, but there the loss rises twice as much as on a parabola.
-  constexpr double kMostRise = 1.5;
-  const double rise = value_behind + (trial.value - centre.value);
-  const double noise = rounding() + (kRoundings * workspace_.objective.noise(centre));
-  if (!(space_.largest(ahead + behind) <= kMostBend) ||
-      rise > (kMostRise * std::abs(trial.summary.dot() - slope_behind) / 2) + noise) {
-    finding_ = Finding::Kink;
+  if (is_kink(ahead + behind)) {
     return false;
   }
-  ahead.sub_(behind).div_(2 * step);
+  behind.sub_(ahead).div_(-2);
+  // Right on a kink the changes to both sides are alike too, but a shorter step has no less.
+  if (is_first && (!probe(centre, 0.25) || is_kink(scaled_change().mul_(4).sub_(behind)))) {
+    return false;
+  }
+  workspace_.trial.gradient.copy_(behind).div_(step);
   return true;
 }
 
@@ -189,7 +197,7 @@ void Examination::solve(const Point& centre, int64_t most_products) {
     if (product == most_products || !std::isfinite(squares)) {
       return;
     }
-    if (!multiply(centre, conjugate)) {
+    if (!multiply(centre, conjugate, product == 0)) {
       advance(product == 0 ? 1 : 0);
       return;
     }
@@ -209,6 +217,13 @@ void Examination::solve(const Point& centre, int64_t most_products) {
     squares = left.squares();
   }
   finding_ = Finding::Resolved;
+}
+
+double Examination::gain() const {
+  const Objective& objective = workspace_.objective;
+  return std::min(gain_at_kink_,
+                  std::max(first_order_gain(objective, point_),
+                           space_.largest(free_gradient(objective, point_) * widths_) / fineness_));
 }
 
 // The loss of a fit is a sum of squared residuals, and each is wrong by the rounding of the model.

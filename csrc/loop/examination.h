@@ -24,6 +24,9 @@ class Examination final : public Model {
   [[nodiscard]] Finding finding() const { return finding_; }
   /// What the step promises.
   [[nodiscard]] double decrease() const { return decrease_; }
+  /// What the loss would gain, to first order, if one entry changed by its natural size or by 1.
+  /// At a kink it is that of the best mixture of the gradients around.
+  [[nodiscard]] double gain() const;
   /// How much of the loss is explained by the rounding of the parameters.
   [[nodiscard]] double rounding() const;
 
@@ -40,7 +43,7 @@ class Examination final : public Model {
   const Point& allow_for_box(Point& inner);
   void solve(const Point& centre, int64_t most_products);
   /// Leaves the scaled Hessian times `vector` in the trial's gradient, unless it meets a kink.
-  bool multiply(const Point& centre, const Tensor& vector);
+  bool multiply(const Point& centre, const Tensor& vector, bool is_first);
 
   Workspace& workspace_;
   const VectorSpace& space_;
@@ -56,6 +59,7 @@ class Examination final : public Model {
   Tensor step_;
   double step_in_widths_ = 0;
   double decrease_ = 0;
+  double gain_at_kink_ = std::numeric_limits<double>::infinity();
   Finding finding_ = Finding::Unresolved;
 };
 

@@ -177,3 +177,12 @@ def test_a_small_lr_does_not_slow_a_search(make, rule):
     )
     assert small.converged
     assert small.evaluations <= 2 * usual.evaluations
+
+
+@each_precision
+@over(QUASI_NEWTON)
+def test_a_minimum_on_a_kink_says_so(make, dtype):
+    x = variable(3, dtype=dtype)
+    report = solve(make, x, lambda p: (3 * (p - 0.3).abs() + (p - 1) ** 2).sum())
+    assert report.converged
+    assert report.loss == pytest.approx(0.49, rel=1e-5)
