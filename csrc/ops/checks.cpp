@@ -268,6 +268,17 @@ void check_combine(const Tensor& out, const OptionalTensor& vector, TensorList r
       .check_overlaps();
 }
 
+void check_extend(const Tensor& out, const Tensor& row, const Tensor& vector, TensorList rows,
+                  const Tensor& coefficients) {
+  Arguments arguments("torchqn::extend", "out", out, Access::Write);
+  const at::ScalarType dtype = arguments.row_dtype("row", row);
+  arguments.vector("row", row, Access::Write, dtype)
+      .vector("vector", vector)
+      .vectors("rows", rows, dtype)
+      .numbers("coefficients", coefficients, 2 * (std::ssize(rows) + 1))
+      .check_overlaps();
+}
+
 void check_dense_product(const Tensor& matrix, const Tensor& vector) {
   Arguments("torchqn::dense_product", "vector", vector, Access::Read).matrix(matrix, Access::Read);
 }

@@ -14,6 +14,8 @@ void check_store_pair(const Tensor& s, const Tensor& y, const Tensor& x, const T
                       TensorList rows, const OptionalTensor& s_copy, const OptionalTensor& y_copy);
 void check_combine(const Tensor& out, const OptionalTensor& vector, TensorList rows,
                    const Tensor& coefficients);
+void check_extend(const Tensor& out, const Tensor& row, const Tensor& vector, TensorList rows,
+                  const Tensor& coefficients);
 void check_dense_product(const Tensor& matrix, const Tensor& vector);
 void check_dense_update(const Tensor& matrix, TensorList terms, const Tensor& weights,
                         const Tensor& vector);

@@ -107,6 +107,21 @@ class Fused {
                        kSummary);
   }
 
+  static Tensor extend(const Tensor& out, const Tensor& row, const Tensor& vector, TensorList rows,
+                       const Tensor& coefficients) {
+    check_extend(out, row, vector, rows, coefficients);
+    Backend backend(out.device());
+    CombinePass pass{.size = out.numel(),
+                     .precision = precision(out),
+                     .out = target(out),
+                     .vector = vector.const_data_ptr(),
+                     .rows = rows_for(backend, rows),
+                     .coefficients = backend.numbers(coefficients),
+                     .row = target(row)};
+    pass.rows.precision = precision(row);
+    return backend.run(pass, kSummary);
+  }
+
   static Tensor dense_product(const Tensor& matrix, const Tensor& vector) {
     check_dense_product(matrix, vector);
     Backend backend(vector.device());

@@ -71,6 +71,11 @@ struct Shapes {
     check_if_known(check_combine, out, vector, rows, coefficients);
     return sums(out, {3});
   }
+  static Tensor extend(const Tensor& out, const Tensor& row, const Tensor& vector, TensorList rows,
+                       const Tensor& coefficients) {
+    check_if_known(check_extend, out, row, vector, rows, coefficients);
+    return sums(out, {3});
+  }
   static Tensor dense_product(const Tensor& matrix, const Tensor& vector) {
     check_if_known(check_dense_product, matrix, vector);
     return at::empty_symint(vector.sym_sizes(), vector.options());
@@ -113,6 +118,11 @@ Tensor combine(const Tensor& out, const OptionalTensor& vector, TensorList rows,
   return dispatch<combine>("torchqn::combine", out, vector, rows, coefficients);
 }
 
+Tensor extend(const Tensor& out, const Tensor& row, const Tensor& vector, TensorList rows,
+              const Tensor& coefficients) {
+  return dispatch<extend>("torchqn::extend", out, row, vector, rows, coefficients);
+}
+
 Tensor dense_product(const Tensor& matrix, const Tensor& vector) {
   return dispatch<dense_product>("torchqn::dense_product", matrix, vector);
 }
@@ -133,6 +143,8 @@ TORCH_LIBRARY(torchqn, library) {
            "store_pair(Tensor(a!) s, Tensor(b!) y, Tensor x, Tensor gradient, Tensor[] rows, "
            "bool with_s=False, Tensor(c!)? s_copy=None, Tensor(d!)? y_copy=None) -> Tensor",
            "combine(Tensor(a!) out, Tensor? vector, Tensor[] rows, Tensor coefficients) -> Tensor",
+           "extend(Tensor(a!) out, Tensor(b!) row, Tensor vector, Tensor[] rows, "
+           "Tensor coefficients) -> Tensor",
            "dense_product(Tensor matrix, Tensor vector) -> Tensor",
            "dense_update(Tensor(a!) matrix, float scale, Tensor[] terms, Tensor weights, "
            "Tensor vector) -> Tensor",

@@ -22,6 +22,8 @@ Tensor store_pair(const Tensor& s, const Tensor& y, const Tensor& x, const Tenso
                   const OptionalTensor& y_copy);
 Tensor combine(const Tensor& out, const OptionalTensor& vector, TensorList rows,
                const Tensor& coefficients);
+Tensor extend(const Tensor& out, const Tensor& row, const Tensor& vector, TensorList rows,
+              const Tensor& coefficients);
 Tensor dense_product(const Tensor& matrix, const Tensor& vector);
 Tensor dense_update(const Tensor& matrix, double scale, TensorList terms, const Tensor& weights,
                     const Tensor& vector);

@@ -89,6 +89,7 @@ struct CombinePass {
   const void* vector;  // may be `out`
   Rows rows;
   const double* coefficients;  // that of `vector`, then one for each row
+  void* row = nullptr;  // a second result, in the precision of the rows, whose coefficients follow
 };
 
 /// out = matrix * vector, after matrix = scale * matrix + sum_k weights[k] a_k a_k' if `update`.

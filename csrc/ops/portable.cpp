@@ -37,6 +37,14 @@ void copy_from_flat(TensorList tensors, const Tensor& flat) {
   }
 }
 
+Tensor combination(const Tensor& vector, TensorList rows, const Tensor& weights) {
+  Tensor sum = wide(vector) * weights[0];
+  for (int64_t i = 0; i < std::ssize(rows); ++i) {
+    sum.addcmul_(wide(rows[i]), weights[i + 1]);
+  }
+  return sum;
+}
+
 void take_difference(const Tensor& start, const Tensor& finish, const OptionalTensor& copy) {
   start.copy_(finish - start);
   if (copy) {
@@ -115,11 +123,16 @@ Tensor Portable::combine(const Tensor& out, const OptionalTensor& vector, Tensor
   const c10::NoGradGuard no_grad;
   const Tensor weights = numbers_for(out, coefficients);
   const Tensor first = vector ? *vector : out.clone();
-  const Tensor sum = wide(first) * weights[0];
-  for (int64_t i = 0; i < std::ssize(rows); ++i) {
-    sum.addcmul_(wide(rows[i]), weights[i + 1]);
-  }
-  return summary(out.copy_(sum), first);
+  return summary(out.copy_(combination(first, rows, weights)), first);
+}
+
+Tensor Portable::extend(const Tensor& out, const Tensor& row, const Tensor& vector, TensorList rows,
+                        const Tensor& coefficients) {
+  check_extend(out, row, vector, rows, coefficients);
+  const c10::NoGradGuard no_grad;
+  const Tensor weights = numbers_for(out, coefficients).view({2, -1});
+  row.copy_(combination(vector, rows, weights[1]));
+  return summary(out.copy_(combination(vector, rows, weights[0])), vector);
 }
 
 Tensor Portable::dense_product(const Tensor& matrix, const Tensor& vector) {

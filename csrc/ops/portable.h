@@ -18,6 +18,8 @@ struct Portable {
                            const OptionalTensor& s_copy, const OptionalTensor& y_copy);
   static Tensor combine(const Tensor& out, const OptionalTensor& vector, TensorList rows,
                         const Tensor& coefficients);
+  static Tensor extend(const Tensor& out, const Tensor& row, const Tensor& vector, TensorList rows,
+                       const Tensor& coefficients);
   static Tensor dense_product(const Tensor& matrix, const Tensor& vector);
   static Tensor dense_update(const Tensor& matrix, double scale, TensorList terms,
                              const Tensor& weights, const Tensor& vector);

@@ -13,6 +13,7 @@ void register_kernels(torch::Library& library) {
   library.impl("dots", TORCH_FN(Implementation::dots));
   library.impl("store_pair", TORCH_FN(Implementation::store_pair));
   library.impl("combine", TORCH_FN(Implementation::combine));
+  library.impl("extend", TORCH_FN(Implementation::extend));
   library.impl("dense_product", TORCH_FN(Implementation::dense_product));
   library.impl("dense_update", TORCH_FN(Implementation::dense_update));
 }

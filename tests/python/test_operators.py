@@ -36,6 +36,7 @@ def samples(dtype=torch.float32, device="cpu"):
             new().bfloat16(),
         ],
         "combine": [new(), new(), [new(), new()], new(3)],
+        "extend": [new(), new().bfloat16(), new(), [new().bfloat16()], new(4)],
         "dense_product": [new(7, 7), new()],
         "dense_update": [new(7, 7), 0.5, [new(), new()], new(2), new()],
     }
@@ -82,6 +83,8 @@ def test_the_operators_compute_what_the_manual_says(device):
     assert_close(
         (ops.combine(out, g, rows, torch.tensor([2.0, 3, -1])), out), (summary(total, g), total)
     )
+    result = ops.extend(out, s, g, rows, torch.tensor([2.0, 3, -1, 1, 0, 4]))
+    assert_close((result, out, s), (summary(total, g), total, g + 4 * rows[1]))
     matrix = torch.outer(x, d)
     updated = 2 * matrix + 3 * rows[0].outer(rows[0]) - rows[1].outer(rows[1])
     assert_close(

@@ -275,54 +275,72 @@ void store_pair(const PairPass& pass, Block block) {
   });
 }
 
-/// sums[i - begin] += sum_k coefficients[k] rows[k][i]
-template <int K, class R>
+/// For each of N results: sums[i - begin][n] += sum_k coefficients[n * stride + k] rows[k][i]
+template <int K, int N, class R>
 [[gnu::flatten]] void add_rows(const void* const* row_pointers, const double* coefficients,
-                               int64_t begin, int64_t end, Lanes* sums) {
+                               int64_t stride, int64_t begin, int64_t end, Lanes (*sums)[N]) {
   const R* rows[K];
   unpack(row_pointers, rows);
-  Lanes weights[K];
-#pragma GCC unroll 8
-  for (int k = 0; k < K; ++k) {
-    weights[k] = broadcast(coefficients[k]);
+  Lanes weights[N][K];
+#pragma GCC unroll 16
+  for (int k = 0; k < N * K; ++k) {
+    weights[k / K][k % K] = broadcast(coefficients[((k / K) * stride) + (k % K)]);
   }
   stream(rows, begin, end, [&](int64_t i, auto count) {
-    Lanes sum = *sums;
+    Lanes first = (*sums)[0];
+    Lanes last = (*sums)[N - 1];
 #pragma GCC unroll 8
     for (int k = 0; k < K; ++k) {
-      sum = multiply_add(weights[k], load(rows[k] + i, count), sum);
+      const Lanes row = load(rows[k] + i, count);
+      first = multiply_add(weights[0][k], row, first);
+      last = multiply_add(weights[N - 1][k], row, last);
     }
-    *sums++ = sum;
+    (*sums)[N - 1] = last;
+    (*sums++)[0] = first;
   });
 }
 
 // It takes the rows from last to first, so that it starts on what the pass of inner products
 // left in the cache, and ends on what the next one needs first.
-void combine(const CombinePass& pass, Block block) {
-  with_elements(pass.precision, pass.rows.precision, [&]<class T, class R>(T, R) {
-    auto* out = static_cast<T*>(pass.out);
-    const auto* vector = static_cast<const T*>(pass.vector);
-    const Lanes scale = broadcast(pass.coefficients[0]);
-    Summary summary;
-    for_tiles(block.begin, block.end, [&](int64_t begin, int64_t end) {
-      Lanes sums[kTile / kLanes];
-      Lanes* sum = sums;
-      for_tiles<kShortTile>(begin, end, [&](int64_t from, int64_t to) {
-        read_ahead(from, to, pass.size, out, vector);
-        for_lanes(from, to,
-                  [&](int64_t i, auto count) { *sum++ = scale * load(vector + i, count); });
-      });
-      for_groups<kRowsAtOnce>(0, pass.rows.count, [&]<int K>(int64_t done) {
-        const int64_t row = pass.rows.count - done - K;
-        add_rows<K, R>(pass.rows.items + row, pass.coefficients + 1 + row, begin, end, sums);
-      });
-      sum = sums;
-      for_lanes(begin, end, [&](int64_t i, auto count) {
-        const Lanes against = load(vector + i, count);
-        summary.add(store(out + i, live(*sum++, count), count), against);
+template <int N, class T, class R>
+void combine_into(const CombinePass& pass, Block block) {
+  auto* out = static_cast<T*>(pass.out);
+  const auto* vector = static_cast<const T*>(pass.vector);
+  const int64_t stride = pass.rows.count + 1;
+  const Lanes scale = broadcast(pass.coefficients[0]);
+  const Lanes last_scale = broadcast(pass.coefficients[(N - 1) * stride]);
+  Summary summary;
+  for_tiles(block.begin, block.end, [&](int64_t begin, int64_t end) {
+    Lanes sums[kTile / kLanes][N];
+    auto* sum = sums;
+    for_tiles<kShortTile>(begin, end, [&](int64_t from, int64_t to) {
+      read_ahead(from, to, pass.size, out, vector);
+      for_lanes(from, to, [&](int64_t i, auto count) {
+        const Lanes values = load(vector + i, count);
+        (*sum)[N - 1] = last_scale * values;
+        (*sum++)[0] = scale * values;
       });
     });
-    summary.write(block.result);
+    for_groups<kRowsAtOnce>(0, pass.rows.count, [&]<int K>(int64_t done) {
+      const int64_t row = pass.rows.count - done - K;
+      add_rows<K, N, R>(pass.rows.items + row, pass.coefficients + 1 + row, stride, begin, end,
+                        sums);
+    });
+    sum = sums;
+    for_lanes(begin, end, [&](int64_t i, auto count) {
+      const Lanes against = load(vector + i, count);
+      if constexpr (N == 2) {
+        store(static_cast<R*>(pass.row) + i, (*sum)[1], count);
+      }
+      summary.add(store(out + i, live((*sum++)[0], count), count), against);
+    });
+  });
+  summary.write(block.result);
+}
+
+void combine(const CombinePass& pass, Block block) {
+  with_elements(pass.precision, pass.rows.precision, [&]<class T, class R>(T, R) {
+    (pass.row == nullptr ? combine_into<1, T, R> : combine_into<2, T, R>)(pass, block);
   });
 }
 

@@ -49,7 +49,8 @@ void launch_parts(const Launch& launch, const PairPass& pass, double* partials) 
 template <class Launch>
 void launch_parts(const Launch& launch, const CombinePass& pass, double* partials) {
   with_elements(pass.precision, pass.rows.precision, [&]<class T, class R>(T, R) {
-    launch(combine_kernel<T, R>, parts_of(pass.size), pass, partials);
+    launch(pass.row == nullptr ? combine_kernel<T, R, false> : combine_kernel<T, R, true>,
+           parts_of(pass.size), pass, partials);
   });
 }
 

@@ -241,15 +241,22 @@ __global__ void difference_kernel(PairPass pass) {
   });
 }
 
-template <class T, class R>
+template <class T, class R, bool WithRow>
 __global__ void combine_kernel(CombinePass pass, double* partials) {
+  const double* of_row = pass.coefficients + (WithRow ? pass.rows.count + 1 : 0);
   Summary summary;
   for_elements(pass.size, [&](int64_t i) {
     const double own = load<T>(pass.vector, i);
     double sum = pass.coefficients[0] * own;
+    double second = of_row[0] * own;
 #pragma unroll 8
     for (int64_t row = 0; row < pass.rows.count; ++row) {
-      sum = fma(pass.coefficients[row + 1], load<R>(pass.rows.items[row], i), sum);
+      const double value = load<R>(pass.rows.items[row], i);
+      sum = fma(pass.coefficients[row + 1], value, sum);
+      second = fma(of_row[row + 1], value, second);
+    }
+    if constexpr (WithRow) {
+      store<R>(pass.row, i, second);
     }
     summary.add(store<T>(pass.out, i, sum), own);
   });

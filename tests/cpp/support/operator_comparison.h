@@ -21,6 +21,7 @@ struct Dispatched {
   static constexpr auto dots = ops::dots;
   static constexpr auto store_pair = ops::store_pair;
   static constexpr auto combine = ops::combine;
+  static constexpr auto extend = ops::extend;
   static constexpr auto dense_product = ops::dense_product;
   static constexpr auto dense_update =
       ops::dense_update;  // NOLINTEND(readability-identifier-naming)
@@ -107,6 +108,10 @@ Tensors run_operators(const Sizes& sizes) {
   keep({Operators::combine(out, g, rows, coefficients), out});
   out = vector();
   keep({Operators::combine(out, std::nullopt, rows, coefficients.to(sizes.device)), out});
+  out = vector();
+  const Tensor row = random(sizes.length, sizes.row_dtype);
+  keep({Operators::extend(out, row, g, rows, at::cat({coefficients, coefficients.flip(0)})), out,
+        row});
 
   if (sizes.dtype == sizes.row_dtype) {
     const int64_t order = sizes.length % 71;
@@ -152,6 +157,11 @@ void expect_products_independent_of_company(int64_t length) {
                                                 rows, true, std::nullopt, std::nullopt);
   const Tensor alone = Operators::dots(at::TensorList(rows).slice(2), vectors[3]);
   EXPECT_TRUE(together.slice(0, 2, 11).slice(1, 0, 1).equal(alone));
+
+  const Tensor weights = at::randn({24}, at::kDouble);
+  Operators::extend(vectors[0], vectors[1], vectors[3], rows, weights);
+  Operators::combine(vectors[2], vectors[3], rows, weights.slice(0, 0, 12));
+  EXPECT_TRUE(vectors[0].equal(vectors[2]));
 
   const Tensor matrix = at::eye(37, at::kDouble);
   const Tensors terms = at::randn({3, 37}, at::kDouble).unbind();
