@@ -43,11 +43,8 @@ Tensor to_tensor(const Gram& gram) {
 }
 
 void History::configure(Config config) {
-  TORCH_CHECK_VALUE(
-      c10::elementSize(config.dtype.value_or(at::kFloat)) <= c10::elementSize(space_.dtype()),
-      "history_dtype must be no wider than the parameters, got ",
-      config.dtype.value_or(at::kFloat));
   const at::ScalarType old_dtype = dtype();
+  config.dtype = space_.history_dtype(config.dtype);
   config_ = config;
   if (dtype() != old_dtype) {
     clear();

@@ -56,6 +56,21 @@ Tensor VectorSpace::new_vector(std::optional<at::ScalarType> dtype) const {
   return vector;
 }
 
+Tensor VectorSpace::new_rows(int64_t count, int64_t length, at::ScalarType dtype) const {
+  Tensor rows = at::empty({count, length}, options_.dtype(dtype));
+  if (rows.is_cpu()) {
+    ask_for_huge_pages(rows);
+  }
+  return rows;
+}
+
+at::ScalarType VectorSpace::history_dtype(std::optional<at::ScalarType> asked) const {
+  const at::ScalarType chosen = asked.value_or(dtype());
+  TORCH_CHECK_VALUE(c10::elementSize(chosen) <= c10::elementSize(dtype()),
+                    "history_dtype must be no wider than the parameters, got ", chosen);
+  return chosen;
+}
+
 Tensor& VectorSpace::allocated(Tensor& vector) const {
   if (!vector.defined()) {
     vector = new_vector();

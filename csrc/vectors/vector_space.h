@@ -78,6 +78,10 @@ class VectorSpace {
   [[nodiscard]] const Collectives& collectives() const { return *collectives_; }
 
   [[nodiscard]] Tensor new_vector(std::optional<at::ScalarType> dtype = std::nullopt) const;
+  /// Memory for `count` vectors side by side, `length` apart.
+  [[nodiscard]] Tensor new_rows(int64_t count, int64_t length, at::ScalarType dtype) const;
+  /// The dtype in which a history is stored. It throws if the one asked for is too wide.
+  [[nodiscard]] at::ScalarType history_dtype(std::optional<at::ScalarType> asked) const;
   /// Allocates `vector` if it is undefined. Vectors take no memory until their first use.
   Tensor& allocated(Tensor& vector) const;
 

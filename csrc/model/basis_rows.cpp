@@ -1,0 +1,80 @@
+#include "model/basis_rows.h"
+
+#include <ATen/Context.h>
+#include <ATen/ops/empty.h>
+#include <ATen/ops/mm.h>
+#include <ATen/ops/zeros.h>
+
+#include <algorithm>
+
+namespace torchqn::detail {
+namespace {
+
+constexpr int64_t kRowsOfChunk = 32;
+
+/// A length that starts each row on a cache line, and rows that are read side by side in different
+/// sets of the cache.
+int64_t padded(int64_t length) {
+  constexpr int64_t kLine = 32;
+  return (((length + kLine - 1) / kLine) | 1) * kLine;
+}
+
+}  // namespace
+
+void BasisRows::reset(int64_t most, at::ScalarType dtype) {
+  most_ = most;
+  dtype_ = dtype;
+  chunks_.clear();
+  rows_.clear();
+}
+
+const Tensor& BasisRows::at(int64_t index) {
+  if (index == std::ssize(rows_)) {
+    const int64_t length = space_.shape().local_size;
+    // Small at first, since a run may be short and a row gigabytes long.
+    const int64_t count = std::min({std::max<int64_t>(index, 2), kRowsOfChunk, most_ - index});
+    chunks_.push_back(space_.new_rows(count, padded(length), dtype_).narrow(1, 0, length));
+    std::ranges::move(chunks_.back().unbind(), std::back_inserter(rows_));
+  }
+  return rows_.at(index);
+}
+
+template <class Body>
+void BasisRows::for_parts(int64_t rows, int64_t first_column, int64_t columns,
+                          const Body& body) const {
+  int64_t done = 0;
+  for (auto chunk = chunks_.begin(); done < rows; done += (chunk++)->size(0)) {
+    body(chunk->slice(0, 0, rows - done).narrow(1, first_column, columns), done);
+  }
+}
+
+Tensor BasisRows::mix(const Tensor& mixing) {
+  const at::NoTF32Guard full_precision;
+  const int64_t kept = mixing.size(0);
+  const int64_t count = mixing.size(1);
+  const int64_t length = space_.shape().local_size;
+  // On the CPU a block stays in the cache. On a device it must be worth its launches.
+  const int64_t block = std::min<int64_t>(length, space_.device().is_cpu() ? 1024 : 16384);
+  const Tensor weights = mixing.to(space_.options());
+  const Tensor old_block = at::empty({count, block}, space_.options());
+  const Tensor new_block = at::empty({kept, block}, space_.options());
+  const Tensor wide_block = new_block.to(space_.wide_options());
+  const Tensor gram = at::zeros({kept, kept}, space_.wide_options());
+  for (int64_t first = 0; first < length; first += block) {
+    const int64_t columns = std::min(block, length - first);
+    const Tensor from = old_block.narrow(1, 0, columns);
+    Tensor to = new_block.narrow(1, 0, columns);
+    const Tensor wide = wide_block.narrow(1, 0, columns);
+    for_parts(count, first, columns, [&](const Tensor& part, int64_t row) {
+      from.narrow(0, row, part.size(0)).copy_(part);
+    });
+    at::mm_out(to, weights, from);
+    for_parts(kept, first, columns, [&](const Tensor& part, int64_t row) {
+      wide.narrow(0, row, part.size(0)).copy_(part.copy_(to.narrow(0, row, part.size(0))));
+    });
+    gram.addmm_(wide, wide.t());
+  }
+  return gram;
+}
+
+}  // namespace torchqn::detail

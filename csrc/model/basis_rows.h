@@ -1,0 +1,40 @@
+#pragma once
+
+#include <vector>
+
+#include "vectors/state_archive.h"
+
+namespace torchqn::detail {
+
+/// The long vectors of a basis. They are rows of a few matrices, so that a block of their columns
+/// takes few copies, and those are allocated as they are needed.
+class BasisRows {
+ public:
+  explicit BasisRows(const VectorSpace& space) : space_(space) {}
+
+  /// Frees them all. There will never be more than `most`.
+  void reset(int64_t most, at::ScalarType dtype);
+
+  [[nodiscard]] int64_t most() const { return most_; }
+  [[nodiscard]] at::ScalarType dtype() const { return dtype_; }
+  [[nodiscard]] TensorList first(int64_t count) const { return TensorList(rows_).slice(0, count); }
+  /// Allocates the row if it is the next.
+  const Tensor& at(int64_t index);
+
+  /// Replaces the first rows by `mixing` times the rows, in place. Returns this rank's share of
+  /// the inner products of the new rows, as they were rounded, in float64.
+  Tensor mix(const Tensor& mixing);
+
+ private:
+  /// Calls `body(part of a chunk, its first row)` for some columns of the first rows.
+  template <class Body>
+  void for_parts(int64_t rows, int64_t first_column, int64_t columns, const Body& body) const;
+
+  const VectorSpace& space_;
+  int64_t most_ = 0;
+  at::ScalarType dtype_ = at::kFloat;
+  std::vector<Tensor> chunks_;
+  std::vector<Tensor> rows_;
+};
+
+}  // namespace torchqn::detail
