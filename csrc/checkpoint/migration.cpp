@@ -17,4 +17,11 @@ void migrate_shared(Fields& shared) {
   }
 }
 
+Fields options_since(const Fields& shared) {
+  if (is_format_1(shared) && shared.at("optimizer").toStringRef() == "SSBroyden") {
+    return {{"history_size", {}}, {"history_dtype", {}}};
+  }
+  return {};
+}
+
 }  // namespace torchqn::detail

@@ -11,5 +11,7 @@ constexpr int64_t kFormatVersion = 2;
 
 /// Takes the shared fields as they were saved, once `check_origin` has passed them.
 void migrate_shared(Fields& shared);
+/// The options that the groups of such a state lack, with the values that it was run under.
+Fields options_since(const Fields& shared);
 
 }  // namespace torchqn::detail

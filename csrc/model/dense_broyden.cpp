@@ -6,34 +6,13 @@
 
 #include <algorithm>
 
+#include "model/broyden_class.h"
 #include "ops/ops.h"
 
 namespace torchqn::detail {
-namespace {
-
-struct SelfScaled {
-  double phi;
-  double tau;
-};
-
-/// Al-Baali's choice, from b = s'Bs / s'y and h = y'Hy / s'y, for n parameters.
-SelfScaled self_scaled_broyden(double b, double h, int64_t n) {
-  // a >= 0 by Cauchy-Schwarz, and at 0 all members of the class are the same.
-  const double a = std::max((b * h) - 1, std::numeric_limits<double>::epsilon());
-  // 1 - sqrt(a / (1 + a)), without its cancellation for large a.
-  const double r = std::min(1.0, h / (1 + a) / (1 + std::sqrt(a / (1 + a))));
-  const double theta = std::max((r - 1) / a, std::min(1 / r, (1 - b) / b));
-  const double sigma = std::max(r, 1 + (a * theta));
-  const double q = n == 1 ? 1 : std::pow(sigma, 1 / static_cast<double>(1 - n));
-  const double p = std::min(1.0, 1 / b);
-  return {.phi = (1 - theta) / sigma,
-          .tau = theta <= 0 ? std::min(p * q, sigma) : p * std::min(q, 1 / theta)};
-}
-
-}  // namespace
 
 void DenseBroyden::configure(Config config) {
-  check_size(config.max_bytes, 1, "LBFGS (or NAQ with a history_size)");
+  check_size(config.max_bytes, 1, config.alternative);
   config_ = config;
 }
 
@@ -48,17 +27,6 @@ Direction DenseBroyden::direction(Workspace& workspace, const Point& origin) {
   }
   return {.summary = space().summary(write_direction(workspace, origin, product_, -1)),
           .length = Length::Rough};
-}
-
-// BFGS soon corrects a matrix that is too large and is slow to correct one that is too small, and
-// gamma = s'y / y'y reflects the stiffest directions, so I is usually the better start. The limits
-// are for losses of extreme scale.
-double DenseBroyden::first_scale(double gamma) const {
-  if (config_.initial_scaling) {
-    return *config_.initial_scaling ? gamma : 1;
-  }
-  constexpr double kMostAboveGamma = 1e6;
-  return std::clamp(1.0, gamma, kMostAboveGamma * gamma);
 }
 
 // H+ = (H - Hy y'H / y'Hy + phi y'Hy v v') / tau + s s' / s'y, with v = s / s'y - Hy / y'Hy.
@@ -107,7 +75,7 @@ bool DenseBroyden::update(Workspace& /*workspace*/, Pair& pair) {
     return false;
   }
   if (is_empty()) {
-    const double scale = first_scale(secant.sy / secant.yy);
+    const double scale = first_scale(config_.initial_scaling, secant.sy / secant.yy);
     set_to_identity_times(scale);
     secant.hy = y * scale;
     secant.yhy *= scale;

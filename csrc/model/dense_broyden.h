@@ -19,6 +19,8 @@ class DenseBroyden final : public DenseModel {
     std::optional<bool> initial_scaling;
     Scaling scaling = Scaling::None;
     int64_t max_bytes;
+    /// What to use if the matrix is refused.
+    const char* alternative = "LBFGS (or SSBroyden or NAQ with a history_size)";
   };
 
   using DenseModel::DenseModel;
@@ -49,7 +51,6 @@ class DenseBroyden final : public DenseModel {
     std::vector<double> weights;
   };
 
-  [[nodiscard]] double first_scale(double gamma) const;
   [[nodiscard]] Change broyden_change(const Secant& secant) const;
   [[nodiscard]] Change greenstadt_change(const Secant& secant) const;
 

@@ -44,6 +44,8 @@ struct Pair {
   bool is_unsubtracted = false;
   /// s'Bs, where the step shows it.
   std::optional<double> model_curvature = std::nullopt;
+  /// The multiple of -Hg that the step was, if it was one.
+  std::optional<double> model_step = std::nullopt;
   /// The squared norm of the gradient at the start of the step.
   double start_squares = 0;
 

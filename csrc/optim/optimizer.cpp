@@ -85,10 +85,12 @@ void Optimizer::load(torch::serialize::InputArchive& archive) {
   detail::Groups groups = groups_of(*this);
   const detail::SavedOptimizer saved =
       detail::read_archive(archive, groups.listed.size(), param_groups().size());
-  detail::OptimizerState::check_origin(saved.state.shared, groups.common());
+  const detail::Fields newer =
+      detail::OptimizerState::check_origin(saved.state.shared, groups.common());
   std::vector<std::unique_ptr<OptionTable>> options;
   for (size_t group = 0; group < param_groups().size(); ++group) {
-    const detail::Fields& fields = saved.groups[group];
+    detail::Fields fields = saved.groups[group];
+    fields.insert(newer.begin(), newer.end());
     const int64_t count = std::ssize(param_groups()[group].params());
     TORCHQN_CHECK_STATE(fields.contains("params") && fields.at("params").isInt() &&
                             fields.at("params").toInt() == count,

@@ -5,6 +5,7 @@
 #include <c10/core/GradMode.h>
 #include <c10/util/ScopeExit.h>
 
+#include "checkpoint/migration.h"
 #include "distributed/shared_outcome.h"
 #include "loop/report.h"
 #include "optim/bound_method.h"
@@ -131,8 +132,9 @@ Snapshot OptimizerState::save(const Groups& groups) {
   return bound_->save(groups.common().optimizer_name());
 }
 
-void OptimizerState::check_origin(const Fields& shared, const OptionTable& options) {
+Fields OptimizerState::check_origin(const Fields& shared, const OptionTable& options) {
   detail::check_origin(shared, options.optimizer_name());
+  return options_since(shared);
 }
 
 void OptimizerState::load(const Groups& groups, const Snapshot& snapshot) {

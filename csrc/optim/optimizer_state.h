@@ -35,8 +35,9 @@ class TORCHQN_API OptimizerState {
   void reset(const Groups& groups);
 
   [[nodiscard]] Snapshot save(const Groups& groups);
-  /// Throws if the state was saved by another class, or in a format that cannot be read.
-  static void check_origin(const Fields& shared, const OptionTable& options);
+  /// Throws if the state was saved by another class, or in a format that cannot be read. Returns
+  /// the options that its groups lack, because they are newer than its format.
+  static Fields check_origin(const Fields& shared, const OptionTable& options);
   /// `groups` has the saved options.
   void load(const Groups& groups, const Snapshot& snapshot);
 

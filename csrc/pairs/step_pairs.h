@@ -31,6 +31,7 @@ class StepPairs final : public PairSource {
            .next = workspace.current,
            .is_unsubtracted = !config_.from_hessian,
            .model_curvature = attempt.follows_model ? std::optional(curvature) : std::nullopt,
+           .model_step = attempt.follows_model ? std::optional(attempt.step) : std::nullopt,
            .start_squares = origin.summary.squares()});
   }
 

@@ -193,8 +193,8 @@ class Binding {
                           to_dicts(options));
   }
 
-  void check_origin(const py::dict& shared) {
-    OptimizerState::check_origin(to_fields(shared), *defaults_);
+  py::dict check_origin(const py::dict& shared) {
+    return to_dict(OptimizerState::check_origin(to_fields(shared), *defaults_));
   }
 
   void load(const py::list& param_groups, py::handle shards, const py::dict& shared,

@@ -108,28 +108,39 @@ struct Scattered {
   Tensors params;
 };
 
-class Reads : public testing::TestWithParam<std::tuple<int64_t, int64_t>> {};
-
-TEST_P(Reads, AreAtMostThreeInAnLbfgsIteration) {
-  const auto [history, tensors] = GetParam();
+template <class Kind>
+void expect_reads_in_an_iteration(int64_t most, int64_t history, int64_t tensors) {
   const Scattered problem(tensors);
   int64_t reads = 0;
   int64_t evaluations = 0;
   int64_t counted = 0;
   const auto count = [&](const Report& report) {
     if (report.iterations > 1 && report.evaluations == evaluations + 1) {
-      EXPECT_LE(reads_from_test_device() - reads, 3);
+      EXPECT_LE(reads_from_test_device() - reads, most);
       EXPECT_GT(reads_from_test_device() - reads, 0);
       ++counted;
     }
     reads = reads_from_test_device();
     evaluations = report.evaluations;
   };
-  LBFGS optimizer(
+  Kind optimizer(
       problem.params,
-      LBFGSOptions().history_size(history).max_iter(25).weight_decay(1e-6).callback(count));
+      typename Kind::Options().history_size(history).max_iter(40).weight_decay(1e-6).callback(
+          count));
   optimizer.step([&] { return problem.loss(); });
   EXPECT_GT(counted, 12);
+}
+
+class Reads : public testing::TestWithParam<std::tuple<int64_t, int64_t>> {};
+
+TEST_P(Reads, AreAtMostThreeInAnLbfgsIteration) {
+  const auto [history, tensors] = GetParam();
+  expect_reads_in_an_iteration<LBFGS>(3, history, tensors);
+}
+
+TEST_P(Reads, AreAtMostFourInALimitedBroydenIterationEvenIfItCompresses) {
+  const auto [history, tensors] = GetParam();
+  expect_reads_in_an_iteration<SSBroyden>(4, (history / 2) + 1, tensors);
 }
 
 TEST_P(Reads, AreOneInAStochasticStepThatStoresNoPair) {

@@ -31,6 +31,7 @@ COMPACT = {
     "LSR1": torchqn.LSR1,
     "SampledLBFGS": partial(torchqn.SampledLBFGS, history_size=3),
     "SampledLSR1": partial(torchqn.SampledLSR1, history_size=3, pairs="hvp"),
+    "SSBroyden-limited": partial(torchqn.SSBroyden, history_size=3),
     "adaptive": partial(torchqn.LBFGS, line_search_fn="adaptive"),
     "NonlinearCG": torchqn.NonlinearCG,
     "stochastic": partial(torchqn.StochasticMLBFGS, lr=0.02, update_period=2, beta=0.5),
@@ -209,6 +210,14 @@ def the_model_can_be_asked_and_copied(wrapping, _):
     torch.testing.assert_close(*results)
 
 
+def a_stalled_run_is_examined_alike_on_all_ranks(wrapping, _):
+    job = Job(wrapping)
+    optimizer = job.optimizer(torchqn.LBFGS, weight_decay=0.1, tolerance_grad=0)
+    optimizer.param_groups[0]["max_iter"] = 500
+    assert train(optimizer, job, 1).status == "change_tolerance"
+    assert_same_on_all_ranks((job.values().tolist(), optimizer.report))
+
+
 def fewer_values_than_ranks(_):
     x = torch.zeros((), dtype=torch.float64, requires_grad=True)
     assert train(
@@ -219,9 +228,15 @@ def fewer_values_than_ranks(_):
 
 def collectives_do_not_grow_with_history_or_tensors(_):
     counts = set()
-    for history, depth in ((2, 1), (12, 1), (12, 6)):
+    for kind, history, depth in (
+        (torchqn.LBFGS, 2, 1),
+        (torchqn.LBFGS, 12, 1),
+        (torchqn.LBFGS, 12, 6),
+        (torchqn.SSBroyden, 9, 1),
+        (torchqn.SSBroyden, 40, 6),
+    ):
         job = Job("plain", depth)
-        optimizer = job.optimizer(torchqn.LBFGS, history_size=history, line_search_fn=None, lr=0.1)
+        optimizer = job.optimizer(kind, history_size=history, line_search_fn=None, lr=0.1)
         train(optimizer, job, 12)
         totals = []
         for optimizer.param_groups[0]["max_iter"] in (1, 2):
@@ -255,7 +270,7 @@ def scenarios(ranks):
     found = {}
     saved = [
         (name, wrapping)
-        for name in ("LBFGS", "SampledLBFGS", "stochastic")
+        for name in ("LBFGS", "SSBroyden-limited", "SampledLBFGS", "stochastic")
         for wrapping in ("ddp", "fsdp")
     ]
     for name, wrapping in saved if ranks <= 3 else ():
@@ -268,7 +283,7 @@ def scenarios(ranks):
     if ranks == 4:
         return {
             f"{name}-hsdp": partial(follows_one_process, COMPACT[name], "hsdp")
-            for name in ("LBFGS", "SampledLSR1")
+            for name in ("LBFGS", "SSBroyden-limited", "SampledLSR1")
         }
     if ranks == 1:
         return found
@@ -277,6 +292,9 @@ def scenarios(ranks):
             found[f"{name}-{wrapping}"] = partial(follows_one_process, make, wrapping)
         found[f"faults-{wrapping}"] = partial(
             a_fault_on_one_rank_ends_the_same_everywhere, wrapping
+        )
+        found[f"examined-{wrapping}"] = partial(
+            a_stalled_run_is_examined_alike_on_all_ranks, wrapping
         )
         found[f"queries-{wrapping}"] = partial(the_model_can_be_asked_and_copied, wrapping)
     found["SampledLBFGS-mixed"] = partial(follows_one_process, COMPACT["SampledLBFGS"], "mixed")

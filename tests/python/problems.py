@@ -34,6 +34,8 @@ ITERATIVE = {
     "BFGS-dfp-exact": partial(torchqn.BFGS, update="dfp", line_search_fn="exact"),
     "BFGS-greenstadt": partial(torchqn.BFGS, update="greenstadt_identity"),
     "BFGS-self-scaled": partial(torchqn.BFGS, self_scaling=True),
+    "SSBroyden-limited": partial(torchqn.SSBroyden, history_size=2),
+    "SSBroyden-bfloat16": partial(torchqn.SSBroyden, history_size=2, history_dtype=torch.bfloat16),
     "NonlinearCG-restarted": partial(torchqn.NonlinearCG, formula="fr", restart=3),
     "heavy-ball": partial(torchqn.GradientDescent, momentum=0.5),
     "nesterov": partial(torchqn.GradientDescent, momentum=0.5, nesterov=True),

@@ -153,7 +153,15 @@ def spoilt(value):
 @over(
     {
         name: ALL[name]
-        for name in ("MLBFGS", "NAQ", "SR1", "SampledLSR1", "NonlinearCG", "stochastic")
+        for name in (
+            "MLBFGS",
+            "NAQ",
+            "SR1",
+            "SampledLSR1",
+            "SSBroyden-limited",
+            "NonlinearCG",
+            "stochastic",
+        )
     }
 )
 def test_each_spoilt_or_missing_field_is_refused_by_name_and_changes_nothing(make):

@@ -3,7 +3,6 @@
 from . import _extension
 from ._dense import BFGS as BFGS
 from ._dense import Newton as Newton
-from ._dense import SSBroyden as SSBroyden
 from ._extension import cmake_prefix_path as cmake_prefix_path
 from ._first_order import GradientDescent as GradientDescent
 from ._first_order import NonlinearCG as NonlinearCG
@@ -19,6 +18,7 @@ from ._report import Spectrum as Spectrum
 from ._report import Status as Status
 from ._sampled import SampledLBFGS as SampledLBFGS
 from ._sampled import SampledLSR1 as SampledLSR1
+from ._ssbroyden import SSBroyden as SSBroyden
 from ._trust_region import LSR1 as LSR1
 from ._trust_region import SR1 as SR1
 

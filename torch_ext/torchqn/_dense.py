@@ -60,44 +60,6 @@ class BFGS(HessianOptimizer):
         super().__init__(params, arguments(locals()))
 
 
-class SSBroyden(HessianOptimizer):
-    """The self-scaled Broyden method: the one to try on physics-informed networks.
-
-    At each update it picks both a scaling ``tau`` and a member ``phi`` of the Broyden class::
-
-        H+ = (H - Hy y'H / y'Hy + phi (y'Hy) v v') / tau + s s' / y's
-
-    Example:
-        >>> x = torch.zeros(3, requires_grad=True)
-        >>> optimizer = torchqn.SSBroyden([x])
-        >>> optimizer.step(lambda: (x - 2).square().sum())
-        tensor(12.)
-
-    Args:
-        params: The tensors to optimize, or dicts that define groups of them.
-        lr: The fixed step, or a search's first trial.
-        initial_scaling: As in :class:`BFGS`.
-        max_dense_bytes: A model that needs more memory than this is refused.
-        **options: The options that all optimizers share (docs/options.md).
-
-    References:
-        Al-Baali (1998); Urbán et al. (2025); Kiyani et al. (2025).
-    """
-
-    _name = "SSBroyden"
-
-    def __init__(
-        self,
-        params: ParamsT,
-        lr: float | torch.Tensor = 1.0,
-        *,
-        initial_scaling: bool | None = None,
-        max_dense_bytes: int = 2**32,
-        **options: Unpack[LineSearchOptions],
-    ) -> None:
-        super().__init__(params, arguments(locals()))
-
-
 class Newton(HessianOptimizer):
     """Newton's method: ``d = -(G + shift I)^-1 g``, for the exact Hessian ``G``.
 

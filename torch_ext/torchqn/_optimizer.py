@@ -248,8 +248,9 @@ class Optimizer(torch.optim.Optimizer):
             changed = before(self, state_dict)
             state_dict = state_dict if changed is None else changed
         shared = _state_dict.shared_fields(state_dict)
-        self._binding.check_origin(shared)
+        newer_options = self._binding.check_origin(shared)
         groups, own = _state_dict.unpack(state_dict, self.param_groups)
+        groups = [{**newer_options, **group} for group in groups]
         entries = _state_dict.users_entries(state_dict, self.param_groups)
         self._binding.load(groups, self._shards, shared, own)
         # In place, because schedulers and other callers may hold on to the groups.
@@ -273,6 +274,10 @@ class Optimizer(torch.optim.Optimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         groups = {name: state[name] for name in ("defaults", "param_groups")}
+        # An earlier release's pickle lacks the options that have come since.
+        for name, value in native.default_options(self._name).items():
+            for options in (state["defaults"], *state["param_groups"]):
+                options.setdefault(name, value)
         super().__setstate__({**groups, "state": defaultdict(dict)})
         self._attach(**{**_ATTACHMENTS, **state["attachments"]})
         self.load_state_dict(state["saved"])

@@ -28,9 +28,11 @@ struct Recipe {
 };
 
 template <class Kind>
-Recipe recipe(const std::string& variant = "", const typename Kind::Options& options = {}) {
+Recipe recipe(const std::string& variant = "", const typename Kind::Options& options = {},
+              int first_format = 1) {
   return {options.optimizer_name() + variant,
-          [options](const Tensors& params) { return std::make_unique<Kind>(params, options); }};
+          [options](const Tensors& params) { return std::make_unique<Kind>(params, options); },
+          first_format};
 }
 
 inline std::vector<Recipe> all_recipes() {
@@ -54,6 +56,7 @@ inline std::vector<Recipe> all_recipes() {
       recipe<SampledLSR1>("", SampledLSR1Options().pairs(Pairs::Hvp)),
       recipe<BFGS>(),
       recipe<SSBroyden>(),
+      recipe<SSBroyden>("Limited", SSBroydenOptions().history_size(2), /*first_format=*/2),
       recipe<SR1>(),
       recipe<LSR1>(),
       recipe<NonlinearCG>("", NonlinearCGOptions().restart(Restart::powell())),

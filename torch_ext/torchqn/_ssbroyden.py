@@ -1,0 +1,55 @@
+"""The self-scaled Broyden method, dense or in limited memory."""
+
+import torch
+from torch.optim.optimizer import ParamsT
+from typing_extensions import Unpack
+
+from ._optimizer import HessianOptimizer
+from ._options import LineSearchOptions, arguments
+
+
+class SSBroyden(HessianOptimizer):
+    """The self-scaled Broyden method: the one to try on smooth fits and physics-informed networks.
+
+    At each update it picks both a scaling ``tau`` and a member ``phi`` of the Broyden class::
+
+        H+ = (H - Hy y'H / y'Hy + phi (y'Hy) v v') / tau + s s' / y's
+
+    With a ``history_size`` it works at any size. It keeps ``H`` on an orthonormal basis of the
+    gradients, which is the dense method until the basis is full, and then keeps what matters most.
+
+    Example:
+        >>> x = torch.zeros(3, requires_grad=True)
+        >>> optimizer = torchqn.SSBroyden([x], history_size=100)
+        >>> optimizer.step(lambda: (x - 2).square().sum())
+        tensor(12.)
+
+    Args:
+        params: The tensors to optimize, or dicts that define groups of them.
+        lr: The fixed step, or a search's first trial.
+        history_size: ``None`` keeps a dense matrix. With ``m`` the basis has ``2m`` vectors, which
+            is the memory of :class:`LBFGS` with the same ``m``.
+        history_dtype: ``torch.bfloat16`` halves the basis of float32 parameters.
+        initial_scaling: As in :class:`BFGS`.
+        max_dense_bytes: A dense model that needs more memory than this is refused.
+        **options: The options that all optimizers share (docs/options.md).
+
+    References:
+        Al-Baali (1998); Urbán et al. (2025); Kiyani et al. (2025). The basis follows Gill and
+        Leonard (2003).
+    """
+
+    _name = "SSBroyden"
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | torch.Tensor = 1.0,
+        *,
+        history_size: int | None = None,
+        history_dtype: torch.dtype | None = None,
+        initial_scaling: bool | None = None,
+        max_dense_bytes: int = 2**32,
+        **options: Unpack[LineSearchOptions],
+    ) -> None:
+        super().__init__(params, arguments(locals()))
