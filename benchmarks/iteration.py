@@ -74,12 +74,12 @@ class Quadratic:
         self.gradient = torch.ones_like(self.x)
         self.params = [part.requires_grad_() for part in self.x.tensor_split(case.tensors)]
         self._gradients = self.gradient.tensor_split(case.tensors)
-        self._gaps: list[float] = []
+        self.gaps: list[float] = []
         self._left = math.nan
 
     def evaluate(self, x: Tensor, then: Callable[[], object] = lambda: None) -> Tensor:
         self.case.synchronize()
-        self._gaps.append(time.perf_counter() - self._left)
+        self.gaps.append(time.perf_counter() - self._left)
         loss = torch.mul(self.curvatures, x, out=self.gradient).dot(x) / 2
         then()
         self.case.synchronize()
@@ -95,7 +95,7 @@ class Quadratic:
 
     def seconds(self, iterations: int) -> float:
         """The median wait once the history is full, which is that of an ordinary iteration."""
-        steady = self._gaps[len(self._gaps) - iterations + self.case.m + 2 :]
+        steady = self.gaps[len(self.gaps) - iterations + self.case.m + 2 :]
         return median(steady) if len(steady) >= 5 else math.nan
 
 

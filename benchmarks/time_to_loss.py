@@ -49,7 +49,7 @@ def race(
             raise GoalReachedError
 
     params, loss = problem
-    optimizer = kind(params, 1.0, evaluations, evaluations, 0, 0, 100, "strong_wolfe")
+    optimizer = harness.without_tolerances(kind, params, evaluations)
     with suppress(GoalReachedError):
         harness.trace_evaluations(optimizer, loss, watch=watch)
     return traces[0]
@@ -98,13 +98,7 @@ def main() -> None:
             goal = peer.losses[-1]
             traces = [peer, *(race(kind, make(seed), 3 * budget, goal) for kind in OURS.values())]
             for own, trace in zip(costs.values(), traces, strict=True):
-                pairs = zip(trace.evaluations, trace.seconds, trace.losses, strict=True)
-                own.append(
-                    next(
-                        ((count, seconds) for count, seconds, loss in pairs if loss <= goal),
-                        (math.inf, math.inf),
-                    )
-                )
+                own.append(trace.cost_of(goal))
         peer_seconds = median(seconds for _, seconds in costs["torch.optim.LBFGS"])
         for label, own in costs.items():
             counts, seconds = zip(*own, strict=True)

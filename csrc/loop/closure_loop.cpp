@@ -178,10 +178,13 @@ bool ClosureLoop::is_minimum(const Workspace& workspace, const Examination& exam
   constexpr double kRoundings = 16;
   constexpr double kLeastShare = 1e-12;
   const double share = std::max(kRoundings * objective.layout().epsilon(), kLeastShare);
+  // The noise of narrow parameters grows with the gradient, and must not excuse it.
+  const double size = std::abs(point.value);
+  const double allowed = (kFirstOrderShare * std::min(1.0, size)) +
+                         std::min(objective.noise(point), kFirstOrderShare * size);
   return stopping_.is_vanishing(point.value) ||
          is_zero_within(objective, point, share, std::numeric_limits<double>::infinity()) ||
-         examination.gain() <=
-             (kFirstOrderShare * std::min(1.0, std::abs(point.value))) + objective.noise(point);
+         examination.gain() <= allowed;
 }
 
 std::optional<Outcome> ClosureLoop::examine(Workspace& workspace, Method& method, Status failure) {

@@ -55,7 +55,9 @@ Numbers BasisBroyden::take_in(Basis::Reading& reading, std::initializer_list<Num
     inverse_.push(border);
   }
   for (Numbers* vector : earlier) {
-    vector->back() *= length;
+    if (!vector->empty()) {
+      vector->back() *= length;
+    }
     vector->resize(coordinates.size());
   }
   return coordinates;
@@ -115,6 +117,12 @@ void BasisBroyden::finish(const Point& point, const Numbers& gradient,
 
 void BasisBroyden::shrink(const Point& point, std::vector<Numbers> essential, int64_t count) {
   RECORD_USER_SCOPE("torchqn::compression");
+  // LAPACK would throw on a matrix that has overflowed.
+  const Numbers ones(inverse_.order(), 1);
+  if (!std::isfinite(dot(ones, inverse_.times(ones)))) {
+    reset();
+    return;
+  }
   Compression compression = compress(space_, inverse_, outside_, std::move(essential), count);
   gradient_ = basis_.rotate(compression.kept, point.gradient, point.summary.squares());
   inverse_ = std::move(compression.inverse);
@@ -149,7 +157,7 @@ bool BasisBroyden::update_from_vectors(Pair& pair) {
   const double ss = products.at(0, 0);
   const double sy = products.at(0, 1);
   const double yy = products.at(1, 1);
-  if (!has_curvature(sy, yy, products.at(2, 0))) {
+  if (!has_curvature(sy, yy, products.at(2, 0)) || !std::isnormal(ss)) {
     return false;
   }
   // s, y and the gradient may take a row each.

@@ -16,6 +16,7 @@ from digits import Digits
 METHODS: dict[str, Callable[..., torchqn.Optimizer]] = {
     "LBFGS": torchqn.LBFGS,
     "LBFGS, hybrid step": partial(torchqn.LBFGS, line_search_fn="hybrid"),
+    "SSBroyden, history 100": partial(torchqn.SSBroyden, history_size=100),
     "MLBFGS": torchqn.MLBFGS,
     "NAQ, 100 pairs": partial(torchqn.NAQ, history_size=100),
     "LSR1": torchqn.LSR1,

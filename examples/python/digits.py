@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 import harness
+import networks
 import torchqn
 
 WIDTHS = (64, 64, 64, 64, 64, 10)
@@ -22,21 +23,13 @@ class Digits:
 
     @staticmethod
     def create(device: torch.device | str = "cpu", seed: int = 0) -> "Digits":
-        from sklearn.datasets import load_digits
-
-        images, labels = (torch.tensor(array) for array in load_digits(return_X_y=True))
-        order = torch.randperm(len(labels), generator=torch.Generator().manual_seed(0))
-        images, labels = (images[order].float() / 8 - 1).to(device), labels[order].to(device)
-        held = len(labels) // 4
+        data = [own.to(device) for own in networks.digit_images()]
         torch.manual_seed(seed)
         model = harness.tanh_network(WIDTHS).to(device)
-        return Digits(model, (images[held:], labels[held:]), (images[:held], labels[:held]))
+        return Digits(model, (data[0], data[1]), (data[2], data[3]))
 
     def loss(self) -> Tensor:
-        """The penalty is in the loss, so that every optimizer minimises the same function."""
-        images, labels = self.train
-        penalty = sum(weight.square().sum() for weight in self.model.parameters())
-        return torch.nn.functional.cross_entropy(self.model(images), labels) + 5e-5 * penalty
+        return networks.penalised_cross_entropy(self.model, *self.train)
 
     @torch.no_grad()
     def accuracy(self) -> float:

@@ -116,11 +116,25 @@ class Trace:
         self.evaluations.append(evaluations)
         self.losses.append(loss)
 
+    def cost_of(self, goal: float) -> tuple[float, float]:
+        """The evaluations and seconds until the loss was first this low. Infinite if never."""
+        course = zip(self.evaluations, self.seconds, self.losses, strict=True)
+        return next(
+            ((count, time) for count, time, loss in course if loss <= goal), (math.inf,) * 2
+        )
+
     @contextmanager
     def paused(self) -> Iterator[None]:
         start = time.perf_counter()
         yield
         self._start += time.perf_counter() - start
+
+
+def without_tolerances(kind: Callable[..., Any], params: Iterable[Tensor], evaluations: int) -> Any:
+    """An optimizer with a history of 100 and strong Wolfe searches, whose step uses a budget up."""
+    limits = {"max_iter": evaluations, "max_eval": evaluations}
+    tolerances = {"tolerance_grad": 0, "tolerance_change": 0}
+    return kind(params, history_size=100, line_search_fn="strong_wolfe", **limits, **tolerances)
 
 
 def trace_step(

@@ -52,6 +52,7 @@ def files(tmp_path):
         ("deep_network --evaluations 4", "NonlinearCG"),
         ("fashion_mnist . --epochs 1", "StochasticMLBFGS"),
         ("burgers --evaluations 3", "SSBroyden"),
+        ("surface_fit --evaluations 5", "torchqn.SSBroyden"),
         ("iteration -n 300 -m 3 --bits 32 --peers torch --threads 1", "limit"),
     ],
 )
@@ -61,12 +62,23 @@ def test_it_prints_a_table_and_saves_a_plot(run_main, command, row):
     assert Path("plots", f"{name}.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_the_demo_trains_with_both_optimizers(run_main):
+def test_the_digits_example_trains_with_both_optimizers(run_main):
     rows = [line.split("|") for line in run_main("digits", "--iterations", 40).splitlines()[2:]]
     assert [(row[1].strip(), float(row[3].strip(" %")) > 90) for row in rows] == [
         ("torchqn.LBFGS", True),
         ("torch.optim.LBFGS", True),
     ]
+
+
+def test_ssbroyden_is_compared_with_its_peer(run_main):
+    assert "| quadratic " in run_main("ssbroyden", "--problems", "quadratic", "--seeds", 1)
+    assert "| 500 " in run_main("basis_iteration", "-n", 500, "-m", 3, "--rounds", 1)
+
+
+def test_each_of_its_problems_has_a_gradient_for_every_parameter():
+    for make, _ in importlib.import_module("ssbroyden").PROBLEMS.values():
+        problem = make(0, "cpu")
+        assert all(own.any() for own in torch.autograd.grad(problem.loss(), problem.params))
 
 
 @pytest.mark.parametrize(

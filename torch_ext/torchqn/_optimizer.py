@@ -109,6 +109,7 @@ class Optimizer(torch.optim.Optimizer):
             self._name, self.param_groups, self._shards, self._process_group, reduce_gradients
         )
         self._may_lack_group = self._process_group is None and torch.distributed.is_available()
+        self._params = listed(self.param_groups)
         self._may_accumulate = True
         self._warn_of_lone_ranks()
         self._show_totals()
@@ -147,12 +148,8 @@ class Optimizer(torch.optim.Optimizer):
         # takes a made-up step if it finds `state` empty.
         self._binding.show(self._first_state())
 
-    @property
-    def _params(self) -> list[Tensor]:
-        """Like the next, it is private to torch.optim.LBFGS, and programs use it all the same."""
-        return listed(self.param_groups)
-
     def _gather_flat_grad(self) -> Tensor:
+        """Like ``_params``, it is private in torch, and programs use it all the same."""
         gradients = [
             torch.zeros_like(param) if param.grad is None else param.grad.to_dense()
             for param in self._params
@@ -223,6 +220,7 @@ class Optimizer(torch.optim.Optimizer):
             except BaseException:
                 self.param_groups.pop()
                 raise
+            self._params = listed(self.param_groups)
 
     def _saved_state(self) -> dict[str, Any]:
         fields = self._binding.save(self.param_groups, self._shards)

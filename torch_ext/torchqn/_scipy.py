@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import re
 from collections.abc import Callable, Mapping, Sized
 from typing import Any
 
@@ -145,7 +146,9 @@ def with_autograd(fun: Callable[..., Any], x: Tensor, args: tuple[Any, ...]) -> 
         try:
             value = fun(x, *args)
         except (AttributeError, RuntimeError, TypeError) as error:
-            if _works_on_numpy(fun, x, args):
+            if re.search("numpy|Tensor|invalid combination", str(error)) and _works_on_numpy(
+                fun, x, args
+            ):
                 raise TypeError(NEEDS_GRADIENT) from error
             raise
         if x.grad is None and not isinstance(value, Tensor | None) and _is_finite(value):
