@@ -32,7 +32,7 @@
 // An option has this default, and gives back what its chainable setter was given.
 #define OPTION(name, usual, other)    \
   REQUIRE(options.name() == (usual)); \
-  REQUIRE(decltype(options)(options).name(other).name() == (other))
+  REQUIRE(std::decay_t<decltype(options)>(options).name(other).name() == (other))
 
 namespace {
 
@@ -128,7 +128,7 @@ Options iterative(Options options) {
 }
 
 template <class Options>
-Options line_search(Options options) {
+Options line_search(const Options& options) {
   OPTION(line_search_fn, LineSearch::StrongWolfe, LineSearch::Fixed);
   OPTION(c1, nullopt, 0.1);
   OPTION(c2, nullopt, 0.1);
@@ -137,27 +137,27 @@ Options line_search(Options options) {
 }
 
 template <class Options>
-Options trust_region(Options options) {
+Options trust_region(const Options& options) {
   OPTION(trust_radius, 1, 2);
   OPTION(eta, 1e-4, 0.1);
   return iterative(options);
 }
 
 template <class Options>
-Options dense(Options options) {
+Options dense(const Options& options) {
   OPTION(max_dense_bytes, int64_t{1} << 32U, 100);
   return options;
 }
 
 template <class Options>
-Options sampling(Options options) {
+Options sampling(const Options& options) {
   OPTION(radius, 0.01, 1);
   OPTION(seed, 0, 1);
   return options;
 }
 
 template <class Options>
-void sampled(Options options) {
+void sampled(const Options& options) {
   OPTION(history_size, 10, 3);
   OPTION(pairs, Pairs::GradientDifference, Pairs::Hvp);
   sampling(options);
