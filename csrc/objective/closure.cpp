@@ -35,6 +35,15 @@ std::vector<Tensor> gradients_with_graph(const Tensor& loss,
   throw;
 }
 
+void backward(const Tensor& loss, double loss_scale, bool may_be_done) try {
+  (loss_scale == 1 ? loss : loss * loss_scale).backward();
+} catch (const c10::Error& error) {
+  // The closure has used up the graph, so the zeros that it left are the gradient.
+  if (!may_be_done || error.msg().find("a second time") == std::string::npos) {
+    throw;
+  }
+}
+
 }  // namespace
 
 bool any_defined(TensorList tensors) {
@@ -111,15 +120,6 @@ Tensor Closure::call() const {
 bool Closure::has_outdated_layout(bool may_drop) const {
   slots_.find_hand_set(layout_, may_drop);
   return layout_.compare(layout_.listed()) != Layout::Change::None;
-}
-
-void Closure::backward(const Tensor& loss, double loss_scale, bool may_be_done) const try {
-  (loss_scale == 1 ? loss : loss * loss_scale).backward();
-} catch (const c10::Error& error) {
-  // The closure has used up the graph, so the zeros that it left are the gradient.
-  if (!may_be_done || error.msg().find("a second time") == std::string::npos) {
-    throw;
-  }
 }
 
 Closure::Result Closure::evaluate(double loss_scale, bool keep_graph, bool is_first) const {

@@ -81,7 +81,6 @@ class Closure {
   void clear_gradients() const;
   [[nodiscard]] Tensor call() const;
   [[nodiscard]] bool has_outdated_layout(bool may_drop) const;
-  void backward(const Tensor& loss, double loss_scale, bool may_be_done) const;
   [[nodiscard]] std::vector<Tensor> leaves() const;
   [[nodiscard]] std::vector<Tensor> merge_aliases(TensorList of_leaves) const;
   [[nodiscard]] std::vector<Tensor> stored_gradients() const;

@@ -146,7 +146,7 @@ def with_autograd(fun: Callable[..., Any], x: Tensor, args: tuple[Any, ...]) -> 
         try:
             value = fun(x, *args)
         except (AttributeError, RuntimeError, TypeError) as error:
-            if re.search("numpy|Tensor|invalid combination", str(error)) and _works_on_numpy(
+            if re.search("numpy|Tensor|axis|invalid combination", str(error)) and _works_on_numpy(
                 fun, x, args
             ):
                 raise TypeError(NEEDS_GRADIENT) from error
