@@ -55,9 +55,16 @@ Examination::Examination(Workspace& workspace, int64_t most_evaluations)
         std::min({kMostProducts, (2 * space_.shape().whole_size) + 2, left / 2}));
   // An entry that a bound stops has no width, and would go unseen.
   if (finding_ == Finding::Kink && space_.largest((widths_ == 0).to(space_.dtype())) == 0) {
-    gain_at_kink_ = gain_at_kink(workspace, widths_, fineness_, energy_,
+    gain_at_kink_ = gain_at_kink(workspace, widths_at_kink(), fineness_, energy_,
                                  most_evaluations - (workspace.report.evaluations - before));
   }
+}
+
+// The widths of most entries are held up by their rounding, and those of entries near zero are not.
+// These would be too small to count, so all whose gradient jumps are given the same weight.
+Tensor Examination::widths_at_kink() const {
+  constexpr double kLeastJump = 0.1;
+  return at::where(jumps_ > kLeastJump, widths_ * space_.largest(jumps_) / jumps_, widths_);
 }
 
 bool Examination::probe(const Point& from, double step) {
@@ -155,8 +162,12 @@ bool Examination::multiply(const Point& centre, const Tensor& vector, bool is_fi
   // fineness.
   const auto is_kink = [&](const Tensor& departure) {
     constexpr double kMostDeparture = 0.25;
-    finding_ = space_.largest(departure) <= kMostDeparture ? finding_ : Finding::Kink;
-    return finding_ == Finding::Kink;
+    if (space_.largest(departure) <= kMostDeparture) {
+      return false;
+    }
+    finding_ = Finding::Kink;
+    jumps_ = departure.abs();
+    return true;
   };
   const Tensor ahead = scaled_change();
   if (is_kink(ahead + behind)) {

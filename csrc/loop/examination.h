@@ -39,6 +39,7 @@ class Examination final : public Model {
   void find_widths(int64_t most_rounds);
   /// Moves the widths towards those that the last probe suggests. Returns whether they were near.
   bool adjust_widths(bool may_grow);
+  [[nodiscard]] Tensor widths_at_kink() const;
   /// Settles the entries that a bound would stop, and returns the point to probe around.
   const Point& allow_for_box(Point& inner);
   void solve(const Point& centre, int64_t most_products);
@@ -59,6 +60,8 @@ class Examination final : public Model {
   Tensor step_;
   double step_in_widths_ = 0;
   double decrease_ = 0;
+  /// How far each entry of the gradient jumps at a kink, in units of the widths and the energy.
+  Tensor jumps_;
   double gain_at_kink_ = std::numeric_limits<double>::infinity();
   Finding finding_ = Finding::Unresolved;
 };
