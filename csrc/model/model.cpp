@@ -45,11 +45,11 @@ Direction steepest_descent(Workspace& workspace, const Point& origin, Length len
 double blind_length(Workspace& workspace, const Point& origin, const Tensor& gradient,
                     const Summary& summary) {
   const Layout& layout = workspace.objective.layout();
-  // As the largest move of any entry: torch's, unless that is the size of the largest parameter.
-  // The domain of a scale or a rate ends at zero.
+  // As the largest move of any entry: half of torch's, or of the largest parameter if that is less.
+  // The domain of a scale or a rate ends at zero, and a search can lengthen a short trial.
   const double sum = workspace.space.sum_of_magnitudes(gradient, workspace.trial.x);
   double move = summary.largest() * std::min(1.0, 1 / sum);
-  move = origin.magnitude > 0 && move >= origin.magnitude ? origin.magnitude / 2 : move;
+  move = (origin.magnitude > 0 ? std::min(move, origin.magnitude) : move) / 2;
   // But far enough to show some curvature. With a smaller gradient than this, torch does not move.
   constexpr double kLeastOfTorch = 3e-5;
   constexpr double kRoundings = 64;

@@ -27,12 +27,19 @@ class LineFunction {
   [[nodiscard]] virtual bool can_continue() const = 0;
 };
 
+/// Moré and Thuente's.
+constexpr double kUsualGrowth = 4;
+/// After a first trial that was short on purpose. It is torch's, which keeps to the same domains.
+constexpr double kGrowthAfterBlindTrial = 9;
+
 struct Search {
   /// phi'(0), which is negative.
   double slope;
   double first_step;
   double longest_step;
   double c1;
+  /// Until a minimum is bracketed, each trial advances at most this many times as far as the last.
+  double most_growth = kUsualGrowth;
 
   [[nodiscard]] bool decreases_enough(const Sample& sample) const {
     return sample.is_finite() && sample.value <= c1 * sample.step * slope;

@@ -123,7 +123,8 @@ Attempt LineStep::attempt(Workspace& workspace, Model& model, const Start& start
       .slope = slope,
       .first_step = first_step(workspace, direction, start),
       .longest_step = std::min(direction.longest_step, start.reach / direction.summary.norm()),
-      .c1 = config_.c1};
+      .c1 = config_.c1,
+      .most_growth = direction.length == Length::Unlearned ? kGrowthAfterBlindTrial : kUsualGrowth};
   Trials trials(workspace, origin, config_.max_trials);
   trials.aim(slope);
   if (start.needs_direction_product) {

@@ -8,10 +8,9 @@
 namespace torchqn::detail {
 namespace {
 
-// The paper's constants: how far a step may grow while no minimum is bracketed, and how much of
+// The paper's constants: how far a step must grow while no minimum is bracketed, and how much of
 // the bracket must be gone after two trials.
 constexpr double kLeastGrowth = 1.1;
-constexpr double kMostGrowth = 4;
 constexpr double kShrinkage = 0.66;
 
 /// The local minimum of the cubic that matches two samples, if it has one.
@@ -58,7 +57,8 @@ Sample tilted(const Sample& sample, double slope) {
 /// The interval that the search narrows. The function falls from `best_` towards `other_`.
 class Interval {
  public:
-  explicit Interval(double slope) : best_{.slope = slope}, other_(best_) {}
+  explicit Interval(const Search& search)
+      : best_{.slope = search.slope}, other_(best_), most_growth_(search.most_growth) {}
 
   [[nodiscard]] const Sample& best() const { return best_; }
 
@@ -115,7 +115,7 @@ class Interval {
       return farther(last.step, cubic.value_or(secant), secant);
     }
     const double advance = last.step - best.step;
-    const double limit = is_bracketed_ ? other.step : last.step + (kMostGrowth * advance);
+    const double limit = is_bracketed_ ? other.step : last.step + (most_growth_ * advance);
     if (std::abs(last.slope) >= std::abs(best.slope)) {
       return is_bracketed_ ? cubic_minimum(last, other).value_or((last.step + limit) / 2) : limit;
     }
@@ -137,6 +137,7 @@ class Interval {
 
   Sample best_;
   Sample other_;
+  double most_growth_;
   bool is_bracketed_ = false;
   double width_ = std::numeric_limits<double>::infinity();
   double earlier_width_ = std::numeric_limits<double>::infinity();
@@ -147,7 +148,7 @@ class Interval {
 bool more_thuente(LineFunction& line, const Search& search, CurvatureCondition curvature) {
   const double least_fall = search.c1 * search.slope;
   const double flat = -curvature.c2 * search.slope;
-  Interval interval(search.slope);
+  Interval interval(search);
   // Until a trial has fallen enough and is rising, those that have not fallen enough are judged on
   // their distance from the Armijo line, which steers the search below that line.
   bool is_first_stage = true;
