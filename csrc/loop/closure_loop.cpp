@@ -51,6 +51,12 @@ Outcome ClosureLoop::run(Workspace& workspace, Method& method, Reporter& reporte
   if (std::exchange(was_starved_, is_starved) && is_starved) {
     outcome.cause = Cause::SmallBudget;
   }
+  // Searches that fail at a minimum can take a whole budget, and would do so at every step.
+  constexpr int64_t kLongSearch = 10;
+  if (is_starved && workspace.report.evaluations >= kLongSearch &&
+      stopping_.stage() == Stopping::Stage::Running) {
+    stopping_.enter(Stopping::Stage::Slow);
+  }
   return outcome;
 }
 

@@ -126,7 +126,9 @@ def test_a_tolerance_of_the_users_needs_no_further_evidence():
     assert (report.status, report.evaluations) == ("gradient_tolerance", 1)
 
 
-def test_an_examination_that_max_eval_cuts_short_is_finished_by_a_later_step():
+@pytest.mark.parametrize("seed", range(12))
+def test_a_search_or_examination_that_max_eval_cuts_short_is_settled_by_a_later_step(seed):
+    torch.manual_seed(seed)
     features = torch.randn(50, 8)
     w = torch.zeros(8, requires_grad=True)
     report = train(
@@ -151,7 +153,7 @@ def test_the_first_trials_keep_a_deviation_positive(make, deviation):
 @pytest.mark.parametrize("scale", [1e-4, 1e-2, 1, 1e4])
 @pytest.mark.parametrize("lr", [0.1, 1])
 @over({name: DEFAULTS[name] for name in ("LBFGS", "SSBroyden", "NonlinearCG", "LSR1")})
-def test_the_first_trial_goes_no_farther_than_torchs(make, lr, scale):
+def test_the_first_trial_goes_half_as_far_as_torchs(make, lr, scale):
     def first_move(kind):
         x, seen = variable(3, -4, 5), []
 
@@ -164,7 +166,7 @@ def test_the_first_trial_goes_no_farther_than_torchs(make, lr, scale):
         return (seen[1] - seen[0]).norm().item()
 
     peer = partial(torch.optim.LBFGS, line_search_fn="strong_wolfe")
-    assert first_move(make) == pytest.approx(first_move(peer), rel=1e-9)
+    assert first_move(make) == pytest.approx(first_move(peer) / 2, rel=1e-9)
 
 
 @pytest.mark.parametrize("rule", ["strong_wolfe", "wolfe", "armijo"])
@@ -186,3 +188,20 @@ def test_a_minimum_on_a_kink_says_so(make, dtype):
     report = solve(make, x, lambda p: (3 * (p - 0.3).abs() + (p - 1) ** 2).sum())
     assert report.converged
     assert report.loss == pytest.approx(0.49, rel=1e-5)
+
+
+@pytest.mark.parametrize("start", [0, 1e-12, -1e-9])
+@over({**QUASI_NEWTON, "MLBFGS": torchqn.MLBFGS, "NonlinearCG": torchqn.NonlinearCG})
+def test_a_kink_does_not_hide_a_parameter_that_is_still_near_zero(make, start):
+    # In units of 2,000 and of 3e-5, the valley's floor falls all the way to (1, 1).
+    def loss(p):
+        u, v = p[0] / 2000, p[1] / 3e-5
+        return 8 * (v - 2 + u).abs() + (1 - u) ** 2 + 1
+
+    report = solve(make, variable(start, 0), loss)
+    assert not report.converged or report.loss == pytest.approx(1, abs=1e-5)
+
+
+@pytest.mark.parametrize("seed", [2092, 3630, 4557])
+def test_random_problems_of_that_kind_make_no_false_claim(seed):
+    assert not honesty.run(seed).is_false
