@@ -253,7 +253,6 @@ GraphSurvey survey(TensorList gradients) {
     visit(gradient.defined() ? gradient.grad_fn().get() : nullptr);
   }
   GraphSurvey result;
-  double elements = 0;
   while (!pending.empty()) {
     const torch::autograd::Node* node = pending.back();
     pending.pop_back();
@@ -263,13 +262,13 @@ GraphSurvey survey(TensorList gradients) {
       for (const c10::SymInt& length : node->input_metadata(0).shape_as_dim_vector()) {
         size *= static_cast<double>(length.maybe_as_int().value_or(1));
       }
-      elements += size;
+      result.total_size += size;
     }
     for (const torch::autograd::Edge& edge : node->next_edges()) {
       visit(edge.function.get());
     }
   }
-  result.mean_size = elements / static_cast<double>(std::max<size_t>(1, seen.size()));
+  result.mean_size = result.total_size / static_cast<double>(std::max<size_t>(1, seen.size()));
   return result;
 }
 

@@ -118,8 +118,9 @@ struct GraphSurvey {
   /// Some node stands for a missing derivative. autograd skips such a node when no input lies
   /// behind it, and a product would silently lack a term.
   bool lacks_derivative = false;
-  /// The mean number of elements in the graph's tensors.
+  /// The number of elements in the graph's tensors.
   double mean_size = 0;
+  double total_size = 0;
 };
 GraphSurvey survey(TensorList gradients);
 

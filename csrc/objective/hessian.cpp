@@ -17,9 +17,19 @@ constexpr const char* kCallsBackward =
 // One backward pass for many directions saves autograd's overhead for each node, which measured 1.5
 // to 5 times faster on graphs of small tensors, and up to 2.6 times slower on those of large ones.
 // The choice goes by size rather than by the clock, because it changes the rounding.
-constexpr int64_t kBatch = 32;
+constexpr double kMostDirections = 32;
 constexpr double kMostBatchedMeanSize = 4000;
-constexpr int64_t kMostBatchedParameters = 65536;
+// Each direction of a batch may take a copy of every tensor in the graph, and of the parameters.
+constexpr double kMostBatchedBytes = 64U << 20U;
+
+int64_t directions_at_once(const VectorSpace& space, const GraphSurvey& graph) {
+  // The ranks' graphs may differ, and all must take the same turns.
+  std::array<double, 1> values = {graph.total_size +
+                                  (2.0 * static_cast<double>(space.shape().whole_size))};
+  space.readback().add_flags(values).fetch();
+  const double bytes = values[0] * static_cast<double>(c10::elementSize(space.dtype()));
+  return static_cast<int64_t>(std::clamp(kMostBatchedBytes / bytes, 1.0, kMostDirections));
+}
 
 }  // namespace
 
@@ -176,7 +186,7 @@ std::vector<std::vector<Tensor>> Hessian::differentiate(TensorList directions, i
 bool Hessian::try_autograd(TensorList vectors, std::span<Tensor> products, std::string& reason) {
   FlatParameters& parameters = objective_.parameters();
   const GraphSurvey graph_facts = survey(objective_.last_call().graph);
-  const int64_t batch = space_.shape().whole_size <= kMostBatchedParameters ? kBatch : 1;
+  const int64_t batch = vectors.size() > 1 ? directions_at_once(space_, graph_facts) : 1;
   for (int64_t first = 0; first < std::ssize(vectors); first += batch) {
     const int64_t count = std::min(batch, std::ssize(vectors) - first);
     std::vector<Tensor> directions;
