@@ -6,8 +6,9 @@
 namespace torchqn {
 
 void StochasticMLBFGSOptions::assemble(detail::Method& method) const {
-  auto& model = method.use<detail::CompactBFGS>(
-      {.history_size = history_size(), .needs_complete_gram = true});
+  auto& model = method.use<detail::CompactBFGS>({.history_size = history_size(),
+                                                 .initial_scaling = initial_scaling(),
+                                                 .needs_complete_gram = true});
   method.use<detail::MinibatchLoop>({.model = &model,
                                      .momentum = momentum(),
                                      .beta = beta(),

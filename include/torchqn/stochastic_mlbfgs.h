@@ -23,6 +23,8 @@ class TORCHQN_API StochasticMLBFGSOptions : public detail::CommonOptions<Stochas
   TORCHQN_OPTION(double, min_curvature, 0.3, detail::inside(0, 1));
   /// The greatest s'y / s's of a damped pair.
   TORCHQN_OPTION(double, max_curvature, 1.5, detail::at_least(1));
+  /// Whether the model starts from s'y / y'y of its newest pair, or from the identity.
+  TORCHQN_OPTION(bool, initial_scaling, true);
 };
 
 /// mL-BFGS for minibatches (Niu et al. 2023). It is used like SGD: `step()` takes one step from the

@@ -9,11 +9,19 @@ from problems import Bowl, assert_same_state, bowl, flat, gradient, train, varia
 from textbook import two_loop
 
 
+@pytest.mark.parametrize("scaling", [True, False])
 @pytest.mark.parametrize("scale", [1e-3, 0.3, 2])
-def test_it_follows_the_published_algorithm(scale):
+def test_it_follows_the_published_algorithm(scale, scaling):
     x = variable(-2, 0, 3, 0.5)
     optimizer = torchqn.StochasticMLBFGS(
-        [x], 0.05, momentum=0.5, beta=0.8, update_period=3, history_size=2, min_curvature=0.01
+        [x],
+        0.05,
+        momentum=0.5,
+        beta=0.8,
+        update_period=3,
+        history_size=2,
+        min_curvature=0.01,
+        initial_scaling=scaling,
     )
     expected, velocity, averages, anchor, pairs = x.detach().clone(), 0, None, None, []
     for step in range(1, 20):
@@ -26,7 +34,7 @@ def test_it_follows_the_published_algorithm(scale):
             tau = min(0.99, 0.99 / (1 - mu) if mu < 0.01 else 0.5 / (mu - 1) if mu > 1.5 else 1)
             pairs.append((s, tau * y + (1 - tau) * s))
         anchor = averages if step % 3 == 0 else anchor
-        velocity = 0.5 * velocity + two_loop(pairs[-2:], g)
+        velocity = 0.5 * velocity + two_loop(pairs[-2:], g, scaling)
         expected = expected - 0.05 * velocity
         x.grad = g
         optimizer.step()

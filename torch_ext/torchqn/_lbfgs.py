@@ -142,6 +142,7 @@ class StochasticMLBFGS(HessianOptimizer):
         min_curvature: The least ``s'y / s's``. Niu et al. use 0.01, which lets the model lengthen
             a step a hundredfold and diverged more readily in our measurements.
         max_curvature: The greatest.
+        initial_scaling: Whether the model starts from ``s'y / y'y`` times the identity.
         **options: ``weight_decay``, ``maximize``, ``callback``, ``process_group`` and
             ``reduce_gradients`` (docs/options.md).
 
@@ -163,6 +164,7 @@ class StochasticMLBFGS(HessianOptimizer):
         damping: bool = True,
         min_curvature: float = 0.3,
         max_curvature: float = 1.5,
+        initial_scaling: bool = True,
         **options: Unpack[CommonOptions],
     ) -> None:
         super().__init__(params, arguments(locals()))
