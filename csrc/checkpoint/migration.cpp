@@ -18,8 +18,18 @@ void migrate_shared(Fields& shared) {
 }
 
 Fields options_since(const Fields& shared) {
-  if (is_format_1(shared) && shared.at("optimizer").toStringRef() == "SSBroyden") {
+  if (!is_format_1(shared)) {
+    return {};
+  }
+  const std::string& name = shared.at("optimizer").toStringRef();
+  if (name == "SSBroyden") {
     return {{"history_size", {}}, {"history_dtype", {}}};
+  }
+  if (name == "SampledLBFGS" || name == "SampledLSR1") {
+    return {{"sampling", "random"}};
+  }
+  if (name == "StochasticMLBFGS") {
+    return {{"initial_scaling", true}};
   }
   return {};
 }

@@ -6,6 +6,13 @@
 
 namespace torchqn::detail {
 
+void CompactSR1::configure(Config config) {
+  history().configure({.capacity = config.history_size});
+  if (std::exchange(stays_in_samples_, config.stays_in_samples) != config.stays_in_samples) {
+    cached_.reset();
+  }
+}
+
 bool CompactSR1::is_usable_sample(double ss, double /*sy*/, double yy) const {
   return first_sr1_curvature(ss, yy) > 0;
 }
@@ -23,6 +30,9 @@ CompactSR1::Reduced CompactSR1::reduce(const std::vector<double>& products, doub
   bordered.slice(0, 1).slice(1, 1).copy_(to_tensor(gram));
   bordered[0][0].fill_(squares);
   bordered.select(1, 0).slice(0, 1).copy_(bordered[0].slice(0, 1).copy_(host_tensor(products)));
+  if (stays_in_samples_) {
+    return reduce_to_samples(bordered);
+  }
   Subspace subspace(bordered);
 
   const Tensor hessian = at::eye(subspace.dimension(), at::kDouble).mul_(outer_curvature());
@@ -44,6 +54,26 @@ CompactSR1::Reduced CompactSR1::reduce(const std::vector<double>& products, doub
           .model = EigenModel(hessian),
           .skipped = skipped,
           .skipped_newest = !is_safe};
+}
+
+CompactSR1::Reduced CompactSR1::reduce_to_samples(const Tensor& bordered) const {
+  const auto every_other = [](const Tensor& matrix, int64_t dimension, int64_t first) {
+    return matrix.slice(dimension, 1 + first, std::nullopt, 2);
+  };
+  const Tensor with_s = every_other(bordered, 0, Gram::s(0));
+  const Tensor sy = every_other(with_s, 1, Gram::y(0));
+  const Tensor excess =
+      ((sy + sy.t()) / 2).sub_(every_other(with_s, 1, Gram::s(0)), outer_curvature());
+  every_other(bordered, 0, Gram::y(0)).zero_();
+  every_other(bordered, 1, Gram::y(0)).zero_();
+  Subspace subspace(bordered);
+  const Tensor dual = every_other(subspace.coordinates(), 0, Gram::s(0)).pinverse();
+  const Tensor hessian = dual.mm(excess).mm(dual.t());
+  hessian.diagonal().add_(outer_curvature());
+  return {.subspace = std::move(subspace),
+          .model = EigenModel(hessian),
+          .skipped = 0,
+          .skipped_newest = false};
 }
 
 const CompactSR1::Reduced& CompactSR1::reduced_at(const Point& point) {

@@ -15,10 +15,13 @@ class CompactSR1 final : public CompactModel {
  public:
   struct Config {
     int64_t history_size;
+    /// For pairs that are all from one point, and whose s span the gradient. The model is then S'Y
+    /// on that span, as SR1's would be, and claims no coupling to directions that were not sampled.
+    bool stays_in_samples = false;
   };
 
   using CompactModel::CompactModel;
-  void configure(Config config) { history().configure({.capacity = config.history_size}); }
+  void configure(Config config);
 
   Proposal minimize_within(Workspace& workspace, const Point& origin, double radius) override;
   bool update(Workspace& workspace, Pair& pair) override;
@@ -27,7 +30,7 @@ class CompactSR1 final : public CompactModel {
   Spectrum spectrum() override;
 
  private:
-  /// The model within the span of one vector, which comes first, and the rows.
+  /// The model within the span of one vector, which comes first, and the rows that it uses.
   struct Reduced {
     Subspace subspace;
     EigenModel model;
@@ -41,10 +44,12 @@ class CompactSR1 final : public CompactModel {
   /// The model's curvature outside the span of its pairs.
   [[nodiscard]] double outer_curvature() const;
   [[nodiscard]] Reduced reduce(const std::vector<double>& products, double squares) const;
+  [[nodiscard]] Reduced reduce_to_samples(const Tensor& bordered) const;
   const Reduced& reduced_at(const Point& point);
   Tensor expand(Tensor& out, const Tensor& vector, const Reduced& reduced,
                 const Tensor& coordinates);
 
+  bool stays_in_samples_ = false;
   std::optional<Reduced> cached_;
   std::pair<uint64_t, uint64_t> cached_for_;
 };

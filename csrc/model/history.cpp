@@ -179,10 +179,10 @@ int64_t History::refill(const SampleStore::Fill& fill, const Keep& keep) {
     y[pair] = rows_[Gram::y(pair)];
   }
   clear();
-  fill(s, y);
+  const int64_t filled = fill(s, y);
 
   std::vector<Tensor> all;
-  for (int64_t pair = 0; pair < config_.capacity; ++pair) {
+  for (int64_t pair = 0; pair < filled; ++pair) {
     all.insert(all.end(), {s[pair], y[pair]});
   }
   const Products products = space_.dots(all, all);
@@ -194,7 +194,7 @@ int64_t History::refill(const SampleStore::Fill& fill, const Keep& keep) {
     }
   }
   gram_ = gram_of(kept, [&](int64_t i, int64_t j) { return products.at(i, j); });
-  return config_.capacity - pairs();
+  return filled - pairs();
 }
 
 void History::transfer(StateArchive& archive) {

@@ -70,8 +70,8 @@ class History {
   /// Supplies what `products_with(point)` would compute.
   void remember(const Point& point, std::vector<double> products);
 
-  /// Empties the history, and has `fill` write `capacity` new s and y, in the vectors that the old
-  /// ones had. Those that `keep` approves of are stored. Returns how many were not.
+  /// Empties the history, and has `fill` write up to `capacity` new s and y, in the vectors that
+  /// the old ones had. Those that `keep` approves of are stored. Returns how many were not.
   using Keep = std::function<bool(double ss, double sy, double yy)>;
   int64_t refill(const SampleStore::Fill& fill, const Keep& keep);
 

@@ -10,8 +10,9 @@ namespace torchqn::detail {
 /// What sampled pairs need of a model: that it can replace all its pairs at once.
 class SampleStore {
  public:
-  /// Writes a pair into each s and y. They are the model's own vectors, or undefined.
-  using Fill = std::function<void(std::span<Tensor> s, std::span<Tensor> y)>;
+  /// Writes pairs into the first of s and y, and returns how many. They are the model's own
+  /// vectors, or undefined.
+  using Fill = std::function<int64_t(std::span<Tensor> s, std::span<Tensor> y)>;
 
   SampleStore() = default;
   SampleStore(const SampleStore&) = delete;

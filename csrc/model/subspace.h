@@ -31,6 +31,8 @@ class Subspace {
   }
 
   [[nodiscard]] int64_t dimension() const { return basis_.size(1); }
+  /// Those of each vector, as rows.
+  [[nodiscard]] const Tensor& coordinates() const { return coordinates_; }
   /// The coordinates of one of the vectors.
   [[nodiscard]] Tensor coordinates(int64_t index) const { return coordinates_[index]; }
   /// The coefficients of the vectors that add up to the point with these coordinates.

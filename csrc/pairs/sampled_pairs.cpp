@@ -9,6 +9,14 @@
 
 namespace torchqn::detail {
 
+void take_gradient_difference(Workspace& workspace, const Point& origin, Tensor& s, Tensor& y) {
+  Point& probe = workspace.trial;
+  workspace.objective.evaluate_along(probe, origin, s, 1, /*keep_graph=*/false);
+  workspace.space.combine(s, probe.x, origin.x, {1.0, -1.0});
+  workspace.space.combine(y, probe.gradient, origin.gradient,
+                          {probe.is_finite() ? 1 : std::nan(""), -1.0});
+}
+
 // The whole vector is drawn in blocks with a seed each, so a rank draws only those that it has a
 // part in, and gets the numbers that one process would.
 void SampledPairs::draw(const Layout& layout, int64_t sample, Tensor& direction) const {
@@ -58,17 +66,13 @@ void SampledPairs::before_step(Workspace& workspace, Model& /*model*/, const Poi
                       });
       space.combine(s[i], s[i], {}, {config_.radius / std::sqrt(space.dots(s[i], s[i]).at(0, 0))});
       if (!config_.from_hessian) {
-        // The s that is stored is the one that rounding let the parameters take.
-        Point& probe = workspace.trial;
-        workspace.objective.evaluate_along(probe, origin, s[i], 1, /*keep_graph=*/false);
-        space.combine(s[i], probe.x, origin.x, {1.0, -1.0});
-        space.combine(y[i], probe.gradient, origin.gradient,
-                      {probe.is_finite() ? 1 : std::nan(""), -1.0});
+        take_gradient_difference(workspace, origin, s[i], y[i]);
       }
     }
     if (config_.from_hessian) {
       workspace.hessian.multiply(origin, {s.data(), s.size()}, y);
     }
+    return std::ssize(s);
   };
   workspace.report.skipped_pairs += config_.model->resample(origin, fill);
 }

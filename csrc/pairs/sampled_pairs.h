@@ -5,6 +5,10 @@
 
 namespace torchqn::detail {
 
+/// Makes y the change of the gradient along s, and s the step that rounding let the parameters
+/// take.
+void take_gradient_difference(Workspace& workspace, const Point& origin, Tensor& s, Tensor& y);
+
 /// New pairs around each origin, along random directions.
 class SampledPairs final : public PairSource {
  public:

@@ -23,6 +23,8 @@ METHODS: dict[str, Callable[..., torchqn.Optimizer]] = {
     "NonlinearCG": torchqn.NonlinearCG,
     "SampledLBFGS": torchqn.SampledLBFGS,
     "SampledLSR1": torchqn.SampledLSR1,
+    "SampledLBFGS, Krylov": partial(torchqn.SampledLBFGS, pairs="hvp", sampling="krylov"),
+    "SampledLSR1, Krylov": partial(torchqn.SampledLSR1, pairs="hvp", sampling="krylov"),
 }
 PEERS: dict[str, tuple[Callable[..., torch.optim.Optimizer], tuple[float, ...]]] = {
     "SGD": (partial(torch.optim.SGD, momentum=0.9), (0.1, 0.3, 1.0)),

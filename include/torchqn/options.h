@@ -38,8 +38,16 @@ enum class Pairs : std::uint8_t {
   Hvp,                 ///< The Hessian times s.
 };
 
+/// The directions along which the sampled methods measure curvature.
+enum class Sampling : std::uint8_t {
+  Random,  ///< Independent ones, as in the paper.
+  Krylov,  ///< The gradient, the Hessian's powers times it, and the previous step.
+};
+
 namespace detail {
 
+template <>
+inline constexpr auto kNames<Sampling> = std::to_array<std::string_view>({"random", "krylov"});
 template <>
 inline constexpr auto kNames<LineSearch> = std::to_array<std::string_view>(
     {"", "armijo", "wolfe", "strong_wolfe", "exact", "adaptive", "hybrid"});
@@ -196,6 +204,8 @@ class WithSampledPairs : public WithSampling<Base> {
   /// GradientDifference is Option I of the paper, and Hvp is Option II.
   TORCHQN_OPTION(Pairs, pairs, Pairs::GradientDifference,
                  one_of(Pairs::GradientDifference, Pairs::Hvp));
+  /// Krylov samples suit a model with far more parameters than `history_size`.
+  TORCHQN_OPTION(Sampling, sampling, Sampling::Random);
 };
 
 /// Adds the option of the methods that can keep an n by n matrix.

@@ -31,6 +31,7 @@ COMPACT = {
     "LSR1": torchqn.LSR1,
     "SampledLBFGS": partial(torchqn.SampledLBFGS, history_size=3),
     "SampledLSR1": partial(torchqn.SampledLSR1, history_size=3, pairs="hvp"),
+    "krylov": partial(torchqn.SampledLSR1, history_size=3, pairs="hvp", sampling="krylov"),
     "SSBroyden-limited": partial(torchqn.SSBroyden, history_size=3),
     "adaptive": partial(torchqn.LBFGS, line_search_fn="adaptive"),
     "NonlinearCG": torchqn.NonlinearCG,
@@ -270,7 +271,7 @@ def scenarios(ranks):
     found = {}
     saved = [
         (name, wrapping)
-        for name in ("LBFGS", "SSBroyden-limited", "SampledLBFGS", "stochastic")
+        for name in ("LBFGS", "SSBroyden-limited", "SampledLBFGS", "krylov", "stochastic")
         for wrapping in ("ddp", "fsdp")
     ]
     for name, wrapping in saved if ranks <= 3 else ():

@@ -31,6 +31,10 @@ ITERATIVE = {
     "NAQ-sampled": partial(torchqn.NAQ, history_size=4, pairs="hvp"),
     "SampledLBFGS-hvp": partial(torchqn.SampledLBFGS, pairs="hvp"),
     "SampledLSR1-differences": partial(torchqn.SampledLSR1, pairs="hvp", hvp="finite_difference"),
+    "SampledLBFGS-krylov": partial(torchqn.SampledLBFGS, history_size=3, sampling="krylov"),
+    "SampledLSR1-krylov": partial(
+        torchqn.SampledLSR1, history_size=3, pairs="hvp", sampling="krylov"
+    ),
     "BFGS-dfp-exact": partial(torchqn.BFGS, update="dfp", line_search_fn="exact"),
     "BFGS-greenstadt": partial(torchqn.BFGS, update="greenstadt_identity"),
     "BFGS-self-scaled": partial(torchqn.BFGS, self_scaling=True),

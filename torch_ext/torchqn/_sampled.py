@@ -11,9 +11,10 @@ from ._options import LineSearchOptions, TrustRegionOptions, arguments
 
 
 class SampledLBFGS(HessianOptimizer):
-    """L-BFGS on pairs along random directions, kept if ``s'y > 1e-8 |s| |y|``.
+    """L-BFGS on pairs along sampled directions, kept if ``s'y > 1e-8 |s| |y|``.
 
-    It converges slowly where ``history_size`` is far below the number of parameters.
+    Random samples suit a small model with many saddle points. Where ``history_size`` is far below
+    the number of parameters, they miss the curvature: pass ``sampling="krylov"``.
 
     Example:
         >>> x = torch.zeros(3, requires_grad=True)
@@ -28,6 +29,8 @@ class SampledLBFGS(HessianOptimizer):
         radius: The length of each ``s``.
         pairs: ``y`` is a gradient difference (Option I) or the Hessian times ``s`` (Option II).
         seed: Of the optimizer's own generator, which is saved with its state.
+        sampling: The directions: random ones, or the gradient, the Hessian's powers times it, and
+            the previous step.
         **options: The options that all optimizers share (docs/options.md).
 
     References:
@@ -45,15 +48,17 @@ class SampledLBFGS(HessianOptimizer):
         radius: float = 0.01,
         pairs: Literal["gradient_difference", "hvp"] = "gradient_difference",
         seed: int = 0,
+        sampling: Literal["random", "krylov"] = "random",
         **options: Unpack[LineSearchOptions],
     ) -> None:
         super().__init__(params, arguments(locals()))
 
 
 class SampledLSR1(HessianOptimizer):
-    """L-SR1 on pairs along random directions, kept if ``|s'r| > 1e-8 |s| |r|`` for ``r = y - Bs``.
+    """L-SR1 on pairs along sampled directions, kept if ``|s'r| > 1e-8 |s| |r|`` for ``r = y - Bs``.
 
-    It converges slowly where ``history_size`` is far below the number of parameters.
+    Random samples suit a small model with many saddle points. Where ``history_size`` is far below
+    the number of parameters, they miss the curvature: pass ``sampling="krylov"``.
 
     Example:
         >>> x = torch.zeros(3, requires_grad=True)
@@ -68,6 +73,8 @@ class SampledLSR1(HessianOptimizer):
         radius: The length of each ``s``.
         pairs: ``y`` is a gradient difference (Option I) or the Hessian times ``s`` (Option II).
         seed: Of the optimizer's own generator, which is saved with its state.
+        sampling: The directions: random ones, or the gradient, the Hessian's powers times it, and
+            the previous step.
         **options: The options that all optimizers share (docs/options.md).
 
     References:
@@ -85,6 +92,7 @@ class SampledLSR1(HessianOptimizer):
         radius: float = 0.01,
         pairs: Literal["gradient_difference", "hvp"] = "gradient_difference",
         seed: int = 0,
+        sampling: Literal["random", "krylov"] = "random",
         **options: Unpack[TrustRegionOptions],
     ) -> None:
         super().__init__(params, arguments(locals()))

@@ -54,6 +54,8 @@ inline std::vector<Recipe> all_recipes() {
       recipe<NAQ>(),
       recipe<SampledLBFGS>(),
       recipe<SampledLSR1>("", SampledLSR1Options().pairs(Pairs::Hvp)),
+      recipe<SampledLSR1>("Krylov", SampledLSR1Options().history_size(3).sampling(Sampling::Krylov),
+                          /*first_format=*/2),
       recipe<BFGS>(),
       recipe<SSBroyden>(),
       recipe<SSBroyden>("Limited", SSBroydenOptions().history_size(2), /*first_format=*/2),
