@@ -103,6 +103,19 @@ std::function<void(const torchqn::Report&)> Trace::recorder() {
   };
 }
 
+void save_plot(const std::filesystem::path& plot, int width, int height,
+               const std::function<void(std::ostream&)>& draw) {
+  std::filesystem::create_directories(std::filesystem::absolute(plot).parent_path());
+  std::ofstream svg(plot);
+  svg << "<svg xmlns='http://www.w3.org/2000/svg' width='" << width << "' height='" << height
+      << "' font-family='sans-serif' font-size='13'>\n"
+         "<rect width='100%' height='100%' fill='white'/>\n";
+  draw(svg);
+  svg << "</svg>\n" << std::flush;
+  TORCH_CHECK(svg.good(), "cannot write ", plot);
+  std::cout << "Saved " << plot.string() << '\n';
+}
+
 void show(const std::vector<Trace>& traces, const std::filesystem::path& plot) {
   std::cout << std::left << std::setw(20) << "optimizer" << std::setw(12) << "loss" << std::setw(13)
             << "evaluations" << "seconds\n";
@@ -113,21 +126,17 @@ void show(const std::vector<Trace>& traces, const std::filesystem::path& plot) {
               << static_cast<int64_t>(trace.evaluations.back()) << std::setprecision(2)
               << trace.seconds.back() << '\n';
   }
-  std::filesystem::create_directories(std::filesystem::absolute(plot).parent_path());
-  std::ofstream svg(plot);
-  svg << "<svg xmlns='http://www.w3.org/2000/svg' width='1050' height='380' "
-         "font-family='sans-serif' font-size='13'>\n"
-         "<rect width='1050' height='380' fill='white'/><g transform='translate(55 20)'>\n";
-  draw_panel(svg, traces, &Trace::evaluations, "evaluations");
-  svg << "</g><g transform='translate(505 20)'>\n";
-  draw_panel(svg, traces, &Trace::seconds, "seconds");
-  for (size_t i = 0; i < traces.size(); ++i) {
-    svg << "<text x='400' y='" << 20 * (i + 1) << "' fill='" << kColours[i % kColours.size()]
-        << "'>" << traces[i].name << "</text>\n";
-  }
-  svg << "</g></svg>\n" << std::flush;
-  TORCH_CHECK(svg.good(), "cannot write ", plot);
-  std::cout << "Saved " << plot.string() << '\n';
+  save_plot(plot, 1050, 380, [&](std::ostream& svg) {
+    svg << "<g transform='translate(55 20)'>\n";
+    draw_panel(svg, traces, &Trace::evaluations, "evaluations");
+    svg << "</g><g transform='translate(505 20)'>\n";
+    draw_panel(svg, traces, &Trace::seconds, "seconds");
+    for (size_t i = 0; i < traces.size(); ++i) {
+      svg << "<text x='400' y='" << 20 * (i + 1) << "' fill='" << kColours[i % kColours.size()]
+          << "'>" << traces[i].name << "</text>\n";
+    }
+    svg << "</g>";
+  });
 }
 
 torch::nn::Sequential tanh_network(const std::vector<int64_t>& widths) {

@@ -48,6 +48,10 @@ struct Trace {
   std::chrono::steady_clock::time_point start = std::chrono::steady_clock::now();
 };
 
+/// Saves what `draw` writes as an SVG file of this size in pixels, and says so.
+void save_plot(const std::filesystem::path& plot, int width, int height,
+               const std::function<void(std::ostream&)>& draw);
+
 /// Prints a table of the runs, and saves their losses by evaluations and by time as an SVG file.
 void show(const std::vector<Trace>& traces, const std::filesystem::path& plot);
 

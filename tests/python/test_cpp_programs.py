@@ -79,6 +79,13 @@ def test_the_comparisons_print_a_table_and_save_a_plot(programs, name, limit, tm
     assert (tmp_path / "plots" / f"{name}.svg").read_text().count("<polyline") >= 10
 
 
+def test_the_sine_example_counts_separations_and_draws_them(programs, tmp_path):
+    output = run(programs / "sine", "--starts", 2, "--cost", 1500, cwd=tmp_path)
+    name, separated, _ = output.splitlines()[1].split()
+    assert (name, int(separated) > 0) == ("SampledLSR1", True)
+    assert (tmp_path / "plots/sine.svg").read_text().count("<circle") == 3 * (100 + 2)
+
+
 @pytest.mark.filterwarnings("ignore:.*torch.jit")
 def test_a_torchscript_model_from_python_is_trained_and_saved(programs, tmp_path):
     run(sys.executable, ROOT / "examples/python/export_torchscript.py", tmp_path / "model.pt")

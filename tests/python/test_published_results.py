@@ -12,6 +12,7 @@ import logistic_regression
 import monk
 import nist
 import noisy_gradients
+import sine
 import torchqn
 from data_files import read_libsvm
 from problems import DEFAULTS, over, train
@@ -78,6 +79,13 @@ def test_naq_fits_the_function():
 )
 def test_the_monk_runs_start_where_the_authors_did(data, problem, norm):
     assert monk.Monk(data("monks"), problem).gradient_norm() == pytest.approx(norm, rel=1e-9)
+
+
+def test_sampled_sr1_separates_the_classes_of_the_sine_problem():
+    assert sine.Sine(sine.FIRST_SEED).loss().item() == pytest.approx(0.7568820772, abs=1e-10)
+    method = sine.METHODS["SampledLSR1, Option II"]
+    runs = [sine.Sine(sine.FIRST_SEED + start).train(method, 3000) for start in range(10)]
+    assert sum(run.accuracy() == 1 for run in runs) >= 9
 
 
 def test_the_cole_hopf_solution_matches_the_published_one(data):
