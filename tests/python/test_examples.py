@@ -51,6 +51,7 @@ def files(tmp_path):
         ("noisy_gradients --runs 1 --iterations 5", "heavy ball"),
         ("deep_network --evaluations 4", "NonlinearCG"),
         ("fashion_mnist . --epochs 1", "StochasticMLBFGS"),
+        ("sine --starts 2 --cost 30", "SampledLSR1, Option II"),
         ("burgers --evaluations 3", "SSBroyden"),
         ("surface_fit --evaluations 5", "torchqn.SSBroyden"),
         ("iteration -n 300 -m 3 --bits 32 --peers torch --threads 1", "limit"),
@@ -68,6 +69,11 @@ def test_the_digits_example_trains_with_both_optimizers(run_main):
         ("torchqn.LBFGS", True),
         ("torch.optim.LBFGS", True),
     ]
+
+
+def test_the_minibatch_methods_are_compared(run_main):
+    arguments = "--steps", 2, "--seeds", 1, "--batches", 4, "--problems", "autoencoder"
+    assert "| published settings " in run_main("minibatches", *arguments)
 
 
 def test_ssbroyden_is_compared_with_its_peer(run_main):
