@@ -1,6 +1,6 @@
 #pragma once
 
-#include "model/basis_rows.h"
+#include "model/row_blocks.h"
 #include "model/triangle.h"
 
 namespace torchqn::detail {
@@ -36,7 +36,7 @@ class Basis {
   void reset(int64_t most, at::ScalarType dtype);
 
   [[nodiscard]] const VectorSpace& space() const { return space_; }
-  [[nodiscard]] const BasisRows& rows() const { return rows_; }
+  [[nodiscard]] const RowBlocks& rows() const { return rows_; }
   [[nodiscard]] int64_t size() const { return gram_.order() + (has_pending_ ? 1 : 0); }
 
   [[nodiscard]] Reading read(const Tensor& vector, double squares) const;
@@ -63,7 +63,7 @@ class Basis {
 
  private:
   const VectorSpace& space_;
-  BasisRows rows_;
+  RowBlocks rows_;
   Triangle gram_;
   Triangle factor_;
   bool has_pending_ = false;

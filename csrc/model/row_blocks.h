@@ -8,9 +8,9 @@ namespace torchqn::detail {
 
 /// The long vectors of a basis. They are rows of a few matrices, so that a block of their columns
 /// takes few copies, and those are allocated as they are needed.
-class BasisRows {
+class RowBlocks {
  public:
-  explicit BasisRows(const VectorSpace& space) : space_(space) {}
+  explicit RowBlocks(const VectorSpace& space) : space_(space) {}
 
   /// Frees them all. There will never be more than `most`.
   void reset(int64_t most, at::ScalarType dtype);

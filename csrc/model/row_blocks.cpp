@@ -1,4 +1,4 @@
-#include "model/basis_rows.h"
+#include "model/row_blocks.h"
 
 #include <ATen/Context.h>
 #include <ATen/ops/empty.h>
@@ -21,14 +21,14 @@ int64_t padded(int64_t length) {
 
 }  // namespace
 
-void BasisRows::reset(int64_t most, at::ScalarType dtype) {
+void RowBlocks::reset(int64_t most, at::ScalarType dtype) {
   most_ = most;
   dtype_ = dtype;
   chunks_.clear();
   rows_.clear();
 }
 
-const Tensor& BasisRows::at(int64_t index) {
+const Tensor& RowBlocks::at(int64_t index) {
   if (index == std::ssize(rows_)) {
     const int64_t length = space_.shape().local_size;
     // Small at first, since a run may be short and a row gigabytes long.
@@ -40,7 +40,7 @@ const Tensor& BasisRows::at(int64_t index) {
 }
 
 template <class Body>
-void BasisRows::for_parts(int64_t rows, int64_t first_column, int64_t columns,
+void RowBlocks::for_parts(int64_t rows, int64_t first_column, int64_t columns,
                           const Body& body) const {
   int64_t done = 0;
   for (auto chunk = chunks_.begin(); done < rows; done += (chunk++)->size(0)) {
@@ -48,7 +48,7 @@ void BasisRows::for_parts(int64_t rows, int64_t first_column, int64_t columns,
   }
 }
 
-Tensor BasisRows::mix(const Tensor& mixing) {
+Tensor RowBlocks::mix(const Tensor& mixing) {
   const at::NoTF32Guard full_precision;
   const int64_t kept = mixing.size(0);
   const int64_t count = mixing.size(1);
