@@ -1,5 +1,6 @@
 import email
 import os
+import shutil
 import subprocess
 import sys
 import tarfile
@@ -68,3 +69,33 @@ backend.build_sdist({str(tmp_path)!r})
     }
     assert needed | {"CMakeLists.txt", "build_support/torchqn_backend.py"} <= names
     assert not [name for name in names if name.endswith(".so")]
+
+
+@pytest.mark.skipif(not shutil.which("nvcc"), reason="needs nvcc")
+@pytest.mark.parametrize(
+    ("asked", "present", "chosen"),
+    [
+        ("", "", "7.5 8.0 9.0+PTX"),
+        ("", "8.6 8.6 9.0", "8.6+PTX 9.0+PTX"),
+        ("native", "8.9", "8.9+PTX"),
+        ("Ampere;Hopper", "8.9", "8.0 8.6+PTX 9.0+PTX"),
+        ("8.0 9.0a+PTX", "", "8.0 9.0+PTX"),
+        ("Fermi", "", "'Fermi' is not like"),
+    ],
+)
+def test_the_architectures_follow_the_list_or_the_gpus(tmp_path, asked, present, chosen):
+    stand_in = tmp_path / "nvidia-smi"
+    stand_in.write_text(f"#!/bin/sh\nprintf '%s\\n' {present}\n")
+    stand_in.chmod(0o755)
+    result = subprocess.run(
+        ["cmake", "-DCMAKE_CUDA_COMPILER=nvcc", "-P", ROOT / "cmake/CudaArchitectures.cmake"],
+        env={
+            **os.environ,
+            "TORCH_CUDA_ARCH_LIST": asked,
+            "PATH": f"{tmp_path}:{os.environ['PATH']}",
+        },
+        capture_output=True,
+        text=True,
+        check=False,
+    )
+    assert result.stdout == f"-- {chosen}\n" or chosen in result.stderr
