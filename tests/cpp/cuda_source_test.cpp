@@ -29,9 +29,9 @@ using CudaSource = ops::Fused<ops::cuda::DeviceBackend<CpuRuntime>>;
 
 TEST(CudaSource, EqualsPortableAtAwkwardLengths) {
   for (const auto& [length, rows] :
-       {std::pair{0, 1}, {1, 0}, {31, 2}, {33, 9}, {305, 3}, {1025, 1}, {2111, 8}}) {
+       {std::pair{0, 1}, {1, 0}, {31, 2}, {33, 9}, {305, 3}, {1025, 1}, {2048, 4}, {2111, 8}}) {
     for (const Sizes& sizes : in_each_dtype(length, rows)) {
-      expect_same_as_portable<CudaSource>(sizes);
+      expect_same_as_portable<CudaSource>(sizes, Runs::Float32);
     }
   }
 }
@@ -43,7 +43,7 @@ TEST(CudaSource, MultipliesRowsLongerThanABlock) {
 }
 
 TEST(CudaSource, CoversAVectorLongerThanItsGrid) {
-  const int64_t length = (int64_t{1} << 20U) + 1027;
+  const int64_t length = (int64_t{1} << 21U) + 1027;
   const Tensor source = at::randn({length}, at::kDouble);
   const Tensor out = at::empty_like(source);
   const Tensor summary = CudaSource::gather(out, source.chunk(700), 1, std::nullopt);
@@ -61,7 +61,25 @@ TEST(CudaSource, DoesNotDependOnTheOrderOfWarps) {
 }
 
 TEST(CudaSource, GivesAProductTheSameBitsInAnyCall) {
-  expect_products_independent_of_company<CudaSource>(1301);
+  expect_products_independent_of_company<CudaSource>(1301, at::kDouble);
+  expect_products_independent_of_company<CudaSource>(2301, at::kFloat);
+}
+
+TEST(CudaSource, MultipliesFloat32BeyondItsRange) {
+  for (const double size : {0x1p-100, 0x1p100}) {
+    const Tensor vector = at::full({100}, size, at::kFloat);
+    EXPECT_EQ(CudaSource::dots(vector, vector).item<double>(), 100 * size * size);
+    const Tensor out = at::empty({100});
+    const Tensor weights = at::full({5}, 0x1p-40 / size, at::kDouble).mul_(size < 1 ? 0x1p80 : 1);
+    CudaSource::combine(out, vector, Tensors(4, vector), weights);
+    EXPECT_TRUE(out.eq(5 * (size < 1 ? 0x1p40 : 0x1p-40)).all().item<bool>());
+  }
+}
+
+TEST(CudaSource, SumsFloat32WithoutTheErrorOfALongFloat32Sum) {
+  const Tensor vector = at::rand({100003});
+  const Tensor wide = vector.to(at::kDouble);
+  EXPECT_TRUE(CudaSource::dots(vector, vector).allclose(wide.dot(wide), 5e-9));
 }
 
 TEST(CudaSource, ShowsNonFiniteValues) { expect_non_finite_values_show<CudaSource>(); }

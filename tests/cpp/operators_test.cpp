@@ -31,7 +31,7 @@ TEST_P(CpuKernels, EqualPortableAtAwkwardLengths) {
 
 TEST_P(CpuKernels, EqualPortableWhereABlockHasSeveralTiles) {
   expect_same_as_portable<Dispatched>(
-      {.length = 1100003, .rows = 3, .dtype = at::kFloat, .row_dtype = at::kFloat});
+      {.length = 1100003, .rows = 3, .dtype = at::kDouble, .row_dtype = at::kFloat});
 }
 
 TEST_P(CpuKernels, DoNotDependOnTheNumberOfThreads) {
@@ -46,7 +46,7 @@ TEST_P(CpuKernels, DoNotDependOnTheNumberOfThreads) {
 }
 
 TEST_P(CpuKernels, GiveAProductTheSameBitsInAnyCall) {
-  expect_products_independent_of_company<Dispatched>(9001);
+  expect_products_independent_of_company<Dispatched>(9001, at::kDouble);
 }
 
 TEST_P(CpuKernels, ShowNonFiniteValues) { expect_non_finite_values_show<Dispatched>(); }
@@ -71,7 +71,7 @@ TEST(CudaKernels, EqualPortableAtAwkwardLengths) {
   }
   for (const int64_t length : {0, 1, 33, 257, 1025, 20011, 1100003}) {
     for (const Sizes& sizes : in_each_dtype(length, length % 19, at::kCUDA)) {
-      expect_same_as_portable<Dispatched>(sizes);
+      expect_same_as_portable<Dispatched>(sizes, Runs::Float32);
     }
   }
 }

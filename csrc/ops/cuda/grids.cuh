@@ -49,7 +49,7 @@ void launch_parts(const Launch& launch, const PairPass& pass, double* partials) 
 template <class Launch>
 void launch_parts(const Launch& launch, const CombinePass& pass, double* partials) {
   with_elements(pass.precision, pass.rows.precision, [&]<class T, class R>(T, R) {
-    launch(pass.row == nullptr ? combine_kernel<T, R, false> : combine_kernel<T, R, true>,
+    launch(pass.row == nullptr ? combine_kernel<T, R, 1> : combine_kernel<T, R, 2>,
            parts_of(pass.size), pass, partials);
   });
 }

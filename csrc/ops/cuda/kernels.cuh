@@ -1,95 +1,12 @@
-// The CUDA kernels. This header includes nothing of torch's or of CUDA's, so that the tests can
-// compile it for the CPU over a small stand-in for threads, barriers and shuffles.
-//
-// Neighbouring threads take neighbouring elements, so loads are coalesced. As on the CPU, all
-// arithmetic is in float64. Sums go from thread to warp to block to a second kernel, always in the
-// same order and with no atomics.
+// The CUDA kernels of the passes. Like threads.cuh, the tests compile it for the CPU too.
 #pragma once
 
-#include <cmath>
-#include <cstdint>
-#include <cstring>
-
-#include "ops/cuda/launch.h"
+#include "ops/cuda/threads.cuh"
 
 namespace torchqn::ops::cuda {
 
-constexpr int kRowsAtOnce = 8;
+constexpr int kRowsAtOnce = 4;
 constexpr int kVectorsAtOnce = 3;
-
-template <class T>
-__device__ double load(const void* vector, int64_t index) {
-  return static_cast<const T*>(vector)[index];
-}
-
-template <>
-__device__ inline double load<BFloat16>(const void* vector, int64_t index) {
-  const uint32_t bits = uint32_t{static_cast<const BFloat16*>(vector)[index].bits} << 16U;
-  float value = 0;
-  memcpy(&value, &bits, sizeof(value));
-  return value;
-}
-
-/// Returns what it wrote, after rounding.
-template <class T>
-__device__ double store(void* vector, int64_t index, double value) {
-  return static_cast<T*>(vector)[index] = static_cast<T>(value);
-}
-
-template <>
-__device__ inline double store<BFloat16>(void* vector, int64_t index, double value) {
-  const auto single = static_cast<float>(value);
-  uint32_t bits = 0;
-  memcpy(&bits, &single, sizeof(bits));
-  const bool is_nan = (bits & 0x7FFFFFFFU) > 0x7F800000U;
-  const uint32_t nearest_even = (bits + 0x7FFFU + ((bits >> 16U) & 1U)) >> 16U;
-  static_cast<BFloat16*>(vector)[index].bits =
-      static_cast<uint16_t>(is_nan ? 0x7FC0U : nearest_even);
-  return load<BFloat16>(vector, index);
-}
-
-enum class Fold : std::uint8_t { Sum, Max };
-
-/// Unlike fmax, the maximum keeps a NaN.
-__device__ inline double fold(Fold kind, double a, double b) {
-  if (kind == Fold::Sum) {
-    return a + b;
-  }
-  return b > a || std::isnan(b) ? b : a;
-}
-
-/// Folds the values of all threads of a block, which must all call it, and writes the result.
-__device__ inline void fold_block(Fold kind, double value, double* result) {
-  __shared__ double of_warps[kThreads / kWarp];
-  for (int distance = kWarp / 2; distance > 0; distance /= 2) {
-    value = fold(kind, value, __shfl_down_sync(0xFFFFFFFFU, value, distance));
-  }
-  if (threadIdx.x % kWarp == 0) {
-    of_warps[threadIdx.x / kWarp] = value;
-  }
-  __syncthreads();
-  if (threadIdx.x == 0) {
-    for (int warp = 1; warp < kThreads / kWarp; ++warp) {
-      value = fold(kind, value, of_warps[warp]);
-    }
-    *result = value;
-  }
-  // The next call must not write the shared values while this one reads them.
-  __syncthreads();
-}
-
-/// Calls `body(index)` for this thread's elements of one of a vector's parts.
-template <class Body>
-__device__ void for_elements(int64_t size, int64_t part, int64_t parts, const Body& body) {
-  for (int64_t i = (part * kThreads) + threadIdx.x; i < size; i += parts * kThreads) {
-    body(i);
-  }
-}
-
-template <class Body>
-__device__ void for_elements(int64_t size, const Body& body) {
-  for_elements(size, blockIdx.x, gridDim.x, body);
-}
 
 /// Finds the tensor that holds each of a thread's ascending indices.
 class SegmentCursor {
@@ -121,12 +38,14 @@ class SegmentCursor {
 };
 
 /// The result of gather and combine: against'v, v'v and max |v|.
+template <class T>
 class Summary {
  public:
-  __device__ void add(double value, double against) {
-    dot_ = fma(value, against, dot_);
-    squares_ = fma(value, value, squares_);
-    largest_ = fold(Fold::Max, largest_, fabs(value));
+  __device__ void add(const Run<T>& run, const Run<T>& against) {
+    const T largest = run.largest();
+    against.add_product(run, largest == 0, dot_);
+    run.add_product(run, largest == 0, squares_);
+    largest_ = fold(Fold::Max, largest_, largest);
   }
 
   __device__ void write(double* partials) const {
@@ -139,18 +58,31 @@ class Summary {
  private:
   double dot_ = 0;
   double squares_ = 0;
-  double largest_ = 0;
+  T largest_ = 0;
 };
 
 template <class T>
 __global__ void gather_kernel(GatherPass pass, double* partials) {
   SegmentCursor cursor(pass.tensors);
-  Summary summary;
-  for_elements(pass.size, [&](int64_t i) {
-    const T* source = cursor.element<T>(i);
-    const double value =
-        store<T>(pass.out, i, pass.scale * (source == nullptr ? load<T>(pass.out, i) : *source));
-    summary.add(value, pass.against == nullptr ? value : load<T>(pass.against, i));
+  Summary<T> summary;
+  const bool is_scaled = pass.scale != 1;
+  Run<T>::for_each(pass.size, blockIdx.x, gridDim.x, [&](int64_t first) {
+    Run<T> run = {};
+#pragma unroll
+    for (int item = 0; item < Run<T>::kLength; ++item) {
+      if (const int64_t i = Run<T>::index(first, item); i < pass.size) {
+        const T* source = cursor.element<T>(i);
+        run.values[item] = source == nullptr ? static_cast<const T*>(pass.out)[i] : *source;
+      }
+    }
+    if (is_scaled) {
+#pragma unroll
+      for (T& value : run.values) {
+        value = rounded<T>(pass.scale * value);
+      }
+    }
+    run.write(pass.out, first, pass.size);
+    summary.add(run, pass.against == nullptr ? run : Run<T>::read(pass.against, first, pass.size));
   });
   summary.write(partials);
 }
@@ -168,16 +100,17 @@ __global__ void scatter_kernel(ScatterPass pass) {
 template <class T>
 __global__ void advance_kernel(AdvancePass pass, double* partials) {
   SegmentCursor cursor(pass.tensors);
-  double change = 0;
-  double largest = 0;
+  T change = 0;
+  T largest = 0;
   for_elements(pass.size, [&](int64_t i) {
-    const double from = load<T>(pass.x, i);
-    const double to = store<T>(pass.out, i, fma(pass.step, load<T>(pass.direction, i), from));
+    const T from = static_cast<const T*>(pass.x)[i];
+    const T to = rounded<T>(std::fma(pass.step, load<T>(pass.direction, i), convert<double>(from)));
+    static_cast<T*>(pass.out)[i] = to;
     if (T* target = cursor.element<T>(i)) {
-      *target = static_cast<T>(to);
+      *target = to;
     }
-    change = fold(Fold::Max, change, fabs(to - from));
-    largest = fold(Fold::Max, largest, fabs(to));
+    change = fold(Fold::Max, change, std::fabs(to - from));
+    largest = fold(Fold::Max, largest, std::fabs(to));
   });
   fold_block(Fold::Max, change, partials + (int64_t{2} * blockIdx.x));
   fold_block(Fold::Max, largest, partials + (int64_t{2} * blockIdx.x) + 1);
@@ -200,19 +133,28 @@ __global__ void dots_kernel(DotsPass pass, DotsGrid grid, double* partials) {
   const int64_t rows = pass.rows.count - first_row;
   const int64_t vectors = pass.vectors.count - first_vector;
 
-  double sums[kRowsAtOnce][kVectorsAtOnce] = {};
-  for_elements(pass.size, part, grid.parts, [&](int64_t i) {
-    double values[kVectorsAtOnce];
+  // A group that is not full repeats its last row, so that all loads can be issued together.
+  const void* own_rows[kRowsAtOnce];
 #pragma unroll
-    for (int v = 0; v < kVectorsAtOnce; ++v) {
-      values[v] = v < vectors ? load<T>(pass.vectors.items[first_vector + v], i) : 0;
-    }
+  for (int k = 0; k < kRowsAtOnce; ++k) {
+    own_rows[k] = pass.rows.items[first_row + (k < rows ? k : rows - 1)];
+  }
+  double sums[kRowsAtOnce][kVectorsAtOnce] = {};
+  Run<T>::for_each(pass.size, part, grid.parts, [&](int64_t first) {
+    Run<T> runs[kRowsAtOnce];
 #pragma unroll
     for (int k = 0; k < kRowsAtOnce; ++k) {
-      const double row = k < rows ? load<R>(pass.rows.items[first_row + k], i) : 0;
+      runs[k] = Run<T>::template read<R>(own_rows[k], first, pass.size);
+    }
 #pragma unroll
-      for (int v = 0; v < kVectorsAtOnce; ++v) {
-        sums[k][v] = v < vectors ? fma(row, values[v], sums[k][v]) : 0;
+    for (int v = 0; v < kVectorsAtOnce; ++v) {
+      if (v < vectors) {
+        const auto vector = Run<T>::read(pass.vectors.items[first_vector + v], first, pass.size);
+        const bool is_zero = vector.largest() == 0;
+#pragma unroll
+        for (int k = 0; k < kRowsAtOnce; ++k) {
+          runs[k].add_product(vector, is_zero, sums[k][v]);
+        }
       }
     }
   });
@@ -231,34 +173,131 @@ __global__ void dots_kernel(DotsPass pass, DotsGrid grid, double* partials) {
 
 template <class T, class R>
 __global__ void difference_kernel(PairPass pass) {
-  const auto subtract = [](void* start, const void* finish, void* copy, int64_t i) {
-    const double difference = load<T>(finish, i) - load<T>(start, i);
-    store<T>(start, i, copy == nullptr ? difference : store<R>(copy, i, difference));
+  const int64_t size = pass.products.size;
+  const auto subtract = [&](void* start, const void* finish, void* copy, int64_t first) {
+    auto run = Run<T>::read(finish, first, size);
+    const auto before = Run<T>::read(start, first, size);
+#pragma unroll
+    for (int item = 0; item < Run<T>::kLength; ++item) {
+      run.values[item] -= before.values[item];
+    }
+    if (copy != nullptr) {
+      run.template write<R>(copy, first, size);
+    }
+    run.write(start, first, size);
   };
-  for_elements(pass.products.size, [&](int64_t i) {
-    subtract(pass.s, pass.x, pass.s_copy, i);
-    subtract(pass.y, pass.gradient, pass.y_copy, i);
+  Run<T>::for_each(size, blockIdx.x, gridDim.x, [&](int64_t first) {
+    subtract(pass.s, pass.x, pass.s_copy, first);
+    subtract(pass.y, pass.gradient, pass.y_copy, first);
   });
 }
 
-template <class T, class R, bool WithRow>
+/// A weighted sum of runs. Those of float32 are added in float32, eight at a time.
+template <class T>
+class Combination {
+ public:
+  /// The most weights that are rounded to float32, which a block does once for all its threads.
+  static constexpr int kMostRounded = 512;
+
+  /// All threads of a block must call it. NaN stands for a weight that must stay in float64.
+  __device__ static void round_weights(const double* weights, int64_t count, float* into) {
+    // A few terms are likely to be a difference or an average, and cost little.
+    constexpr int64_t kFewTerms = 3;
+    for (int64_t k = threadIdx.x; k < count && k < kMostRounded; k += kThreads) {
+      const auto single = static_cast<float>(weights[k]);
+      const bool fits =
+          weights[k] == 0 || (std::fabs(single) >= FLT_MIN && std::fabs(single) <= FLT_MAX);
+      into[k] = fits && count > kFewTerms ? single : NAN;
+    }
+    __syncthreads();
+  }
+
+  __device__ void add(const Run<T>& run, int64_t term, const double* weights,
+                      const float* singles) {
+    constexpr int64_t kTermsInFloat32 = 8;
+    const float single = kIsSingle && term < kMostRounded ? singles[term] : NAN;
+    if (std::isnan(single)) {
+#pragma unroll
+      for (int item = 0; item < Run<T>::kLength; ++item) {
+        sums_[item] = std::fma(weights[term], convert<double>(run.values[item]), sums_[item]);
+      }
+    } else {
+#pragma unroll
+      for (int item = 0; item < Run<T>::kLength; ++item) {
+        recent_.values[item] = std::fma(convert<T>(single), run.values[item], recent_.values[item]);
+      }
+    }
+    if (term % kTermsInFloat32 == kTermsInFloat32 - 1) {
+      settle();
+    }
+  }
+
+  __device__ Run<T> result() {
+    settle();
+    Run<T> run;
+#pragma unroll
+    for (int item = 0; item < Run<T>::kLength; ++item) {
+      run.values[item] = rounded<T>(sums_[item]);
+    }
+    return run;
+  }
+
+ private:
+  static constexpr bool kIsSingle = sizeof(T) == sizeof(float);
+
+  __device__ void settle() {
+    if constexpr (kIsSingle) {
+#pragma unroll
+      for (int item = 0; item < Run<T>::kLength; ++item) {
+        sums_[item] += recent_.values[item];
+      }
+      recent_ = {};
+    }
+  }
+
+  double sums_[Run<T>::kLength] = {};
+  Run<T> recent_ = {};
+};
+
+/// With `Results` 2 it writes the pass's row too.
+template <class T, class R, int Results>
 __global__ void combine_kernel(CombinePass pass, double* partials) {
-  const double* of_row = pass.coefficients + (WithRow ? pass.rows.count + 1 : 0);
-  Summary summary;
-  for_elements(pass.size, [&](int64_t i) {
-    const double own = load<T>(pass.vector, i);
-    double sum = pass.coefficients[0] * own;
-    double second = of_row[0] * own;
-#pragma unroll 8
-    for (int64_t row = 0; row < pass.rows.count; ++row) {
-      const double value = load<R>(pass.rows.items[row], i);
-      sum = fma(pass.coefficients[row + 1], value, sum);
-      second = fma(of_row[row + 1], value, second);
+  const int64_t terms = pass.rows.count + 1;
+  __shared__ float singles[Results][Combination<T>::kMostRounded];
+  for (int result = 0; result < Results; ++result) {
+    Combination<T>::round_weights(pass.coefficients + (result * terms), terms, singles[result]);
+  }
+  Summary<T> summary;
+  Run<T>::for_each(pass.size, blockIdx.x, gridDim.x, [&](int64_t first) {
+    Combination<T> sums[Results];
+    const auto add = [&](const Run<T>& run, int64_t term) {
+#pragma unroll
+      for (int result = 0; result < Results; ++result) {
+        sums[result].add(run, term, pass.coefficients + (result * terms), singles[result]);
+      }
+    };
+    const auto own = Run<T>::read(pass.vector, first, pass.size);
+    add(own, 0);
+    for (int64_t row = 0; row < pass.rows.count; row += kRowsAtOnce) {
+      Run<T> runs[kRowsAtOnce];
+#pragma unroll
+      for (int k = 0; k < kRowsAtOnce; ++k) {
+        const int64_t which = row + k < pass.rows.count ? row + k : row;
+        runs[k] = Run<T>::template read<R>(pass.rows.items[which], first, pass.size);
+      }
+#pragma unroll
+      for (int k = 0; k < kRowsAtOnce; ++k) {
+        if (row + k < pass.rows.count) {
+          add(runs[k], row + k + 1);
+        }
+      }
     }
-    if constexpr (WithRow) {
-      store<R>(pass.row, i, second);
+    if constexpr (Results == 2) {
+      sums[1].result().template write<R>(pass.row, first, pass.size);
     }
-    summary.add(store<T>(pass.out, i, sum), own);
+    Run<T> out = sums[0].result();
+    out.write(pass.out, first, pass.size);
+    summary.add(out, own);
   });
   summary.write(partials);
 }

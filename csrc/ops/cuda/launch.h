@@ -14,7 +14,7 @@ constexpr int kWarp = 32;
 /// The number of thread blocks that share a vector. It depends on the length alone, not on the
 /// device, so the order of every sum is fixed.
 constexpr int64_t parts_of(int64_t size) {
-  constexpr int64_t kLeastPerPart = int64_t{4} * kThreads;
+  constexpr int64_t kLeastPerPart = int64_t{8} * kThreads;
   constexpr int64_t kMostParts = 1024;
   return std::clamp<int64_t>((size + kLeastPerPart - 1) / kLeastPerPart, 1, kMostParts);
 }
