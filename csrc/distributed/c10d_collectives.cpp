@@ -1,5 +1,9 @@
+#include <ATen/ops/empty.h>
 #include <torchqn/options.h>
 
+#include <algorithm>
+#include <chrono>
+#include <thread>
 #include <torch/csrc/distributed/c10d/ProcessGroup.hpp>
 
 #include "distributed/collectives.h"
@@ -21,35 +25,115 @@ class C10dCollectives final : public Collectives {
   [[nodiscard]] const void* identity() const override { return group_.get(); }
 
   void all_reduce(at::Tensor& values) const override {
-    std::vector<at::Tensor> tensors = {values};
+    std::vector<at::Tensor> tensors = {staged(values)};
     group_->allreduce(tensors)->wait();
+    take_back(values, tensors[0]);
   }
 
   void broadcast(at::Tensor& values) const override {
-    std::vector<at::Tensor> tensors = {values};
+    std::vector<at::Tensor> tensors = {staged(values)};
     group_->broadcast(tensors)->wait();
+    take_back(values, tensors[0]);
   }
 
   void all_gather(at::Tensor& whole, at::Tensor& slice) const override {
+    at::Tensor output = staged(whole);
+    at::Tensor input = staged(slice);
     if constexpr (kHasNewNames) {
-      group_->all_gather_single(whole, slice)->wait();
+      group_->all_gather_single(output, input)->wait();
     } else {
-      group_->_allgather_base(whole, slice)->wait();
+      group_->_allgather_base(output, input)->wait();
     }
+    take_back(whole, output);
   }
 
   void reduce_scatter(at::Tensor& slice, at::Tensor& whole) const override {
+    at::Tensor output = staged(slice);
+    at::Tensor input = staged(whole);
     if constexpr (kHasNewNames) {
-      group_->reduce_scatter_single(slice, whole)->wait();
+      group_->reduce_scatter_single(output, input)->wait();
     } else {
-      group_->_reduce_scatter_base(slice, whole)->wait();
+      group_->_reduce_scatter_base(output, input)->wait();
+    }
+    take_back(slice, output);
+  }
+
+  [[nodiscard]] std::optional<uint64_t> count() const override {
+    try {
+      return is_counting_ ? std::optional(group_->getSequenceNumberForGroup()) : std::nullopt;
+    } catch (const c10::Error&) {
+      is_counting_ = false;
+      return std::nullopt;
     }
   }
 
+  void abandon(uint64_t since) const override try {
+    // Without a store there is no telling, and the others raise when this process ends.
+    if constexpr (kIsGroup) {
+      if (group_->getStore() && !do_all_fail(*group_->getStore(), since)) {
+        hang_up();
+      }
+    }
+  } catch (const std::exception&) {  // NOLINT(bugprone-empty-catch)
+    // The caller has the exception that matters.
+  }
+
  private:
+  static constexpr bool kIsGroup = std::is_same_v<Group, c10d::ProcessGroup>;
   /// The Backend of torch 2.13 has only the old ones.
   static constexpr bool kHasNewNames = requires { &Group::all_gather_single; };
 
+  /// The device that CPU tensors must go through, as with FSDP2's offload over NCCL alone.
+  [[nodiscard]] std::optional<at::Device> stage() const {
+    if constexpr (kIsGroup) {
+      const std::vector<at::Device> devices = group_->getDeviceTypes();
+      if (devices.empty() || std::ranges::any_of(devices, &at::Device::is_cpu)) {
+        return std::nullopt;
+      }
+      return group_->getBoundDeviceId().value_or(devices.front());
+    } else if (group_->getBackendName() == "nccl") {
+      return group_->getBoundDeviceId().value_or(at::kCUDA);
+    }
+    return std::nullopt;
+  }
+
+  [[nodiscard]] at::Tensor staged(const at::Tensor& tensor) const {
+    const std::optional<at::Device> device = tensor.is_cpu() ? stage() : std::nullopt;
+    return device ? tensor.to(*device) : tensor;
+  }
+
+  static void take_back(const at::Tensor& tensor, const at::Tensor& copy) {
+    if (!tensor.is_same(copy)) {
+      tensor.copy_(copy);
+    }
+  }
+
+  bool do_all_fail(c10d::Store& store, uint64_t since) const {
+    // Ranks that fail alike were together at their last collective, and are not far apart.
+    constexpr auto kPatience = std::chrono::seconds(5);
+    const std::string key = c10::str("torchqn/failed/", since);
+    const auto deadline = std::chrono::steady_clock::now() + kPatience;
+    for (int64_t failed = store.add(key, 1); failed < size(); failed = store.add(key, 0)) {
+      if (std::chrono::steady_clock::now() > deadline) {
+        return false;
+      }
+      std::this_thread::sleep_for(std::chrono::milliseconds(10));
+    }
+    return true;
+  }
+
+  void hang_up() const {
+    group_->abort();
+    if (!stage()) {
+      // Gloo ignores abort(), but closes all its connections when a receive times out.
+      constexpr int kUnusedTag = 0x7071;
+      std::vector<at::Tensor> nothing = {at::empty({1})};
+      group_->recv(nothing, static_cast<int>((rank() + 1) % size()), kUnusedTag)
+          ->wait(std::chrono::milliseconds(1));
+    }
+  }
+
+  mutable bool is_counting_ = true;
   c10::intrusive_ptr<Group> group_;
 };
 

@@ -3,6 +3,7 @@
 #include <ATen/core/Tensor.h>
 
 #include <memory>
+#include <optional>
 
 namespace torchqn::detail {
 
@@ -27,6 +28,12 @@ class Collectives {
   virtual void all_gather(at::Tensor& whole, at::Tensor& slice) const { whole.copy_(slice); }
   /// `slice` becomes this rank's part of the sum of every rank's `whole`.
   virtual void reduce_scatter(at::Tensor& slice, at::Tensor& whole) const { slice.copy_(whole); }
+
+  /// How many collectives anyone has started on these ranks, if the back end counts them.
+  [[nodiscard]] virtual std::optional<uint64_t> count() const { return std::nullopt; }
+  /// For a rank that has failed where the others may be waiting in a collective of the user's.
+  /// Unless they all fail too, since the same `count()`, it breaks the connections to release them.
+  virtual void abandon(uint64_t /*since*/) const {}
 
   [[nodiscard]] bool is_distributed() const { return size() > 1; }
 };

@@ -4,6 +4,7 @@
 #include <exception>
 
 #include "distributed/readback.h"
+#include "distributed/traffic.h"
 
 namespace torchqn::detail {
 
@@ -24,9 +25,34 @@ class SharedOutcome {
     }
   }
 
-  void request(Readback& readback) { readback.add_flags(failed_rank_); }
+  /// For code that may communicate. If it fails and `can_rejoin()` is false, the exception is not
+  /// held back.
+  template <class Body, class CanRejoin>
+  SharedOutcome(const Collectives& collectives, const char* what, Traffic& traffic,
+                const Body& body, const CanRejoin& can_rejoin)
+      : SharedOutcome(collectives, what, [&] { traffic.watch(body); }) {
+    if (error_ && !can_rejoin()) {
+      traffic.abandon();
+      std::rethrow_exception(error_);
+    }
+  }
 
-  /// After the fetch: throws on every rank if the body threw on any.
+  /// Has `add` add to a readback, and fetches that. Throws on every rank if the body threw on any.
+  template <class Add>
+  void share(Readback readback, const Add& add) {
+    try {
+      add(readback);
+      readback.add_flags(failed_rank_).fetch();
+    } catch (...) {
+      // A lost connection must not hide its cause.
+      if (!error_) {
+        throw;
+      }
+    }
+    check();
+  }
+
+  /// Without `share`, it throws only on the rank where the body did.
   void check() const {
     if (error_) {
       std::rethrow_exception(error_);

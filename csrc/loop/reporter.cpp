@@ -42,16 +42,16 @@ bool Reporter::iterated(Outcome outcome) {
   }
   publish(outcome);
   std::array<double, 1> stop = {0};
-  SharedOutcome shared(workspace_.space.collectives(), "the callback", [&] {
+  const auto call = [&] {
     callback_.is_running = true;
     const auto leave = c10::make_scope_exit([&] { callback_.is_running = false; });
     workspace_.objective.closure().as_caller(
         [&] { stop[0] = callback_.function && callback_.function(workspace_.report) ? 1 : 0; });
-  });
-  Readback readback = workspace_.space.readback();
-  shared.request(readback.add_flags(stop));
-  readback.fetch();
-  shared.check();
+  };
+  Traffic& traffic = workspace_.traffic_of_callback;
+  SharedOutcome(workspace_.space.collectives(), "the callback", traffic, call, [&] {
+    return traffic.made() >= traffic.usual().value_or(0);
+  }).share(workspace_.space.readback(), [&](Readback& readback) { readback.add_flags(stop); });
   return stop[0] != 0;
 }
 

@@ -5,13 +5,14 @@
 #include <ATen/ops/_add_batch_dim.h>
 #include <ATen/ops/_remove_batch_dim.h>
 #include <ATen/ops/view_as_complex.h>
+#include <ATen/ops/zeros_like.h>
 #include <ATen/record_function.h>
 #include <c10/util/ScopeExit.h>
 #include <torch/csrc/autograd/autograd.h>
-#include <torch/csrc/autograd/functions/basic_ops.h>
 
 #include <algorithm>
-#include <unordered_set>
+
+#include "objective/autograd_graph.h"
 
 namespace torchqn::detail {
 namespace {
@@ -126,7 +127,7 @@ Closure::Result Closure::evaluate(double loss_scale, bool keep_graph, bool is_fi
   RECORD_USER_SCOPE("torchqn::closure");
   const at::AutoGradMode enable_grad(true);
   // The gradients of stand-ins are not the user's.
-  const bool learns = is_first && !hooks_.clear_gradients;
+  const bool learns = is_first && !has_stand_ins();
   if (learns) {
     slots_.open(layout_);
   } else {
@@ -149,6 +150,7 @@ Closure::Result Closure::evaluate(double loss_scale, bool keep_graph, bool is_fi
         result.left_graph && keep_graph && !use.is_unclear && !has_backward_hooks(layout_);
     if (result.has_graph) {
       gradients = gradients_with_graph(result.loss, leaves());
+      result.is_opaque = may_lack_curvature(result.loss, gradients);
     } else if (result.left_graph) {
       backward(result.loss, loss_scale, use.is_unclear);
       gradients = stored_gradients();
@@ -182,6 +184,25 @@ Closure::Result Closure::take_gradients() const {
   return result;
 }
 
+bool Closure::has_stored_gradients(bool all) const try {
+  const std::vector<Tensor> gradients = stored_gradients();
+  return all ? std::ranges::all_of(gradients, &Tensor::defined) : any_defined(gradients);
+} catch (const std::exception&) {
+  return false;
+}
+
+bool Closure::try_backward_of_zeros() const try {
+  std::vector<Tensor> tensors = leaves();
+  std::erase_if(tensors, [](const Tensor& leaf) { return !leaf.requires_grad(); });
+  std::vector<Tensor> zeros(tensors.size());
+  std::ranges::transform(tensors, zeros.begin(),
+                         [](const Tensor& leaf) { return at::zeros_like(leaf); });
+  torch::autograd::backward(tensors, zeros);
+  return true;
+} catch (const std::exception&) {
+  return false;
+}
+
 std::vector<Tensor> Closure::differentiate(TensorList gradients, TensorList directions,
                                            int64_t batch) const {
   const int64_t level = batch > 0 ? at::impl::VmapMode::increment_nesting() : 0;
@@ -213,63 +234,6 @@ std::vector<Tensor> Closure::differentiate(TensorList gradients, TensorList dire
     }
   }
   return merge_aliases(products);
-}
-
-bool has_backward_hooks(const Layout& layout) {
-  return std::ranges::any_of(layout.parameters(), [](const Parameter& parameter) {
-    const auto accumulator = torch::autograd::impl::try_get_grad_accumulator(parameter.tensor);
-    return (accumulator && !accumulator->post_hooks().empty()) ||
-           torch::autograd::impl::post_acc_grad_hooks(parameter.tensor) != nullptr;
-  });
-}
-
-std::string missing_derivative_in(const std::exception& error) {
-  const std::string_view message = error.what();
-  for (const char* phrase :
-       {"not implemented", "double backward", "differentiate twice", "create_graph"}) {
-    if (message.find(phrase) != std::string_view::npos) {
-      return c10::str("torch said: ", message.substr(0, message.find('\n')));
-    }
-  }
-  return {};
-}
-
-void refuse_autograd_products(const std::string& reason) {
-  C10_THROW_ERROR(Error,
-                  "the model has an operation with no second derivative, so autograd cannot give "
-                  "Hessian products. Pass hvp='finite_difference'. " +
-                      reason);
-}
-
-GraphSurvey survey(TensorList gradients) {
-  std::vector<const torch::autograd::Node*> pending;
-  std::unordered_set<const torch::autograd::Node*> seen;
-  const auto visit = [&](const torch::autograd::Node* node) {
-    if (node != nullptr && seen.insert(node).second) {
-      pending.push_back(node);
-    }
-  };
-  for (const Tensor& gradient : gradients) {
-    visit(gradient.defined() ? gradient.grad_fn().get() : nullptr);
-  }
-  GraphSurvey result;
-  while (!pending.empty()) {
-    const torch::autograd::Node* node = pending.back();
-    pending.pop_back();
-    result.lacks_derivative |= dynamic_cast<const torch::autograd::Error*>(node) != nullptr;
-    if (node->num_inputs() > 0 && !node->input_metadata(0).is_nested_tensor()) {
-      double size = 1;
-      for (const c10::SymInt& length : node->input_metadata(0).shape_as_dim_vector()) {
-        size *= static_cast<double>(length.maybe_as_int().value_or(1));
-      }
-      result.total_size += size;
-    }
-    for (const torch::autograd::Edge& edge : node->next_edges()) {
-      visit(edge.function.get());
-    }
-  }
-  result.mean_size = result.total_size / static_cast<double>(std::max<size_t>(1, seen.size()));
-  return result;
 }
 
 }  // namespace torchqn::detail

@@ -38,6 +38,8 @@ class Closure {
     bool left_graph = false;
     /// Whether `gradients` carry a graph for second derivatives.
     bool has_graph = false;
+    /// Part of that graph may be missing, and products from it would silently lack a term.
+    bool is_opaque = false;
     /// The closure returned a loss that no gradient can be taken from. It is how a user marks an
     /// infeasible point if the loss is not finite, and a mistake otherwise.
     bool is_detached = false;
@@ -55,6 +57,8 @@ class Closure {
 
   [[nodiscard]] bool exists() const { return static_cast<bool>(function_); }
 
+  [[nodiscard]] bool has_stand_ins() const { return static_cast<bool>(hooks_.clear_gradients); }
+
   /// Clears the gradients, calls the closure, and differentiates `loss_scale * loss` unless the
   /// closure has. The first call of a step also shows how the closure treats the parameters.
   [[nodiscard]] Result evaluate(double loss_scale, bool keep_graph, bool is_first) const;
@@ -67,6 +71,11 @@ class Closure {
   /// `batch` above 0, the tensors and the results have a first dimension of that length.
   [[nodiscard]] std::vector<Tensor> differentiate(TensorList gradients, TensorList directions,
                                                   int64_t batch) const;
+
+  // For when the closure has thrown. Neither of these throws.
+  /// Whether any parameter has a gradient, or all have.
+  [[nodiscard]] bool has_stored_gradients(bool all) const;
+  [[nodiscard]] bool try_backward_of_zeros() const;
 
   /// Runs the user's code in the modes that step() was called in.
   void as_caller(const std::function<void()>& body) const;
@@ -104,24 +113,5 @@ struct LayoutOutdated : std::exception {
 };
 
 bool any_defined(TensorList tensors);
-
-/// Whether something, such as DDP, acts on the parameters' gradients only during backward().
-bool has_backward_hooks(const Layout& layout);
-
-/// What torch said, if an error is its complaint that something has no second derivative, and
-/// otherwise nothing.
-std::string missing_derivative_in(const std::exception& error);
-[[noreturn]] void refuse_autograd_products(const std::string& reason);
-
-/// What a walk over the graph of some gradients finds.
-struct GraphSurvey {
-  /// Some node stands for a missing derivative. autograd skips such a node when no input lies
-  /// behind it, and a product would silently lack a term.
-  bool lacks_derivative = false;
-  /// The number of elements in the graph's tensors.
-  double mean_size = 0;
-  double total_size = 0;
-};
-GraphSurvey survey(TensorList gradients);
 
 }  // namespace torchqn::detail

@@ -7,12 +7,20 @@
 #include <algorithm>
 
 #include "distributed/shared_outcome.h"
+#include "objective/autograd_graph.h"
 
 namespace torchqn::detail {
 namespace {
 
 constexpr const char* kCallsBackward =
     "the closure calls backward() itself. Return the loss without calling backward()";
+constexpr const char* kIsOpaque =
+    "a custom autograd Function has a backward that autograd cannot follow. Write it in "
+    "differentiable operations";
+
+bool is_mendable(const char* obstacle) {
+  return obstacle == kCallsBackward || obstacle == kIsOpaque;
+}
 
 // One backward pass for many directions saves autograd's overhead for each node, which measured 1.5
 // to 5 times faster on graphs of small tensors, and up to 2.6 times slower on those of large ones.
@@ -34,8 +42,8 @@ int64_t directions_at_once(const VectorSpace& space, const GraphSurvey& graph) {
 }  // namespace
 
 Hessian::BackendGuard::BackendGuard(Hessian& hessian) : hessian_(hessian) {
-  if (hessian_.needs_plain_backends_) {
-    hessian_.use_plain_backends();
+  if (hessian_.needs_plain_attention_) {
+    hessian_.use_plain_backends(hessian_.needs_plain_rnns_);
   }
 }
 
@@ -60,17 +68,19 @@ Hessian::Backends Hessian::switch_backends(Backends wanted) {
   return before;
 }
 
-void Hessian::use_plain_backends() {
-  users_backends_ = switch_backends({.flash_attention = false,
-                                     .efficient_attention = false,
-                                     .cudnn_attention = false,
-                                     .math_attention = true,
-                                     .cudnn = false});
+void Hessian::use_plain_backends(bool of_rnns_too) {
+  const Backends before =
+      switch_backends({.flash_attention = false,
+                       .efficient_attention = false,
+                       .cudnn_attention = false,
+                       .math_attention = true,
+                       .cudnn = !of_rnns_too && at::globalContext().userEnabledCuDNN()});
+  users_backends_ = users_backends_.value_or(before);
 }
 
 const char* Hessian::obstacle() const {
-  if (space_.shape().is_sharded) {
-    return "sharded parameters have no double backward";
+  if (objective_.closure().has_stand_ins()) {
+    return "sharded parameters, and other DTensors, have no double backward";
   }
   if (objective_.loss_scale().is_active()) {
     return "grad_scaler does not cover a double backward";
@@ -78,13 +88,16 @@ const char* Hessian::obstacle() const {
   if (has_backward_hooks(objective_.layout())) {
     return "DDP, or another hook on the parameters' gradients, has no double backward";
   }
+  if (objective_.last_call().is_opaque) {
+    return kIsOpaque;
+  }
   return objective_.last_call().left_graph ? nullptr : kCallsBackward;
 }
 
 void Hessian::check_source() const {
   const char* reason = source_ == Hvp::Autograd ? obstacle() : nullptr;
   TORCH_CHECK_VALUE(reason == nullptr, "hvp='autograd' cannot be used: ", reason,
-                    reason == kCallsBackward ? ", or pass" : ". Pass", " hvp='finite_difference'");
+                    is_mendable(reason) ? ", or pass" : ". Pass", " hvp='finite_difference'");
 }
 
 void Hessian::multiply(const Point& point, TensorList vectors, std::span<Tensor> products) {
@@ -95,11 +108,11 @@ void Hessian::multiply(const Point& point, TensorList vectors, std::span<Tensor>
     by_autograd(point, vectors, products);
   } else {
     check_source();
-    if (source_ == Hvp::Auto && obstacle() == kCallsBackward && !std::exchange(has_warned_, true)) {
+    if (source_ == Hvp::Auto && is_mendable(obstacle()) && !std::exchange(has_warned_, true)) {
       TORCH_WARN(
           "torchqn: Hessian products come from finite differences, two evaluations each, "
           "because ",
-          kCallsBackward, " for exact ones, or pass hvp='finite_difference'");
+          obstacle(), " for exact ones, or pass hvp='finite_difference'");
     }
     for (size_t i = 0; i < vectors.size(); ++i) {
       by_differences(point, vectors[i], products[i]);
@@ -118,7 +131,7 @@ void Hessian::by_differences(const Point& point, const Tensor& vector, Tensor& p
       std::cbrt(objective_.layout().epsilon()) * std::max(point.magnitude, 1.0) / largest;
   objective_.evaluate_along(probe_, point, vector, step, /*keep_graph=*/false);
   const bool is_finite = probe_.is_finite();
-  std::swap(product, probe_.gradient);
+  product.copy_(probe_.gradient);
   objective_.evaluate_along(probe_, point, vector, -step, /*keep_graph=*/false);
   const double weight = is_finite && probe_.is_finite() ? 0.5 / step : std::nan("");
   space_.combine(product, product, probe_.gradient, {weight, -weight});
@@ -137,11 +150,16 @@ void Hessian::by_autograd(const Point& point, TensorList vectors, std::span<Tens
   if (try_autograd(vectors, products, reason)) {
     return;
   }
-  if (!users_backends_) {
-    use_plain_backends();
+  // cuDNN goes last, since convolutions are much slower without it, and only its RNNs are at fault.
+  for (const bool of_rnns_too : {false, true}) {
+    if (of_rnns_too ? needs_plain_rnns_ : needs_plain_attention_) {
+      continue;
+    }
+    use_plain_backends(of_rnns_too);
     build_graph(point);
-    needs_plain_backends_ = try_autograd(vectors, products, reason);
-    if (needs_plain_backends_) {
+    if (try_autograd(vectors, products, reason)) {
+      needs_plain_attention_ = true;
+      needs_plain_rnns_ = of_rnns_too;
       return;
     }
   }
@@ -213,10 +231,7 @@ bool Hessian::try_autograd(TensorList vectors, std::span<Tensor> products, std::
         }
       }
     });
-    Readback readback = space_.readback();
-    outcome.request(readback.add_flags(failed));
-    readback.fetch();
-    outcome.check();
+    outcome.share(space_.readback(), [&](Readback& readback) { readback.add_flags(failed); });
     if (failed[0] != 0) {
       return false;
     }

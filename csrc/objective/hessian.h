@@ -23,7 +23,7 @@ class Hessian {
   /// Throws if hvp="autograd" cannot be honoured for the closure that was last called.
   void check_source() const;
 
-  /// While it lives, attention and cuDNN use the back ends that have second derivatives, if a
+  /// While it lives, attention and RNNs use the back ends that have second derivatives, if a
   /// product has failed without that. These switches of torch's are global.
   class BackendGuard {
    public:
@@ -36,7 +36,10 @@ class Hessian {
     Hessian& hessian_;
   };
 
-  void transfer(StateArchive& archive) { archive.flag("plain_backends", needs_plain_backends_); }
+  void transfer(StateArchive& archive) {
+    archive.flag("plain_backends", needs_plain_attention_);
+    archive.flag("plain_rnns", needs_plain_rnns_);
+  }
 
  private:
   struct Backends {
@@ -48,7 +51,7 @@ class Hessian {
   };
 
   static Backends switch_backends(Backends wanted);
-  void use_plain_backends();
+  void use_plain_backends(bool of_rnns_too);
   /// Why autograd cannot be used, or null.
   [[nodiscard]] const char* obstacle() const;
   void build_graph(const Point& point);
@@ -65,7 +68,8 @@ class Hessian {
   Hvp source_ = Hvp::Auto;
   Point probe_;
   std::optional<Backends> users_backends_;
-  bool needs_plain_backends_ = false;
+  bool needs_plain_attention_ = false;
+  bool needs_plain_rnns_ = false;
   bool can_batch_ = true;
   bool has_warned_ = false;
 };

@@ -5,6 +5,7 @@
 #include <algorithm>
 
 #include "distributed/shared_outcome.h"
+#include "objective/autograd_graph.h"
 #include "ops/ops.h"
 
 namespace torchqn::detail {
@@ -20,6 +21,7 @@ enum Flag : std::uint8_t {
   kUsedGraph,
   kNoGraph,
   kOutdated,
+  kOpaque,
   kEpsilon,
   kFlags
 };
@@ -32,6 +34,7 @@ std::array<double, kFlags> flags_of(const Closure::Result& result) {
   flags[kUsedGraph] = result.left_graph ? 0 : 1;
   flags[kNoGraph] = result.has_graph ? 0 : 1;
   flags[kOutdated] = result.is_outdated ? 1 : 0;
+  flags[kOpaque] = result.is_opaque ? 1 : 0;
   flags[kEpsilon] = result.loss.defined() ? epsilon_of(result.loss.scalar_type()) : 0;
   return flags;
 }
@@ -92,33 +95,49 @@ Tensor Objective::apply_decay(Point& point, const Tensor& direction, Tensor& sum
   return penalty;
 }
 
+bool Objective::can_rejoin() const {
+  const bool is_reduced = has_gradient_reducer(layout_);
+  const bool is_wrapped = is_reduced || space_.shape().is_sharded;
+  const std::optional<uint64_t> usual = traffic_.usual();
+  bool has_done_backward = closure_->has_stored_gradients(/*all=*/!usual);
+  // DDP waits for gradients once its forward is done, and any will do to release the others.
+  if (is_reduced) {
+    const uint64_t before = traffic_.made();
+    has_done_backward =
+        closure_->try_backward_of_zeros() && (has_done_backward || traffic_.made() > before);
+  }
+  return usual == 0 || (is_wrapped ? has_done_backward && traffic_.made() >= usual.value_or(1)
+                                   : traffic_.made() >= usual.value_or(0));
+}
+
 void Objective::measure(Point& point, const Tensor& direction,
                         const std::function<Closure::Result()>& call, const Request& also_read,
                         bool is_evaluated) {
   last_call_ = {};
   Closure::Result result;
-  SharedOutcome outcome(space_.collectives(), "the closure", [&] { result = call(); });
+  SharedOutcome outcome(
+      space_.collectives(), "the closure", traffic_, [&] { result = call(); },
+      [&] { return can_rejoin(); });
   result.gradients.resize(layout_.parameters().size());
 
-  Tensor summary =
-      parameters_.gather_gradient(point.gradient, result.gradients, sign() / loss_scale_.value(),
-                                  config_.reduce_gradients, direction);
-  Readback readback = space_.readback();
   double penalty = 0;
-  if (!config_.weight_decays.empty()) {
-    readback.add(apply_decay(point, direction, summary), &penalty, Merge::Sum);
-  }
-  if (box_) {
-    readback.add(box_->projected_gradient(point.x, point.gradient).abs().max(), &point.optimality,
-                 Merge::Max);
-  }
-  point.summary.request(readback, summary);
-  readback.add(result.loss.defined() ? result.loss : host_tensor({kNaN}), &point.loss, Merge::Mean);
   std::array<double, kFlags> flags = flags_of(result);
-  outcome.request(readback.add_flags(flags));
-  also_read(readback);
-  readback.fetch();
-  outcome.check();
+  outcome.share(space_.readback(), [&](Readback& readback) {
+    Tensor summary =
+        parameters_.gather_gradient(point.gradient, result.gradients, sign() / loss_scale_.value(),
+                                    config_.reduce_gradients, direction);
+    if (!config_.weight_decays.empty()) {
+      readback.add(apply_decay(point, direction, summary), &penalty, Merge::Sum);
+    }
+    if (box_) {
+      readback.add(box_->projected_gradient(point.x, point.gradient).abs().max(), &point.optimality,
+                   Merge::Max);
+    }
+    point.summary.request(readback, summary);
+    readback.add(result.loss.defined() ? result.loss : host_tensor({kNaN}), &point.loss,
+                 Merge::Mean);
+    also_read(readback.add_flags(flags));
+  });
   if (flags[kOutdated] != 0) {
     throw LayoutOutdated(result.loss, /*has_left_gradients=*/!is_evaluated);
   }
@@ -139,6 +158,7 @@ void Objective::measure(Point& point, const Tensor& direction,
       .returned_loss = flags[kNoLoss] == 0,
       .has_gradients = flags[kHasGradients] != 0,
       .left_graph = flags[kUsedGraph] == 0,
+      .is_opaque = flags[kOpaque] != 0,
       .is_used = std::move(is_used),
       .graph = flags[kNoGraph] == 0 ? std::move(result.gradients) : std::vector<Tensor>()};
 }
@@ -148,7 +168,7 @@ void Objective::evaluate(Point& point, const Tensor& direction, bool keep_graph,
   const double first_scale = loss_scale_.value();
   const auto call = [&] {
     return closure_->evaluate(loss_scale_.value(),
-                              keep_graph && !loss_scale_.is_active() && !space_.shape().is_sharded,
+                              keep_graph && !loss_scale_.is_active() && !closure_->has_stand_ins(),
                               std::exchange(is_first_call_, false));
   };
   while (true) {

@@ -7,6 +7,7 @@
 #include <optional>
 #include <vector>
 
+#include "distributed/traffic.h"
 #include "objective/closure.h"
 #include "objective/loss_scale.h"
 #include "vectors/box.h"
@@ -39,6 +40,7 @@ class Objective {
     bool returned_loss = false;
     bool has_gradients = false;
     bool left_graph = false;
+    bool is_opaque = false;
     /// For each parameter, 1 if it got a gradient on this rank, and otherwise 0.
     std::vector<double> is_used;
     /// The gradients with their graph, until the parameters next change.
@@ -46,7 +48,11 @@ class Objective {
   };
 
   Objective(const Layout& layout, Report& report)
-      : layout_(layout), space_(layout.space()), parameters_(layout), report_(report) {}
+      : layout_(layout),
+        space_(layout.space()),
+        parameters_(layout),
+        report_(report),
+        traffic_(space_.collectives()) {}
 
   /// The box of the groups' bounds, if they have any. It throws if they are not valid.
   std::optional<Box> make_box(const std::vector<c10::IValue>& bounds);
@@ -104,12 +110,15 @@ class Objective {
   void evaluate(Point& point, const Tensor& direction, bool keep_graph, const Request& also_read);
   void measure(Point& point, const Tensor& direction, const std::function<Closure::Result()>& call,
                const Request& also_read, bool is_evaluated);
+  /// After the closure has thrown: whether the other ranks will get out of theirs.
+  [[nodiscard]] bool can_rejoin() const;
   Tensor apply_decay(Point& point, const Tensor& direction, Tensor& summary);
 
   const Layout& layout_;
   const VectorSpace& space_;
   FlatParameters parameters_;
   Report& report_;
+  Traffic traffic_;
   ObjectiveConfig config_;
   std::optional<Box> box_;
   LossScale loss_scale_;

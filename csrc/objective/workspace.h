@@ -11,7 +11,8 @@ struct Workspace {
       : space(layout.space()),
         report(report),
         objective(layout, report),
-        hessian(objective, report) {}
+        hessian(objective, report),
+        traffic_of_callback(space.collectives()) {}
 
   /// The Hessian at `origin` times `direction`, computed at most once for each direction.
   const Tensor& curvature_along_direction(const Point& origin) {
@@ -26,6 +27,7 @@ struct Workspace {
   Report& report;
   Objective objective;
   Hessian hessian;
+  Traffic traffic_of_callback;
 
   /// The last accepted point.
   Point current;

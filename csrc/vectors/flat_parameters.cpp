@@ -69,8 +69,8 @@ Tensor FlatParameters::gather(Tensor& out, const Parts& parts, double scale, boo
 // mixture. The sum of the bit patterns is exact, and so the same on any hardware.
 void FlatParameters::make_ranks_agree() {
   const Tensor whole = gather_replicated(accepted_, values_.replicated);
-  constexpr int64_t kExactInFloat64 = int64_t{1} << 52U;
-  const Tensor checksum = whole.view(at::kInt).sum().remainder(kExactInFloat64);
+  // It wraps around in 32 bits. A wider sum would begin with a wider copy.
+  const Tensor checksum = whole.view(at::kInt).sum(at::kInt).to(at::kLong);
   double highest = 0;
   double negated_lowest = 0;
   space_.readback()

@@ -14,6 +14,7 @@ endif()
 
 add_executable(
   torchqn_tests
+  collectives_test.cpp
   device_test.cpp
   line_search_test.cpp
   operators_test.cpp

@@ -16,10 +16,16 @@ import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 from torch import nn
-from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
-from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.checkpoint.state_dict import (
+    StateDictOptions,
+    get_optimizer_state_dict,
+    get_state_dict,
+    set_optimizer_state_dict,
+    set_state_dict,
+)
+from torch.distributed.device_mesh import DeviceMesh, init_device_mesh
 from torch.distributed.fsdp import fully_shard
-from torch.distributed.tensor import DTensor
+from torch.distributed.tensor import DTensor, Replicate, distribute_tensor
 
 import torchqn
 from problems import flat, one_at_a_time, train, with_backward
@@ -43,24 +49,27 @@ DENSE = {"dense-NAQ": torchqn.NAQ, "SSBroyden": torchqn.SSBroyden, "SR1": torchq
 class Job:
     """A small regression, on this rank's share of the rows, or with `wrapping` None on all."""
 
-    def __init__(self, wrapping, depth=1):
+    def __init__(self, wrapping, depth=1, group=None):
         torch.manual_seed(0)
         # 5 rows do not divide evenly, and the last layer's one row leaves some shards empty.
         hidden = [layer for _ in range(depth - 1) for layer in (nn.Linear(5, 5), nn.Tanh())]
         self.model = nn.Sequential(nn.Linear(3, 5), nn.Tanh(), *hidden, nn.Linear(5, 1)).double()
         self.inputs = torch.randn(48, 3, dtype=torch.float64)
-        self.options = {} if wrapping is None else {"process_group": dist.group.WORLD}
+        self.options = {} if wrapping is None else {"process_group": group or dist.group.WORLD}
         if wrapping is not None:
             self.inputs = self.inputs.chunk(dist.get_world_size())[dist.get_rank()]
         if wrapping == "ddp":
-            self.model = nn.parallel.DistributedDataParallel(self.model)
+            self.model = nn.parallel.DistributedDataParallel(self.model, process_group=group)
             self.options["reduce_gradients"] = False
         elif wrapping in ("fsdp", "mixed", "hsdp"):
             shape = (
                 (2, dist.get_world_size() // 2) if wrapping == "hsdp" else (dist.get_world_size(),)
             )
-            mesh = init_device_mesh(
-                "cpu", shape, mesh_dim_names=("copies", "shards")[-len(shape) :]
+            names = ("copies", "shards")[-len(shape) :]
+            mesh = (
+                DeviceMesh.from_group(group, "cpu")
+                if group
+                else init_device_mesh("cpu", shape, mesh_dim_names=names)
             )
             fully_shard(self.model[0], mesh=mesh)
             fully_shard(
@@ -163,6 +172,116 @@ def a_fault_on_one_rank_ends_the_same_everywhere(wrapping, _):
     optimizer.callback = (lambda report: report.iterations == 2) if is_last else None
     report = train(optimizer, job, 1)
     assert (report.status, report.iterations) == ("stopped", 2)
+
+
+def a_validation_between_evaluations_changes_nothing(wrapping, place, _):
+    def run(validates):
+        job = Job(wrapping)
+        validate = torch.no_grad()(lambda *_: job() if validates else None)
+
+        def closure():
+            loss = with_backward(job)()
+            validate()
+            return loss
+
+        optimizer = job.optimizer(torchqn.LBFGS, callback=validate if place == "callback" else None)
+        optimizer.param_groups[0]["max_iter"] = 15
+        optimizer.step(closure if place == "closure" else job)
+        return job.values(), job().detach()
+
+    torch.testing.assert_close(run(validates=True), run(validates=False), rtol=0, atol=0)
+
+
+def a_replicated_dtensor_has_hessian_products(_):
+    mesh = init_device_mesh("cpu", (dist.get_world_size(),))
+    x = nn.Parameter(distribute_tensor(torch.zeros(5, dtype=torch.float64), mesh, [Replicate()]))
+
+    def loss():
+        return (x - 1).square().sum().to_local()
+
+    with pytest.raises(ValueError, match="DTensors, have no double backward"):
+        torchqn.Newton([x], hvp="autograd").step(loss)
+    assert train(torchqn.SampledLSR1([x], pairs="hvp"), loss, 1).converged
+    torch.testing.assert_close(x.to_local(), torch.ones_like(x.to_local()))
+
+
+def fails_at(job, call, place, is_here):
+    calls = []
+
+    def closure():
+        calls.append(None)
+        is_due = is_here and len(calls) == call
+        if place == "before forward" and is_due:
+            raise ZeroDivisionError
+        loss = job()
+        if is_due:
+            raise ZeroDivisionError
+        return loss
+
+    return closure
+
+
+def ddp_survives_a_failure_before_backward_on_one_rank(_):
+    for call in (1, 2, 3):
+        job, is_last = Job("ddp"), dist.get_rank() == dist.get_world_size() - 1
+        optimizer = job.optimizer(torchqn.LBFGS)
+        optimizer.param_groups[0]["max_iter"] = 5
+        with pytest.raises(ZeroDivisionError if is_last else RuntimeError):
+            optimizer.step(fails_at(job, call, "before backward", is_last))
+        assert train(optimizer, job, 1).iterations == 5
+        assert_same_on_all_ranks(job.values().tolist())
+
+
+def a_failure_on_all_ranks_leaves_them_in_step(wrapping, place, _):
+    job = Job(wrapping)
+    optimizer, start = job.optimizer(torchqn.LBFGS), job.values()
+    with pytest.raises(ZeroDivisionError):
+        optimizer.step(fails_at(job, 2, place, is_here=True))
+    assert torch.equal(job.values(), start)
+    assert train(optimizer, job, 3).iterations == 1
+
+
+def ranks_that_wait_in_the_wrappers_collective_are_released(wrapping, place, _):
+    job, is_first = Job(wrapping, group=dist.new_group()), dist.get_rank() == 0
+    optimizer, began = job.optimizer(torchqn.LBFGS), time.monotonic()
+    with pytest.raises(ZeroDivisionError if is_first else RuntimeError):
+        optimizer.step(fails_at(job, 2, place, is_first))
+    # Long before the group's timeout, and while the rank that failed is still there.
+    assert time.monotonic() - began < 40
+    dist.barrier()
+
+
+def an_overflow_on_one_rank_skips_the_step_on_all(_):
+    def run(scaler):
+        job = Job("plain")
+        optimizer = job.optimizer(COMPACT["stochastic"])
+        for step in range(8):
+            optimizer.zero_grad()
+            if step != 3 or scaler.is_enabled():
+                overflows = step == 3 and dist.get_rank() == 0
+                scaler.scale(job() * (math.inf if overflows else 1)).backward()
+                if step == 5:
+                    scaler.unscale_(optimizer)
+                scaler.step(optimizer)
+                scaler.update()
+        return job.values()
+
+    torch.testing.assert_close(
+        *(run(torch.amp.GradScaler("cpu", enabled=on)) for on in (True, False))
+    )
+
+
+def a_flattened_state_resumes(name, wrapping, _):
+    options = StateDictOptions(flatten_optimizer_state_dict=True)
+    job, twin = Job(wrapping), Job(wrapping)
+    optimizer, resumed = job.optimizer(COMPACT[name]), twin.optimizer(COMPACT[name])
+    train(optimizer, job, 5)
+    twin.model.load_state_dict(job.model.state_dict())
+    state = get_optimizer_state_dict(job.model, optimizer, options=options)
+    set_optimizer_state_dict(twin.model, resumed, state, options=options)
+    train(optimizer, job, 3)
+    assert train(resumed, twin, 3).total_iterations == 8
+    assert torch.equal(twin.values(), job.values())
 
 
 def ranks_that_differ_are_told_how(_):
@@ -299,7 +418,26 @@ def scenarios(ranks):
         )
         found[f"queries-{wrapping}"] = partial(the_model_can_be_asked_and_copied, wrapping)
     found["SampledLBFGS-mixed"] = partial(follows_one_process, COMPACT["SampledLBFGS"], "mixed")
+    for wrapping in ("ddp", "fsdp") if ranks == 2 else ():
+        for place in ("callback", "closure"):
+            found[f"validation-{place}-{wrapping}"] = partial(
+                a_validation_between_evaluations_changes_nothing, wrapping, place
+            )
+        for name in ("LBFGS", "SSBroyden-limited"):
+            found[f"flattened-{name}-{wrapping}"] = partial(
+                a_flattened_state_resumes, name, wrapping
+            )
+        place = "before forward" if wrapping == "ddp" else "before backward"
+        found[f"all-fail-{wrapping}"] = partial(
+            a_failure_on_all_ranks_leaves_them_in_step, wrapping, place
+        )
+        found[f"released-{wrapping}"] = partial(
+            ranks_that_wait_in_the_wrappers_collective_are_released, wrapping, place
+        )
     others = (
+        a_replicated_dtensor_has_hessian_products,
+        ddp_survives_a_failure_before_backward_on_one_rank,
+        an_overflow_on_one_rank_skips_the_step_on_all,
         ranks_that_differ_are_told_how,
         what_cannot_work_is_named,
         fewer_values_than_ranks,

@@ -74,6 +74,7 @@ def test_fused_attention_is_evaluated_again_without_it(device):
     query = torch.randn(1, 1, 3, 8, device=device, requires_grad=True)
 
     def loss():
+        assert torch.backends.cudnn.enabled
         return nn.functional.scaled_dot_product_attention(query, query, query).square().sum()
 
     with pytest.raises(RuntimeError, match="not implemented"):
@@ -119,3 +120,21 @@ def test_an_operation_with_no_second_derivative_names_the_way_out(term):
         torchqn.Newton([x]).step(loss)
     assert torch.equal(x, start)
     assert train(torchqn.Newton([x], hvp="finite_difference"), loss).converged
+
+
+class CubeOutside(CubeOnce):
+    @staticmethod
+    def backward(context, slope):
+        return torch.from_numpy(
+            3 * context.saved_tensors[0].detach().numpy() ** 2 * slope.detach().numpy()
+        )
+
+
+@pytest.mark.parametrize("cube", [CubeOnce.apply, CubeOutside.apply])
+def test_a_backward_that_autograd_cannot_follow_does_not_give_a_hessian_of_zero(cube):
+    x = variable(1, 2, 3)
+    with pytest.raises(ValueError, match="custom autograd Function"):
+        torchqn.Newton([x], hvp="autograd").step(lambda: cube(x).sum())
+    with pytest.warns(UserWarning, match="finite differences.*custom autograd Function"):
+        s, y = sampled_products([x], lambda: cube(x).sum())
+    assert_close(y, s * torch.tensor([6, 12, 18]))

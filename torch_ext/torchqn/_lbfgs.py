@@ -7,6 +7,7 @@ import torch
 from torch.optim.optimizer import ParamsT
 from typing_extensions import Unpack
 
+from ._loss_scale import unscale_together
 from ._optimizer import HessianOptimizer
 from ._options import Bound, CommonOptions, LineSearch, LineSearchOptions, SearchOptions, arguments
 
@@ -169,6 +170,15 @@ class StochasticMLBFGS(HessianOptimizer):
     ) -> None:
         super().__init__(params, arguments(locals()))
 
+    @property
+    def _step_supports_amp_scaling(self) -> bool:
+        # Has a GradScaler leave the skipping to step(). Only where the ranks' gradients differ,
+        # since Lightning refuses to clip those of such an optimizer.
+        is_averaged = self._shards is not None or self._binding.has_gradient_reducer()
+        return self._process_group is not None and self._reduce_gradients and not is_averaged
+
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Takes one step from the gradients that are there, after calling the closure if given."""
+        if hasattr(self, "found_inf") and not unscale_together(self, self._process_group):
+            return None
         return self._step(closure)

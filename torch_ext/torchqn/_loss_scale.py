@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from ._extension import native
+from ._shards import listed
 
 
 class ScalerLink:
@@ -34,3 +35,24 @@ class ScalerLink:
             return closure()
 
         return scaled_closure
+
+
+def unscale_together(optimizer: Any, group: Any) -> bool:
+    """Does what ``GradScaler.step`` has left to the optimizer. False if any rank has an overflow.
+
+    Each rank divides by its own scale before the gradients are averaged, so the scales may differ.
+    """
+    params = listed(optimizer.param_groups)
+    overflows = (
+        torch.as_tensor(optimizer.found_inf, dtype=torch.float32)
+        .to(params[0].device)
+        .reshape(1)
+        .clone()
+    )
+    torch.distributed.all_reduce(overflows, group=group)
+    if overflows.item() > 0:
+        return False
+    for param in params:
+        if optimizer.grad_scale is not None and param.grad is not None:
+            param.grad.div_(optimizer.grad_scale)
+    return True

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Iterable
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, TypeGuard
 
 import torch
@@ -40,12 +42,27 @@ def _shard_axis(param: Tensor) -> int | None:
     return axes[0] if axes else None
 
 
+def _fsdp_modules_with(params: Iterable[Tensor]) -> list[Any]:
+    """A parameter does not know its module, so they are found in torch's registry."""
+    from torch.distributed._composable_state import _module_state_mapping
+    from torch.distributed.fsdp import FSDPModule
+
+    modules: list[Any] = [own for own in list(_module_state_mapping) if isinstance(own, FSDPModule)]
+    # Until then, a module lists its gathered parameters in place of the shards.
+    for module in modules:
+        module.reshard()
+    wanted = set(params)
+    return [module for module in modules if not wanted.isdisjoint(module.parameters())]
+
+
 class Shards:
     """Stand-ins for the DTensors among an optimizer's parameters, on the same memory."""
 
     def __init__(self, groups: list[dict[str, Any]], process_group: ProcessGroup | None) -> None:
         self._groups = groups
         self._stand_ins: dict[DTensor, Tensor] = {}
+        self._modules: list[Any] = []
+        self._modules_cover = 0
         trained = [param for param in listed(groups) if param.requires_grad]
         first = next(param for param in listed(groups) if is_dtensor(param))
         mesh = first.device_mesh
@@ -99,7 +116,26 @@ class Shards:
                 places.append((self._stand_in(param), list(param.shape), min(rows, first_row)))
         return places
 
+    def reshard(self) -> None:
+        """Drops gathered parameters, which FSDP2 would go on using after the shards have changed.
+
+        It keeps them after a forward that no backward follows, as in a validation.
+        """
+        if self._modules_cover != len(self._stand_ins):
+            self._modules = _fsdp_modules_with(self._stand_ins)
+            self._modules_cover = len(self._stand_ins)
+        for module in self._modules:
+            module.reshard()
+
+    def recover(self) -> None:
+        """After an exception, which may have left FSDP2 in the middle of an iteration."""
+        for module in self._modules:
+            # Only a root accepts this, and not in every version of torch.
+            with suppress(AttributeError, RuntimeError):
+                module.reset_iter_state()
+
     def clear_gradients(self) -> None:
+        self.reshard()
         for param in self._stand_ins:
             param.grad = None
 
@@ -122,6 +158,10 @@ def like_parameter(value: Any, param: Tensor) -> Any:
     placements = list(param.placements)
     placements[axis] = torch.distributed.tensor.Shard(dim)
     stride = torch.empty(shape, device="meta").stride()
-    return torch.distributed.tensor.DTensor.from_local(
-        value, param.device_mesh, placements, shape=shape, stride=stride
+    # By way of an outline, because from_local would move a tensor on the host to the mesh's device.
+    outline = torch.distributed.tensor.DTensor.from_local(
+        value.to("meta"), param.device_mesh, placements, shape=shape, stride=stride
     )
+    distributed = torch.empty_like(outline, device=value.device)
+    local_part(distributed).copy_(value)
+    return distributed
