@@ -9,11 +9,17 @@ bool is_format_1(const Fields& shared) { return shared.at("format_version").toIn
 
 void migrate_shared(Fields& shared) {
   if (is_format_1(shared)) {
+    // These replace what a partial load by torch.distributed.checkpoint has left in its template.
+    const auto copy = [&](const char* from, const char* to) {
+      if (const auto found = shared.find(from); found != shared.end()) {
+        shared[to] = c10::IValue(found->second);
+      }
+    };
     // n_iter counted only the iterations that were completed.
-    if (const auto count = shared.find("n_iter"); count != shared.end()) {
-      shared.emplace("iterations", count->second);
-    }
-    shared.emplace("prev_loss", 0.0);
+    copy("n_iter", "iterations");
+    copy("plain_backends", "plain_rnns");
+    shared["prev_loss"] = 0.0;
+    shared["history_start"] = 0;
   }
 }
 

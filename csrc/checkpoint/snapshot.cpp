@@ -28,8 +28,8 @@ const c10::IValue& field(const Fields& fields, const std::string& name) {
 
 class Writer final : public StateArchive {
  public:
-  Writer(const Layout& layout, FlatParameters& parameters, Snapshot& snapshot, bool is_padded)
-      : layout_(layout), parameters_(parameters), snapshot_(snapshot), is_padded_(is_padded) {}
+  Writer(const Layout& layout, FlatParameters& parameters, Snapshot& snapshot, Extent extent)
+      : layout_(layout), parameters_(parameters), snapshot_(snapshot), extent_(extent) {}
 
   [[nodiscard]] bool is_loading() const override { return false; }
   void flag(const std::string& name, bool& value) override { snapshot_.shared[name] = value; }
@@ -47,7 +47,9 @@ class Writer final : public StateArchive {
     const bool is_distributed =
         space.collectives().identity() != nullptr || space.shape().is_sharded;
     const int64_t slots =
-        is_padded_ && (is_distributed || padded_bytes <= kMostPaddingAlone) ? capacity : used;
+        extent_ == Extent::Padded && (is_distributed || padded_bytes <= kMostPaddingAlone)
+            ? capacity
+            : used;
     snapshot_.shared[name] = slots;
     return slots;
   }
@@ -55,33 +57,31 @@ class Writer final : public StateArchive {
   void vector(const std::string& name, Tensor& vector) override {
     snapshot_.shared["has_" + name] = vector.defined();
     const std::vector<Tensor> saved = new_fields(name, std::nullopt, layout_.space().dtype());
-    if (vector.defined()) {
+    if (vector.defined() && extent_ != Extent::Names) {
       copy(vector, [&](size_t index) { return saved[index]; });
     }
   }
 
-  void rows(const std::string& name, std::vector<Tensor>& rows, int64_t used, int64_t slots,
+  void rows(const std::string& name, const Row& row, int64_t used, int64_t slots,
             at::ScalarType dtype) override {
     const std::vector<Tensor> saved = new_fields(name, slots, dtype);
-    for (int64_t row = 0; row < used; ++row) {
-      copy(rows[row], [&](size_t index) { return saved[index][row]; });
+    for (int64_t i = 0; i < used && extent_ != Extent::Names; ++i) {
+      copy(row(i), [&](size_t index) { return saved[index][i]; });
     }
   }
 
   void matrix(const std::string& name, Tensor& matrix, int64_t used, int64_t slots) override {
-    const Tensor saved = at::zeros({slots, slots}, layout_.space().wide_options().device(device()));
-    if (used > 0) {
-      saved.narrow(0, 0, used).narrow(1, 0, used).copy_(matrix);
+    const Tensor saved = at::zeros({slots, slots}, at::TensorOptions(at::kDouble).device(device()));
+    if (used > 0 && extent_ != Extent::Names) {
+      saved.narrow(0, 0, used).narrow(1, 0, used).copy_(matrix.cpu());
     }
     snapshot_.shared[name] = saved;
   }
 
  private:
-  /// The whole history of replicated parameters is more than one device was meant to hold.
+  /// A device that holds a history seldom has room for a second one.
   [[nodiscard]] at::Device device() const {
-    const VectorSpace& space = layout_.space();
-    return space.collectives().is_distributed() && !space.shape().is_sharded ? at::kCPU
-                                                                             : space.device();
+    return extent_ == Extent::Names ? at::kMeta : at::kCPU;
   }
 
   std::vector<Tensor> new_fields(const std::string& name, std::optional<int64_t> slots,
@@ -106,7 +106,7 @@ class Writer final : public StateArchive {
   const Layout& layout_;
   FlatParameters& parameters_;
   Snapshot& snapshot_;
-  bool is_padded_;
+  Extent extent_;
 };
 
 class Reader final : public StateArchive {
@@ -155,28 +155,31 @@ class Reader final : public StateArchive {
     }
   }
 
-  void rows(const std::string& name, std::vector<Tensor>& rows, int64_t used, int64_t slots,
+  void rows(const std::string& name, const Row& row, int64_t used, int64_t slots,
             at::ScalarType dtype) override {
     const std::vector<Tensor> saved = fields(name, slots, dtype);
-    for (int64_t row = 0; row < used; ++row) {
+    Tensor vector;
+    for (int64_t i = 0; i < used; ++i) {
       std::vector<Tensor> pieces;
       pieces.reserve(saved.size());
       for (const Tensor& tensor : saved) {
-        pieces.push_back(tensor[row]);
+        pieces.push_back(tensor[i]);
       }
-      Tensor vector;
       parameters_.join(vector, pieces);
-      rows.push_back(vector.to(dtype));
+      row(i).copy_(vector);
     }
   }
 
   void matrix(const std::string& name, Tensor& matrix, int64_t used, int64_t slots) override {
-    const at::TensorOptions options = layout_.space().wide_options();
-    const Tensor saved = checked("'" + name + "'", field(snapshot_.shared, name), {slots, slots},
-                                 options.dtype().toScalarType());
+    const c10::IValue& value = field(snapshot_.shared, name);
+    // As format 1 has it from a device without float64.
+    const bool is_narrow = value.isTensor() && value.toTensor().scalar_type() == at::kFloat;
+    const Tensor saved =
+        checked("'" + name + "'", value, {slots, slots}, is_narrow ? at::kFloat : at::kDouble)
+            .cpu();
     TORCHQN_CHECK_STATE(saved.equal(saved.t()), "'", name, "' is not symmetric");
     matrix = used == 0 ? Tensor()
-                       : saved.new_empty({used, used}, options)
+                       : saved.new_empty({used, used}, at::kDouble)
                              .copy_(saved.narrow(0, 0, used).narrow(1, 0, used));
   }
 
@@ -230,7 +233,7 @@ class Reader final : public StateArchive {
 }  // namespace
 
 Snapshot write_snapshot(const char* optimizer, const Layout& layout, FlatParameters& parameters,
-                        const Transfer& transfer, bool is_padded) {
+                        const Transfer& transfer, Extent extent) {
   Snapshot snapshot = {.shared = {{"format_version", kFormatVersion}, {"optimizer", optimizer}},
                        .parameters = std::vector<Fields>(layout.listed().size())};
   for (size_t position = 0; position < layout.listed().size(); ++position) {
@@ -241,7 +244,7 @@ Snapshot write_snapshot(const char* optimizer, const Layout& layout, FlatParamet
       }
     }
   }
-  Writer writer(layout, parameters, snapshot, is_padded);
+  Writer writer(layout, parameters, snapshot, extent);
   transfer(writer);
   return snapshot;
 }

@@ -31,10 +31,15 @@ inline Fields fields_of(const OptionTable& options) {
 
 using Transfer = std::function<void(StateArchive&)>;
 
-/// With replicated parameters on several ranks, all must call this together. Unless `is_padded`,
-/// no zeros stand in for the slots that are not filled yet.
+enum class Extent : std::uint8_t {
+  Padded,  ///< Zeros stand in for the slots that are not filled yet.
+  Filled,
+  Names,  ///< The tensors have no data.
+};
+
+/// With replicated parameters on several ranks, all must call this together, unless for the names.
 Snapshot write_snapshot(const char* optimizer, const Layout& layout, FlatParameters& parameters,
-                        const Transfer& transfer, bool is_padded = true);
+                        const Transfer& transfer, Extent extent);
 
 /// Throws if the snapshot was saved by another class or in an unknown format.
 void check_origin(const Fields& shared, const char* optimizer);

@@ -195,13 +195,9 @@ int64_t Basis::transfer(StateArchive& archive, Sighting& sighting) {
   bordered.push(with_last(sighting.products, sighting.squares));
   Tensor gram = to_tensor(bordered);
   archive.matrix("gram", gram, settled + 1, slots + 1);
-  std::vector<Tensor> rows = archive.is_loading() ? std::vector<Tensor>() : rows_.first(used).vec();
-  archive.rows("basis", rows, used, slots, rows_.dtype());
+  archive.rows("basis", [&](int64_t row) { return rows_.at(row); }, used, slots, rows_.dtype());
   if (!archive.is_loading()) {
     return slots;
-  }
-  for (int64_t row = 0; row < used; ++row) {
-    rows_.at(row).copy_(std::exchange(rows[row], Tensor()));
   }
   gram_ = to_triangle(gram);
   const std::span<const double> border = gram_.row(settled);

@@ -46,6 +46,9 @@ void DenseModel::transfer(StateArchive& archive) {
   const auto order = static_cast<double>(size());
   archive.matrix("matrix", matrix_, used,
                  archive.slots("matrix_slots", used, size(), order * order * sizeof(double)));
+  if (archive.is_loading() && has_matrix) {
+    matrix_ = matrix_.to(space_.wide_options());
+  }
 }
 
 }  // namespace torchqn::detail

@@ -99,10 +99,9 @@ void BoundMethod::transfer(StateArchive& archive) {
   method_.transfer(archive);
 }
 
-Snapshot BoundMethod::save(const char* optimizer, bool is_padded) {
+Snapshot BoundMethod::save(const char* optimizer, Extent extent) {
   return write_snapshot(
-      optimizer, layout_, parameters(), [&](StateArchive& archive) { transfer(archive); },
-      is_padded);
+      optimizer, layout_, parameters(), [&](StateArchive& archive) { transfer(archive); }, extent);
 }
 
 void BoundMethod::load(const Snapshot& snapshot) {

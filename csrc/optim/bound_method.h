@@ -27,7 +27,7 @@ class BoundMethod {
   /// Runs the method's loop. The step has already called the closure `evaluations` times.
   Result step(const Groups& groups, const Closure& closure, int64_t evaluations);
 
-  [[nodiscard]] Snapshot save(const char* optimizer, bool is_padded = true);
+  [[nodiscard]] Snapshot save(const char* optimizer, Extent extent);
   void load(const Snapshot& snapshot);
 
   [[nodiscard]] const Layout& layout() const { return layout_; }

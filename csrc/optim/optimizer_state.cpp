@@ -8,6 +8,7 @@
 #include "checkpoint/migration.h"
 #include "distributed/shared_outcome.h"
 #include "loop/report.h"
+#include "objective/autograd_graph.h"
 #include "optim/bound_method.h"
 
 namespace torchqn::detail {
@@ -76,7 +77,7 @@ void OptimizerState::synchronize(const Groups& groups) {
       std::make_unique<BoundMethod>(groups, slots_.hand_set(), report_, bound_->torch_state());
   if (change == Layout::Change::Device) {
     bound_->configure(groups);
-    bound->load(bound_->save(groups.common().optimizer_name(), /*is_padded=*/false));
+    bound->load(bound_->save(groups.common().optimizer_name(), Extent::Filled));
   }
   bound_ = std::move(bound);
 }
@@ -127,9 +128,13 @@ const Report& OptimizerState::report() const {
   return is_in_callback ? bound_->report() : report_;
 }
 
-Snapshot OptimizerState::save(const Groups& groups) {
+Snapshot OptimizerState::save(const Groups& groups, Extent extent) {
   const Access access(*this, "saving", groups);
-  return bound_->save(groups.common().optimizer_name());
+  return bound_->save(groups.common().optimizer_name(), extent);
+}
+
+bool OptimizerState::has_gradient_reducer() const {
+  return detail::has_gradient_reducer(bound_->layout());
 }
 
 Fields OptimizerState::check_origin(const Fields& shared, const OptionTable& options) {
@@ -147,9 +152,7 @@ void OptimizerState::load(const Groups& groups, const Snapshot& snapshot) {
   const VectorSpace& space = bound->layout().space();
   SharedOutcome outcome(space.collectives(), "loading", [&] { bound->load(snapshot); });
   if (space.shape().is_sharded) {
-    Readback readback = space.readback();
-    outcome.request(readback);
-    readback.fetch();
+    outcome.share(space.readback(), [](Readback& /*readback*/) {});
   }
   outcome.check();
   undo.release();

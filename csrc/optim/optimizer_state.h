@@ -34,7 +34,9 @@ class TORCHQN_API OptimizerState {
   [[nodiscard]] std::vector<Tensor> final_gradients() const;
   void reset(const Groups& groups);
 
-  [[nodiscard]] Snapshot save(const Groups& groups);
+  [[nodiscard]] Snapshot save(const Groups& groups, Extent extent = Extent::Padded);
+  /// Whether DDP, or the like, averages the gradients.
+  [[nodiscard]] bool has_gradient_reducer() const;
   /// Throws if the state was saved by another class, or in a format that cannot be read. Returns
   /// the options that its groups lack, because they are newer than its format.
   static Fields check_origin(const Fields& shared, const OptionTable& options);

@@ -176,18 +176,20 @@ class Binding {
 
   [[nodiscard]] std::vector<Tensor> gradients() const { return state_->final_gradients(); }
 
+  [[nodiscard]] bool has_gradient_reducer() const { return state_->has_gradient_reducer(); }
+
   void reset(const py::list& param_groups, py::handle shards) {
     run(param_groups, shards, [&](const detail::Groups& groups) { state_->reset(groups); });
   }
 
   /// The shared fields, those of each parameter, and each group's options as plain values.
-  py::tuple save(const py::list& param_groups, py::handle shards) {
+  py::tuple save(const py::list& param_groups, py::handle shards, bool names_only) {
     std::vector<detail::Fields> options;
     const detail::Snapshot snapshot = run(param_groups, shards, [&](const detail::Groups& groups) {
       for (const OptionTable* table : groups.options) {
         options.push_back(detail::fields_of(*table));
       }
-      return state_->save(groups);
+      return state_->save(groups, names_only ? detail::Extent::Names : detail::Extent::Padded);
     });
     return py::make_tuple(to_dict(snapshot.shared), to_dicts(snapshot.parameters),
                           to_dicts(options));
@@ -278,6 +280,7 @@ PYBIND11_MODULE(_C, module) {
       .def("report", &Binding::report)
       .def("show", [](const Binding& binding, py::handle state) { binding.show(state); })
       .def("gradients", &Binding::gradients)
+      .def("has_gradient_reducer", &Binding::has_gradient_reducer)
       .def("reset", translating(&Binding::reset))
       .def("save", translating(&Binding::save))
       .def("check_origin", translating(&Binding::check_origin))

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <cstdint>
+#include <functional>
 #include <limits>
 #include <string>
 #include <vector>
@@ -38,12 +39,14 @@ class StateArchive {
   /// A flat vector, saved in the shapes of the parameters. It may be undefined.
   virtual void vector(const std::string& name, Tensor& vector) = 0;
 
-  /// `used` flat vectors, saved for each parameter as [slots, *shape].
-  virtual void rows(const std::string& name, std::vector<Tensor>& rows, int64_t used, int64_t slots,
+  /// `used` flat vectors, saved for each parameter as [slots, *shape]. `row(i)` is where each is,
+  /// or is to go; it is called in order, and only once the saved ones have been checked.
+  using Row = std::function<Tensor(int64_t)>;
+  virtual void rows(const std::string& name, const Row& row, int64_t used, int64_t slots,
                     at::ScalarType dtype) = 0;
 
   /// A symmetric float64 matrix of order `used`, saved as [slots, slots]. It loads onto the
-  /// parameters' device, and is undefined if `used` is 0.
+  /// host, and is undefined if `used` is 0.
   virtual void matrix(const std::string& name, Tensor& matrix, int64_t used, int64_t slots) = 0;
 
   void count(const std::string& name, int64_t& value) { integer(name, value, kMostCounted); }

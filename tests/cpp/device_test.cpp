@@ -83,6 +83,16 @@ INSTANTIATE_TEST_SUITE_P(Each, OnDevice,
                                   (std::get<bool>(row.param) ? "_Cuda" : "_TestDevice");
                          });
 
+TEST(TestDevice, KeepsNoSecondHistoryWhenStateIsSaved) {
+  const Bowl bowl(test_device());
+  LBFGS optimizer(bowl.params, LBFGSOptions().history_size(3));
+  bowl.train(optimizer, 1);
+  torch::serialize::OutputArchive archive;
+  const int64_t reads = reads_from_test_device();
+  optimizer.save(archive);
+  EXPECT_EQ(reads_from_test_device() - reads, 6 * std::ssize(bowl.params));
+}
+
 TEST(TestDevice, RefusesAStrayCpuTensor) {
   const Tensor on_device = at::ones({2}).to(test_device());
   EXPECT_TRUE(refuses("CPU tensor", [&] { on_device.dot(at::ones({2})); }));

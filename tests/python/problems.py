@@ -165,6 +165,8 @@ def assert_state_kept(actual, saved):
         assert_same_state({name: own[name] for name in fields}, fields)
     for index, fields in saved["state"].items():
         names = fields.keys() - {"format_version"}
+        texts = {name: {own: True} for name, own in fields.items() if isinstance(own, str)}
+        fields = {**fields, **texts}
         assert_same_state(
             {name: actual["state"][index][name] for name in names},
             {name: fields[name] for name in names},

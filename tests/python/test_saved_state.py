@@ -252,6 +252,36 @@ def test_a_callback_can_save_a_checkpoint_in_the_middle_of_a_step():
     assert torch.equal(flat(twin_problem.params), flat(problem.params))
 
 
+@over({name: ALL[name] for name in ("LBFGS-short", "BFGS", "SSBroyden-limited")})
+def test_matrices_from_a_device_without_float64_load(make):
+    problem, optimizer = under_way(make, dtype=torch.float32)
+    saved = optimizer.state_dict()
+    for name in saved["state"][0].keys() & {"gram", "matrix"}:
+        saved["state"][0][name] = saved["state"][0][name].float()
+    twin_problem = copy.deepcopy(problem)
+    twin = make(twin_problem.params)
+    twin.load_state_dict(saved)
+    train(optimizer, problem, 1)
+    train(twin, twin_problem, 1)
+    torch.testing.assert_close(flat(twin_problem.params), flat(problem.params), rtol=0, atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
+def test_format_1_loads_through_a_partial_distributed_checkpoint(tmp_path):
+    import torch.distributed.checkpoint as dcp
+
+    saved = torch.load(SAVED / "format_1" / "SampledLBFGS.pt", weights_only=True)
+    dcp.save(saved["optimizer"], checkpoint_id=tmp_path, no_dist=True)
+    optimizer = torchqn.SampledLBFGS(saved["params"])
+    state = optimizer.state_dict()
+    planner = dcp.DefaultLoadPlanner(allow_partial_load=True)
+    dcp.load(state, checkpoint_id=tmp_path, planner=planner, no_dist=True)
+    optimizer.load_state_dict(state)
+    assert_state_kept(optimizer.state_dict(), saved["optimizer"])
+    assert optimizer.report.total_iterations == 3
+
+
 def test_state_dict_hooks_run():
     _, optimizer = under_way(torchqn.LBFGS)
     calls = []

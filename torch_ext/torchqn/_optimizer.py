@@ -47,7 +47,9 @@ def wants_to_stop(callback: Callback, report: Report) -> bool:
     return (answer.item() if is_scalar and hasattr(answer, "item") else answer) is True
 
 
-def _asks_to_stop(callback: Callback, fields: tuple[Any, ...]) -> bool:
+def _asks_to_stop(callback: Callback, shards: Shards | None, fields: tuple[Any, ...]) -> bool:
+    if shards is not None:
+        shards.reshard()
     return wants_to_stop(callback, report_from(fields))
 
 
@@ -113,6 +115,7 @@ class Optimizer(torch.optim.Optimizer):
         self._may_accumulate = True
         self._warn_of_lone_ranks()
         self._show_totals()
+        self._show_names()
 
     def _warn_of_lone_ranks(self) -> None:
         if self._may_lack_group and torch.distributed.is_initialized():
@@ -147,6 +150,11 @@ class Optimizer(torch.optim.Optimizer):
         # Programs written for torch.optim.LBFGS read these. Besides, torch.distributed.checkpoint
         # takes a made-up step if it finds `state` empty.
         self._binding.show(self._first_state())
+
+    def _show_names(self) -> None:
+        if _state_dict.may_be_flattened():
+            shared, own, _ = self._binding.save(self.param_groups, self._shards, True)
+            _state_dict.show_names(self.state, listed(self.param_groups), shared, own)
 
     def _gather_flat_grad(self) -> Tensor:
         """Like ``_params``, it is private in torch, and programs use it all the same."""
@@ -188,7 +196,9 @@ class Optimizer(torch.optim.Optimizer):
         self._warn_of_lone_ranks()
         if self._may_accumulate:
             self._warn_of_accumulation(closure)
-        callback = None if self.callback is None else partial(_asks_to_stop, self.callback)
+        callback = (
+            None if self.callback is None else partial(_asks_to_stop, self.callback, self._shards)
+        )
         link = None
         if closure is not None and self.grad_scaler is not None and self.grad_scaler.is_enabled():
             link = ScalerLink(self.grad_scaler, listed(self.param_groups)[0].device)
@@ -198,8 +208,14 @@ class Optimizer(torch.optim.Optimizer):
             return self._binding.step(
                 self.param_groups, self._shards, closure, callback, loss_scale, self._first_state()
             )
+        except BaseException:
+            if self._shards is not None:
+                self._shards.recover()
+            raise
         finally:
             self._show_totals()
+            if self._shards is not None:
+                self._shards.reshard()
             if link is not None:
                 link.mirror()
 
@@ -223,7 +239,8 @@ class Optimizer(torch.optim.Optimizer):
             self._params = listed(self.param_groups)
 
     def _saved_state(self) -> dict[str, Any]:
-        fields = self._binding.save(self.param_groups, self._shards)
+        fields = self._binding.save(self.param_groups, self._shards, False)
+        self._show_names()
         return _state_dict.pack(self.param_groups, *fields, self.state)
 
     def state_dict(self) -> dict[str, Any]:
@@ -258,6 +275,7 @@ class Optimizer(torch.optim.Optimizer):
         self.state.clear()
         self.state.update(entries)
         self._show_totals()
+        self._show_names()
         for after in self._optimizer_load_state_dict_post_hooks.values():
             after(self)
 

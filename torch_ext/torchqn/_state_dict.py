@@ -4,6 +4,7 @@ Every key of ``"state"`` stands for a parameter, as ``torch.distributed.checkpoi
 fields that belong to no parameter are filed under the first trainable one.
 """
 
+import sys
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from itertools import count
@@ -19,6 +20,37 @@ Fields: TypeAlias = dict[str, Any]
 _SHOWN = ("n_iter", "func_evals", "prev_loss")
 # Maps the keys under which a parameter's other entries were saved to their own.
 _USERS_KEYS = "users_keys"
+# Text is saved as the one key of a dict, since torch.distributed.checkpoint flattens no string.
+_TEXTS = ("optimizer", "shape")
+
+
+def _with_texts_as_keys(fields: Fields) -> Fields:
+    return {name: {value: True} if name in _TEXTS else value for name, value in fields.items()}
+
+
+def _as_text(value: Any) -> Any:
+    return (
+        next(iter(value))
+        if isinstance(value, Mapping) and list(value.values()) == [True]
+        else value
+    )
+
+
+def _placed(shared: Fields, own: list[Fields]) -> dict[Any, Fields]:
+    state = {index: fields for index, fields in enumerate(own) if fields}
+    state.setdefault(min(state, default=0), {}).update(shared)
+    return state
+
+
+def may_be_flattened() -> bool:
+    return "torch.distributed.checkpoint" in sys.modules
+
+
+def show_names(live: Any, params: list[Tensor], shared: Fields, own: list[Fields]) -> None:
+    """From a flattened checkpoint, torch takes only the keys that ``optimizer.state`` has."""
+    for param, fields in zip(params, map(_placed(shared, own).get, count()), strict=False):
+        for name in fields or ():
+            live[param].setdefault(name, None)
 
 
 def _add_users_entries(
@@ -27,7 +59,7 @@ def _add_users_entries(
     for index, param in enumerate(params):
         shown = _SHOWN if index == 0 else ()
         for name, value in live.get(param, {}).items():
-            if name not in shown:
+            if name not in shown and not (value is None and name in state.get(index, ())):
                 fields = state.setdefault(index, {})
                 key = f"users_{name}" if name in fields else name
                 fields[key] = value
@@ -42,12 +74,11 @@ def pack(
     options: list[Fields],
     live: Mapping[Any, Any],
 ) -> Fields:
-    state: dict[Any, Any] = {
-        index: {name: like_parameter(value, param) for name, value in fields.items()}
-        for index, (param, fields) in enumerate(zip(listed(groups), own, strict=True))
-        if fields
-    }
-    state.setdefault(min(state, default=0), {}).update(shared)
+    distributed = [
+        {name: like_parameter(value, param) for name, value in _with_texts_as_keys(fields).items()}
+        for param, fields in zip(listed(groups), own, strict=True)
+    ]
+    state = _placed(_with_texts_as_keys(shared), distributed)
     # Programs look for these under the first parameter, whether or not it is frozen.
     state.setdefault(0, {}).update({name: shared[name] for name in _SHOWN})
     _add_users_entries(state, listed(groups), live)
@@ -81,7 +112,11 @@ def _ours(fields: Mapping[str, Any]) -> Fields:
         isinstance(users, Mapping) and users.keys() <= fields.keys(),
         f"'{_USERS_KEYS}' must be a dict whose keys are those of other entries",
     )
-    return {name: value for name, value in fields.items() if name not in users}
+    return {
+        name: _as_text(value) if name in _TEXTS else value
+        for name, value in fields.items()
+        if name not in users
+    }
 
 
 def unpack(
