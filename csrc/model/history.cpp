@@ -1,10 +1,12 @@
 #include "model/history.h"
 
 #include <ATen/ops/empty.h>
+#include <ATen/ops/sub.h>
 
 #include <numeric>
 
 #include "ops/ops.h"
+#include "ops/row_matrices.h"
 
 namespace torchqn::detail {
 namespace {
@@ -42,7 +44,11 @@ Tensor to_tensor(const Gram& gram) {
   return matrix;
 }
 
+History::History(const VectorSpace& space)
+    : space_(space), is_in_blocks_(!ops::has_kernels(space.device())), blocks_(space) {}
+
 void History::configure(Config config) {
+  const int64_t old_capacity = capacity();
   const at::ScalarType old_dtype = dtype();
   config.dtype = space_.history_dtype(config.dtype);
   config_ = config;
@@ -53,6 +59,22 @@ void History::configure(Config config) {
   while (pairs() > config_.capacity) {
     drop_oldest();
   }
+  if (dtype() != old_dtype || capacity() != old_capacity) {
+    start_ring_anew();
+  }
+}
+
+void History::start_ring_anew() {
+  start_ = 0;
+  blocks_.reset(2 * (capacity() + 1), dtype());
+  for (int64_t row = 0; is_in_blocks_ && row < std::ssize(rows_); ++row) {
+    rows_[row] = new_row(row).copy_(rows_[row]);
+  }
+}
+
+Tensor History::new_row(int64_t row) {
+  return is_in_blocks_ ? blocks_.at(((2 * start_) + row) % blocks_.most())
+                       : space_.new_vector(dtype());
 }
 
 void History::touch() {
@@ -62,6 +84,7 @@ void History::touch() {
 
 void History::clear() {
   rows_.clear();
+  start_ = 0;
   gram_.clear();
   gram_is_complete_ = true;
   touch();
@@ -70,6 +93,7 @@ void History::clear() {
 void History::drop_oldest() {
   rows_.erase(rows_.begin(), rows_.begin() + 2);
   gram_.drop_oldest_pair();
+  start_ = (start_ + 1) % (capacity() + 1);
   touch();
 }
 
@@ -93,36 +117,73 @@ Gram History::complete_gram() const {
   return gram_of(first_rows(gram_.rows()), [&](int64_t i, int64_t j) { return products.at(i, j); });
 }
 
+// The portable operators read the history once for each vector. But its products with y are those
+// with the new gradient less those with the old (Byrd, Nocedal and Schnabel 1994).
+Products History::products_by_difference(Pair& pair, TensorList old_rows) {
+  const Point& next = pair.next;
+  at::sub_out(spare_s_, next.x, pair.s);
+  at::sub_out(spare_y_, next.gradient, pair.y);
+  std::vector<Tensor> rows = old_rows.vec();
+  rows.insert(rows.end(), {spare_s_, spare_y_});
+  Products with_gradient;
+  Summary of_y;
+  Readback readback = space_.readback();
+  with_gradient.request(readback, ops::dots(rows, next.gradient));
+  of_y.request(readback, ops::summary(spare_y_, spare_s_));
+  readback.fetch();
+
+  std::vector<double> with_y(gradient_products_.end() - std::ssize(old_rows),
+                             gradient_products_.end());
+  for (int64_t row = 0; row < std::ssize(with_y); ++row) {
+    with_y[row] = with_gradient.at(row, 0) - with_y[row];
+  }
+  // Unless the gradient has hardly changed, and the difference would lose digits.
+  constexpr double kLeastChange = 0.03;
+  if (!(of_y.norm() >= kLeastChange * next.summary.norm())) {
+    with_y = space_.dots(old_rows, spare_y_).column(0, std::ssize(old_rows));
+  }
+  with_y.insert(with_y.end(), {of_y.dot(), of_y.squares()});
+  std::vector<double> values;
+  for (int64_t row = 0; row < std::ssize(rows); ++row) {
+    values.insert(values.end(), {with_gradient.at(row, 0), with_y[row]});
+  }
+  return {std::move(values), 2};
+}
+
 History::Candidate History::examine(Pair& pair, Against against) {
   if (config_.is_complete && !gram_is_complete_) {
     gram_ = complete_gram();
     gram_is_complete_ = true;
   }
-  if (is_narrow() && !spare_s_.defined()) {
-    spare_s_ = space_.new_vector(dtype());
-    spare_y_ = space_.new_vector(dtype());
+  if (is_in_blocks_ || (is_narrow() && !spare_s_.defined())) {
+    spare_s_ = new_row(Gram::s(pairs()));
+    spare_y_ = new_row(Gram::y(pairs()));
   }
   const int64_t count = against == Against::All ? gram_.rows() : remaining_rows();
   const TensorList old_rows = rows().slice(gram_.rows() - count);
   const Tensor& gradient = pair.next.gradient;
-  Tensor result;
-  if (std::exchange(pair.is_unsubtracted, false)) {
+  const bool is_unsubtracted = std::exchange(pair.is_unsubtracted, false);
+  Candidate candidate = {.products = {}, .rows = count};
+  if (is_unsubtracted && is_in_blocks_ && !is_narrow() && !config_.is_complete && pairs() > 0 &&
+      pair.start_id != 0 && gradient_id_ == pair.start_id) {
+    candidate.products = products_by_difference(pair, old_rows);
+  } else if (is_unsubtracted) {
     const auto copy = [&](const Tensor& spare) {
-      return is_narrow() ? ops::OptionalTensor(spare) : std::nullopt;
+      return copies_pairs() ? ops::OptionalTensor(spare) : std::nullopt;
     };
-    result = ops::store_pair(pair.s, pair.y, pair.next.x, gradient, old_rows, config_.is_complete,
-                             copy(spare_s_), copy(spare_y_));
+    candidate.products =
+        space_.products(ops::store_pair(pair.s, pair.y, pair.next.x, gradient, old_rows,
+                                        config_.is_complete, copy(spare_s_), copy(spare_y_)));
   } else {
     std::vector<Tensor> rows = old_rows.vec();
-    if (is_narrow()) {
+    if (copies_pairs()) {
       pair.s.copy_(spare_s_.copy_(pair.s));
       pair.y.copy_(spare_y_.copy_(pair.y));
     }
-    rows.insert(rows.end(), {examined_s(pair), is_narrow() ? spare_y_ : pair.y});
-    result = config_.is_complete ? ops::dots(rows, {gradient, pair.y, pair.s})
-                                 : ops::dots(rows, {gradient, pair.y});
+    rows.insert(rows.end(), {examined_s(pair), copies_pairs() ? spare_y_ : pair.y});
+    candidate.products = config_.is_complete ? space_.dots(rows, {gradient, pair.y, pair.s})
+                                             : space_.dots(rows, {gradient, pair.y});
   }
-  Candidate candidate = {.products = space_.products(result), .rows = count};
   if (count == gram_.rows()) {
     remember(pair.next, candidate.products.column(Candidate::kWithGradient, count));
   }
@@ -131,8 +192,8 @@ History::Candidate History::examine(Pair& pair, Against against) {
 
 void History::push(Pair& pair, const Candidate& candidate) {
   const int64_t remaining = remaining_rows();
-  Tensor& s = is_narrow() ? spare_s_ : pair.s;
-  Tensor& y = is_narrow() ? spare_y_ : pair.y;
+  Tensor& s = copies_pairs() ? spare_s_ : pair.s;
+  Tensor& y = copies_pairs() ? spare_y_ : pair.y;
   rows_.push_back(std::exchange(s, Tensor()));
   rows_.push_back(std::exchange(y, Tensor()));
   if (pairs() == capacity()) {
@@ -179,6 +240,10 @@ int64_t History::refill(const SampleStore::Fill& fill, const Keep& keep) {
     y[pair] = rows_[Gram::y(pair)];
   }
   clear();
+  for (int64_t pair = 0; is_in_blocks_ && pair < capacity(); ++pair) {
+    s[pair] = new_row(Gram::s(pair));
+    y[pair] = new_row(Gram::y(pair));
+  }
   const int64_t filled = fill(s, y);
 
   std::vector<Tensor> all;
@@ -193,6 +258,9 @@ int64_t History::refill(const SampleStore::Fill& fill, const Keep& keep) {
       rows_.insert(rows_.end(), {all[i], all[i + 1]});
     }
   }
+  for (int64_t row = 0; is_in_blocks_ && row < std::ssize(rows_); ++row) {
+    rows_[row] = all[row].copy_(rows_[row]);
+  }
   gram_ = gram_of(kept, [&](int64_t i, int64_t j) { return products.at(i, j); });
   return filled - pairs();
 }
@@ -204,26 +272,22 @@ void History::transfer(StateArchive& archive) {
   const auto row_bytes = static_cast<double>(space_.shape().whole_size * c10::elementSize(dtype()));
   const int64_t slots = archive.slots("history_slots", used, config_.capacity,
                                       all_rows * (row_bytes + (all_rows * sizeof(double))));
-  std::vector<Tensor> s;
-  std::vector<Tensor> y;
-  for (int64_t pair = 0; pair < pairs(); ++pair) {
-    s.push_back(rows_[Gram::s(pair)]);
-    y.push_back(rows_[Gram::y(pair)]);
-  }
+  archive.integer("history_start", start_, capacity());
   Tensor gram = to_tensor(gram_);
   archive.matrix("gram", gram, 2 * used, 2 * slots);
   archive.flag("gram_is_complete", gram_is_complete_);
-  archive.rows("s", s, used, slots, dtype());
-  archive.rows("y", y, used, slots, dtype());
+  rows_.resize(2 * used);
+  const auto row = [&](int64_t index) {
+    return archive.is_loading() ? rows_[index] = new_row(index) : rows_[index];
+  };
+  archive.rows("s", [&](int64_t pair) { return row(Gram::s(pair)); }, used, slots, dtype());
+  archive.rows("y", [&](int64_t pair) { return row(Gram::y(pair)); }, used, slots, dtype());
   if (archive.is_loading() && used > 0) {
-    for (int64_t pair = 0; pair < used; ++pair) {
-      rows_.insert(rows_.end(), {s[pair], y[pair]});
-    }
     const std::vector<double> entries = host_values(gram);
     gram_ = gram_of(first_rows(2 * used),
                     [&](int64_t i, int64_t j) { return entries[(i * 2 * used) + j]; });
-    for (int64_t row = 0; row < 2 * used; ++row) {
-      TORCHQN_CHECK_STATE(gram_.at(row, row) >= 0, "'gram' has a negative squared norm");
+    for (int64_t i = 0; i < 2 * used; ++i) {
+      TORCHQN_CHECK_STATE(gram_.at(i, i) >= 0, "'gram' has a negative squared norm");
     }
   }
 }

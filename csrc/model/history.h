@@ -6,12 +6,14 @@
 
 #include "model/gram.h"
 #include "model/model.h"
+#include "model/row_blocks.h"
 #include "model/sample_store.h"
 
 namespace torchqn::detail {
 
 /// The ring of pairs of a compact model, with their inner products. Each vector is an allocation of
 /// its own, so the ring grows without copying, and takes in a pair by exchanging it for the oldest.
+/// On a device without fused kernels they are rows of matrices instead, and a pair is copied in.
 class History {
  public:
   struct Config {
@@ -41,7 +43,7 @@ class History {
     int64_t rows;
   };
 
-  explicit History(const VectorSpace& space) : space_(space) {}
+  explicit History(const VectorSpace& space);
   void configure(Config config);
 
   [[nodiscard]] const VectorSpace& space() const { return space_; }
@@ -61,7 +63,7 @@ class History {
   void push(Pair& pair, const Candidate& candidate);
   /// The s of the pair that was last examined, in the dtype of the rows.
   [[nodiscard]] const Tensor& examined_s(const Pair& pair) const {
-    return is_narrow() ? spare_s_ : pair.s;
+    return copies_pairs() ? spare_s_ : pair.s;
   }
 
   /// The products of the rows with a point's gradient.
@@ -81,6 +83,11 @@ class History {
  private:
   [[nodiscard]] at::ScalarType dtype() const { return config_.dtype.value_or(space_.dtype()); }
   [[nodiscard]] bool is_narrow() const { return dtype() != space_.dtype(); }
+  [[nodiscard]] bool copies_pairs() const { return is_narrow() || is_in_blocks_; }
+  /// Memory for a row that the history does not have yet, counted from the oldest pair's s.
+  Tensor new_row(int64_t row);
+  void start_ring_anew();
+  Products products_by_difference(Pair& pair, TensorList old_rows);
   [[nodiscard]] int64_t remaining_rows() const { return 2 * std::min(pairs(), capacity() - 1); }
   [[nodiscard]] Products all_products() const;
   void drop_oldest();
@@ -88,11 +95,16 @@ class History {
 
   const VectorSpace& space_;
   Config config_ = {.capacity = 0};
+  bool is_in_blocks_;
+  RowBlocks blocks_;
+  /// The place of the oldest pair in a ring of `capacity + 1`. In blocks, the rounding of a
+  /// direction depends on it, so it is saved.
+  int64_t start_ = 0;
   std::vector<Tensor> rows_;
   Gram gram_;
   bool gram_is_complete_ = true;
   uint64_t version_ = 0;
-  /// Where a narrow history rounds a pair before it knows whether to keep it.
+  /// Where a pair is copied, and rounded, before it is known whether to keep it.
   Tensor spare_s_;
   Tensor spare_y_;
   std::vector<double> gradient_products_;

@@ -48,6 +48,8 @@ struct Pair {
   std::optional<double> model_step = std::nullopt;
   /// The squared norm of the gradient at the start of the step.
   double start_squares = 0;
+  /// That of the point at the start of the step.
+  uint64_t start_id = 0;
 
   void subtract(const VectorSpace& space) {
     if (std::exchange(is_unsubtracted, false)) {

@@ -1,11 +1,13 @@
 #include "model/row_blocks.h"
 
-#include <ATen/Context.h>
 #include <ATen/ops/empty.h>
 #include <ATen/ops/mm.h>
 #include <ATen/ops/zeros.h>
 
 #include <algorithm>
+
+#include "ops/full_precision.h"
+#include "ops/row_matrices.h"
 
 namespace torchqn::detail {
 namespace {
@@ -28,12 +30,27 @@ void RowBlocks::reset(int64_t most, at::ScalarType dtype) {
   rows_.clear();
 }
 
-const Tensor& RowBlocks::at(int64_t index) {
-  if (index == std::ssize(rows_)) {
-    const int64_t length = space_.shape().local_size;
+int64_t RowBlocks::rows_of_next_chunk() const {
+  const int64_t held = std::ssize(rows_);
+  if (ops::has_kernels(space_.device())) {
     // Small at first, since a run may be short and a row gigabytes long.
-    const int64_t count = std::min({std::max<int64_t>(index, 2), kRowsOfChunk, most_ - index});
-    chunks_.push_back(space_.new_rows(count, padded(length), dtype_).narrow(1, 0, length));
+    return std::min({std::max<int64_t>(held, 2), kRowsOfChunk, most_ - held});
+  }
+  // The portable operators make a few calls for each chunk, which one this large is worth.
+  constexpr int64_t kMostBytes = int64_t{1} << 31U;
+  const auto row_bytes =
+      static_cast<int64_t>(padded(space_.shape().local_size) * c10::elementSize(dtype_));
+  return std::min(
+      {std::max<int64_t>(kMostBytes / row_bytes, 1), ops::kMostMatrixRows, most_ - held});
+}
+
+const Tensor& RowBlocks::at(int64_t index) {
+  while (index >= std::ssize(rows_) && index < most_) {
+    const int64_t length = space_.shape().local_size;
+    const Tensor chunk = space_.new_rows(rows_of_next_chunk(), padded(length), dtype_);
+    // The portable operators read the unused rows too.
+    chunks_.push_back(
+        (ops::has_kernels(space_.device()) ? chunk : chunk.zero_()).narrow(1, 0, length));
     std::ranges::move(chunks_.back().unbind(), std::back_inserter(rows_));
   }
   return rows_.at(index);
@@ -49,7 +66,7 @@ void RowBlocks::for_parts(int64_t rows, int64_t first_column, int64_t columns,
 }
 
 Tensor RowBlocks::mix(const Tensor& mixing) {
-  const at::NoTF32Guard full_precision;
+  const ops::FullPrecision full_precision;
   const int64_t kept = mixing.size(0);
   const int64_t count = mixing.size(1);
   const int64_t length = space_.shape().local_size;

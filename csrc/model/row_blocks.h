@@ -6,8 +6,8 @@
 
 namespace torchqn::detail {
 
-/// The long vectors of a basis. They are rows of a few matrices, so that a block of their columns
-/// takes few copies, and those are allocated as they are needed.
+/// Long vectors as the rows of a few matrices, which are allocated as they are needed. A block of
+/// their columns then takes few copies, and the portable operators few calls.
 class RowBlocks {
  public:
   explicit RowBlocks(const VectorSpace& space) : space_(space) {}
@@ -18,7 +18,7 @@ class RowBlocks {
   [[nodiscard]] int64_t most() const { return most_; }
   [[nodiscard]] at::ScalarType dtype() const { return dtype_; }
   [[nodiscard]] TensorList first(int64_t count) const { return TensorList(rows_).slice(0, count); }
-  /// Allocates the row if it is the next.
+  /// Allocates the row, and all before it, if need be.
   const Tensor& at(int64_t index);
 
   /// Replaces the first rows by `mixing` times the rows, in place. Returns this rank's share of
@@ -26,6 +26,7 @@ class RowBlocks {
   Tensor mix(const Tensor& mixing);
 
  private:
+  [[nodiscard]] int64_t rows_of_next_chunk() const;
   /// Calls `body(part of a chunk, its first row)` for some columns of the first rows.
   template <class Body>
   void for_parts(int64_t rows, int64_t first_column, int64_t columns, const Body& body) const;

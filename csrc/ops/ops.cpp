@@ -89,6 +89,12 @@ struct Shapes {
 
 }  // namespace
 
+bool has_kernels(at::Device device) {
+  static const auto handle = c10::Dispatcher::singleton().findSchemaOrThrow("torchqn::dots", "");
+  return (device.is_cpu() && handle.hasKernelForDispatchKey(c10::DispatchKey::CPU)) ||
+         (device.is_cuda() && handle.hasKernelForDispatchKey(c10::DispatchKey::CUDA));
+}
+
 Tensor gather(const Tensor& out, TensorList tensors, double scale, const OptionalTensor& against) {
   return dispatch<gather>("torchqn::gather", out, tensors, scale, against);
 }

@@ -28,6 +28,9 @@ Tensor dense_product(const Tensor& matrix, const Tensor& vector);
 Tensor dense_update(const Tensor& matrix, double scale, TensorList terms, const Tensor& weights,
                     const Tensor& vector);
 
+/// Whether a device has fused kernels. If not, rows should be views of a few matrices.
+bool has_kernels(at::Device device);
+
 /// The dtype of sums on a device: float64 wherever it exists.
 inline at::ScalarType wide_dtype(at::Device device) {
   return device.is_mps() ? at::kFloat : at::kDouble;

@@ -1,12 +1,20 @@
 #include "ops/portable.h"
 
 #include <ATen/TensorOperators.h>
+#include <ATen/ops/add.h>
+#include <ATen/ops/empty_like.h>
+#include <ATen/ops/mul.h>
 #include <ATen/ops/stack.h>
+#include <ATen/ops/sub.h>
 #include <c10/core/GradMode.h>
 
+#include <algorithm>
+#include <cmath>
 #include <vector>
 
 #include "ops/checks.h"
+#include "ops/full_precision.h"
+#include "ops/row_matrices.h"
 
 namespace torchqn::ops {
 namespace {
@@ -20,13 +28,17 @@ Tensor numbers_for(const Tensor& like, const Tensor& numbers) {
       .to(like.device(), wide_dtype(like.device()), /*non_blocking=*/true);
 }
 
-Tensor largest_magnitude(const Tensor& vector) {
-  return vector.numel() == 0 ? vector.new_zeros({}) : vector.abs().max();
+bool fits_float32(double number) {
+  return number == 0 || std::isnormal(static_cast<float>(number));
 }
 
-Tensor summary(const Tensor& vector, const Tensor& against) {
-  const Tensor values = wide(vector);
-  return at::stack({values.dot(wide(against)), values.dot(values), largest_magnitude(values)});
+void warn_of_missing_kernels(const Tensor& vector) {
+  if (vector.is_cuda() && !has_kernels(vector.device())) {
+    TORCH_WARN_ONCE(
+        "torchqn was built without its CUDA kernels, so it uses slower, portable operators. To get "
+        "them, put on the path an nvcc of the major version that torch.version.cuda gives, and "
+        "install torchqn again with TORCHQN_CUDA=ON");
+  }
 }
 
 void copy_from_flat(TensorList tensors, const Tensor& flat) {
@@ -37,18 +49,36 @@ void copy_from_flat(TensorList tensors, const Tensor& flat) {
   }
 }
 
-Tensor combination(const Tensor& vector, TensorList rows, const Tensor& weights) {
+void write_combination(const Tensor& out, const Tensor& vector, TensorList rows,
+                       const Tensor& coefficients) {
+  const Tensor weights = numbers_for(vector, coefficients);
+  // Coefficients on a device cannot be checked without a wait.
+  const auto are_in_range = [&] {
+    const Tensor values = coefficients.to(at::kDouble).contiguous();
+    return std::ranges::all_of(c10::ArrayRef(values.const_data_ptr<double>(), values.numel()),
+                               fits_float32);
+  };
+  if (const auto matrices = RowMatrices::of(rows);
+      matrices && (vector.scalar_type() == weights.scalar_type() ||
+                   (coefficients.is_cpu() && are_in_range()))) {
+    const Tensor own = weights.to(vector.scalar_type());
+    Tensor sum = out.scalar_type() == vector.scalar_type() ? out : at::empty_like(vector);
+    matrices->add_to(at::mul_out(sum, vector, own[0]), own.slice(0, 1));
+    out.copy_(sum);
+    return;
+  }
   Tensor sum = wide(vector) * weights[0];
   for (int64_t i = 0; i < std::ssize(rows); ++i) {
     sum.addcmul_(wide(rows[i]), weights[i + 1]);
   }
-  return sum;
+  out.copy_(sum);
 }
 
 void take_difference(const Tensor& start, const Tensor& finish, const OptionalTensor& copy) {
-  start.copy_(finish - start);
-  if (copy) {
-    start.copy_(copy->copy_(start));
+  Tensor difference = start;
+  at::sub_out(difference, finish, start);
+  if (copy && copy->copy_(start).scalar_type() != start.scalar_type()) {
+    start.copy_(*copy);
   }
 }
 
@@ -57,6 +87,7 @@ void take_difference(const Tensor& start, const Tensor& finish, const OptionalTe
 Tensor Portable::gather(const Tensor& out, TensorList tensors, double scale,
                         const OptionalTensor& against) {
   check_gather(out, tensors, against);
+  warn_of_missing_kernels(out);
   const c10::NoGradGuard no_grad;
   int64_t offset = 0;
   for (const Tensor& tensor : tensors) {
@@ -79,17 +110,27 @@ Tensor Portable::advance(const Tensor& out, TensorList tensors, const Tensor& x,
                          const Tensor& direction, double step) {
   check_advance(out, tensors, x, direction);
   const c10::NoGradGuard no_grad;
-  const Tensor from = wide(x);
-  const Tensor to = wide(out.copy_(from.add(wide(direction), step)));
+  if (Tensor sum = out; fits_float32(step)) {
+    at::add_out(sum, x, direction, step);
+  } else {
+    out.copy_(wide(x).add(wide(direction), step));
+  }
   copy_from_flat(tensors, out);
-  return at::stack({largest_magnitude(to - from), largest_magnitude(to)});
+  return at::stack({largest_magnitude(out - x), largest_magnitude(out)});
 }
 
-// One product at a time: a matrix product would round each of them differently for each number
-// of rows, and a resumed run would lose its bits.
+// One vector at a time, so that the rounding of a product does not depend on the others.
 Tensor Portable::dots(TensorList rows, TensorList vectors) {
   check_dots(rows, vectors);
+  warn_of_missing_kernels(vectors[0]);
   const c10::NoGradGuard no_grad;
+  if (const auto matrices = RowMatrices::of(rows)) {
+    std::vector<Tensor> columns;
+    for (const Tensor& vector : vectors) {
+      columns.push_back(matrices->times(vector));
+    }
+    return at::stack(columns, 1);
+  }
   std::vector<Tensor> wide_vectors;
   for (const Tensor& vector : vectors) {
     wide_vectors.push_back(wide(vector));
@@ -121,23 +162,25 @@ Tensor Portable::combine(const Tensor& out, const OptionalTensor& vector, Tensor
                          const Tensor& coefficients) {
   check_combine(out, vector, rows, coefficients);
   const c10::NoGradGuard no_grad;
-  const Tensor weights = numbers_for(out, coefficients);
   const Tensor first = vector ? *vector : out.clone();
-  return summary(out.copy_(combination(first, rows, weights)), first);
+  write_combination(out, first, rows, coefficients);
+  return summary(out, first);
 }
 
 Tensor Portable::extend(const Tensor& out, const Tensor& row, const Tensor& vector, TensorList rows,
                         const Tensor& coefficients) {
   check_extend(out, row, vector, rows, coefficients);
   const c10::NoGradGuard no_grad;
-  const Tensor weights = numbers_for(out, coefficients).view({2, -1});
-  row.copy_(combination(vector, rows, weights[1]));
-  return summary(out.copy_(combination(vector, rows, weights[0])), vector);
+  const Tensor weights = coefficients.reshape({2, -1});
+  write_combination(row, vector, rows, weights[1]);
+  write_combination(out, vector, rows, weights[0]);
+  return summary(out, vector);
 }
 
 Tensor Portable::dense_product(const Tensor& matrix, const Tensor& vector) {
   check_dense_product(matrix, vector);
   const c10::NoGradGuard no_grad;
+  const FullPrecision full_precision;
   return wide(matrix).mv(wide(vector)).to(vector.scalar_type());
 }
 

@@ -4,8 +4,9 @@
 
 namespace torchqn::ops {
 
-/// The operators in plain ATen. They run on any device, never wait for it, and are the reference
-/// for the fused kernels. Unlike those, they allocate temporary vectors.
+/// The operators in plain ATen. They run on any device and never wait for it, but allocate
+/// temporary vectors. Rows of a matrix are taken together; any others one by one in float64, which
+/// makes them the reference for the fused kernels.
 struct Portable {
   static Tensor gather(const Tensor& out, TensorList tensors, double scale,
                        const OptionalTensor& against);

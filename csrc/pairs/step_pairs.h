@@ -32,7 +32,8 @@ class StepPairs final : public PairSource {
            .is_unsubtracted = !config_.from_hessian,
            .model_curvature = attempt.follows_model ? std::optional(curvature) : std::nullopt,
            .model_step = attempt.follows_model ? std::optional(attempt.step) : std::nullopt,
-           .start_squares = origin.summary.squares()});
+           .start_squares = origin.summary.squares(),
+           .start_id = origin.id});
   }
 
   void after_rejection(Workspace& workspace, Model& model, const Point& origin) override {

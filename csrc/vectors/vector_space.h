@@ -38,6 +38,11 @@ class Summary {
 /// The inner products of some rows with some vectors.
 class Products {
  public:
+  Products() = default;
+  /// Row by row.
+  Products(std::vector<double> values, int64_t vectors)
+      : values_(std::move(values)), vectors_(vectors) {}
+
   [[nodiscard]] double at(int64_t row, int64_t vector) const {
     return values_[(row * vectors_) + vector];
   }

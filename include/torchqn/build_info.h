@@ -12,7 +12,7 @@ struct BuildInfo {
   std::string version;
   /// The version of torch that it was compiled against.
   std::string torch_version;
-  /// "avx512", "avx2", "neon" or "baseline".
+  /// "avx512", "avx2", "neon", "baseline" or "portable".
   std::string cpu_kernel;
   /// The architectures of the CUDA kernels, or empty if they were not built.
   std::string cuda_architectures;

@@ -130,6 +130,10 @@ class CpuBackend {
 
 }  // namespace
 
-TORCH_LIBRARY_IMPL(torchqn, CPU, library) { register_kernels<Fused<CpuBackend>>(library); }
+TORCH_LIBRARY_IMPL(torchqn, CPU, library) {
+  if (!wants_portable()) {
+    register_kernels<Fused<CpuBackend>>(library);
+  }
+}
 
 }  // namespace torchqn::ops::cpu

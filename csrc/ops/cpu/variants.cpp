@@ -35,14 +35,17 @@ const Variant* find_variant(std::string_view name) {
     names += (names.empty() ? "" : ", ") + std::string(variant.name);
   }
   throw std::invalid_argument("TORCHQN_CPU_KERNEL is '" + std::string(name) +
-                              "', but this CPU can run only: " + names);
+                              "', but this CPU can run only: " + names + ", portable");
+}
+
+std::string_view requested_name() {
+  const char* name = std::getenv("TORCHQN_CPU_KERNEL");
+  return name == nullptr ? "" : name;
 }
 
 std::atomic<const Variant*>& active() {
-  static std::atomic<const Variant*> variant = [] {
-    const char* name = std::getenv("TORCHQN_CPU_KERNEL");
-    return name == nullptr || *name == '\0' ? &runnable_variants().front() : find_variant(name);
-  }();
+  static std::atomic<const Variant*> variant =
+      requested_name().empty() ? &runnable_variants().front() : find_variant(requested_name());
   return variant;
 }
 
@@ -51,6 +54,11 @@ std::atomic<const Variant*>& active() {
 const std::vector<Variant>& runnable_variants() {
   static const std::vector<Variant> variants = detect_variants();
   return variants;
+}
+
+bool wants_portable() {
+  static const bool wants = requested_name() == "portable";
+  return wants;
 }
 
 const Variant& active_variant() { return *active().load(); }

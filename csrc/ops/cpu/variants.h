@@ -15,6 +15,9 @@ struct Variant {
 /// The variants that this CPU can run, fastest first.
 const std::vector<Variant>& runnable_variants();
 
+/// Whether TORCHQN_CPU_KERNEL asks for none of them, to try out the operators of other devices.
+bool wants_portable();
+
 /// The variant in use: the one that TORCHQN_CPU_KERNEL names, or else the fastest.
 const Variant& active_variant();
 

@@ -1,0 +1,36 @@
+#pragma once
+
+#include <ATen/Context.h>
+#include <c10/core/impl/LocalDispatchKeySet.h>
+
+namespace torchqn::ops {
+
+/// While it lives, float32 matrix products are made in float32: not in TF32, under autocast, or in
+/// the bfloat16 that oneDNN may be allowed. That last switch is global, and is touched only if so.
+class FullPrecision {
+ public:
+  FullPrecision() {
+    at::Context& context = at::globalContext();
+    const auto allowed =
+        context.float32Precision(at::Float32Backend::MKLDNN, at::Float32Op::MATMUL);
+    has_stopped_onednn_ = context.userEnabledMkldnn() && (allowed == at::Float32Precision::BF16 ||
+                                                          allowed == at::Float32Precision::TF32);
+    if (has_stopped_onednn_) {
+      context.setUserEnabledMkldnn(false);
+    }
+  }
+  FullPrecision(const FullPrecision&) = delete;
+  FullPrecision& operator=(const FullPrecision&) = delete;
+  ~FullPrecision() {
+    if (has_stopped_onednn_) {
+      at::globalContext().setUserEnabledMkldnn(true);
+    }
+  }
+
+ private:
+  at::NoTF32Guard no_tf32_;
+  c10::impl::ExcludeDispatchKeyGuard no_autocast_{c10::autocast_dispatch_keyset};
+  bool has_stopped_onednn_;
+};
+
+}  // namespace torchqn::ops
