@@ -1,11 +1,5 @@
 #include "ops/ops.h"
 
-#include <ATen/core/dispatch/Dispatcher.h>
-#include <ATen/ops/empty.h>
-
-#include <algorithm>
-#include <string>
-
 #include "ops/checks.h"
 #include "ops/portable.h"
 #include "ops/registration.h"
@@ -13,35 +7,8 @@
 namespace torchqn::ops {
 namespace {
 
-template <auto Function, class... Arguments>
-auto dispatch(const char* name, const Arguments&... arguments) {
-  static const auto handle = c10::Dispatcher::singleton()
-                                 .findSchemaOrThrow(name, "")
-                                 .typed<std::remove_pointer_t<decltype(Function)>>();
-  return handle.call(arguments...);
-}
-
-bool is_symbolic(const Tensor& tensor) {
-  return tensor.defined() && tensor.unsafeGetTensorImpl()->has_symbolic_sizes_strides();
-}
-bool is_symbolic(const OptionalTensor& tensor) { return tensor && is_symbolic(*tensor); }
-bool is_symbolic(TensorList tensors) {
-  return std::ranges::any_of(tensors, [](const Tensor& tensor) { return is_symbolic(tensor); });
-}
-
-/// Symbolic shapes are checked when the real kernel runs.
-template <class Check, class... Tensors>
-void check_if_known(Check check, const Tensors&... tensors) {
-  if (!(is_symbolic(tensors) || ...)) {
-    check(tensors...);
-  }
-}
-
 /// The shapes of the results, for meta tensors and torch.compile.
 struct Shapes {
-  static Tensor sums(const Tensor& like, at::IntArrayRef shape) {
-    return at::empty(shape, like.options().dtype(at::kDouble));
-  }
   static Tensor gather(const Tensor& out, TensorList tensors, double /*scale*/,
                        const OptionalTensor& against) {
     check_if_known(check_gather, out, tensors, against);
@@ -139,7 +106,7 @@ Tensor dense_update(const Tensor& matrix, double scale, TensorList terms, const 
 }
 
 TORCH_LIBRARY(torchqn, library) {
-  for (const std::string schema : {
+  for (const char* schema : {
            "gather(Tensor(a!) out, Tensor[] tensors, float scale=1.0, Tensor? against=None) "
            "-> Tensor",
            "scatter(Tensor(a!)[] tensors, Tensor flat) -> ()",
@@ -155,11 +122,7 @@ TORCH_LIBRARY(torchqn, library) {
            "dense_update(Tensor(a!) matrix, float scale, Tensor[] terms, Tensor weights, "
            "Tensor vector) -> Tensor",
        }) {
-    library.def(schema.c_str(), {at::Tag::pt2_compliant_tag});
-    // Like an optimizer's other updates, the operators are invisible to autograd.
-    library.impl(
-        schema.substr(0, schema.find('(')).c_str(),
-        torch::dispatch(c10::DispatchKey::Autograd, torch::CppFunction::makeFallthrough()));
+    define(library, schema);
   }
 }
 
