@@ -2,7 +2,7 @@
 
 Each iteration draws new samples X ~ N(0, S) and Y = X'b + noise, where S is A'A for the features A
 of a LIBSVM file, and b is sparse. The objective is E(Y - X'w)^2 + |w|^2 / 2p, for p features.
-Each method gets the same iterations, and then goes on for as long as Newton's took over them.
+Each method gets the same iterations, and then goes on for as long as SBFGS-A took over them.
 """
 
 from bisect import bisect
@@ -79,9 +79,9 @@ def main() -> None:
     fixed = {"line_search_fn": None, "lr": 1 / stream.lipschitz}
     bfgs = partial(torchqn.BFGS, pairs="hvp", initial_scaling=False)
     methods: dict[str, Callable[..., torchqn.Optimizer]] = {
-        "SN-A": partial(torchqn.Newton, line_search_fn="adaptive"),
         "SBFGS-A": partial(bfgs, line_search_fn="adaptive"),
         "SBFGS, step 1/L": partial(bfgs, **fixed),
+        "SN-A": partial(torchqn.Newton, line_search_fn="adaptive"),
         "SGD-A": partial(torchqn.GradientDescent, line_search_fn="adaptive"),
         "SGD, step 1/L": partial(torchqn.GradientDescent, **fixed),
         "SGD, step 0.1/L": partial(
