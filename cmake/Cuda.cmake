@@ -52,7 +52,7 @@ target_include_directories(torchqn_cuda_kernels PRIVATE csrc)
 set_target_properties(torchqn_cuda_kernels PROPERTIES CUDA_ARCHITECTURES "${architectures}"
                                                       CUDA_VISIBILITY_PRESET hidden)
 # As a flag, because CMake before 3.25.2 does not know that nvcc has C++20.
-target_compile_options(torchqn_cuda_kernels PRIVATE -std=c++20)
+target_compile_options(torchqn_cuda_kernels PRIVATE -std=c++20 --expt-relaxed-constexpr)
 
 target_sources(torchqn_objects PRIVATE csrc/ops/cuda/backend.cpp)
 set_source_files_properties(csrc/ops/cuda/backend.cpp PROPERTIES UNITY_GROUP ops)

@@ -49,12 +49,29 @@ class Arguments {
     vector(name, first, access);
   }
 
+  /// For an operator that has only rows.
+  Arguments(const char* op, TensorList only_rows)
+      : op_(op), device_(only_rows[0].device()), dtype_(at::kDouble), size_(only_rows[0].numel()) {
+    rows(only_rows);
+  }
+
+  Arguments& indices(Name name, const Tensor& tensor) {
+    record(name, tensor, read_);
+    TORCH_CHECK_VALUE(tensor.dim() == 1, op_, ": ", name, " must be 1-D, got ", tensor.sizes());
+    check_dense(name, tensor, at::kLong);
+    return *this;
+  }
+
   Arguments& vector(Name name, const Tensor& tensor, Access access = Access::Read) {
     return vector(name, tensor, access, dtype_);
   }
 
   Arguments& vector(Name name, const Tensor& tensor, Access access, at::ScalarType dtype) {
-    record(name, tensor, access == Access::Write ? written_ : read_);
+    Extents& extents = access == Access::Write ? written_ : read_;
+    if (is_plain_vector(tensor, dtype, name, extents)) {
+      return *this;
+    }
+    record(name, tensor, extents);
     TORCH_CHECK_VALUE(tensor.dim() == 1 && tensor.numel() == size_, op_, ": ", name,
                       " must have shape [", size_, "], got ", tensor.sizes());
     check_dense(name, tensor, dtype);
@@ -143,6 +160,29 @@ class Arguments {
  private:
   using Extents = c10::SmallVector<Extent, 32>;
 
+  /// Records the usual vector on the CPU with a few loads. A history has hundreds, and the checks
+  /// that can name a fault took an eighth of a small iteration.
+  bool is_plain_vector(const Tensor& tensor, at::ScalarType dtype, Name name,
+                       Extents& extents) const {
+    constexpr c10::DispatchKeySet kPlain({c10::DispatchKey::CPU, c10::DispatchKey::ADInplaceOrView,
+                                          c10::DispatchKey::AutogradCPU,
+                                          c10::DispatchKey::AutocastCPU});
+    const c10::TensorImpl& impl = *tensor.unsafeGetTensorImpl();
+    if (impl.key_set() != kPlain || !device_.is_cpu() || size_ == 0 || impl.dtype() != dtype ||
+        impl.sizes() != at::IntArrayRef(size_) || impl.strides()[0] != 1 ||
+        !impl.unsafe_storage()) {
+      return false;
+    }
+    const c10::StorageImpl& storage = *impl.unsafe_storage().unsafeGetStorageImpl();
+    const size_t offset = impl.storage_offset() * impl.dtype().itemsize();
+    const size_t bytes = size_ * impl.dtype().itemsize();
+    if (offset + bytes > storage.nbytes()) {
+      return false;
+    }
+    extents.emplace_back(reinterpret_cast<uintptr_t>(storage.data()) + offset, bytes, name);
+    return true;
+  }
+
   void record(Name name, const Tensor& tensor, Extents& extents) const {
     record(name, tensor, extents, device_);
   }
@@ -200,8 +240,13 @@ class Arguments {
   }
 
   void check_apart(const Extent& a, const Extent& b) const {
-    TORCH_CHECK_VALUE(a.end <= b.begin || b.end <= a.begin, op_, ": ", a.name, " and ", b.name,
-                      " overlap in memory");
+    if (a.end > b.begin && b.end > a.begin) [[unlikely]] {
+      refuse_overlap(a, b);
+    }
+  }
+
+  [[noreturn, gnu::noinline]] void refuse_overlap(const Extent& a, const Extent& b) const {
+    C10_THROW_ERROR(ValueError, c10::str(op_, ": ", a.name, " and ", b.name, " overlap in memory"));
   }
 
   const char* op_;

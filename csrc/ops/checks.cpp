@@ -82,4 +82,61 @@ void check_dense_update(const Tensor& matrix, TensorList terms, const Tensor& we
       .check_overlaps();
 }
 
+void check_advance_within(const Tensor& out, TensorList tensors, const Tensor& x,
+                          const Tensor& direction, const Tensor& lower, const Tensor& upper) {
+  Arguments arguments("torchqn::_advance_within", "out", out, Access::Write);
+  arguments.vector("x", x)
+      .vector("direction", direction)
+      .vector("lower", lower)
+      .vector("upper", upper);
+  if (!tensors.empty()) {
+    arguments.pieces(tensors, Access::Write);
+  }
+  arguments.check_overlaps();
+}
+
+void check_free_largest(const Tensor& x, const Tensor& gradient, const Tensor& lower,
+                        const Tensor& upper) {
+  Arguments("torchqn::_free_largest", "x", x, Access::Read)
+      .vector("gradient", gradient)
+      .vector("lower", lower)
+      .vector("upper", upper);
+}
+
+void check_find_free(const Tensor& speeds, const Tensor& changes, TensorList free_parts,
+                     const Tensor& x, const Tensor& gradient, const Tensor& lower,
+                     const Tensor& upper, TensorList rows) {
+  TORCH_CHECK_VALUE(
+      rows.size() <= 2 && free_parts.size() == rows.size() + 1,
+      "torchqn::_find_free: there must be at most 2 rows and one more of free_parts, got ",
+      rows.size(), " and ", free_parts.size());
+  Arguments arguments("torchqn::_find_free", "speeds", speeds, Access::Write);
+  for (int64_t i = 0; i < std::ssize(free_parts); ++i) {
+    arguments.vector({"free_parts", i}, free_parts[i], Access::Write);
+  }
+  arguments.vector("changes", changes, Access::Write)
+      .vector("x", x)
+      .vector("gradient", gradient)
+      .vector("lower", lower)
+      .vector("upper", upper)
+      .rows(rows)
+      .check_overlaps();
+}
+
+void check_aim(const Tensor& direction, const Tensor& x, const Tensor& gradient,
+               const Tensor& lower, const Tensor& upper, const OptionalTensor& speeds) {
+  Arguments("torchqn::_aim", "direction", direction, Access::Write)
+      .vector("x", x)
+      .vector("gradient", gradient)
+      .vector("lower", lower)
+      .vector("upper", upper)
+      .optional_vector("speeds", speeds)
+      .check_overlaps();
+}
+
+void check_columns(TensorList rows, const Tensor& indices) {
+  TORCH_CHECK_VALUE(!rows.empty(), "torchqn::_columns: rows is empty");
+  Arguments("torchqn::_columns", rows).indices("indices", indices);
+}
+
 }  // namespace torchqn::ops

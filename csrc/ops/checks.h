@@ -20,4 +20,15 @@ void check_dense_product(const Tensor& matrix, const Tensor& vector);
 void check_dense_update(const Tensor& matrix, TensorList terms, const Tensor& weights,
                         const Tensor& vector);
 
+void check_advance_within(const Tensor& out, TensorList tensors, const Tensor& x,
+                          const Tensor& direction, const Tensor& lower, const Tensor& upper);
+void check_free_largest(const Tensor& x, const Tensor& gradient, const Tensor& lower,
+                        const Tensor& upper);
+void check_find_free(const Tensor& speeds, const Tensor& changes, TensorList free_parts,
+                     const Tensor& x, const Tensor& gradient, const Tensor& lower,
+                     const Tensor& upper, TensorList rows);
+void check_aim(const Tensor& direction, const Tensor& x, const Tensor& gradient,
+               const Tensor& lower, const Tensor& upper, const OptionalTensor& speeds);
+void check_columns(TensorList rows, const Tensor& indices);
+
 }  // namespace torchqn::ops

@@ -52,18 +52,7 @@ class Fused {
   static Tensor advance(const Tensor& out, TensorList tensors, const Tensor& x,
                         const Tensor& direction, double step) {
     check_advance(out, tensors, x, direction);
-    Backend backend(out.device());
-    const Pieces pieces(tensors, out, Use::Target);
-    Tensor result = backend.run(AdvancePass{.size = out.numel(),
-                                            .precision = precision(out),
-                                            .out = target(out),
-                                            .tensors = pieces.segments_for(backend),
-                                            .x = x.const_data_ptr(),
-                                            .direction = direction.const_data_ptr(),
-                                            .step = step},
-                                Reduction{.maxima = 2});
-    copy(pieces.leftovers, pieces.flat_views);
-    return result;
+    return move(out, tensors, x, direction, step, nullptr, nullptr);
   }
 
   static Tensor dots(TensorList rows, TensorList vectors) {
@@ -144,7 +133,7 @@ class Fused {
     return out;
   }
 
- private:
+ protected:
   static constexpr Reduction kSummary = {.sums = 2, .maxima = 1};
 
   enum class Use : std::uint8_t { Source, Target };
@@ -179,6 +168,24 @@ class Fused {
     std::vector<Tensor> leftovers;
     std::vector<Tensor> flat_views;
   };
+
+  static Tensor move(const Tensor& out, TensorList tensors, const Tensor& x,
+                     const Tensor& direction, double step, const void* lower, const void* upper) {
+    Backend backend(out.device());
+    const Pieces pieces(tensors, out, Use::Target);
+    Tensor result = backend.run(AdvancePass{.size = out.numel(),
+                                            .precision = precision(out),
+                                            .out = target(out),
+                                            .tensors = pieces.segments_for(backend),
+                                            .x = x.const_data_ptr(),
+                                            .direction = direction.const_data_ptr(),
+                                            .step = step,
+                                            .lower = lower,
+                                            .upper = upper},
+                                Reduction{.maxima = 2});
+    copy(pieces.leftovers, pieces.flat_views);
+    return result;
+  }
 
   static void copy(TensorList targets, TensorList sources) {
     if (!targets.empty()) {

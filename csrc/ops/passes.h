@@ -64,6 +64,8 @@ struct AdvancePass {
   const void* x;
   const void* direction;
   double step;
+  const void* lower;  // both null, or the box to project into
+  const void* upper;
 };
 
 struct DotsPass {

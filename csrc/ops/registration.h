@@ -62,4 +62,14 @@ void register_kernels(torch::Library& library) {
   library.impl("dense_update", TORCH_FN(Implementation::dense_update));
 }
 
+/// The same for the operators that bounds add.
+template <class Implementation>
+void register_box_kernels(torch::Library& library) {
+  library.impl("_advance_within", TORCH_FN(Implementation::advance_within));
+  library.impl("_free_largest", TORCH_FN(Implementation::free_largest));
+  library.impl("_find_free", TORCH_FN(Implementation::find_free));
+  library.impl("_aim", TORCH_FN(Implementation::aim));
+  library.impl("_columns", TORCH_FN(Implementation::columns));
+}
+
 }  // namespace torchqn::ops

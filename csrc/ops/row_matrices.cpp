@@ -137,7 +137,8 @@ std::optional<RowMatrices> RowMatrices::of(TensorList rows) {
 // each number of rows, and a resumed run would lose its bits.
 Tensor RowMatrices::times(const Tensor& vector) const {
   const FullPrecision full_precision;
-  const Normalised normalised(vector, largest_magnitude(vector));
+  const Normalised normalised(
+      vector, vector.scalar_type() == at::kFloat ? largest_magnitude(vector) : Tensor());
   std::vector<Tensor> products;
   products.reserve(matrices_.size());
   for (const Tensor& matrix : matrices_) {

@@ -1,5 +1,6 @@
 #include "ops/cuda/device_backend.h"
-#include "ops/fused.h"
+#include "ops/fused_box.h"
+#include "ops/portable_box.h"
 #include "support/operator_comparison.h"
 // Last, because the stand-in defines CUDA's keywords away, and the kernels need it first.
 #include "support/cuda_on_cpu.h"
@@ -32,6 +33,40 @@ TEST(CudaSource, EqualsPortableAtAwkwardLengths) {
        {std::pair{0, 1}, {1, 0}, {31, 2}, {33, 9}, {305, 3}, {1025, 1}, {2048, 4}, {2111, 8}}) {
     for (const Sizes& sizes : in_each_dtype(length, rows)) {
       expect_same_as_portable<CudaSource>(sizes, Runs::Float32);
+    }
+  }
+}
+
+template <class Operators>
+Tensors run_box_operators(const Sizes& sizes) {
+  at::manual_seed(sizes.length);
+  const auto vector = [&] { return at::randn({sizes.length}, sizes.dtype); };
+  const Tensor lower = -vector().abs();
+  const Tensor upper = vector().abs();
+  const Tensor x = vector().clamp(lower, upper);
+  const Tensor g = vector();
+  const Tensors rows = {vector().to(sizes.row_dtype), vector().to(sizes.row_dtype)};
+  const Tensors out = {vector(), vector(), vector(), vector(), vector(), vector(), vector()};
+  Tensors results = {
+      Operators::free_largest(x, g, lower, upper),
+      Operators::find_free(out[0], out[1], {out[2], out[3], out[4]}, x, g, lower, upper, rows),
+      Operators::aim(out[5], x, g, lower, upper, out[0], 2, 0.25, 0.5),
+      Operators::advance_within(out[6], {}, x, g, 0.5, lower, upper),
+      Operators::columns(rows, at::randperm(sizes.length, at::kLong))};
+  results.insert(results.end(), out.begin(), out.end());
+  return results;
+}
+
+TEST(CudaSource, EqualsPortableWithBounds) {
+  for (const int64_t length : {0, 33, 2111}) {
+    for (const Sizes& sizes : in_each_dtype(length, 2)) {
+      const Tensors actual =
+          run_box_operators<ops::FusedBox<ops::cuda::DeviceBackend<CpuRuntime>>>(sizes);
+      const Tensors expected = run_box_operators<ops::PortableBox>(sizes);
+      const double tolerance = sizes.dtype == at::kFloat ? 1e-6 : 1e-13;
+      for (size_t i = 0; i < expected.size(); ++i) {
+        EXPECT_TRUE(actual[i].allclose(expected[i], tolerance, tolerance)) << i << ' ' << length;
+      }
     }
   }
 }

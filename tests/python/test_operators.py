@@ -45,11 +45,11 @@ def samples(dtype=torch.float32, device="cpu"):
 each_operator = pytest.mark.parametrize("name", samples())
 
 
-def test_the_samples_cover_every_operator():
+def test_the_samples_cover_every_public_operator():
     registered = {
         name.partition("::")[2]
         for name in torch._C._dispatch_get_all_op_names()
-        if name.startswith("torchqn::")
+        if name.startswith("torchqn::") and "::_" not in name
     }
     assert registered == set(samples())
 

@@ -147,6 +147,61 @@ def _dense_update(case: Case) -> Iterator[Finding]:
     yield product(result, wide(matrix), wide(vector))
 
 
+def _box(case: Case) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """A point with many entries on its bounds, a gradient, and the lower and upper bounds."""
+    lower, upper = case.vector().abs_().neg_(), case.vector().abs_()
+    lower[::5], upper[1::5] = -torch.inf, torch.inf
+    return case.vector().clamp_(lower, upper), case.vector(), lower, upper
+
+
+def _speeds(x: Tensor, move: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    return (move / (torch.where(move > 0, upper, lower) - x)).abs().masked_fill(move == 0, 0)
+
+
+def _advance_within(case: Case) -> Iterator[Finding]:
+    out, pieces, (x, direction, lower, upper) = case.vector(), case.pieces(), _box(case)
+    result = ops._advance_within(out, pieces, x, direction, 0.5, lower, upper)
+    yield same(out, (wide(x) + wide(direction) / 2).clamp(wide(lower), wide(upper)))
+    yield same(torch.cat(pieces), wide(out))
+    yield same(result, torch.stack([_largest(wide(out) - wide(x)), _largest(wide(out))]))
+
+
+def _free_largest(case: Case) -> Iterator[Finding]:
+    x, gradient, lower, upper = wide(*(box := _box(case)))
+    is_free = _speeds(x, -gradient, lower, upper).isfinite()
+    yield same(ops._free_largest(*box), _largest(gradient * is_free)[None])
+
+
+def _find_free(case: Case) -> Iterator[Finding]:
+    x, gradient, lower, upper = wide(*(box := _box(case)))
+    speeds, changes, *parts = (case.vector() for _ in range(5))
+    rows = case.rows()[:2]
+    expected = _speeds(x, -gradient, lower, upper).nan_to_num(posinf=-1)
+    changed = ((expected < 0) != (wide(speeds) < 0)).double()
+    result = ops._find_free(speeds, changes, parts, *box, rows)
+    yield same(torch.stack([speeds, changes]), torch.stack([expected, changed]))
+    yield same(torch.stack(parts), wide(gradient, *rows) * (expected >= 0))
+    totals = wide(parts[0]).square().sum(), changed.sum(), _largest(expected.clamp(min=0))
+    yield same(result, torch.stack(totals))
+
+
+def _aim(case: Case) -> Iterator[Finding]:
+    x, gradient, lower, upper = wide(*(box := _box(case)))
+    direction, speeds = case.vector(), case.vector()
+    speeds.masked_fill_((box[2].isinf() | box[3].isinf()) & (speeds > 0), 0)
+    stopped = torch.where(gradient < 0, upper, lower) - x
+    move = torch.where(wide(speeds) >= 1, stopped, wide(direction) / 2 * (wide(speeds) >= 0))
+    result = ops._aim(direction, *box, speeds, 1, 0, 0.5)
+    yield same(direction, move.clamp(lower - x, upper - x))
+    yield from _summary(result[:3], direction, box[1])
+    yield same(result[3], _largest(_speeds(x, wide(direction), lower, upper)))
+
+
+def _columns(case: Case) -> Iterator[Finding]:
+    rows, indices = case.rows(), torch.randperm(case.length)[:3000]
+    yield same(ops._columns(rows, indices.to(case.device)), wide(*rows).T[indices])
+
+
 CHECKS: dict[str, Callable[[Case], Iterator[Finding]]] = {
     "gather": _gather,
     "scatter": _scatter,
@@ -157,6 +212,11 @@ CHECKS: dict[str, Callable[[Case], Iterator[Finding]]] = {
     "extend": _extend,
     "dense_product": _dense_product,
     "dense_update": _dense_update,
+    "_advance_within": _advance_within,
+    "_free_largest": _free_largest,
+    "_find_free": _find_free,
+    "_aim": _aim,
+    "_columns": _columns,
 }
 
 # An error is counted in roundings of the terms' magnitudes. A sum of k terms has about sqrt(k).

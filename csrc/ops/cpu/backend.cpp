@@ -6,7 +6,7 @@
 #include <cmath>
 
 #include "ops/cpu/variants.h"
-#include "ops/fused.h"
+#include "ops/fused_box.h"
 #include "ops/host_numbers.h"
 #include "ops/registration.h"
 
@@ -84,6 +84,18 @@ class CpuBackend {
     return run(kernels_.dense, pass, reduction, pass.size, pass.size,
                pass.update ? Order::Backward : Order::Forward, Blocks(pass.size, kRows, 4));
   }
+  [[nodiscard]] Tensor run(const FreeLargestPass& pass, Reduction reduction) const {
+    return run(kernels_.free_largest, pass, reduction, pass.size, 4);
+  }
+  [[nodiscard]] Tensor run(const FindFreePass& pass, Reduction reduction) const {
+    return run(kernels_.find_free, pass, reduction, pass.size, 8);
+  }
+  [[nodiscard]] Tensor run(const AimPass& pass, Reduction reduction) const {
+    return run(kernels_.aim, pass, reduction, pass.size, 6);
+  }
+  [[nodiscard]] Tensor run(const ColumnsPass& pass, Reduction reduction) const {
+    return run(kernels_.columns, pass, reduction, pass.size, pass.rows.count);
+  }
 
  private:
   template <class Pass>
@@ -92,6 +104,11 @@ class CpuBackend {
                     std::optional<Blocks> own_blocks = std::nullopt) {
     const Blocks blocks = own_blocks.value_or(Blocks(size));
     const int64_t width = reduction.sums + reduction.maxima;
+    if (blocks.count == 1) {
+      Tensor result = reduce({}, reduction);
+      kernel(pass, {.begin = 0, .end = size, .result = result.mutable_data_ptr<double>()});
+      return result;
+    }
     c10::SmallVector<double, 128> partials(blocks.count * width, 0.0);
     const bool is_parallel = size >= kParallelSize || size * streams >= kParallelWork;
     const int64_t grain = is_parallel ? 1 : blocks.count;
@@ -133,6 +150,7 @@ class CpuBackend {
 TORCH_LIBRARY_IMPL(torchqn, CPU, library) {
   if (!wants_portable()) {
     register_kernels<Fused<CpuBackend>>(library);
+    register_box_kernels<FusedBox<CpuBackend>>(library);
   }
 }
 

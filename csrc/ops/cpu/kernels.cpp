@@ -1,6 +1,7 @@
 // Compiled once for each instruction set, with TORCHQN_VARIANT as its name.
 #include "ops/cpu/kernels.h"
 
+#include "ops/cpu/box_kernels.h"
 #include "ops/cpu/lanes.h"
 
 namespace torchqn::ops::cpu::TORCHQN_VARIANT {
@@ -186,7 +187,7 @@ void copy_segments(Segments segments, T* flat, int64_t begin, int64_t end) {
   }
 }
 
-void gather(const GatherPass& pass, Block block) {
+[[gnu::flatten]] void gather(const GatherPass& pass, Block block) {
   with_element(pass.precision, [&]<class T>(T) {
     auto* out = static_cast<T*>(pass.out);
     const auto* against = pass.against == nullptr ? out : static_cast<const T*>(pass.against);
@@ -215,11 +216,13 @@ void scatter(const ScatterPass& pass, Block block) {
   });
 }
 
-void advance(const AdvancePass& pass, Block block) {
+[[gnu::flatten]] void advance(const AdvancePass& pass, Block block) {
   with_element(pass.precision, [&]<class T>(T) {
     auto* out = static_cast<T*>(pass.out);
     const auto* x = static_cast<const T*>(pass.x);
     const auto* direction = static_cast<const T*>(pass.direction);
+    const auto* lower = static_cast<const T*>(pass.lower);
+    const auto* upper = static_cast<const T*>(pass.upper);
     const Lanes step = broadcast(pass.step);
     LargestMagnitude change;
     LargestMagnitude value;
@@ -227,7 +230,13 @@ void advance(const AdvancePass& pass, Block block) {
       read_ahead(begin, end, pass.size, out, x, direction);
       for_lanes(begin, end, [&](int64_t i, auto count) {
         const Lanes from = load(x + i, count);
-        const Lanes exact = multiply_add(step, load(direction + i, count), from);
+        Lanes exact = multiply_add(step, load(direction + i, count), from);
+        if (lower != nullptr) {
+          const Lanes least = load(lower + i, count);
+          const Lanes most = load(upper + i, count);
+          exact = exact < least ? least : exact;
+          exact = exact > most ? most : exact;
+        }
         const Lanes to = store(out + i, live(exact, count), count);
         change.add(to - from);
         value.add(to);
@@ -249,8 +258,8 @@ void dots(const DotsPass& pass, Block block) {
 
 /// start = finish - start, rounded to R and written to `copy` too if there is one.
 template <class T, class R>
-void take_difference(void* start, const void* finish, void* copy, int64_t begin, int64_t end,
-                     int64_t size) {
+[[gnu::always_inline]] inline void take_difference(void* start, const void* finish, void* copy,
+                                                   int64_t begin, int64_t end, int64_t size) {
   read_ahead(begin, end, size, static_cast<const T*>(start), static_cast<const T*>(finish));
   for_lanes(begin, end, [=](int64_t i, auto count) {
     T* target = static_cast<T*>(start) + i;
@@ -277,8 +286,9 @@ void store_pair(const PairPass& pass, Block block) {
 
 /// For each of N results: sums[i - begin][n] += sum_k coefficients[n * stride + k] rows[k][i]
 template <int K, int N, class R>
-[[gnu::flatten]] void add_rows(const void* const* row_pointers, const double* coefficients,
-                               int64_t stride, int64_t begin, int64_t end, Lanes (*sums)[N]) {
+[[gnu::flatten, gnu::noinline]] void add_rows(const void* const* row_pointers,
+                                              const double* coefficients, int64_t stride,
+                                              int64_t begin, int64_t end, Lanes (*sums)[N]) {
   const R* rows[K];
   unpack(row_pointers, rows);
   Lanes weights[N][K];
@@ -303,7 +313,7 @@ template <int K, int N, class R>
 // It takes the rows from last to first, so that it starts on what the pass of inner products
 // left in the cache, and ends on what the next one needs first.
 template <int N, class T, class R>
-void combine_into(const CombinePass& pass, Block block) {
+[[gnu::flatten]] void combine_into(const CombinePass& pass, Block block) {
   auto* out = static_cast<T*>(pass.out);
   const auto* vector = static_cast<const T*>(pass.vector);
   const int64_t stride = pass.rows.count + 1;
@@ -390,7 +400,11 @@ const Kernels& kernels() {
                                        .dots = dots,
                                        .store_pair = store_pair,
                                        .combine = combine,
-                                       .dense = dense};
+                                       .dense = dense,
+                                       .free_largest = elements<FreeLargestPass>,
+                                       .find_free = elements<FindFreePass>,
+                                       .aim = elements<AimPass>,
+                                       .columns = columns};
   return kKernels;
 }
 

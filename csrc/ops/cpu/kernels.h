@@ -2,7 +2,7 @@
 
 #include <cstdint>
 
-#include "ops/passes.h"
+#include "ops/box_passes.h"
 
 namespace torchqn::ops::cpu {
 
@@ -23,6 +23,10 @@ struct Kernels {
   void (*store_pair)(const PairPass&, Block);
   void (*combine)(const CombinePass&, Block);
   void (*dense)(const DensePass&, Block);
+  void (*free_largest)(const FreeLargestPass&, Block);
+  void (*find_free)(const FindFreePass&, Block);
+  void (*aim)(const AimPass&, Block);
+  void (*columns)(const ColumnsPass&, Block);
 };
 
 namespace baseline {

@@ -3,7 +3,7 @@
 #include <c10/cuda/CUDAStream.h>
 
 #include "ops/cuda/device_backend.h"
-#include "ops/fused.h"
+#include "ops/fused_box.h"
 #include "ops/registration.h"
 
 namespace torchqn::ops::cuda {
@@ -29,6 +29,7 @@ class CudaRuntime {
 
 TORCH_LIBRARY_IMPL(torchqn, CUDA, library) {
   register_kernels<Fused<DeviceBackend<CudaRuntime>>>(library);
+  register_box_kernels<FusedBox<DeviceBackend<CudaRuntime>>>(library);
 }
 
 }  // namespace torchqn::ops::cuda

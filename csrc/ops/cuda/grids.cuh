@@ -2,6 +2,7 @@
 // CUDA's own launch, or the tests' stand-in for it.
 #pragma once
 
+#include "ops/cuda/box_kernels.cuh"
 #include "ops/cuda/kernels.cuh"
 
 namespace torchqn::ops::cuda {
@@ -57,6 +58,20 @@ void launch_parts(const Launch& launch, const CombinePass& pass, double* partial
 template <class Launch>
 void launch_parts(const Launch& launch, const DensePass& pass, double* /*partials*/) {
   with_element(pass.precision, [&]<class T>(T) { launch(dense_kernel<T>, pass.size, pass); });
+}
+
+template <class Launch, ElementPass Pass>
+void launch_parts(const Launch& launch, const Pass& pass, double* partials) {
+  with_elements(pass.precision, pass.rows.precision, [&]<class T, class R>(T, R) {
+    launch(element_kernel<Pass, T, R>, parts_of(pass.size), pass, partials);
+  });
+}
+
+template <class Launch>
+void launch_parts(const Launch& launch, const ColumnsPass& pass, double* /*partials*/) {
+  with_elements(Precision::Float64, pass.rows.precision, [&]<class R>(double, R) {
+    launch(columns_kernel<R>, parts_of(pass.size * pass.rows.count), pass);
+  });
 }
 
 /// `launch` must do nothing for a grid of no blocks.

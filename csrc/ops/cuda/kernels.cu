@@ -40,5 +40,9 @@ template const char* enqueue(const DotsPass&, const Outputs&, void*);
 template const char* enqueue(const PairPass&, const Outputs&, void*);
 template const char* enqueue(const CombinePass&, const Outputs&, void*);
 template const char* enqueue(const DensePass&, const Outputs&, void*);
+template const char* enqueue(const FreeLargestPass&, const Outputs&, void*);
+template const char* enqueue(const FindFreePass&, const Outputs&, void*);
+template const char* enqueue(const AimPass&, const Outputs&, void*);
+template const char* enqueue(const ColumnsPass&, const Outputs&, void*);
 
 }  // namespace torchqn::ops::cuda

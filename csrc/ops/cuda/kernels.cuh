@@ -104,7 +104,13 @@ __global__ void advance_kernel(AdvancePass pass, double* partials) {
   T largest = 0;
   for_elements(pass.size, [&](int64_t i) {
     const T from = static_cast<const T*>(pass.x)[i];
-    const T to = rounded<T>(std::fma(pass.step, load<T>(pass.direction, i), convert<double>(from)));
+    T to = rounded<T>(std::fma(pass.step, load<T>(pass.direction, i), convert<double>(from)));
+    if (pass.lower != nullptr) {
+      const T least = static_cast<const T*>(pass.lower)[i];
+      const T most = static_cast<const T*>(pass.upper)[i];
+      to = to < least ? least : to;
+      to = to > most ? most : to;
+    }
     static_cast<T*>(pass.out)[i] = to;
     if (T* target = cursor.element<T>(i)) {
       *target = to;
