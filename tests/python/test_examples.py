@@ -81,6 +81,10 @@ def test_ssbroyden_is_compared_with_its_peer(run_main):
     assert "| 500 " in run_main("basis_iteration", "-n", 500, "-m", 3, "--rounds", 1)
 
 
+def test_bounds_are_compared_with_scipys(run_main):
+    assert "| 20 " in run_main("bounded_iteration", "--most", 20, "--rounds", 1)
+
+
 def test_each_of_its_problems_has_a_gradient_for_every_parameter():
     for make, _ in importlib.import_module("ssbroyden").PROBLEMS.values():
         problem = make(0, "cpu")
