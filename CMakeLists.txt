@@ -53,11 +53,10 @@ if(TORCHQN_UNITY)
   torchqn_unit(model "${other_headers}" csrc/pairs csrc/step csrc/model)
   torchqn_unit(objective "${other_headers}" csrc/objective csrc/vectors csrc/distributed)
   torchqn_unit(ops "${operator_headers}" csrc/ops)
-  set_source_files_properties(csrc/model/gram.cpp PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
 endif()
-# Loops over hundreds of numbers, which -O2 leaves scalar. It includes nothing of torch's.
+# Loops over hundreds of numbers, which -O2 leaves scalar. They include nothing of torch's.
 set_source_files_properties(
-  csrc/model/triangle.cpp PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON SKIP_PRECOMPILE_HEADERS ON
+  csrc/model/cauchy_path.cpp csrc/model/gram.cpp csrc/model/triangle.cpp PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON SKIP_PRECOMPILE_HEADERS ON
                                      COMPILE_OPTIONS "$<$<CONFIG:Release>:-O3>;-ffp-contract=off")
 
 # The library with its hidden symbols: what libtorchqn is made of, and what the tests link.

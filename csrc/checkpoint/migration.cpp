@@ -1,11 +1,8 @@
 #include "checkpoint/migration.h"
 
 namespace torchqn::detail {
-namespace {
 
 bool is_format_1(const Fields& shared) { return shared.at("format_version").toInt() == 1; }
-
-}  // namespace
 
 void migrate_shared(Fields& shared) {
   if (is_format_1(shared)) {

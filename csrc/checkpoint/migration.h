@@ -9,6 +9,8 @@ namespace torchqn::detail {
 /// migration, and a saved file in the tests.
 constexpr int64_t kFormatVersion = 2;
 
+bool is_format_1(const Fields& shared);
+
 /// Takes the shared fields as they were saved, once `check_origin` has passed them.
 void migrate_shared(Fields& shared);
 /// The options that the groups of such a state lack, with the values that it was run under.

@@ -115,6 +115,7 @@ class Reader final : public StateArchive {
       : layout_(layout), parameters_(parameters), snapshot_(snapshot) {}
 
   [[nodiscard]] bool is_loading() const override { return true; }
+  [[nodiscard]] bool is_format_1() const override { return detail::is_format_1(snapshot_.shared); }
 
   void flag(const std::string& name, bool& value) override {
     const c10::IValue& saved = field(snapshot_.shared, name);

@@ -246,10 +246,9 @@ double Examination::rounding() const {
 Direction Examination::direction(Workspace& workspace, const Point& origin) {
   // No entry goes farther at first than half its natural size. The search may.
   step_.mul_(std::min(1.0, 0.5 / (fineness_ * step_in_widths_)));
-  if (const Box* box = workspace.objective.box()) {
-    const Tensor target = origin.x + step_;
-    box->project(target);
-    return head_for(workspace, origin, target);
+  if (workspace.objective.box() != nullptr) {
+    space_.allocated(workspace.direction).copy_(step_);
+    return project_direction(workspace, origin);
   }
   return {.summary = space_.summary(
               space_.combine(workspace.direction, origin.gradient, step_, {0.0, 1.0})),

@@ -15,7 +15,7 @@ void LBFGSOptions::assemble(detail::Method& method) const {
   method.use<detail::CompactBFGS>({.history_size = history_size(),
                                    .initial_scaling = initial_scaling(),
                                    .damping = damping(),
-                                   .needs_complete_gram = has_bounds,
+                                   .has_bounds = has_bounds,
                                    .history_dtype = history_dtype()});
 }
 

@@ -1,18 +1,20 @@
+// Directions that end within the box. A unit step along one reaches its end.
 #pragma once
 
-#include "model/history.h"
+#include "model/free_variables.h"
 
 namespace torchqn::detail {
 
-/// The direction of L-BFGS-B (Byrd, Lu, Nocedal and Zhu 1995; Morales and Nocedal 2011): to the
-/// generalised Cauchy point, and on to the model's minimum over the variables that are free there.
+/// That of L-BFGS-B (Byrd, Lu, Nocedal and Zhu 1995; Morales and Nocedal 2011): to the first
+/// minimum of the model along the projected gradient, and on to its minimum over the variables left
+/// free.
 Direction bounded_direction(Workspace& workspace, const Point& origin, const History& history,
-                            double gamma);
+                            FreeVariables& free, double gamma);
 
-/// The same for a model with no pairs.
+/// A cautious step along the gradient, projected.
 Direction projected_descent(Workspace& workspace, const Point& origin);
 
-/// Writes the direction from the origin to a point in the box.
-Direction head_for(Workspace& workspace, const Point& origin, const Tensor& target);
+/// The workspace's direction, projected.
+Direction project_direction(Workspace& workspace, const Point& origin);
 
 }  // namespace torchqn::detail

@@ -12,10 +12,20 @@
 namespace torchqn::detail {
 
 void CompactBFGS::configure(Config config) {
-  history().configure({.capacity = config.history_size,
-                       .dtype = config.history_dtype,
-                       .is_complete = config.damping || config.needs_complete_gram});
+  const uint64_t version = history().version();
+  history().configure(
+      {.capacity = config.history_size,
+       .dtype = config.history_dtype,
+       .is_complete = config.damping || config.needs_complete_gram || config.has_bounds});
+  if (config.has_bounds != config_.has_bounds || history().version() != version) {
+    free_ = {};
+  }
   config_ = config;
+}
+
+void CompactBFGS::reset() {
+  CompactModel::reset();
+  free_.forget_pairs();
 }
 
 double CompactBFGS::gamma() const {
@@ -33,7 +43,8 @@ Direction CompactBFGS::direction(Workspace& workspace, const Point& origin) {
     return Model::direction(workspace, origin);
   }
   if (workspace.objective.box() != nullptr) {
-    return bounded_direction(workspace, origin, history(), gamma());
+    history().complete();
+    return bounded_direction(workspace, origin, history(), free_, gamma());
   }
   std::vector<double> weights = coefficients(history().products_with(origin));
   for (double& weight : weights) {
@@ -85,6 +96,9 @@ bool CompactBFGS::update(Workspace& /*workspace*/, Pair& pair) {
   if (!has_curvature(candidate.sy(), candidate.yy(), candidate.sg())) {
     return false;
   }
+  if (history().pairs() == history().capacity()) {
+    free_.drop_oldest_pair();
+  }
   history().push(pair, candidate);
   return true;
 }
@@ -119,7 +133,10 @@ Spectrum CompactBFGS::spectrum() {
 }
 
 void CompactBFGS::transfer(StateArchive& archive) {
-  CompactModel::transfer(archive);
+  const int64_t slots = history().transfer(archive);
+  if (config_.has_bounds) {
+    free_.transfer(archive, history().pairs(), slots);
+  }
   const Gram& gram = history().gram();
   for (int64_t pair = 0; archive.is_loading() && pair < gram.pairs(); ++pair) {
     TORCHQN_CHECK_STATE(has_curvature(gram.at(Gram::s(pair), Gram::y(pair)),

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "model/compact_model.h"
+#include "model/free_variables.h"
 
 namespace torchqn::detail {
 
@@ -12,8 +13,8 @@ class CompactBFGS final : public CompactModel {
     int64_t history_size;
     bool initial_scaling = true;
     bool damping = false;
-    /// For bounds, and other users of the whole Gram matrix.
     bool needs_complete_gram = false;
+    bool has_bounds = false;
     std::optional<at::ScalarType> history_dtype = std::nullopt;
   };
 
@@ -24,6 +25,7 @@ class CompactBFGS final : public CompactModel {
   bool update(Workspace& workspace, Pair& pair) override;
   void inverse_product(Tensor& out, const Tensor& vector) override;
   Spectrum spectrum() override;
+  void reset() override;
   void transfer(StateArchive& archive) override;
 
   /// Hv as the coefficients of v and the rows, given their products with v.
@@ -39,6 +41,7 @@ class CompactBFGS final : public CompactModel {
   bool damp(Pair& pair, const History::Candidate& candidate);
 
   Config config_{};
+  FreeVariables free_;
 };
 
 }  // namespace torchqn::detail

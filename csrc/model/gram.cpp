@@ -36,6 +36,24 @@ bool solve_positive_definite(std::vector<double>& matrix, std::vector<double>& v
 
 }  // namespace
 
+Gram Gram::zeros(int64_t rows) {
+  Gram gram;
+  for (int64_t row = 0; row < rows; ++row) {
+    gram.push(std::vector<double>(row + 1));
+  }
+  return gram;
+}
+
+void Gram::add_outer(std::span<const double> entries, double weight) {
+  for (int64_t j = 0, count = rows(); j < count; ++j) {
+    double* products = column(j);
+    const double factor = weight * entries[j];
+    for (int64_t i = 0; i <= j; ++i) {
+      products[i] += factor * entries[i];
+    }
+  }
+}
+
 // With R the upper triangle of S'Y and D its diagonal, Hv = gamma v + Sb - gamma Ya, where
 // Ra = S'v and R'b = Da + gamma (Y'Y a - Y'v).
 std::vector<double> inverse_bfgs_coefficients(const Gram& gram, double gamma,

@@ -2,7 +2,6 @@
 #pragma once
 
 #include <cstdint>
-#include <deque>
 #include <optional>
 #include <span>
 #include <vector>
@@ -15,11 +14,16 @@ class Gram {
   static constexpr int64_t s(int64_t pair) { return 2 * pair; }
   static constexpr int64_t y(int64_t pair) { return (2 * pair) + 1; }
 
+  static Gram zeros(int64_t rows);
+
   [[nodiscard]] int64_t rows() const { return std::ssize(columns_); }
   [[nodiscard]] int64_t pairs() const { return rows() / 2; }
 
   /// The products of a row with rows 0 to itself.
   [[nodiscard]] const double* column(int64_t row) const {
+    return columns_[row].data() + (std::ssize(columns_[row]) - 1 - row);
+  }
+  double* column(int64_t row) {
     return columns_[row].data() + (std::ssize(columns_[row]) - 1 - row);
   }
   [[nodiscard]] double at(int64_t i, int64_t j) const {
@@ -28,12 +32,14 @@ class Gram {
 
   /// Adds a row, given its products with all rows and then with itself.
   void push(std::vector<double> products) { columns_.push_back(std::move(products)); }
+  /// Adds `weight` times the products of one more entry of each row.
+  void add_outer(std::span<const double> entries, double weight);
   /// Moves no number: the first entries of the other columns just go out of reach.
   void drop_oldest_pair() { columns_.erase(columns_.begin(), columns_.begin() + 2); }
   void clear() { columns_.clear(); }
 
  private:
-  std::deque<std::vector<double>> columns_;
+  std::vector<std::vector<double>> columns_;
 };
 
 // In both products below, the BFGS updates start from H = gamma I, `products` has the inner product

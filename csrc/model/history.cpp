@@ -44,6 +44,15 @@ Tensor to_tensor(const Gram& gram) {
   return matrix;
 }
 
+Gram to_gram(const Tensor& matrix) {
+  if (!matrix.defined()) {
+    return {};
+  }
+  const int64_t order = matrix.size(0);
+  const std::vector<double> entries = host_values(matrix);
+  return gram_of(first_rows(order), [&](int64_t i, int64_t j) { return entries[(i * order) + j]; });
+}
+
 History::History(const VectorSpace& space)
     : space_(space), is_in_blocks_(!ops::has_kernels(space.device())), blocks_(space) {}
 
@@ -150,11 +159,15 @@ Products History::products_by_difference(Pair& pair, TensorList old_rows) {
   return {std::move(values), 2};
 }
 
-History::Candidate History::examine(Pair& pair, Against against) {
+void History::complete() {
   if (config_.is_complete && !gram_is_complete_) {
     gram_ = complete_gram();
     gram_is_complete_ = true;
   }
+}
+
+History::Candidate History::examine(Pair& pair, Against against) {
+  complete();
   if (is_in_blocks_ || (is_narrow() && !spare_s_.defined())) {
     spare_s_ = new_row(Gram::s(pairs()));
     spare_y_ = new_row(Gram::y(pairs()));
@@ -265,7 +278,7 @@ int64_t History::refill(const SampleStore::Fill& fill, const Keep& keep) {
   return filled - pairs();
 }
 
-void History::transfer(StateArchive& archive) {
+int64_t History::transfer(StateArchive& archive) {
   int64_t used = pairs();
   archive.integer("pairs", used, config_.capacity);
   const auto all_rows = static_cast<double>(2 * config_.capacity);
@@ -283,13 +296,12 @@ void History::transfer(StateArchive& archive) {
   archive.rows("s", [&](int64_t pair) { return row(Gram::s(pair)); }, used, slots, dtype());
   archive.rows("y", [&](int64_t pair) { return row(Gram::y(pair)); }, used, slots, dtype());
   if (archive.is_loading() && used > 0) {
-    const std::vector<double> entries = host_values(gram);
-    gram_ = gram_of(first_rows(2 * used),
-                    [&](int64_t i, int64_t j) { return entries[(i * 2 * used) + j]; });
+    gram_ = to_gram(gram);
     for (int64_t i = 0; i < 2 * used; ++i) {
       TORCHQN_CHECK_STATE(gram_.at(i, i) >= 0, "'gram' has a negative squared norm");
     }
   }
+  return slots;
 }
 
 }  // namespace torchqn::detail

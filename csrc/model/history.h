@@ -78,7 +78,10 @@ class History {
   int64_t refill(const SampleStore::Fill& fill, const Keep& keep);
 
   void clear();
-  void transfer(StateArchive& archive);
+  /// Returns for how many pairs it has saved room.
+  int64_t transfer(StateArchive& archive);
+  /// Fills in the products that have not been kept up, if they are needed now.
+  void complete();
 
  private:
   [[nodiscard]] at::ScalarType dtype() const { return config_.dtype.value_or(space_.dtype()); }
@@ -113,5 +116,7 @@ class History {
 
 /// A Gram matrix as a float64 tensor on the host.
 Tensor to_tensor(const Gram& gram);
+/// The inverse of that. An undefined tensor has no rows.
+Gram to_gram(const Tensor& matrix);
 
 }  // namespace torchqn::detail

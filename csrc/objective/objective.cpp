@@ -6,7 +6,7 @@
 
 #include "distributed/shared_outcome.h"
 #include "objective/autograd_graph.h"
-#include "ops/ops.h"
+#include "ops/box_ops.h"
 
 namespace torchqn::detail {
 namespace {
@@ -45,9 +45,7 @@ std::optional<Box> Objective::make_box(const std::vector<c10::IValue>& bounds) {
   if (space_.shape().whole_size == 0 || std::ranges::all_of(bounds, &c10::IValue::isNone)) {
     return std::nullopt;
   }
-  TORCH_CHECK_VALUE(!space_.collectives().is_distributed() && !space_.shape().is_sharded,
-                    "bounds are not supported with process_group or sharded parameters");
-  return Box(layout_, parameters_, bounds);
+  return box_ && box_->is_still(bounds) ? *box_ : Box(layout_, parameters_, bounds);
 }
 
 void Objective::configure(ObjectiveConfig config, std::optional<Box> box) {
@@ -130,8 +128,8 @@ void Objective::measure(Point& point, const Tensor& direction,
       readback.add(apply_decay(point, direction, summary), &penalty, Merge::Sum);
     }
     if (box_) {
-      readback.add(box_->projected_gradient(point.x, point.gradient).abs().max(), &point.optimality,
-                   Merge::Max);
+      readback.add(ops::free_largest(point.x, point.gradient, box_->lower(), box_->upper()),
+                   &point.optimality, Merge::Max);
     }
     point.summary.request(readback, summary);
     readback.add(result.loss.defined() ? result.loss : host_tensor({kNaN}), &point.loss,
@@ -195,6 +193,7 @@ void Objective::evaluate_start(Point& point) {
   if (box_) {
     box_->project(point.x);
     parameters_.write(point.x);
+    parameters_.accept();
     of_x = space_.combine(point.x, point.x, {}, {1.0});
   }
   has_moved_ = false;
@@ -221,13 +220,9 @@ void Objective::take_gradients(Point& point, const Request& also_read) {
 Tensor Objective::move(Point& point, const Point& origin, const Tensor& direction, double step) {
   last_call_.graph.clear();
   has_moved_ = true;
-  if (!box_) {
-    return parameters_.advance(point.x, origin.x, direction, step);
-  }
-  Tensor result = parameters_.advance_vector(point.x, origin.x, direction, step);
-  box_->project(point.x);
-  parameters_.write(point.x);
-  return result;
+  return box_
+             ? parameters_.advance(point.x, origin.x, direction, step, box_->lower(), box_->upper())
+             : parameters_.advance(point.x, origin.x, direction, step);
 }
 
 void Objective::evaluate_along(Point& trial, const Point& origin, const Tensor& direction,

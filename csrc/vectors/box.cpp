@@ -39,7 +39,7 @@ c10::IValue item_for(const Layout& layout, size_t position, const c10::IValue& b
   return items[position];
 }
 
-/// One side of one parameter's bounds, in float64 and broadcastable to the parameter.
+/// One side of one parameter's bounds, in float64 and broadcastable to the whole of it.
 Tensor exact_bound(const Layout& layout, const Parameter& parameter, const c10::IValue& bounds,
                    Side side) {
   const c10::IValue bound =
@@ -57,9 +57,13 @@ Tensor exact_bound(const Layout& layout, const Parameter& parameter, const c10::
     return at::full({}, bound.toScalar(), options);
   }
   const Tensor& values = bound.toTensor();
-  TORCH_CHECK_VALUE(at::is_expandable_to(values.sizes(), parameter.shape), "bounds: the ",
-                    side.name, " bound of parameter ", parameter.position, " has shape ",
-                    values.sizes(), ", which does not broadcast to ", parameter.tensor.sizes());
+  const at::IntArrayRef shape = layout.whole_shape(parameter.position);
+  TORCH_CHECK_VALUE(!values.key_set().has(c10::DispatchKey::Python), "bounds: the ", side.name,
+                    " bound of parameter ", parameter.position,
+                    " must be a plain tensor, for the whole parameter if that is sharded");
+  TORCH_CHECK_VALUE(at::is_expandable_to(values.sizes(), shape), "bounds: the ", side.name,
+                    " bound of parameter ", parameter.position, " has shape ", values.sizes(),
+                    ", which does not broadcast to ", shape);
   return values.detach().to(options);
 }
 
@@ -71,9 +75,27 @@ Tensor rounded_inward(const Tensor& exact, at::ScalarType dtype, Side side) {
   return at::where(outside, nearest.nextafter(nearest.new_full({}, -side.unbounded)), nearest);
 }
 
+/// This rank's part of a bound, in the shape of its part of the parameter.
+Tensor own_part(const Layout& layout, const Parameter& parameter, const Tensor& bound) {
+  const auto& shard = layout.listed()[parameter.position].shard;
+  return shard && bound.dim() > 0
+             ? bound.expand(shard->whole_shape).narrow(0, shard->first_row, parameter.shape[0])
+             : bound.expand(parameter.shape);
+}
+
+/// A tensor never counts as the same, since it may have been written to.
+bool are_same_numbers(const c10::IValue& a, const c10::IValue& b) {
+  if (a.isTuple() && b.isTuple()) {
+    return std::ranges::equal(a.toTupleRef().elements(), b.toTupleRef().elements(),
+                              are_same_numbers);
+  }
+  return !a.isTensor() && !b.isTensor() && a == b;
+}
+
 }  // namespace
 
-Box::Box(const Layout& layout, FlatParameters& parameters, const std::vector<c10::IValue>& bounds) {
+Box::Box(const Layout& layout, FlatParameters& parameters, const std::vector<c10::IValue>& bounds)
+    : given_(bounds) {
   std::vector<Tensor> lowers;
   std::vector<Tensor> uppers;
   std::vector<Tensor> validity;
@@ -86,12 +108,19 @@ Box::Box(const Layout& layout, FlatParameters& parameters, const std::vector<c10
     all_valid = all_valid & validity.back();
 
     const at::ScalarType dtype = c10::toRealValueType(parameter.tensor.scalar_type());
+    if (dtype == lower.scalar_type()) {
+      lowers.push_back(own_part(layout, parameter, lower));
+      uppers.push_back(own_part(layout, parameter, upper));
+      continue;
+    }
     const Tensor inner_lower = rounded_inward(lower, dtype, kLower);
     const Tensor inner_upper = rounded_inward(upper, dtype, kUpper);
     // A box that holds no value of the dtype fixes the parameter at the nearest one.
     const Tensor is_empty = inner_lower > inner_upper;
-    lowers.push_back(at::where(is_empty, lower.to(dtype), inner_lower).expand(parameter.shape));
-    uppers.push_back(at::where(is_empty, lower.to(dtype), inner_upper).expand(parameter.shape));
+    lowers.push_back(
+        own_part(layout, parameter, at::where(is_empty, lower.to(dtype), inner_lower)));
+    uppers.push_back(
+        own_part(layout, parameter, at::where(is_empty, lower.to(dtype), inner_upper)));
   }
   for (size_t i = all_valid.item<bool>() ? validity.size() : 0; i < validity.size(); ++i) {
     TORCH_CHECK_VALUE(validity[i].item<bool>(), "bounds: parameter ",
@@ -113,13 +142,8 @@ Tensor Box::breakpoints(const Tensor& x, const Tensor& direction) const {
   return (room / direction).masked_fill_(direction == 0, kInfinity);
 }
 
-// x + (bound - x) can round to just inside the bound. A step that is longer by a few roundings
-// passes it, and is projected back onto it.
-Tensor Box::direction_to(const Tensor& target, const Tensor& x) const {
-  const Tensor difference = target - x;
-  const double overshoot = 1 + (4 * epsilon_of(x.scalar_type()));
-  return at::where((target <= lower_) | (target >= upper_), difference * overshoot, difference)
-      .to(x.scalar_type());
+bool Box::is_still(const std::vector<c10::IValue>& bounds) const {
+  return std::ranges::equal(bounds, given_, are_same_numbers);
 }
 
 }  // namespace torchqn::detail

@@ -25,11 +25,11 @@ class Box {
   /// For each entry, the t at which x + t * direction leaves the box.
   [[nodiscard]] Tensor breakpoints(const Tensor& x, const Tensor& direction) const;
 
-  /// target - x, for a target in the box, such that a unit step lands exactly on the bounds that
-  /// the target is on.
-  [[nodiscard]] Tensor direction_to(const Tensor& target, const Tensor& x) const;
+  /// Whether it is sure to be the box of these bounds too.
+  [[nodiscard]] bool is_still(const std::vector<c10::IValue>& bounds) const;
 
  private:
+  std::vector<c10::IValue> given_;
   Tensor lower_;
   Tensor upper_;
 };

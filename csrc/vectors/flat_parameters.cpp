@@ -3,7 +3,7 @@
 #include <ATen/ops/where.h>
 #include <ATen/ops/zeros.h>
 
-#include "ops/ops.h"
+#include "ops/box_ops.h"
 
 namespace torchqn::detail {
 namespace {
@@ -113,18 +113,17 @@ Tensor FlatParameters::read(Tensor& x) {
   return space_.combine(x, x, {}, {1.0});
 }
 
-Tensor FlatParameters::advance(Tensor& out, const Tensor& x, const Tensor& direction, double step) {
-  if (!has_replicated()) {
-    return ops::advance(space_.allocated(out), values_.own, x, direction, step);
+Tensor FlatParameters::advance(Tensor& out, const Tensor& x, const Tensor& direction, double step,
+                               const Tensor& lower, const Tensor& upper) {
+  const TensorList tensors = has_replicated() ? TensorList() : values_.own;
+  space_.allocated(out);
+  Tensor result = lower.defined()
+                      ? ops::advance_within(out, tensors, x, direction, step, lower, upper)
+                      : ops::advance(out, tensors, x, direction, step);
+  if (has_replicated()) {
+    write(out);
   }
-  Tensor result = advance_vector(out, x, direction, step);
-  write(out);
   return result;
-}
-
-Tensor FlatParameters::advance_vector(Tensor& out, const Tensor& x, const Tensor& direction,
-                                      double step) const {
-  return ops::advance(space_.allocated(out), {}, x, direction, step);
 }
 
 void FlatParameters::write(const Tensor& x) {

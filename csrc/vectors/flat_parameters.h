@@ -16,11 +16,10 @@ class FlatParameters {
   /// parameter, it is kept. Returns a summary.
   Tensor read(Tensor& x);
 
-  /// Sets `out` and the parameters to x + step * direction. Returns max |out - x| and max |out|.
-  Tensor advance(Tensor& out, const Tensor& x, const Tensor& direction, double step);
-
-  /// The first half of `advance`, for callers that correct `out` before they `write` it.
-  Tensor advance_vector(Tensor& out, const Tensor& x, const Tensor& direction, double step) const;
+  /// Sets `out` and the parameters to x + step * direction, within the bounds if they are given.
+  /// Returns max |out - x| and max |out|.
+  Tensor advance(Tensor& out, const Tensor& x, const Tensor& direction, double step,
+                 const Tensor& lower = {}, const Tensor& upper = {});
   void write(const Tensor& x);
 
   /// Notes that the parameters are an accepted point.

@@ -28,6 +28,12 @@ void ask_for_huge_pages([[maybe_unused]] const Tensor& vector) {
 #endif
 }
 
+Tensor on_host(const Tensor& tensor) {
+  const bool is_ready =
+      tensor.is_cpu() && tensor.scalar_type() == at::kDouble && tensor.is_contiguous();
+  return is_ready ? tensor : tensor.cpu().to(at::kDouble).contiguous();
+}
+
 }  // namespace
 
 std::vector<double> Products::column(int64_t vector, int64_t rows) const {
@@ -127,6 +133,25 @@ Tensor VectorSpace::whole(const Tensor& vector) const {
   return slicing.all_gather(buffer, wide);
 }
 
+std::vector<Tensor> VectorSpace::of_each_rank(const Tensor& matrix) const {
+  if (!collectives_->is_distributed()) {
+    return {on_host(matrix)};
+  }
+  std::vector<double> rows(collectives_->size());
+  rows[collectives_->rank()] = static_cast<double>(matrix.size(0));
+  readback().add_flags(rows).fetch();
+  const int64_t most = std::max<int64_t>(1, static_cast<int64_t>(std::ranges::max(rows)));
+  Tensor own = matrix.new_zeros({most, matrix.size(1)});
+  Tensor all = matrix.new_empty({collectives_->size() * most, matrix.size(1)});
+  own.narrow(0, 0, matrix.size(0)).copy_(matrix);
+  collectives_->all_gather(all, own);
+  std::vector<Tensor> matrices = on_host(all).split(most);
+  for (size_t rank = 0; rank < matrices.size(); ++rank) {
+    matrices[rank] = matrices[rank].narrow(0, 0, static_cast<int64_t>(rows[rank]));
+  }
+  return matrices;
+}
+
 void VectorSpace::take_own(Tensor& out, const Tensor& whole) const {
   allocated(out).copy_(collectives_->is_distributed()
                            ? Slicing(*collectives_, shape_.whole_size).own(whole)
@@ -140,7 +165,7 @@ Tensor host_tensor(c10::ArrayRef<double> values) {
 }
 
 std::vector<double> host_values(const Tensor& tensor) {
-  const Tensor host = tensor.cpu().to(at::kDouble).contiguous();
+  const Tensor host = on_host(tensor);
   const auto* first = host.const_data_ptr<double>();
   return {first, first + host.numel()};
 }

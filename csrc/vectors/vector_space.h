@@ -18,6 +18,9 @@ using at::TensorList;
 /// What the pass that writes a vector v learns about it.
 class Summary {
  public:
+  Summary() = default;
+  Summary(double dot, double squares, double largest) : values_{dot, squares, largest} {}
+
   /// The inner product of v with the other vector of that pass.
   [[nodiscard]] double dot() const { return values_[0]; }
   [[nodiscard]] double squares() const { return values_[1]; }
@@ -109,6 +112,8 @@ class VectorSpace {
 
   /// All ranks' parts of a vector, end to end, in float64. For the dense models.
   [[nodiscard]] Tensor whole(const Tensor& vector) const;
+  /// Each rank's float64 matrix, on the host. They may differ in their numbers of rows.
+  [[nodiscard]] std::vector<Tensor> of_each_rank(const Tensor& matrix) const;
   /// Copies this rank's part of a whole vector.
   void take_own(Tensor& out, const Tensor& whole) const;
 

@@ -119,7 +119,8 @@ struct Scattered {
 };
 
 template <class Kind>
-void expect_reads_in_an_iteration(int64_t most, int64_t history, int64_t tensors) {
+void expect_reads_in_an_iteration(int64_t most, int64_t history, int64_t tensors,
+                                  typename Kind::Options options = {}) {
   const Scattered problem(tensors);
   int64_t reads = 0;
   int64_t evaluations = 0;
@@ -133,10 +134,8 @@ void expect_reads_in_an_iteration(int64_t most, int64_t history, int64_t tensors
     reads = reads_from_test_device();
     evaluations = report.evaluations;
   };
-  Kind optimizer(
-      problem.params,
-      typename Kind::Options().history_size(history).max_iter(40).weight_decay(1e-6).callback(
-          count));
+  Kind optimizer(problem.params,
+                 options.history_size(history).max_iter(40).weight_decay(1e-6).callback(count));
   optimizer.step([&] { return problem.loss(); });
   EXPECT_GT(counted, 12);
 }
@@ -146,6 +145,15 @@ class Reads : public testing::TestWithParam<std::tuple<int64_t, int64_t>> {};
 TEST_P(Reads, AreAtMostThreeInAnLbfgsIteration) {
   const auto [history, tensors] = GetParam();
   expect_reads_in_an_iteration<LBFGS>(3, history, tensors);
+}
+
+TEST_P(Reads, AreAtMostFourInABoundedIterationWhoseActiveSetHasSettled) {
+  const auto [history, tensors] = GetParam();
+  // The first variable of each tensor is held where it starts.
+  const Tensor lower = at::full({60 / tensors}, -9.0, at::kDouble);
+  lower[0] = 1;
+  expect_reads_in_an_iteration<LBFGS>(4, history, tensors,
+                                      LBFGSOptions().bounds(Bounds{.lower = lower, .upper = 9.0}));
 }
 
 TEST_P(Reads, AreAtMostFourInALimitedBroydenIterationEvenIfItCompresses) {

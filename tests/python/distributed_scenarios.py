@@ -25,13 +25,14 @@ from torch.distributed.checkpoint.state_dict import (
 )
 from torch.distributed.device_mesh import DeviceMesh, init_device_mesh
 from torch.distributed.fsdp import fully_shard
-from torch.distributed.tensor import DTensor, Replicate, distribute_tensor
+from torch.distributed.tensor import DTensor, Replicate, Shard, distribute_tensor
 
 import torchqn
 from problems import flat, one_at_a_time, train, with_backward
 
 COMPACT = {
     "LBFGS": partial(torchqn.LBFGS, history_size=4, weight_decay=1e-3),
+    "bounded": partial(torchqn.LBFGS, history_size=4, bounds=(-0.4, 0.5)),
     "MLBFGS": torchqn.MLBFGS,
     "NAQ": partial(torchqn.NAQ, history_size=4),
     "LSR1": torchqn.LSR1,
@@ -302,8 +303,6 @@ def ranks_that_differ_are_told_how(_):
 def what_cannot_work_is_named(_):
     with pytest.raises(ValueError, match="dense model does not support sharded"):
         Job("fsdp").optimizer(torchqn.BFGS)
-    with pytest.raises(ValueError, match="bounds are not supported with process_group"):
-        Job("plain").optimizer(torchqn.LBFGS, bounds=(0, 1))
     job = Job("ddp")
     with pytest.raises(ValueError, match=r"hvp='autograd' cannot be used: DDP"):
         job.optimizer(COMPACT["adaptive"], hvp="autograd").step(job)
@@ -336,6 +335,26 @@ def a_stalled_run_is_examined_alike_on_all_ranks(wrapping, _):
     optimizer.param_groups[0]["max_iter"] = 500
     assert train(optimizer, job, 1).status == "change_tolerance"
     assert_same_on_all_ranks((job.values().tolist(), optimizer.report))
+
+
+def thousands_of_variables_meet_their_own_bounds(is_sharded, _):
+    torch.manual_seed(0)
+    weights = torch.logspace(-1, 1, 3001, dtype=torch.float64)
+    centre, upper = 3 * torch.randn_like(weights), torch.rand_like(weights)
+    # Many of these reach their bounds at the same moment.
+    centre[::2], upper[::2], weights[::2] = 2, 0.5, 1
+    alone, x = torch.zeros_like(weights, requires_grad=True), torch.zeros_like(weights)
+    if is_sharded:
+        x = distribute_tensor(x, init_device_mesh("cpu", (dist.get_world_size(),)), [Shard(0)])
+    x.requires_grad_()
+    options = {"bounds": (-1, upper), "max_iter": 8}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*no process_group")
+        train(torchqn.LBFGS([alone], **options), lambda: weights @ (alone - centre).square(), 1)
+    optimizer = torchqn.LBFGS([x], process_group=dist.group.WORLD, **options)
+    whole = x.full_tensor if is_sharded else lambda: x
+    train(optimizer, lambda: weights @ (whole() - centre).square(), 1)
+    torch.testing.assert_close(whole(), alone, rtol=0, atol=1e-9)
 
 
 def fewer_values_than_ranks(_):
@@ -390,7 +409,14 @@ def scenarios(ranks):
     found = {}
     saved = [
         (name, wrapping)
-        for name in ("LBFGS", "SSBroyden-limited", "SampledLBFGS", "krylov", "stochastic")
+        for name in (
+            "LBFGS",
+            "SSBroyden-limited",
+            "SampledLBFGS",
+            "krylov",
+            "bounded",
+            "stochastic",
+        )
         for wrapping in ("ddp", "fsdp")
     ]
     for name, wrapping in saved if ranks <= 3 else ():
@@ -403,7 +429,7 @@ def scenarios(ranks):
     if ranks == 4:
         return {
             f"{name}-hsdp": partial(follows_one_process, COMPACT[name], "hsdp")
-            for name in ("LBFGS", "SSBroyden-limited", "SampledLSR1")
+            for name in ("LBFGS", "SSBroyden-limited", "SampledLSR1", "bounded")
         }
     if ranks == 1:
         return found
@@ -433,6 +459,10 @@ def scenarios(ranks):
         )
         found[f"released-{wrapping}"] = partial(
             ranks_that_wait_in_the_wrappers_collective_are_released, wrapping, place
+        )
+    for is_sharded in (False, True):
+        found[f"bounds-{is_sharded=}"] = partial(
+            thousands_of_variables_meet_their_own_bounds, is_sharded
         )
     others = (
         a_replicated_dtensor_has_hessian_products,

@@ -101,10 +101,9 @@ def textbook_target(b, x, g, lower, upper):
     return cauchy.clamp(lower, upper)
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_the_first_trial_is_the_textbook_point(seed):
+@pytest.mark.parametrize(("seed", "size"), [*((seed, 80) for seed in range(6)), (0, 700)])
+def test_the_first_trial_is_the_textbook_point(seed, size):
     torch.manual_seed(seed)
-    size = 80
     matrix, pull = (
         positive_definite(torch.logspace(-1, 1, size)),
         3 * torch.randn(size, dtype=torch.float64),
@@ -121,6 +120,20 @@ def test_the_first_trial_is_the_textbook_point(seed):
             torch.testing.assert_close(
                 trials[1], textbook_target(b, origin, matrix @ origin - pull, -upper, upper)
             )
+
+
+def test_bounds_may_change_or_come_between_steps():
+    weights = torch.logspace(0, 2, 30, dtype=torch.float64)
+    x, upper = torch.zeros_like(weights, requires_grad=True), torch.full_like(weights, 2)
+    optimizer = torchqn.LBFGS([x], max_iter=3, history_size=5)
+    for bounds, history, most in ((None, 5, 2), ((0, upper), 5, 0.5), ((0, 0.25), 2, 0.25)):
+        optimizer.param_groups[0].update(bounds=bounds, history_size=history)
+        train(optimizer, lambda: weights @ (x - 1 / weights).square(), 1)
+        upper.numpy()[:] = most
+        train(optimizer, lambda: weights @ (x - 1 / weights).square(), 1 if bounds is None else 200)
+        if bounds is not None:
+            torch.testing.assert_close(x.detach(), (1 / weights).clamp(max=most), rtol=0, atol=1e-6)
+        upper.numpy()[:] = 2
 
 
 def test_bounds_for_each_parameter_and_each_group():
