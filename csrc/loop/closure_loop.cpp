@@ -3,6 +3,7 @@
 #include <ATen/record_function.h>
 
 #include "loop/evidence.h"
+#include "step/more_thuente.h"
 
 namespace torchqn::detail {
 
@@ -37,10 +38,10 @@ void ClosureLoop::configure(Config config) {
   stopping_.configure(config.stopping);
   rescue_.configure({.rule = LineSearch::StrongWolfe,
                      .rates = Rates({1.0}),
-                     .c1 = 1e-4,
-                     .c2 = 0.9,
+                     .c1 = kUsualC1,
+                     .c2 = kUsualC2,
                      .self_concordance = 0,
-                     .max_trials = 25});
+                     .max_trials = kUsualTrials});
 }
 
 Outcome ClosureLoop::run(Workspace& workspace, Method& method, Reporter& reporter) {

@@ -4,6 +4,8 @@
 #include <cmath>
 #include <cstdint>
 
+#include "ops/anywhere.h"
+
 namespace torchqn::detail {
 
 /// phi(step) - phi(0) and phi'(step), where phi is the objective along a line.
@@ -12,7 +14,9 @@ struct Sample {
   double value = 0;
   double slope = 0;
 
-  [[nodiscard]] bool is_finite() const { return std::isfinite(value) && std::isfinite(slope); }
+  [[nodiscard]] TORCHQN_ANYWHERE bool is_finite() const {
+    return std::isfinite(value) && std::isfinite(slope);
+  }
 };
 
 class LineFunction {
@@ -41,7 +45,7 @@ struct Search {
   /// Until a minimum is bracketed, each trial advances at most this many times as far as the last.
   double most_growth = kUsualGrowth;
 
-  [[nodiscard]] bool decreases_enough(const Sample& sample) const {
+  [[nodiscard]] TORCHQN_ANYWHERE bool decreases_enough(const Sample& sample) const {
     return sample.is_finite() && sample.value <= c1 * sample.step * slope;
   }
 };

@@ -1,12 +1,14 @@
-#include "step/more_thuente.h"
+// The interval of uncertainty of Moré and Thuente (1994), and the choice of the next trial in it.
+#pragma once
 
 #include <algorithm>
 #include <limits>
 #include <optional>
 #include <utility>
 
+#include "step/line_function.h"
+
 namespace torchqn::detail {
-namespace {
 
 // The paper's constants: how far a step must grow while no minimum is bracketed, and how much of
 // the bracket must be gone after two trials.
@@ -14,7 +16,7 @@ constexpr double kLeastGrowth = 1.1;
 constexpr double kShrinkage = 0.66;
 
 /// The local minimum of the cubic that matches two samples, if it has one.
-std::optional<double> cubic_minimum(const Sample& from, const Sample& to) {
+TORCHQN_ANYWHERE inline std::optional<double> cubic_minimum(const Sample& from, const Sample& to) {
   const double width = to.step - from.step;
   const double theta = (3 * (from.value - to.value) / width) + from.slope + to.slope;
   // Scaled, because the squares of large slopes overflow.
@@ -29,26 +31,26 @@ std::optional<double> cubic_minimum(const Sample& from, const Sample& to) {
 }
 
 /// The minimum of the parabola with both values and the slope of `from`.
-double quadratic_minimum(const Sample& from, const Sample& to) {
+TORCHQN_ANYWHERE inline double quadratic_minimum(const Sample& from, const Sample& to) {
   const double width = to.step - from.step;
   return from.step + (width * from.slope / (2 * (from.slope + ((from.value - to.value) / width))));
 }
 
 /// Where the line through the two slopes is zero.
-double secant_minimum(const Sample& from, const Sample& to) {
+TORCHQN_ANYWHERE inline double secant_minimum(const Sample& from, const Sample& to) {
   return from.step + ((to.step - from.step) * from.slope / (from.slope - to.slope));
 }
 
-double nearer(double target, double a, double b) {
+TORCHQN_ANYWHERE inline double nearer(double target, double a, double b) {
   return std::abs(a - target) < std::abs(b - target) ? a : b;
 }
 
-double farther(double target, double a, double b) {
+TORCHQN_ANYWHERE inline double farther(double target, double a, double b) {
   return std::abs(a - target) > std::abs(b - target) ? a : b;
 }
 
 /// The sample of phi(t) - slope * t.
-Sample tilted(const Sample& sample, double slope) {
+TORCHQN_ANYWHERE inline Sample tilted(const Sample& sample, double slope) {
   return {.step = sample.step,
           .value = sample.value - (slope * sample.step),
           .slope = sample.slope - slope};
@@ -57,13 +59,14 @@ Sample tilted(const Sample& sample, double slope) {
 /// The interval that the search narrows. The function falls from `best_` towards `other_`.
 class Interval {
  public:
-  explicit Interval(const Search& search)
+  Interval() = default;
+  TORCHQN_ANYWHERE explicit Interval(const Search& search)
       : best_{.slope = search.slope}, other_(best_), most_growth_(search.most_growth) {}
 
-  [[nodiscard]] const Sample& best() const { return best_; }
+  [[nodiscard]] TORCHQN_ANYWHERE const Sample& best() const { return best_; }
 
   /// Takes in a trial, judged on phi(t) - tilt * t, and returns the next step.
-  double update(const Sample& trial, double tilt) {
+  TORCHQN_ANYWHERE double update(const Sample& trial, double tilt) {
     if (!trial.is_finite()) {
       other_ = trial;
       is_bracketed_ = true;
@@ -93,7 +96,7 @@ class Interval {
   }
 
   /// False once the ends of the bracket have met, to rounding.
-  [[nodiscard]] bool contains(double step) const {
+  [[nodiscard]] TORCHQN_ANYWHERE bool contains(double step) const {
     return is_bracketed_ ? std::min(best_.step, other_.step) < step &&
                                step < std::max(best_.step, other_.step)
                          : step > best_.step;
@@ -101,7 +104,8 @@ class Interval {
 
  private:
   /// The four cases of the paper's section 4.
-  [[nodiscard]] double choose(const Sample& best, const Sample& last, const Sample& other) const {
+  [[nodiscard]] TORCHQN_ANYWHERE double choose(const Sample& best, const Sample& last,
+                                               const Sample& other) const {
     const std::optional<double> cubic = cubic_minimum(best, last);
     if (last.value > best.value) {
       const double quadratic = quadratic_minimum(best, last);
@@ -130,41 +134,17 @@ class Interval {
 
   /// Not in the paper: after a trial whose value is enormous, interpolation would put the next one
   /// so close to the best that the two could not be told apart.
-  static double kept_off(double best, double step, double last) {
+  TORCHQN_ANYWHERE static double kept_off(double best, double step, double last) {
     constexpr double kClosest = 1e-6;
     return farther(best, step, best + (kClosest * (last - best)));
   }
 
   Sample best_;
   Sample other_;
-  double most_growth_;
+  double most_growth_ = 0;
   bool is_bracketed_ = false;
   double width_ = std::numeric_limits<double>::infinity();
   double earlier_width_ = std::numeric_limits<double>::infinity();
 };
-
-}  // namespace
-
-bool more_thuente(LineFunction& line, const Search& search, CurvatureCondition curvature) {
-  const double least_fall = search.c1 * search.slope;
-  const double flat = -curvature.c2 * search.slope;
-  Interval interval(search);
-  // Until a trial has fallen enough and is rising, those that have not fallen enough are judged on
-  // their distance from the Armijo line, which steers the search below that line.
-  bool is_first_stage = true;
-  double step = std::min(search.first_step, search.longest_step);
-  while (line.can_continue() && interval.contains(step)) {
-    const Sample trial = line.evaluate(step);
-    const bool has_fallen = search.decreases_enough(trial);
-    const bool is_flat = trial.slope >= -flat && (!curvature.is_strong || trial.slope <= flat);
-    if (has_fallen && (is_flat || (step == search.longest_step && trial.slope < 0))) {
-      return true;
-    }
-    is_first_stage = is_first_stage && !(has_fallen && trial.slope >= 0);
-    const bool is_tilted = is_first_stage && !has_fallen && trial.value <= interval.best().value;
-    step = std::min(interval.update(trial, is_tilted ? least_fall : 0), search.longest_step);
-  }
-  return false;
-}
 
 }  // namespace torchqn::detail
