@@ -44,18 +44,9 @@ Direction steepest_descent(Workspace& workspace, const Point& origin, Length len
 
 double blind_length(Workspace& workspace, const Point& origin, const Tensor& gradient,
                     const Summary& summary) {
-  const Layout& layout = workspace.objective.layout();
-  // As the largest move of any entry: half of torch's, or of the largest parameter if that is less.
-  // The domain of a scale or a rate ends at zero, and a search can lengthen a short trial.
   const double sum = workspace.space.sum_of_magnitudes(gradient, workspace.trial.x);
-  double move = summary.largest() * std::min(1.0, 1 / sum);
-  move = (origin.magnitude > 0 ? std::min(move, origin.magnitude) : move) / 2;
-  // But far enough to show some curvature. With a smaller gradient than this, torch does not move.
-  constexpr double kLeastOfTorch = 3e-5;
-  constexpr double kRoundings = 64;
-  const double root = std::sqrt(layout.epsilon());
-  move = std::max({move, std::min(root, kLeastOfTorch),
-                   std::min(root, kRoundings * layout.epsilon()) * origin.magnitude});
+  const double move =
+      blind_move(summary.largest(), sum, origin.magnitude, workspace.objective.layout().epsilon());
   return move * (summary.norm() / summary.largest());
 }
 

@@ -5,6 +5,7 @@
 #include <limits>
 #include <optional>
 
+#include "model/safeguards.h"
 #include "objective/workspace.h"
 
 namespace torchqn::detail {
@@ -114,13 +115,6 @@ double blind_length(Workspace& workspace, const Point& origin, const Tensor& gra
 
 /// The threshold of the cautious pair tests (Berahas, Jahani, Richtárik and Takáč 2022).
 constexpr double kCaution = 1e-8;
-
-/// Whether s'y is positive beyond doubt. It is measured against s'g, the other product that it is
-/// the difference of, which makes the test independent of the scaling of the parameters.
-inline bool has_curvature(double sy, double yy, double sg) {
-  return std::isfinite(sy) && std::isnormal(yy) &&
-         sy > std::numeric_limits<double>::epsilon() * std::abs(sg) && std::isnormal(sy / yy);
-}
 
 Spectrum spectrum_of(const std::vector<double>& eigenvalues);
 

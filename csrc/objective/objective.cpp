@@ -6,6 +6,7 @@
 
 #include "distributed/shared_outcome.h"
 #include "objective/autograd_graph.h"
+#include "objective/loss_noise.h"
 #include "ops/box_ops.h"
 
 namespace torchqn::detail {
@@ -263,17 +264,13 @@ void Objective::restore(const Point& point) {
 // A loss is a sum of many rounded terms, so it is good to a few units in its last place at best.
 // A Python float says nothing of the precision behind it, hence the vectors' epsilon as a floor.
 double Objective::noise(const Point& point) const {
-  constexpr double kUnitsInLastPlace = 4;
-  // The residuals of a good fit cancel several more digits. float64 can spare them, and allowing
-  // for that solves four more of the NIST runs.
-  constexpr double kLeastNoise = 1e-12;
   const double epsilon = std::max(loss_epsilon_, epsilon_of(space_.dtype()));
   const double size = std::max(std::abs(point.loss), std::abs(point.value));
   // Under a master copy, the loss is also that of a rounded point.
   const double displaced = layout_.has_master_copy()
                                ? layout_.epsilon() * point.magnitude * point.summary.norm() / 2
                                : 0;
-  return (std::max(kUnitsInLastPlace * epsilon, kLeastNoise) * size) + displaced;
+  return loss_noise(size, epsilon) + displaced;
 }
 
 }  // namespace torchqn::detail

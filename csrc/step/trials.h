@@ -1,23 +1,21 @@
 #pragma once
 
-#include <torchqn/report.h>
-
-#include <limits>
-
 #include "objective/workspace.h"
-#include "step/line_function.h"
+#include "step/trial_judge.h"
 
 namespace torchqn::detail {
 
 /// The trial points of one attempt to leave an origin. It evaluates them along the workspace's
-/// direction, sees through the rounding of the loss, and can say why none was any good.
+/// direction, and has them judged.
 class Trials final : public LineFunction {
  public:
   Trials(Workspace& workspace, const Point& origin, int64_t most)
       : workspace_(workspace),
         origin_(origin),
         left_(most),
-        noise_(workspace.objective.noise(origin)) {}
+        judge_({.noise = workspace.objective.noise(origin),
+                .magnitude = origin.magnitude,
+                .epsilon = workspace.objective.layout().epsilon()}) {}
 
   /// Starts on a new direction, along which the origin has this slope.
   void aim(double slope);
@@ -36,34 +34,17 @@ class Trials final : public LineFunction {
   [[nodiscard]] Status diagnosis() const;
 
  private:
-  /// One contradiction may be a trial that has jumped over a hill.
-  [[nodiscard]] bool contradicts_gradient() const { return contradictions_ >= 2; }
-  void weigh_evidence(const Sample& sample, bool is_hidden);
-
   Workspace& workspace_;
   const Point& origin_;
   int64_t left_;
-  double noise_;
-  double slope_ = 0;
+  TrialJudge judge_;
   Sample last_;
 
   Tensor* best_gradient_ = nullptr;
   double c1_ = 0;
-  Sample best_;
   /// The scalars of the best trial.
   Point best_point_;
   bool last_is_best_ = false;
-
-  bool has_tried_ = false;
-  bool saw_non_finite_ = false;
-  bool saw_finite_move_ = false;
-  /// Trials in a row at which the loss rose or stood still, though the slopes at both ends promised
-  /// a fall.
-  int contradictions_ = 0;
-  /// A trial was too close to the origin for the loss to tell them apart.
-  bool reached_rounding_ = false;
-  bool is_exhausted_ = false;
-  double largest_change_ = 0;
 };
 
 }  // namespace torchqn::detail
