@@ -3,32 +3,18 @@
 #include <ATen/record_function.h>
 
 #include "loop/evidence.h"
+#include "loop/examination.h"
 #include "step/more_thuente.h"
 
 namespace torchqn::detail {
 
 namespace {
 
-/// The loss, as a share, that a first-order test may leave where an examination finds nothing.
-constexpr double kFirstOrderShare = 1e-5;
-
 /// From the current point, through `origin`, to the trial point.
-Stopping::Progress progress_of(const Workspace& workspace, const Point& origin,
-                               const Attempt& attempt) {
-  const double first_slope = attempt.step * attempt.slope;
-  const double last_slope = attempt.step * workspace.trial.summary.dot();
-  // The loss can stand still by chance, or while a master copy moves, and the slopes then tell.
-  const double change =
-      std::max(std::abs(attempt.decrease), std::abs(first_slope + last_slope) / 2) +
-      std::abs(workspace.current.value - origin.value);
-  const double to_minimum = last_slope > first_slope
-                                ? first_slope / (last_slope - first_slope) * first_slope / 2
-                                : std::numeric_limits<double>::infinity();
-  return {.loss_change = change,
-          .possible_change = std::max(change, to_minimum),
-          .parameter_change =
-              workspace.trial.change + (&origin == &workspace.current ? 0 : origin.change),
-          .is_monotone = true};
+Progress progress_of(const Workspace& workspace, const Point& origin, const Attempt& attempt) {
+  return {attempt.step * attempt.slope, attempt.step * workspace.trial.summary.dot(),
+          attempt.decrease, workspace.current.value - origin.value,
+          workspace.trial.change + (&origin == &workspace.current ? 0 : origin.change)};
 }
 
 }  // namespace
@@ -82,7 +68,7 @@ Outcome ClosureLoop::start_and_iterate(Workspace& workspace, Method& method,
   if (!objective.last_call().has_gradients) {
     return {Status::Stopped, Cause::NoGradient};
   }
-  stopping_.begin(workspace.current);
+  stopping_.begin(objective, workspace.current);
   if (method.inputs.rates.largest() == 0) {
     return stopping_.verdict(workspace.current).value_or(Status::MaxIter);
   }
@@ -110,7 +96,7 @@ Outcome ClosureLoop::start_and_iterate(Workspace& workspace, Method& method,
 }
 
 std::optional<Outcome> ClosureLoop::iterate(Workspace& workspace, Method& method) {
-  if (stopping_.is_due()) {
+  if (stopping_.tests().is_due()) {
     const std::optional<Outcome> outcome = examine(workspace, method, Status::PrecisionLimit);
     // A method that is only slow goes on, unless the examination has settled the matter.
     if (!outcome || stopping_.stage() != Stopping::Stage::Running) {
@@ -132,7 +118,7 @@ std::optional<Outcome> ClosureLoop::iterate(Workspace& workspace, Method& method
        .on_rejection = [&] { method.pairs->after_rejection(workspace, model, origin); }});
   if (!first.failure) {
     accept(workspace, method, origin, first);
-    if (stopping_.is_due()) {
+    if (stopping_.tests().is_due()) {
       draw_again(workspace);
     }
     return std::nullopt;
@@ -165,35 +151,6 @@ std::optional<Outcome> ClosureLoop::iterate(Workspace& workspace, Method& method
   return std::nullopt;
 }
 
-bool ClosureLoop::is_minimum(const Workspace& workspace, const Examination& examination,
-                             Status failure) const {
-  const Objective& objective = workspace.objective;
-  const Point& point = workspace.current;
-  const bool is_resolved = examination.finding() == Examination::Finding::Resolved;
-  const double negligible = stopping_.negligible_decrease(point);
-  if (!stopping_.has_default_change_test()) {
-    return (is_resolved ? examination.decrease() : examination.gain()) < negligible;
-  }
-  if (is_resolved &&
-      examination.decrease() <= negligible + objective.noise(point) + examination.rounding()) {
-    return true;
-  }
-  // The other evidence takes the gradient's word, which a failed search has put in doubt.
-  if (failure != Status::PrecisionLimit) {
-    return false;
-  }
-  constexpr double kRoundings = 16;
-  constexpr double kLeastShare = 1e-12;
-  const double share = std::max(kRoundings * objective.layout().epsilon(), kLeastShare);
-  // The noise of narrow parameters grows with the gradient, and must not excuse it.
-  const double size = std::abs(point.value);
-  const double allowed = (kFirstOrderShare * std::min(1.0, size)) +
-                         std::min(objective.noise(point), kFirstOrderShare * size);
-  return stopping_.is_vanishing(point.value) ||
-         is_zero_within(objective, point, share, std::numeric_limits<double>::infinity()) ||
-         examination.gain() <= allowed;
-}
-
 std::optional<Outcome> ClosureLoop::examine(Workspace& workspace, Method& method, Status failure) {
   using enum Stopping::Stage;
   if (failure == Status::MaxEval || failure == Status::NonFinite) {
@@ -212,10 +169,10 @@ std::optional<Outcome> ClosureLoop::examine(Workspace& workspace, Method& method
   Examination examination(workspace,
                           can_wait ? std::numeric_limits<int64_t>::max() : left - (left / 4));
 
-  const double visible = stopping_.negligible_decrease(point) + objective.noise(point);
-  const bool is_resolved = examination.finding() == Examination::Finding::Resolved;
+  const Findings findings = examination.findings();
+  const Standing standing = standing_of(objective, point);
   // Whoever asks for a fixed step gets no other.
-  if (method.step->is_monotone() && (!is_resolved || examination.decrease() > visible)) {
+  if (method.step->is_monotone() && stopping_.tests().is_worth_a_search(standing, findings)) {
     const Attempt attempt =
         rescue_.attempt(workspace, examination,
                         {.origin = point,
@@ -224,23 +181,14 @@ std::optional<Outcome> ClosureLoop::examine(Workspace& workspace, Method& method
     if (attempt.failure == Status::MaxEval && can_wait) {
       return Status::MaxEval;
     }
-    if (!attempt.failure &&
-        workspace.trial.value < std::min(point.value, stopping_.lowest_value()) - visible) {
+    if (!attempt.failure && stopping_.tests().is_rescued(standing, workspace.trial.value)) {
       stopping_.resume_at(point);
       accept(workspace, method, workspace.current, attempt);
       return std::nullopt;
     }
   }
 
-  if (is_minimum(workspace, examination, failure)) {
-    stopping_.enter(Converged);
-  } else if (is_slow) {
-    stopping_.enter(Running);
-  } else if (failure == Status::PrecisionLimit) {
-    const bool is_kink = examination.finding() == Examination::Finding::Kink;
-    const Stopping::Stage unresolved = is_kink ? AtKink : IllConditioned;
-    stopping_.enter(is_resolved ? AtPrecision : unresolved);
-  }
+  stopping_.conclude(objective, point, findings, failure);
   // A failed search may be the closure's fault and pass, so it does not end the run.
   return stopping_.verdict(point).value_or(failure);
 }
@@ -282,14 +230,13 @@ void ClosureLoop::accept(Workspace& workspace, Method& method, Point& origin,
   RECORD_USER_SCOPE("torchqn::update");
   Objective& objective = workspace.objective;
   const bool looked_ahead = &origin != &workspace.current;
-  Stopping::Progress progress = progress_of(workspace, origin, attempt);
+  Progress progress = progress_of(workspace, origin, attempt);
   progress.is_monotone =
       method.step->is_monotone() && (!method.look_ahead || method.look_ahead->is_monotone());
   const Point& next = workspace.trial;
   const double curvature = attempt.step * (next.summary.dot() - attempt.slope);
-  progress.is_stationary =
-      stopping_.has_small_gradient(next) &&
-      (stopping_.is_vanishing(next.value) || is_stationary(objective, next, origin, curvature));
+  progress.is_stationary = stopping_.tests().is_stationary(
+      standing_of(objective, next), Evidence(objective, next, &origin), curvature);
 
   objective.accept();
   std::swap(workspace.current, workspace.trial);

@@ -1,6 +1,5 @@
 #pragma once
 
-#include "loop/examination.h"
 #include "loop/method.h"
 #include "loop/stopping.h"
 #include "step/line_step.h"
@@ -28,9 +27,6 @@ class ClosureLoop final : public Loop {
   /// These two return an outcome if no iteration could be made.
   std::optional<Outcome> iterate(Workspace& workspace, Method& method);
   std::optional<Outcome> examine(Workspace& workspace, Method& method, Status failure);
-  /// Whether the examined point is as low as the tolerance or the precision can tell.
-  [[nodiscard]] bool is_minimum(const Workspace& workspace, const Examination& examination,
-                                Status failure) const;
   bool draw_again(Workspace& workspace);
   void accept(Workspace& workspace, Method& method, Point& origin, const Attempt& attempt);
 

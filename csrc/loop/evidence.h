@@ -4,23 +4,25 @@
 
 namespace torchqn::detail {
 
-// A gradient is small or large only beside the loss and the parameters. These tests take passes
-// over the vectors, and no evaluation.
+/// The measures of a point's gradient that StoppingTests asks for. They take passes over the
+/// vectors, and no evaluation.
+class Evidence {
+ public:
+  /// `previous` is where the step to the point began. Only `inertia` needs it.
+  Evidence(const Objective& objective, const Point& point, const Point* previous = nullptr)
+      : objective_(objective), point_(point), previous_(previous) {}
 
-/// The gradient, less the entries that a bound blocks.
-Tensor free_gradient(const Objective& objective, const Point& point);
+  /// The gradient, less the entries that a bound blocks.
+  [[nodiscard]] Tensor free_gradient() const;
 
-/// max |g_i| max(|x_i|, 1): what the loss would gain, to first order, if one parameter changed by
-/// its own size. Over the loss it is the relative gradient of Dennis and Schnabel (1983).
-double first_order_gain(const Objective& objective, const Point& point);
+  [[nodiscard]] double first_order_gain() const;
+  [[nodiscard]] bool is_zero_within(double share, double most_size) const;
+  [[nodiscard]] double inertia() const;
 
-/// Whether moving each parameter by `share` of its size, or of `most_size` if that is less, would
-/// take the loss to zero. Of a loss that cannot be negative, nothing is then left.
-bool is_zero_within(const Objective& objective, const Point& point, double share, double most_size);
-
-/// Whether a small gradient shows `point` to be stationary. `previous` is where the last step
-/// began, and `curvature` is that step's s'y.
-bool is_stationary(const Objective& objective, const Point& point, const Point& previous,
-                   double curvature);
+ private:
+  const Objective& objective_;
+  const Point& point_;
+  const Point* previous_;
+};
 
 }  // namespace torchqn::detail

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "loop/findings.h"
 #include "model/model.h"
 
 namespace torchqn::detail {
@@ -12,23 +13,11 @@ namespace torchqn::detail {
 /// lives.
 class Examination final : public Model {
  public:
-  enum class Finding : std::uint8_t {
-    Resolved,  ///< The step accounts for the gradient, so `decrease` is all that there is to gain.
-    Unresolved,  ///< Some of the gradient is left, where the curvature is negative or too slight.
-    Kink,        ///< The gradient jumps near the point.
-  };
-
   /// Examines the workspace's current point. It stops early rather than pass `most_evaluations`.
   Examination(Workspace& workspace, int64_t most_evaluations);
 
-  [[nodiscard]] Finding finding() const { return finding_; }
-  /// What the step promises.
-  [[nodiscard]] double decrease() const { return decrease_; }
-  /// What the loss would gain, to first order, if one entry changed by its natural size or by 1.
-  /// At a kink it is that of the best mixture of the gradients around.
-  [[nodiscard]] double gain() const;
-  /// How much of the loss is explained by the rounding of the parameters.
-  [[nodiscard]] double rounding() const;
+  /// At a kink the gain is that of the best mixture of the gradients around.
+  [[nodiscard]] Findings findings() const;
 
   [[nodiscard]] bool is_empty() const override { return false; }
   Direction direction(Workspace& workspace, const Point& origin) override;
@@ -49,21 +38,13 @@ class Examination final : public Model {
   Workspace& workspace_;
   const VectorSpace& space_;
   const Point& point_;
-  /// The relative size of a probe.
-  double fineness_;
-  /// Moving one entry by its width changes the loss, at second order, by about the energy.
+  Inquiry inquiry_;
+  /// Each entry's scale, as the length of a probe.
   Tensor widths_;
-  double energy_ = 0;
-  /// The sum of each entry's curvature times its square.
-  double stiffness_ = 0;
-
   Tensor step_;
-  double step_in_widths_ = 0;
-  double decrease_ = 0;
   /// How far each entry of the gradient jumps at a kink, in units of the widths and the energy.
   Tensor jumps_;
   double gain_at_kink_ = std::numeric_limits<double>::infinity();
-  Finding finding_ = Finding::Unresolved;
 };
 
 }  // namespace torchqn::detail

@@ -31,7 +31,7 @@ enum class Cause : std::uint8_t { None, Kink, Scaling, NoGradient, SmallBudget }
 /// How a step ends.
 struct Outcome {
   // NOLINTNEXTLINE(*-explicit-constructor, *-explicit-conversions): most have no known cause
-  Outcome(Status status, Cause cause = Cause::None) : status(status), cause(cause) {}
+  constexpr Outcome(Status status, Cause cause = Cause::None) : status(status), cause(cause) {}
 
   /// Whether more calls of step() are unlikely to help, and the user may not notice.
   [[nodiscard]] bool needs_warning() const {

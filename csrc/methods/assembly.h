@@ -17,8 +17,8 @@ void use_closure_loop(Method& method, const IterativeOptions<Options>& options) 
   method.use<ClosureLoop>(
       {.max_iter = options.max_iter(),
        .max_step = options.max_step().value_or(std::numeric_limits<double>::infinity()),
-       .stopping = {.tolerance_grad = options.tolerance_grad(),
-                    .tolerance_change = options.tolerance_change(),
+       .stopping = {.tolerances = {.gradient = options.tolerance_grad(),
+                                   .change = options.tolerance_change()},
                     .digest = method.inputs.digest}});
 }
 
