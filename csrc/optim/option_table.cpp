@@ -107,28 +107,32 @@ c10::IValue normalize_name(Names names, const Option& option, const c10::IValue&
   TORCH_CHECK_VALUE(false, option.name, " must be one of ", choices, "; got ", describe(value));
 }
 
-const Option* OptionTable::find(std::string_view name) const {
+const Option* OptionList::find(std::string_view name) const {
   const auto found =
       std::ranges::find_if(table_, [&](const Option& option) { return option.name == name; });
   return found == table_.end() ? nullptr : &*found;
 }
 
-void OptionTable::assign(size_t index, const c10::IValue& value) {
+void OptionList::assign(size_t index, const c10::IValue& value) {
   Option& option = table_.at(index);
   option.value = option.normalize(option, value);
   option.is_set = true;
 }
 
-void OptionTable::redefine(std::string_view name, c10::IValue initial) {
+void OptionList::redefine(std::string_view name, c10::IValue initial) {
   table_.at(find(name) - table_.data()).value = std::move(initial);
 }
 
-void OptionTable::inherit(const OptionTable& defaults) {
+void OptionList::inherit_values(const OptionList& defaults) {
   for (size_t i = 0; i < table_.size(); ++i) {
     if (!table_[i].is_set) {
       table_[i] = defaults.table_[i];
     }
   }
+}
+
+void OptionTable::inherit(const OptionTable& defaults) {
+  inherit_values(defaults);
   const auto fill = [](auto& own, const auto& inherited) { own = own ? own : inherited; };
   fill(attachments_.callback, defaults.attachments_.callback);
   fill(attachments_.grad_scaler, defaults.attachments_.grad_scaler);

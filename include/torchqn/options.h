@@ -86,15 +86,8 @@ class CommonOptions : public OptionTable {
   /// Calls `function(const Report&)` after each iteration. If it returns true, the step stops.
   template <class Function>
   Self& callback(Function function) {
-    if constexpr (std::is_void_v<std::invoke_result_t<Function, const Report&>>) {
-      return callback([function = std::move(function)](const Report& report) mutable {
-        function(report);
-        return false;
-      });
-    } else {
-      attachments().callback = std::move(function);
-      return static_cast<Self&>(*this);
-    }
+    attachments().callback = as_callback<Report>(std::move(function));
+    return static_cast<Self&>(*this);
   }
 
   /// Averages the loss and its derivatives over the ranks of a `c10d::ProcessGroup` or a

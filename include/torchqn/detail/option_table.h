@@ -139,6 +139,19 @@ struct Codec<Enum> {
 /// A value as an error message shows it.
 TORCHQN_API std::string describe(const c10::IValue& value);
 
+/// A callback that says whether to stop, from one that may return nothing.
+template <class Argument, class Function>
+std::function<bool(const Argument&)> as_callback(Function function) {
+  if constexpr (std::is_void_v<std::invoke_result_t<Function, const Argument&>>) {
+    return [function = std::move(function)](const Argument& argument) mutable {
+      function(argument);
+      return false;
+    };
+  } else {
+    return function;
+  }
+}
+
 /// What an optimizer works with but does not save.
 struct Attachments {
   std::function<bool(const Report&)> callback;
@@ -148,26 +161,13 @@ struct Attachments {
   std::optional<bool> reduce_gradients;
 };
 
-/// The base of every options class.
-class TORCHQN_API OptionTable : public torch::optim::OptimizerOptions {
+/// The options that a class has declared with TORCHQN_OPTION.
+class TORCHQN_API OptionList {
  public:
-  /// The name of the optimizer that these options are for.
-  [[nodiscard]] virtual const char* optimizer_name() const = 0;
-
-  /// Picks and configures the optimizer's parts. It runs at every step.
-  virtual void assemble(Method& method) const = 0;
-
   [[nodiscard]] const std::vector<Option>& table() const { return table_; }
   /// Null if there is no option of that name.
   [[nodiscard]] const Option* find(std::string_view name) const;
   void assign(size_t index, const c10::IValue& value);
-
-  [[nodiscard]] const Attachments& attachments() const { return attachments_; }
-  Attachments& attachments() { return attachments_; }
-
-  /// Takes from `defaults` whatever has not been set here.
-  void inherit(const OptionTable& defaults);
-  [[nodiscard]] std::unique_ptr<OptionTable> copy() const;
 
  protected:
   template <class T>
@@ -181,9 +181,29 @@ class TORCHQN_API OptionTable : public torch::optim::OptimizerOptions {
 
   /// Gives a shared option another default in one class.
   void redefine(std::string_view name, c10::IValue initial);
+  void inherit_values(const OptionList& defaults);
 
  private:
   std::vector<Option> table_;
+};
+
+/// The base of every optimizer's options.
+class TORCHQN_API OptionTable : public torch::optim::OptimizerOptions, public OptionList {
+ public:
+  /// The name of the optimizer that these options are for.
+  [[nodiscard]] virtual const char* optimizer_name() const = 0;
+
+  /// Picks and configures the optimizer's parts. It runs at every step.
+  virtual void assemble(Method& method) const = 0;
+
+  [[nodiscard]] const Attachments& attachments() const { return attachments_; }
+  Attachments& attachments() { return attachments_; }
+
+  /// Takes from `defaults` whatever has not been set here.
+  void inherit(const OptionTable& defaults);
+  [[nodiscard]] std::unique_ptr<OptionTable> copy() const;
+
+ private:
   Attachments attachments_;
 };
 
