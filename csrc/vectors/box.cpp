@@ -94,6 +94,21 @@ bool are_same_numbers(const c10::IValue& a, const c10::IValue& b) {
 
 }  // namespace
 
+Tensor is_box(const Tensor& lower, const Tensor& upper) {
+  return ((lower <= upper) & (lower < kInfinity) & (upper > -kInfinity)).all();
+}
+
+std::pair<Tensor, Tensor> box_in(at::ScalarType dtype, const Tensor& lower, const Tensor& upper) {
+  if (dtype == lower.scalar_type()) {
+    return {lower, upper};
+  }
+  const Tensor inner_lower = rounded_inward(lower, dtype, kLower);
+  const Tensor inner_upper = rounded_inward(upper, dtype, kUpper);
+  const Tensor is_empty = inner_lower > inner_upper;
+  return {at::where(is_empty, lower.to(dtype), inner_lower),
+          at::where(is_empty, lower.to(dtype), inner_upper)};
+}
+
 Box::Box(const Layout& layout, FlatParameters& parameters, const std::vector<c10::IValue>& bounds)
     : given_(bounds) {
   std::vector<Tensor> lowers;
@@ -104,23 +119,12 @@ Box::Box(const Layout& layout, FlatParameters& parameters, const std::vector<c10
     const c10::IValue& own = bounds[layout.listed()[parameter.position].group];
     const Tensor lower = exact_bound(layout, parameter, own, kLower);
     const Tensor upper = exact_bound(layout, parameter, own, kUpper);
-    validity.push_back(((lower <= upper) & (lower < kInfinity) & (upper > -kInfinity)).all());
+    validity.push_back(is_box(lower, upper));
     all_valid = all_valid & validity.back();
-
-    const at::ScalarType dtype = c10::toRealValueType(parameter.tensor.scalar_type());
-    if (dtype == lower.scalar_type()) {
-      lowers.push_back(own_part(layout, parameter, lower));
-      uppers.push_back(own_part(layout, parameter, upper));
-      continue;
-    }
-    const Tensor inner_lower = rounded_inward(lower, dtype, kLower);
-    const Tensor inner_upper = rounded_inward(upper, dtype, kUpper);
-    // A box that holds no value of the dtype fixes the parameter at the nearest one.
-    const Tensor is_empty = inner_lower > inner_upper;
-    lowers.push_back(
-        own_part(layout, parameter, at::where(is_empty, lower.to(dtype), inner_lower)));
-    uppers.push_back(
-        own_part(layout, parameter, at::where(is_empty, lower.to(dtype), inner_upper)));
+    const auto [least, most] =
+        box_in(c10::toRealValueType(parameter.tensor.scalar_type()), lower, upper);
+    lowers.push_back(own_part(layout, parameter, least));
+    uppers.push_back(own_part(layout, parameter, most));
   }
   for (size_t i = all_valid.item<bool>() ? validity.size() : 0; i < validity.size(); ++i) {
     TORCH_CHECK_VALUE(validity[i].item<bool>(), "bounds: parameter ",

@@ -2,11 +2,18 @@
 
 #include <ATen/core/ivalue.h>
 
+#include <utility>
 #include <vector>
 
 #include "vectors/flat_parameters.h"
 
 namespace torchqn::detail {
+
+/// Whether there is a finite value between each pair of bounds, as a tensor of one bool.
+Tensor is_box(const Tensor& lower, const Tensor& upper);
+
+/// The bounds, rounded inwards to a dtype. A box that holds no value of it becomes the nearest one.
+std::pair<Tensor, Tensor> box_in(at::ScalarType dtype, const Tensor& lower, const Tensor& upper);
 
 /// Bounds as two flat vectors, with infinities where there are none.
 class Box {
