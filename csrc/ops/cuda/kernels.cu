@@ -1,36 +1,11 @@
-#include <cuda_runtime.h>
-
 #include "ops/cuda/grids.cuh"
+#include "ops/cuda/stream_launch.cuh"
 
 namespace torchqn::ops::cuda {
-namespace {
-
-struct StreamLaunch {
-  template <class... Parameters, class... Arguments>
-  void operator()(void (*kernel)(Parameters...), int64_t blocks,
-                  const Arguments&... arguments) const {
-    if (blocks == 0 || *status != cudaSuccess) {
-      return;
-    }
-    if (blocks > INT32_MAX) {
-      *status = cudaErrorInvalidConfiguration;
-      return;
-    }
-    kernel<<<static_cast<unsigned>(blocks), kThreads, 0, stream>>>(arguments...);
-    *status = cudaGetLastError();
-  }
-
-  cudaStream_t stream;
-  cudaError_t* status;
-};
-
-}  // namespace
 
 template <class Pass>
 const char* enqueue(const Pass& pass, const Outputs& outputs, void* stream) {
-  cudaError_t status = cudaSuccess;
-  launch_pass(StreamLaunch{static_cast<cudaStream_t>(stream), &status}, pass, outputs);
-  return status == cudaSuccess ? nullptr : cudaGetErrorString(status);
+  return launch_on(stream, [&](const StreamLaunch& launch) { launch_pass(launch, pass, outputs); });
 }
 
 template const char* enqueue(const GatherPass&, const Outputs&, void*);
