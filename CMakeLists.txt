@@ -50,8 +50,8 @@ if(TORCHQN_UNITY)
   file(GLOB_RECURSE other_headers include/*.h csrc/*.h)
   list(REMOVE_ITEM other_headers ${operator_headers})
   torchqn_unit(optim "${other_headers}" csrc/methods csrc/optim csrc/checkpoint csrc/loop)
+  torchqn_unit(objective "${other_headers}" csrc/batch csrc/objective csrc/vectors csrc/distributed)
   torchqn_unit(model "${other_headers}" csrc/pairs csrc/step csrc/model)
-  torchqn_unit(objective "${other_headers}" csrc/objective csrc/vectors csrc/distributed)
   torchqn_unit(ops "${operator_headers}" csrc/ops)
 endif()
 # Loops over hundreds of numbers, which -O2 leaves scalar. They include nothing of torch's.
@@ -73,12 +73,16 @@ find_package(OpenMP COMPONENTS CXX)
 file(GLOB torch_openmp "${torchqn_torch_root}/lib/libgomp*.so*")
 if(OpenMP_CXX_FOUND AND (CMAKE_CXX_COMPILER_ID STREQUAL "GNU" OR NOT torch_openmp))
   separate_arguments(openmp_flags NATIVE_COMMAND "${OpenMP_CXX_FLAGS}")
-  set_source_files_properties(csrc/ops/cpu/backend.cpp PROPERTIES COMPILE_OPTIONS "${openmp_flags}"
-                                                                  SKIP_PRECOMPILE_HEADERS ON)
+  set_source_files_properties(
+    csrc/batch/engine.cpp csrc/ops/cpu/backend.cpp
+    PROPERTIES COMPILE_OPTIONS "${openmp_flags}" SKIP_PRECOMPILE_HEADERS ON SKIP_UNITY_BUILD_INCLUSION ON)
   target_link_libraries(torchqn_internal INTERFACE "$<IF:$<BOOL:${torch_openmp}>,${torch_openmp},${OpenMP_CXX_LIBRARIES}>")
 else()
   message(WARNING "torchqn: this compiler cannot use torch's OpenMP, so the CPU kernels will run on one thread")
 endif()
+
+# So that a batch has the same bits as the CUDA kernel's source on any processor, which is tested.
+set_property(SOURCE csrc/batch/engine.cpp APPEND PROPERTY COMPILE_OPTIONS -ffp-contract=off)
 
 set_source_files_properties(
   csrc/optim/build_info.cpp

@@ -14,6 +14,7 @@ LAYERS = (
     "methods",
     "optim",
     "checkpoint",
+    "batch",
     "loop",
     "pairs",
     "step",

@@ -47,8 +47,8 @@ include(${CMAKE_CURRENT_LIST_DIR}/CudaArchitectures.cmake)
 torchqn_choose_architectures(architectures torchqn_cuda_architectures)
 message(STATUS "torchqn: CUDA kernels for ${torchqn_cuda_architectures}")
 
-add_library(torchqn_cuda_kernels OBJECT csrc/ops/cuda/kernels.cu)
-target_include_directories(torchqn_cuda_kernels PRIVATE csrc)
+add_library(torchqn_cuda_kernels OBJECT csrc/batch/cuda/round.cu csrc/ops/cuda/kernels.cu)
+target_include_directories(torchqn_cuda_kernels PRIVATE csrc include)
 set_target_properties(torchqn_cuda_kernels PROPERTIES CUDA_ARCHITECTURES "${architectures}"
                                                       CUDA_VISIBILITY_PRESET hidden)
 # As a flag, because CMake before 3.25.2 does not know that nvcc has C++20.
@@ -56,6 +56,7 @@ target_compile_options(torchqn_cuda_kernels PRIVATE -std=c++20 --expt-relaxed-co
 
 target_sources(torchqn_objects PRIVATE csrc/ops/cuda/backend.cpp)
 set_source_files_properties(csrc/ops/cuda/backend.cpp PROPERTIES UNITY_GROUP ops)
+set_source_files_properties(csrc/batch/engine.cpp PROPERTIES COMPILE_DEFINITIONS TORCHQN_HAS_CUDA)
 target_include_directories(torchqn_objects SYSTEM PRIVATE ${CMAKE_CUDA_TOOLKIT_INCLUDE_DIRECTORIES})
 
 # The static runtime looks for the driver only when a kernel is launched, so the library still

@@ -71,7 +71,7 @@ std::ostream& operator<<(std::ostream& stream, const Report& report) {
 void detail::set_outcome(Report& report, Outcome outcome) {
   const Status status = outcome.status;
   report.status = status;
-  report.converged = status == Status::GradientTolerance || status == Status::ChangeTolerance;
+  report.converged = is_convergence(status);
   report.message = outcome.cause == Cause::None ? wording(status).message
                                                 : kCauses.at(static_cast<size_t>(outcome.cause));
 }

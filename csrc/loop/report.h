@@ -25,6 +25,10 @@ inline constexpr auto kCounters = std::to_array<Counter>({
     {.of_step = &Report::restarts, .total = &Report::total_restarts, .saved_as = "restarts"},
 });
 
+constexpr bool is_convergence(Status status) {
+  return status == Status::GradientTolerance || status == Status::ChangeTolerance;
+}
+
 /// What is known of the reason for a status, beyond the status itself.
 enum class Cause : std::uint8_t { None, Kink, Scaling, NoGradient, SmallBudget };
 

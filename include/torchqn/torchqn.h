@@ -11,6 +11,7 @@
 #include <torchqn/lbfgs.h>
 #include <torchqn/lsr1.h>
 #include <torchqn/minimize.h>
+#include <torchqn/minimize_batch.h>
 #include <torchqn/mlbfgs.h>
 #include <torchqn/naq.h>
 #include <torchqn/newton.h>

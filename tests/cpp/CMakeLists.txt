@@ -14,6 +14,7 @@ endif()
 
 add_executable(
   torchqn_tests
+  batch_test.cpp
   collectives_test.cpp
   device_test.cpp
   line_search_test.cpp

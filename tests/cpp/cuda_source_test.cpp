@@ -1,10 +1,13 @@
+#include "batch/batch_loop.h"
 #include "ops/cuda/device_backend.h"
 #include "ops/fused_box.h"
 #include "ops/portable_box.h"
 #include "support/operator_comparison.h"
+#include "support/valleys.h"
 // Last, because the stand-in defines CUDA's keywords away, and the kernels need it first.
 #include "support/cuda_on_cpu.h"
 // (a separate block, to keep this order)
+#include "batch/cuda/round.cuh"
 #include "ops/cuda/grids.cuh"
 
 // torch keeps its registries for the life of the process, and a leak of those is not what this
@@ -68,6 +71,21 @@ TEST(CudaSource, EqualsPortableWithBounds) {
         EXPECT_TRUE(actual[i].allclose(expected[i], tolerance, tolerance)) << i << ' ' << length;
       }
     }
+  }
+}
+
+TEST(CudaSource, SolvesABatchOfMoreThanOneBlock) {
+  namespace batch = detail::batch;
+  const batch::Engine as_on_a_gpu = {
+      .home = at::kCPU, .is_interleaved = true, .run = [](const batch::Round& round) {
+        batch::launch_round(LaunchOnCpu(), round);
+      }};
+  for (const at::ScalarType dtype : {at::kFloat, at::kDouble}) {
+    const Valleys valleys(300, dtype);
+    expect_same_result(
+        batch::solve(Valleys::losses, valleys.starts, {valleys.ends}, Valleys::options(), {},
+                     as_on_a_gpu),
+        minimize_batch(Valleys::losses, valleys.starts, {valleys.ends}, Valleys::options()));
   }
 }
 

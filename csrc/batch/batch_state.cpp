@@ -1,0 +1,144 @@
+#include "batch/batch_state.h"
+
+#include <ATen/ExpandUtils.h>
+#include <ATen/ops/empty.h>
+#include <ATen/ops/full.h>
+
+#include <algorithm>
+
+#include "vectors/box.h"
+
+namespace torchqn::detail::batch {
+namespace {
+
+Rules rules_of(const BatchOptions& options, int64_t size) {
+  const int64_t max_iter = options.max_iter().value_or(std::max<int64_t>(1000, 200 * size));
+  const int64_t max_eval = options.max_eval().value_or(std::numeric_limits<int64_t>::max());
+  return {
+      .history_size = std::min({options.history_size(), max_iter, max_eval}),
+      .max_iter = max_iter,
+      .max_eval = max_eval,
+      .tolerances = {.gradient = options.tolerance_grad(), .change = options.tolerance_change()}};
+}
+
+Side side_in(const Tensor& rows) {
+  return {.values = rows.const_data_ptr(), .stride = rows.size(0) == 1 ? 0 : rows.size(1)};
+}
+
+}  // namespace
+
+BatchState::BatchState(const Tensor& x0, const BatchOptions& options, Engine engine)
+    : engine_(std::move(engine)),
+      x0_(x0.detach()),
+      size_(c10::multiply_integers(x0.sizes().slice(1))),
+      rules_(rules_of(options, size_)),
+      loss_dtype_(x0.scalar_type()) {
+  allocate(options.max_bytes());
+  set_bounds(options.bounds().value_or(Bounds()));
+  trials_.view(x0_.sizes()).copy_(x0_);
+  trials_.clamp_(lower_, upper_);
+}
+
+Tensor BatchState::side_of_box(const Bound& bound, const char* name, double unbounded) const {
+  const c10::IValue& value = bound.value();
+  const at::TensorOptions exact = at::TensorOptions(device()).dtype(at::kDouble);
+  TORCH_CHECK_TYPE(!value.isTuple(), "bounds: the ", name,
+                   " bound must be a number or a tensor, got ", describe(value));
+  if (!value.isTensor()) {
+    return at::full({}, value.isNone() ? unbounded : value.toScalar(), exact);
+  }
+  TORCH_CHECK_VALUE(at::is_expandable_to(value.toTensor().sizes(), x0_.sizes()), "bounds: the ",
+                    name, " bound has shape ", value.toTensor().sizes(),
+                    ", which does not broadcast to that of x0, ", x0_.sizes());
+  return value.toTensor().detach().to(device()).to(exact);
+}
+
+void BatchState::set_bounds(const Bounds& bounds) {
+  constexpr double kNone = std::numeric_limits<double>::infinity();
+  const Tensor lower = side_of_box(bounds.lower, "lower", -kNone);
+  const Tensor upper = side_of_box(bounds.upper, "upper", kNone);
+  TORCH_CHECK_VALUE(is_box(lower, upper).item<bool>(),
+                    "bounds: a lower bound is above its upper bound, or there is a NaN, or no "
+                    "finite value between them");
+  const auto as_rows = [&](const Tensor& side) {
+    std::vector<int64_t> shape = x0_.sizes().vec();
+    shape[0] = side.dim() == x0_.dim() ? side.size(0) : 1;
+    return side.expand(shape).reshape({shape[0], size_}).resolve_neg().contiguous();
+  };
+  const auto [least, most] = box_in(x0_.scalar_type(), lower, upper);
+  lower_ = as_rows(least);
+  upper_ = as_rows(most);
+}
+
+void BatchState::allocate(int64_t max_bytes) {
+  const int64_t count = x0_.size(0);
+  const int64_t rows = static_cast<int64_t>(Row::Pairs) + (2 * rules_.history_size);
+  const double vector_bytes = static_cast<double>(size_) * static_cast<double>(x0_.element_size());
+  const double bytes = static_cast<double>(count) *
+                       ((static_cast<double>(rows + 1) * vector_bytes) +
+                        static_cast<double>(state_bytes() + (8 * (rules_.history_size + 3))));
+  TORCH_CHECK_VALUE(bytes <= static_cast<double>(max_bytes), "minimize_batch needs ",
+                    static_cast<int64_t>(std::min(bytes, 0x1p62)), " bytes for ", count,
+                    " problems of ", size_, " variables, which is above max_bytes=", max_bytes,
+                    ". Split the batch, lower history_size, or raise max_bytes");
+  const at::TensorOptions own = x0_.options().device(device());
+  vectors_ = engine_.is_interleaved ? at::empty({rows, size_, count}, own).permute({2, 0, 1})
+                                    : at::empty({count, rows, size_}, own);
+  trials_ = at::empty({count, size_}, own);
+  states_ = at::empty({count, state_bytes()}, own.dtype(at::kByte));
+  weights_ = at::empty({count, rules_.history_size}, own.dtype(at::kDouble));
+  values_ = at::empty({count}, own.dtype(at::kDouble));
+  iterations_ = at::empty({count}, own.dtype(at::kLong));
+  evaluations_ = at::empty({count}, own.dtype(at::kLong));
+}
+
+Tensor BatchState::advance(const Tensor& problems, const Evaluator::Result& evaluation) {
+  const Tensor statuses = at::empty({problems.numel()}, states_.options());
+  loss_dtype_ = evaluation.loss_dtype;
+  engine_.run({.rules = rules_,
+               .is_first = std::exchange(is_first_, false),
+               .precision = x0_.scalar_type() == at::kFloat ? ops::Precision::Float32
+                                                            : ops::Precision::Float64,
+               .size = size_,
+               .loss_epsilon = epsilon_of(loss_dtype_),
+               .count = problems.numel(),
+               .problems = problems.const_data_ptr<int64_t>(),
+               .losses = evaluation.losses.const_data_ptr<double>(),
+               .gradients = evaluation.gradients.const_data_ptr(),
+               .statuses = statuses.mutable_data_ptr<uint8_t>(),
+               .states = states_.mutable_data_ptr(),
+               .trials = trials_.mutable_data_ptr(),
+               .weights = weights_.mutable_data_ptr<double>(),
+               .values = values_.mutable_data_ptr<double>(),
+               .iterations = iterations_.mutable_data_ptr<int64_t>(),
+               .evaluations = evaluations_.mutable_data_ptr<int64_t>(),
+               .lower = side_in(lower_),
+               .upper = side_in(upper_),
+               .vectors = vectors_.mutable_data_ptr(),
+               .problem_stride = size_ == 0 ? 0 : vectors_.stride(0),
+               .element_stride = vectors_.stride(2)});
+  return statuses.cpu();
+}
+
+Tensor BatchState::for_user(const Tensor& own, at::ScalarType dtype) const {
+  return own.to(dtype, /*non_blocking=*/false, /*copy=*/true, at::MemoryFormat::Contiguous)
+      .to(x0_.device(), /*non_blocking=*/x0_.is_cuda());
+}
+
+BatchResult BatchState::result(std::vector<Status> statuses) const {
+  const auto vector = [&](Row row) {
+    return for_user(vectors_.select(1, static_cast<int64_t>(row)), x0_.scalar_type())
+        .view(x0_.sizes());
+  };
+  const Tensor success = at::empty({x0_.size(0)}, at::kBool);
+  std::ranges::transform(statuses, success.mutable_data_ptr<bool>(), is_convergence);
+  return {.x = vector(Row::X),
+          .fun = for_user(values_, loss_dtype_),
+          .jac = vector(Row::Gradient),
+          .success = for_user(success, at::kBool),
+          .status = std::move(statuses),
+          .nit = for_user(iterations_, at::kLong),
+          .nfev = for_user(evaluations_, at::kLong)};
+}
+
+}  // namespace torchqn::detail::batch

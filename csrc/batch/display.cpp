@@ -1,0 +1,57 @@
+#include "batch/display.h"
+
+#include <algorithm>
+#include <array>
+#include <sstream>
+
+#include "loop/report.h"
+
+namespace torchqn::detail::batch {
+namespace {
+
+/// In the order of Status.
+constexpr auto kAdvice = std::to_array<std::string_view>({
+    "",
+    "",
+    "Rounding or a kink hides any further progress, so these may not be minima. Use float64, or "
+    "rescale the variables to similar sizes.",
+    "Not converged yet. Raise max_iter, or go on from x.",
+    "Not converged yet. Raise max_eval, or go on from x.",
+    "Stopped by the callback.",
+    "No step lowered the loss. Check the gradient, and that a row's loss depends on no other row "
+    "and is the same on every call.",
+    "The loss or the gradient is NaN or infinite, at x or at every point tried near it. Check the "
+    "data and the start of these rows.",
+});
+
+}  // namespace
+
+std::string summary(std::span<const Status> statuses) {
+  std::ostringstream text;
+  text << std::ranges::count_if(statuses, is_convergence) << " of " << statuses.size()
+       << " problems converged";
+  for (size_t code = 0; code < kAdvice.size(); ++code) {
+    const auto status = static_cast<Status>(code);
+    if (const auto count = std::ranges::count(statuses, status); count > 0) {
+      text << "\n  " << status << ": " << count << (kAdvice[code].empty() ? "" : ". ")
+           << kAdvice[code];
+    }
+  }
+  return text.str();
+}
+
+void ProgressBar::show(int64_t finished, int64_t rounds, bool is_last) {
+  constexpr int64_t kWidth = 30;
+  constexpr std::chrono::milliseconds kPause(200);
+  if (!is_last && Clock::now() < next_drawing_) {
+    return;
+  }
+  next_drawing_ = Clock::now() + kPause;
+  const int64_t filled = kWidth * finished / total_;
+  std::ostringstream text;
+  text << "\r[" << std::string(filled, '#') << std::string(kWidth - filled, ' ') << "] " << finished
+       << '/' << total_ << " finished in " << rounds << " rounds" << (is_last ? "\n" : "");
+  write_(text.str());
+}
+
+}  // namespace torchqn::detail::batch
