@@ -8,7 +8,8 @@ in float32, times the problem's unit of loss plus that least loss.
 
 import math
 import warnings
-from collections.abc import Callable, Iterable
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -155,7 +156,8 @@ class Problem:
 class Run:
     seed: int
     problem: Problem
-    report: torchqn.Report
+    status: torchqn.Status
+    evaluations: int
     excess: float
 
     @property
@@ -163,8 +165,12 @@ class Run:
         return self.excess <= 1
 
     @property
+    def is_claimed(self) -> bool:
+        return self.status in ("gradient_tolerance", "change_tolerance")
+
+    @property
     def is_false(self) -> bool:
-        return self.report.converged and not self.is_solved
+        return self.is_claimed and not self.is_solved
 
 
 def run(seed: int) -> Run:
@@ -184,11 +190,52 @@ def run(seed: int) -> Run:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         optimizer.step(closure)
-        return Run(seed, problem, optimizer.report, problem.excess(values))
+        report = optimizer.report
+        return Run(seed, problem, report.status, report.evaluations, problem.excess(values))
+
+
+class _WithGradient(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, x: torch.Tensor, problems: list[Problem]) -> torch.Tensor:
+        values, gradients = zip(*map(Problem.__call__, problems, x.numpy()), strict=True)
+        context.gradients = torch.from_numpy(np.array(gradients))
+        return torch.from_numpy(np.array(values))
+
+    @staticmethod
+    def backward(context: Any, *_: Any) -> tuple[torch.Tensor, None]:
+        return context.gradients, None
+
+
+def _run_batch(problems: dict[int, Problem]) -> Iterator[Run]:
+    """Problems of one size and dtype."""
+    rows = list(problems.values())
+    sides = [
+        own.bounds if own.is_bounded else np.outer([-np.inf, np.inf], own.scales) for own in rows
+    ]
+    result = torchqn.minimize_batch(
+        lambda x, seeds: _WithGradient.apply(x, [problems[seed] for seed in seeds.tolist()]),
+        np.array([own.start for own in rows], rows[0].dtype),
+        (torch.tensor(list(problems)),),
+        bounds=tuple(np.stack(sides, 1)),
+        max_iter=EVALUATIONS,
+        max_eval=EVALUATIONS,
+    )
+    for i, (seed, own) in enumerate(problems.items()):
+        yield Run(seed, own, result.status[i], int(result.nfev[i]), own.excess(result.x[i].numpy()))
+
+
+def run_in_batches(seeds: Iterable[int]) -> list[Run]:
+    batches: dict[object, dict[int, Problem]] = defaultdict(dict)
+    for seed in seeds:
+        problem = Problem(seed)
+        batches[problem.dtype, problem.start.size][seed] = problem
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return [own for batch in batches.values() for own in _run_batch(batch)]
 
 
 def share_claimed(runs: Iterable[Run]) -> float:
-    claims = [own.report.converged for own in runs if own.is_solved]
+    claims = [own.is_claimed for own in runs if own.is_solved]
     return sum(claims) / len(claims) if claims else math.nan
 
 
@@ -196,10 +243,12 @@ def main() -> None:
     parser = harness.command_line(__doc__, device=False, plots=False)
     parser.add_argument("--runs", type=harness.count, default=5000, help="problems to solve")
     parser.add_argument("--first", type=int, default=0, help="the seed of the first")
+    parser.add_argument("--batch", action="store_true", help="solve all by minimize_batch")
     arguments = parser.parse_args()
     torch.set_num_threads(1)
-    runs = []
-    for seed in range(arguments.first, arguments.first + arguments.runs):
+    seeds = range(arguments.first, arguments.first + arguments.runs)
+    runs = run_in_batches(seeds) if arguments.batch else []
+    for seed in seeds[len(runs) :]:
         if seed % 500 == 0:
             harness.progress(f"seed {seed}")
         runs.append(run(seed))

@@ -7,6 +7,7 @@
 
 #include "methods/catalogue.h"
 #include "optim/optimizer_state.h"
+#include "python/batch_binding.h"
 #include "python/conversion.h"
 
 namespace torchqn::python {
@@ -290,6 +291,8 @@ PYBIND11_MODULE(_C, module) {
            translating(&Binding::inverse_hessian_product<std::vector<Tensor>>))
       .def("spectrum", translating(&Binding::spectrum));
 
+  module.def("minimize_batch", torch::wrap_pybind_function(solve_batch));
+  module.def("batch_summary", batch_summary);
   module.def("default_options", [](const std::string& name) {
     return to_dict(detail::fields_of(*default_options(name)));
   });

@@ -38,7 +38,7 @@ def test_a_pages_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-@pytest.mark.parametrize("documented", [*CLASSES, torchqn.minimize])
+@pytest.mark.parametrize("documented", [*CLASSES, torchqn.minimize, torchqn.minimize_batch])
 def test_a_docstrings_example_is_true(documented):
     example = doctest.DocTestParser().get_doctest(
         documented.__doc__, {"torch": torch, "torchqn": torchqn}, "", None, 0

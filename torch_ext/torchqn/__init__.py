@@ -1,6 +1,8 @@
 """Quasi-Newton optimizers for PyTorch."""
 
 from . import _extension
+from ._batch import BatchResult as BatchResult
+from ._batch import minimize_batch as minimize_batch
 from ._dense import BFGS as BFGS
 from ._dense import Newton as Newton
 from ._extension import cmake_prefix_path as cmake_prefix_path

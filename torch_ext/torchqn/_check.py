@@ -87,6 +87,18 @@ def _solve(name: str, device: torch.device, group: Any = None) -> Iterator[Row]:
     yield Row(name + where, f"{error:.1e} from the minimum, {status}", error < 1e-2)
 
 
+def _solve_batch(device: torch.device) -> Iterator[Row]:
+    """Bounded quadratics whose minima are known, for several blocks of threads."""
+    centres = torch.randn(1000, 9, device=device)
+    weights = torch.linspace(0.5, 3, 9, device=device)
+    result = torchqn.minimize_batch(
+        lambda x, own: (x - own).square() @ weights, 0 * centres, (centres,), bounds=(-1, 1)
+    )
+    error = (result.x - centres.clamp(-1, 1)).abs().max().item()
+    text = f"{error:.1e} from the minima, {str(result).splitlines()[0]}"
+    yield Row("minimize_batch", text, error < 1e-2 and bool(result.success.all()))
+
+
 def _iterate(kind: Any, size: int, device: torch.device, mark: Callable[[], float]) -> float:
     """How much `mark` usually rises between two calls of the closure, once the history is full."""
     weights = torch.logspace(0, 4, size, device=device)
@@ -158,6 +170,7 @@ def _checks(device: torch.device, group: Any) -> Iterator[tuple[str, Check]]:
         yield name, partial(_solve, name, device)
         if group is not None:
             yield f"{name}, on several ranks", partial(_solve, name, device, group)
+    yield "minimize_batch", partial(_solve_batch, device)
     yield "waits", partial(_waits, device)
     for size in (10**3, 10**6) if device.type == "cpu" else (10**3, 10**6, 10**7):
         yield "speed", partial(_speed, size, device)

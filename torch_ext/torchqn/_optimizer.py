@@ -37,7 +37,7 @@ _ATTACHMENTS = {
 }
 
 
-def wants_to_stop(callback: Callback, report: Report) -> bool:
+def wants_to_stop(callback: Callable[[Any], Any], report: object) -> bool:
     try:
         answer = callback(report)
     except StopIteration:

@@ -1,0 +1,175 @@
+"""Minimisation of many small, independent problems in one call."""
+
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._extension import native
+from ._optimizer import wants_to_stop
+from ._report import Status
+
+_STATUSES = tuple(Status)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BatchResult:
+    """The outcome of :func:`minimize_batch`, with an entry for each problem in every field.
+
+    It prints as the number of problems with each status.
+
+    Attributes:
+        x: The solutions, in the shape of ``x0``.
+        fun: The losses there.
+        jac: The gradients there.
+        success: Whether each has converged.
+        status: Why each stopped. A callback sees ``"max_iter"`` for those that are under way.
+        nit: Iterations.
+        nfev: Evaluations.
+    """
+
+    x: Tensor
+    fun: Tensor
+    jac: Tensor
+    success: Tensor
+    status: list[Status]
+    nit: Tensor
+    nfev: Tensor
+
+    def __repr__(self) -> str:
+        return native.batch_summary(bytes(map(_STATUSES.index, self.status)))
+
+
+def _result_from(fields: tuple[Any, ...]) -> BatchResult:
+    x, fun, jac, success, codes, nit, nfev = fields
+    return BatchResult(x, fun, jac, success, [_STATUSES[code] for code in codes], nit, nfev)
+
+
+def _as_tensor(values: Any, name: str) -> Tensor:
+    """Numbers that have no dtype are taken as float64."""
+    if isinstance(values, Tensor):
+        return values
+    try:
+        if hasattr(values, "dtype"):
+            return torch.as_tensor(values.copy())
+        return torch.tensor(values, dtype=torch.float64)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(
+            f"{name} must be a tensor, an array or a list of numbers, got a "
+            f"{type(values).__name__}: {error}"
+        ) from error
+
+
+def _as_box(bounds: Any) -> Any:
+    if not (isinstance(bounds, tuple | list) and len(bounds) == 2):
+        return bounds
+    if all(isinstance(side, tuple | list) and len(side) == 2 for side in bounds):
+        raise TypeError(
+            f"bounds: {bounds} could be (lower, upper), or SciPy's (min, max) for each of two "
+            "variables. Pass (lower, upper) as tensors"
+        )
+    return tuple(None if side is None else _as_tensor(side, "each of bounds") for side in bounds)
+
+
+def _as_tuple(arguments: Any) -> tuple[Any, ...]:
+    return tuple(arguments) if isinstance(arguments, tuple | list) else (arguments,)
+
+
+def _write(text: str) -> None:
+    print(text, end="", file=sys.stderr, flush=True)
+
+
+def minimize_batch(
+    fun: Callable[..., Tensor],
+    x0: Any,
+    batch_args: Sequence[Any] = (),
+    *,
+    args: Sequence[Any] = (),
+    bounds: tuple[Any, Any] | None = None,
+    history_size: int = 10,
+    max_iter: int | None = None,
+    max_eval: int | None = None,
+    tolerance_grad: float | None = None,
+    tolerance_change: float | None = None,
+    fixed_shapes: bool = False,
+    callback: Callable[[BatchResult], Any] | None = None,
+    progress: bool = False,
+    max_bytes: int = 2**32,
+) -> BatchResult:
+    """Minimises an independent problem for each row of ``x0``, which is left as it is, by L-BFGS.
+
+    Each has its own history, search, bounds, limits and status. One call of ``fun`` and one
+    backward pass, which make a round, serve all that are still running (docs/batches.md).
+
+    Example:
+        >>> targets = torch.tensor([[1.0, 2.0], [3.0, 4.0], [5.0, 6.0]])
+        >>> result = torchqn.minimize_batch(
+        ...     lambda x, own: (x - own).square().sum(1), torch.zeros(3, 2), (targets,)
+        ... )
+        >>> result.success.tolist(), result.x[2].round().tolist()
+        ([True, True, True], [5.0, 6.0])
+
+    Args:
+        fun: ``fun(x, *batch_args, *args)`` gets some of the rows, and returns a loss for each. A
+            row's loss must depend on no other row.
+        x0: The starts, with shape ``[B, *shape]``, in float32 or float64.
+        batch_args: Tensors with a row for each problem, which are cut to match ``x``.
+        args: Further arguments, which are passed as they are.
+        bounds: ``(lower, upper)``. Each is ``None``, or broadcasts to ``x0``.
+        history_size: The number of pairs that each problem keeps.
+        max_iter: The most iterations. The default is 200 for each variable, and at least 1,000.
+        max_eval: The most evaluations.
+        tolerance_grad: As for the optimizers.
+        tolerance_change: As for the optimizers.
+        fixed_shapes: Whether every call gets all the rows, finished ones too. It is for a compiled
+            function, or one that closes over its data.
+        callback: Gets the result so far after each round. If it returns ``True`` or raises
+            ``StopIteration``, all problems stop.
+        progress: Whether to draw a bar of the finished problems on standard error.
+        max_bytes: A batch that needs more memory is refused.
+    """
+    if not callable(fun):
+        raise TypeError(f"fun must be callable, got {fun!r}")
+    if not (callback is None or callable(callback)):
+        raise TypeError(f"callback must be callable or None, got {callback!r}")
+    start = _as_tensor(x0, "x0")
+    if not (start.is_floating_point() or start.is_complex()):
+        start = start.double()
+    shared = _as_tuple(args)
+
+    def losses_of(x: Tensor, rows: list[Tensor]) -> Tensor:
+        try:
+            losses = fun(x, *rows, *shared)
+        except Exception as error:
+            if len(x) < len(start) and hasattr(error, "add_note"):
+                error.add_note(
+                    f"fun got {len(x)} of the {len(start)} rows, as the others had finished. If it "
+                    "needs them all, pass its data in batch_args, or set fixed_shapes=True."
+                )
+            raise
+        if not isinstance(losses, Tensor):
+            raise TypeError(f"fun must return a tensor of losses, got a {type(losses).__name__}")
+        return losses
+
+    fields = native.minimize_batch(
+        losses_of,
+        start,
+        [_as_tensor(own, f"batch_args[{i}]") for i, own in enumerate(_as_tuple(batch_args))],
+        {
+            "bounds": _as_box(bounds),
+            "history_size": history_size,
+            "max_iter": max_iter,
+            "max_eval": max_eval,
+            "tolerance_grad": tolerance_grad,
+            "tolerance_change": tolerance_change,
+            "fixed_shapes": fixed_shapes,
+            "progress": progress,
+            "max_bytes": max_bytes,
+        },
+        None if callback is None else lambda own: wants_to_stop(callback, _result_from(own)),
+        _write,
+    )
+    return _result_from(fields)
