@@ -52,6 +52,7 @@ def files(tmp_path):
         ("deep_network --evaluations 4", "NonlinearCG"),
         ("fashion_mnist . --epochs 1", "StochasticMLBFGS"),
         ("sine --starts 2 --cost 30", "SampledLSR1, Option II"),
+        ("decay_map --side 24", "110"),
         ("burgers --evaluations 3", "SSBroyden"),
         ("surface_fit --evaluations 5", "torchqn.SSBroyden"),
         ("iteration -n 300 -m 3 --bits 32 --peers torch --threads 1", "limit"),
@@ -83,6 +84,10 @@ def test_ssbroyden_is_compared_with_its_peer(run_main):
 
 def test_bounds_are_compared_with_scipys(run_main):
     assert "| 20 " in run_main("bounded_iteration", "--most", 20, "--rounds", 1)
+
+
+def test_a_batch_is_compared_with_a_loop_and_a_sum(run_main):
+    assert "| a loop over SciPy " in run_main("many_fits", "--problems", 5, "--rounds", 1)
 
 
 def test_each_of_its_problems_has_a_gradient_for_every_parameter():
