@@ -1,8 +1,8 @@
 """Many fits of a Gaussian peak with an offset, by minimize_batch and by the usual two ways.
 
 Each fit has 4 bounded parameters and 40 noisy points, in float64, and all start from the same
-guess. The peers are a loop over SciPy's L-BFGS-B, and one L-BFGS-B of ours on the sum of the losses.
-All use the same torch function and their default tolerances.
+guess. The peers are a loop over SciPy's L-BFGS-B, and one L-BFGS-B of ours on the sum of the
+losses. All use the same torch function and their default tolerances.
 """
 
 import time

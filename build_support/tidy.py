@@ -9,6 +9,7 @@ import json
 import shlex
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -54,11 +55,10 @@ def is_clean(unit: Unit) -> bool:
         "--",
         *flags,
     ]
+    start = time.monotonic()
     result = subprocess.run(command, capture_output=True, text=True, check=False)
-    print(
-        f"{path.name}: {'clean' if result.returncode == 0 else result.stdout + result.stderr}",
-        flush=True,
-    )
+    findings = "clean" if result.returncode == 0 else result.stdout + result.stderr
+    print(f"{path.name}, in {time.monotonic() - start:.0f} s: {findings}", flush=True)
     return result.returncode == 0
 
 

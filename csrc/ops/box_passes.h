@@ -30,7 +30,8 @@ struct Bounded {
   /// The inverse of the multiple of `move` that reaches a bound.
   [[nodiscard]] TORCHQN_ANYWHERE V speed(V move) const {
     const V ratio = move / room(move);
-    return move == 0 ? V{} : (ratio < 0 ? -ratio : ratio);
+    const V magnitude = ratio < 0 ? -ratio : ratio;
+    return move == 0 ? V{} : magnitude;
   }
 
   /// lower - x and upper - x.
@@ -75,8 +76,8 @@ struct FindFreePass : BoxPass {
     const auto is_blocked = own.is_blocked(slope);
     const V change = at.put(changes, is_blocked == (at.get(speeds) < 0) ? V{} : V{} + 1);
     const V speed = own.speed(-slope);
-    const V stored =
-        at.put(speeds, is_blocked ? V{} - 1 : (speed < kFastest ? speed : V{} + kFastest));
+    const V finite = speed < kFastest ? speed : V{} + kFastest;
+    const V stored = at.put(speeds, is_blocked ? V{} - 1 : finite);
     const V moving = at.put(free_parts[0], is_blocked ? V{} : slope);
     for (int row = 0; row < 2; ++row) {
       if (row < rows.count) {
@@ -116,7 +117,8 @@ struct AimPass : BoxPass {
     const V onward = is_held ? V{} : at.get(direction) - cauchy;
     const V free =
         share == 1 ? at.get(direction) : cauchy + (onward * static_cast<At::Number>(share));
-    const V wanted = is_held ? (speed < 0 ? V{} : own.room(-slope)) : free;
+    const V held = speed < 0 ? V{} : own.room(-slope);
+    const V wanted = is_held ? held : free;
     const V move = at.put(direction, limited<typename At::Element>(own, wanted));
     at.add(0, move, slope);
     at.add(1, move, move);

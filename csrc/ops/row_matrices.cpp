@@ -86,22 +86,22 @@ Tensor largest_magnitude(const Tensor& vector) {
   return most.abs().maximum(least.abs()).to(wide_dtype(vector.device()));
 }
 
-Tensor summary(const Tensor& vector, const Tensor& against) {
-  const at::ScalarType wide = wide_dtype(vector.device());
-  const Tensor largest = largest_magnitude(vector);
+Tensor summary(const Tensor& result, const Tensor& against) {
+  const at::ScalarType wide = wide_dtype(result.device());
+  const Tensor largest = largest_magnitude(result);
   // A short vector takes fewer calls as a float64 copy, and a long one fewer bytes without.
   constexpr int64_t kShort = 16 * kBlock;
-  if (vector.scalar_type() == at::kDouble || (vector.numel() < kShort && wide == at::kDouble)) {
-    const Tensor values = vector.to(wide);
+  if (result.scalar_type() == at::kDouble || (result.numel() < kShort && wide == at::kDouble)) {
+    const Tensor values = result.to(wide);
     return at::stack({values.dot(against.to(wide)), values.dot(values), largest});
   }
   const FullPrecision full_precision;
-  const Normalised normalised(vector, largest);
+  const Normalised normalised(result, largest);
   const auto product = [&](const Tensor& other) {
     return normalised.product_with(other.unsqueeze(0))[0];
   };
-  const Tensor squares = product(vector);
-  return at::stack({against.is_same(vector) ? squares : product(against), squares, largest});
+  const Tensor squares = product(result);
+  return at::stack({against.is_same(result) ? squares : product(against), squares, largest});
 }
 
 std::optional<RowMatrices> RowMatrices::of(TensorList rows) {

@@ -11,7 +11,7 @@ namespace torchqn::ops {
 /// max |v|, in the wide dtype.
 Tensor largest_magnitude(const Tensor& vector);
 /// against'v, v'v and max |v|.
-Tensor summary(const Tensor& vector, const Tensor& against);
+Tensor summary(const Tensor& result, const Tensor& against);
 
 /// The most rows of a matrix whose rows the portable operators take together.
 constexpr int64_t kMostMatrixRows = 256;

@@ -46,7 +46,7 @@ def _operator(
 
 
 def _on_side_stream(device: torch.device) -> Iterator[Row]:
-    with torch.cuda.stream(torch.cuda.Stream(device)):  # type: ignore[no-untyped-call]
+    with torch.cuda.stream(torch.cuda.Stream(device)):
         for name in ("store_pair", "combine"):
             yield from _operator(name, device, (operators.LONG,), ", on another stream")
 
