@@ -164,9 +164,11 @@ def assert_state_kept(actual, saved):
     for own, fields in zip(actual["param_groups"], saved["param_groups"], strict=True):
         assert_same_state({name: own[name] for name in fields}, fields)
     for index, fields in saved["state"].items():
+        fields = dict(
+            (f"{name}_is", {own: True}) if isinstance(own, str) else (name, own)
+            for name, own in fields.items()
+        )
         names = fields.keys() - {"format_version"}
-        texts = {name: {own: True} for name, own in fields.items() if isinstance(own, str)}
-        fields = {**fields, **texts}
         assert_same_state(
             {name: actual["state"][index][name] for name in names},
             {name: fields[name] for name in names},

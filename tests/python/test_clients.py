@@ -155,7 +155,9 @@ def test_entries_of_the_users_in_the_state_are_saved_and_loaded():
     for twin in (loaded, copy.deepcopy(optimizer)):
         first, second = (twin.state[param] for param in twin._params)
         assert first == optimizer.state[problem.params[0]]
-        assert (list(second), second["average"].tolist(), twin.state["epoch"]) == (
+        # Once torch.distributed.checkpoint has been imported, our own names stand there with None.
+        names = [name for name, value in second.items() if value is not None]
+        assert (names, second["average"].tolist(), twin.state["epoch"]) == (
             ["average"],
             [1, 1],
             3,

@@ -172,7 +172,7 @@ def test_each_spoilt_or_missing_field_is_refused_by_name_and_changes_nothing(mak
         for name, value in fields.items():
             others = {key: own for key, own in fields.items() if key != name}
             for bad in [others, *({**others, name: version} for version in spoilt(value))]:
-                with pytest.raises(ValueError, match=f"cannot load.*{name}"):
+                with pytest.raises(ValueError, match=f"cannot load.*{name.removesuffix('_is')}"):
                     optimizer.load_state_dict({**good, "state": {**good["state"], index: bad}})
     assert_same_state(optimizer.state_dict(), before)
 
@@ -271,10 +271,20 @@ def test_matrices_from_a_device_without_float64_load(make):
 def test_format_1_loads_through_a_partial_distributed_checkpoint(tmp_path):
     import torch.distributed.checkpoint as dcp
 
+    def by_name(own):
+        """As get_state_dict gives it. A checkpoint has no numbers for keys."""
+        groups = [
+            {**group, "params": list(map(str, group["params"]))} for group in own["param_groups"]
+        ]
+        return {
+            "state": {str(key): own["state"][key] for key in own["state"]},
+            "param_groups": groups,
+        }
+
     saved = torch.load(SAVED / "format_1" / "SampledLBFGS.pt", weights_only=True)
-    dcp.save(saved["optimizer"], checkpoint_id=tmp_path, no_dist=True)
+    dcp.save(by_name(saved["optimizer"]), checkpoint_id=tmp_path, no_dist=True)
     optimizer = torchqn.SampledLBFGS(saved["params"])
-    state = optimizer.state_dict()
+    state = by_name(optimizer.state_dict())
     planner = dcp.DefaultLoadPlanner(allow_partial_load=True)
     dcp.load(state, checkpoint_id=tmp_path, planner=planner, no_dist=True)
     optimizer.load_state_dict(state)

@@ -21,19 +21,22 @@ _SHOWN = ("n_iter", "func_evals", "prev_loss")
 # Maps the keys under which a parameter's other entries were saved to their own.
 _USERS_KEYS = "users_keys"
 # Text is saved as the one key of a dict, since torch.distributed.checkpoint flattens no string.
-_TEXTS = ("optimizer", "shape")
+# Under the names of format 1, such a dict would make it skip the param_groups of an old checkpoint.
+_TEXTS = {"optimizer": "optimizer_is", "shape": "shape_is"}
 
 
 def _with_texts_as_keys(fields: Fields) -> Fields:
-    return {name: {value: True} if name in _TEXTS else value for name, value in fields.items()}
+    plain = {name: value for name, value in fields.items() if name not in _TEXTS}
+    return plain | {key: {fields[name]: True} for name, key in _TEXTS.items() if name in fields}
 
 
-def _as_text(value: Any) -> Any:
-    return (
-        next(iter(value))
-        if isinstance(value, Mapping) and list(value.values()) == [True]
-        else value
-    )
+def _with_plain_texts(fields: Fields) -> Fields:
+    for name, key in _TEXTS.items():
+        if key in fields:
+            value = fields.pop(key)
+            is_text = isinstance(value, Mapping) and list(value.values()) == [True]
+            fields[name] = next(iter(value)) if is_text else value
+    return fields
 
 
 def _placed(shared: Fields, own: list[Fields]) -> dict[Any, Fields]:
@@ -49,7 +52,7 @@ def may_be_flattened() -> bool:
 def show_names(live: Any, params: list[Tensor], shared: Fields, own: list[Fields]) -> None:
     """From a flattened checkpoint, torch takes only the keys that ``optimizer.state`` has."""
     for param, fields in zip(params, map(_placed(shared, own).get, count()), strict=False):
-        for name in fields or ():
+        for name in _with_texts_as_keys(fields or {}):
             live[param].setdefault(name, None)
 
 
@@ -112,11 +115,7 @@ def _ours(fields: Mapping[str, Any]) -> Fields:
         isinstance(users, Mapping) and users.keys() <= fields.keys(),
         f"'{_USERS_KEYS}' must be a dict whose keys are those of other entries",
     )
-    return {
-        name: _as_text(value) if name in _TEXTS else value
-        for name, value in fields.items()
-        if name not in users
-    }
+    return _with_plain_texts({name: value for name, value in fields.items() if name not in users})
 
 
 def unpack(
