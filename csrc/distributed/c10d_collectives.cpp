@@ -18,6 +18,7 @@ class C10dCollectives final : public Collectives {
  public:
   explicit C10dCollectives(c10::intrusive_ptr<Group> group) : group_(std::move(group)) {
     TORCH_CHECK_VALUE(group_.defined(), "process_group is null");
+    stage_ = find_stage();
   }
 
   [[nodiscard]] int64_t rank() const override { return group_->getRank(); }
@@ -84,7 +85,7 @@ class C10dCollectives final : public Collectives {
   static constexpr bool kHasNewNames = requires { &Group::all_gather_single; };
 
   /// The device that CPU tensors must go through, as with FSDP2's offload over NCCL alone.
-  [[nodiscard]] std::optional<at::Device> stage() const {
+  [[nodiscard]] std::optional<at::Device> find_stage() const try {
     if constexpr (kIsGroup) {
       const std::vector<at::Device> devices = group_->getDeviceTypes();
       if (devices.empty() || std::ranges::any_of(devices, &at::Device::is_cpu)) {
@@ -95,11 +96,13 @@ class C10dCollectives final : public Collectives {
       return group_->getBoundDeviceId().value_or(at::kCUDA);
     }
     return std::nullopt;
+  } catch (const c10::Error&) {
+    // A back end of the user's need not have a name.
+    return std::nullopt;
   }
 
   [[nodiscard]] at::Tensor staged(const at::Tensor& tensor) const {
-    const std::optional<at::Device> device = tensor.is_cpu() ? stage() : std::nullopt;
-    return device ? tensor.to(*device) : tensor;
+    return stage_ && tensor.is_cpu() ? tensor.to(*stage_) : tensor;
   }
 
   static void take_back(const at::Tensor& tensor, const at::Tensor& copy) {
@@ -124,7 +127,7 @@ class C10dCollectives final : public Collectives {
 
   void hang_up() const {
     group_->abort();
-    if (!stage()) {
+    if (!stage_) {
       // Gloo ignores abort(), but closes all its connections when a receive times out.
       constexpr int kUnusedTag = 0x7071;
       std::vector<at::Tensor> nothing = {at::empty({1})};
@@ -133,6 +136,7 @@ class C10dCollectives final : public Collectives {
     }
   }
 
+  std::optional<at::Device> stage_;
   mutable bool is_counting_ = true;
   c10::intrusive_ptr<Group> group_;
 };
