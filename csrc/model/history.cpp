@@ -54,7 +54,7 @@ Gram to_gram(const Tensor& matrix) {
 }
 
 History::History(const VectorSpace& space)
-    : space_(space), is_in_blocks_(!ops::has_kernels(space.device())), blocks_(space) {}
+    : space_(space), is_in_blocks_(ops::wants_matrices(space.device())), blocks_(space) {}
 
 void History::configure(Config config) {
   const int64_t old_capacity = capacity();

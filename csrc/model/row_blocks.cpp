@@ -32,7 +32,7 @@ void RowBlocks::reset(int64_t most, at::ScalarType dtype) {
 
 int64_t RowBlocks::rows_of_next_chunk() const {
   const int64_t held = std::ssize(rows_);
-  if (ops::has_kernels(space_.device())) {
+  if (!ops::wants_matrices(space_.device())) {
     // Small at first, since a run may be short and a row gigabytes long.
     return std::min({std::max<int64_t>(held, 2), kRowsOfChunk, most_ - held});
   }
@@ -50,7 +50,7 @@ const Tensor& RowBlocks::at(int64_t index) {
     const Tensor chunk = space_.new_rows(rows_of_next_chunk(), padded(length), dtype_);
     // The portable operators read the unused rows too.
     chunks_.push_back(
-        (ops::has_kernels(space_.device()) ? chunk : chunk.zero_()).narrow(1, 0, length));
+        (ops::wants_matrices(space_.device()) ? chunk.zero_() : chunk).narrow(1, 0, length));
     std::ranges::move(chunks_.back().unbind(), std::back_inserter(rows_));
   }
   return rows_.at(index);

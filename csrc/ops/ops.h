@@ -28,8 +28,14 @@ Tensor dense_product(const Tensor& matrix, const Tensor& vector);
 Tensor dense_update(const Tensor& matrix, double scale, TensorList terms, const Tensor& weights,
                     const Tensor& vector);
 
-/// Whether a device has fused kernels. If not, rows should be views of a few matrices.
+/// Whether a device has fused kernels.
 bool has_kernels(at::Device device);
+
+/// Whether rows should be views of a few matrices, for the portable operators. A device that traces
+/// its operations has no true views, and would copy a matrix to write one row.
+inline bool wants_matrices(at::Device device) {
+  return !has_kernels(device) && !device.is_lazy() && !device.is_xla();
+}
 
 /// The dtype of sums on a device: float64 wherever it exists.
 inline at::ScalarType wide_dtype(at::Device device) {
