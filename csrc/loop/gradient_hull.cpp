@@ -43,6 +43,7 @@ double gain_at_kink(Workspace& workspace, const Tensor& widths, double fineness,
   // problems.
   constexpr int64_t kMostGradients = 40;
   constexpr int64_t kMostValues = int64_t{1} << 20U;
+  constexpr double kMostUncancelled = 1e-2;
   const VectorSpace& space = workspace.space;
   const Point& point = workspace.current;
   const Point& trial = workspace.trial;
@@ -54,8 +55,10 @@ double gain_at_kink(Workspace& workspace, const Tensor& widths, double fineness,
   std::vector<double> errors;
   std::vector<double> weights;
   Matrix gram;
+  double steepest = 0;
   const auto add = [&](const Tensor& gradient, double error) {
     gradients.push_back((gradient * widths).div_(energy));
+    steepest = std::max(steepest, space.largest(gradients.back()));
     errors.push_back(error);
     weights.push_back(weights.empty() ? 1 : 0);
     gram.push_back(space.dots(gradients, gradients.back()).column(0, std::ssize(gradients)));
@@ -71,7 +74,11 @@ double gain_at_kink(Workspace& workspace, const Tensor& widths, double fineness,
                                                         TensorList(gradients).slice(1), weights));
     const double error = std::inner_product(errors.begin(), errors.end(), weights.begin(), 0.0);
     const double slope = mixture.largest() * energy / fineness;
-    gain = std::min(gain, error + slope);
+    // The widths of entries near zero can be far below their natural sizes, and the slope with
+    // them. At a minimum the gradients also cancel, whatever their units.
+    if (mixture.largest() <= kMostUncancelled * steepest) {
+      gain = std::min(gain, error + slope);
+    }
     if (!(slope > error)) {
       break;
     }

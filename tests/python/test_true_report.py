@@ -202,6 +202,6 @@ def test_a_kink_does_not_hide_a_parameter_that_is_still_near_zero(make, start):
     assert not report.converged or report.loss == pytest.approx(1, abs=1e-5)
 
 
-@pytest.mark.parametrize("seed", [2092, 3630, 4557])
+@pytest.mark.parametrize("seed", [194, 2092, 3630, 4557])
 def test_random_problems_of_that_kind_make_no_false_claim(seed):
     assert not honesty.run(seed).is_false
