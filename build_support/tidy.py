@@ -24,6 +24,15 @@ def preprocessor_flags(command: str) -> list[str]:
     return flags + [f"-isystem{words[i + 1]}" for i, word in enumerate(words) if word == "-isystem"]
 
 
+def as_one_unit(programs: list[Path], path: Path) -> Path:
+    """Each program gets a namespace of its own, after the headers that any of them includes."""
+    texts = (program.read_text() for program in programs)
+    includes = {line for text in texts for line in text.splitlines() if line.startswith("#include")}
+    parts = (f'namespace {own.stem}_program {{\n#include "{own}"\n}}' for own in programs)
+    path.write_text("\n".join([*sorted(includes), *parts, ""]))
+    return path
+
+
 def units(build: Path) -> list[Unit]:
     found: list[Unit] = []
     for entry in json.loads((build / "compile_commands.json").read_text()):
@@ -32,12 +41,16 @@ def units(build: Path) -> list[Unit]:
         if is_ours and path.suffix != ".cu":
             found.append((path, preprocessor_flags(entry["command"])))
     # These are projects of their own, and are not in the build.
+    examples = ROOT / "examples" / "cpp"
     flags = [
         *next(own for path, own in found if path.name == "module.cpp"),
         "-isystem/usr/include/eigen3",
+        f"-I{examples}",
     ]
+    support = examples / "support.cpp"
     others = [
-        *ROOT.glob("examples/cpp/*.cpp"),
+        support,
+        as_one_unit(sorted(set(examples.glob("*.cpp")) - {support}), build / "examples.cpp"),
         *ROOT.glob("benchmarks/cpp/*.cpp"),
         *ROOT.glob("tests/released/*/*.cpp"),
     ]

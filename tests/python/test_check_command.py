@@ -68,12 +68,22 @@ def test_a_device_that_is_not_there_is_named(capsys):
 
 
 @pytest.mark.slow
-def test_the_command_passes_under_torchrun():
+def test_the_command_passes_under_torchrun(tmp_path):
+    # Its long vectors and its timings take most of a minute, and involve no other rank.
+    script = tmp_path / "short_check.py"
+    script.write_text(
+        "import runpy\n"
+        "from torchqn import _check, _check_operators\n"
+        "_check_operators.LENGTHS, _check_operators.LONG = (5,), 5000\n"
+        "whole = _check._speed\n"
+        "_check._speed = lambda size, device: whole(min(size, 1000), device)\n"
+        "runpy.run_module('torchqn', run_name='__main__')\n"
+    )
     options = (
         "--nproc-per-node=2 --rdzv-backend=c10d --rdzv-endpoint=127.0.0.1:0 --local-addr=127.0.0.1"
     )
     output = subprocess.check_output(
-        [sys.executable, "-m", "torch.distributed.run", *options.split(), "-m", "torchqn", "check"],
+        [sys.executable, "-m", "torch.distributed.run", *options.split(), script, "check"],
         env={**os.environ, "GLOO_SOCKET_IFNAME": "lo"},
         text=True,
         timeout=600,
