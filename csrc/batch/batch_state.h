@@ -8,7 +8,7 @@ namespace torchqn::detail::batch {
 /// The memory of all the problems, on the engine's device.
 class BatchState {
  public:
-  /// Checks the bounds and the size of the memory before it takes any.
+  /// Checks the size of the memory before it takes any.
   BatchState(const Tensor& x0, const BatchOptions& options, Engine engine);
 
   [[nodiscard]] at::Device device() const { return engine_.home; }

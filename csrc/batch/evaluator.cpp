@@ -1,6 +1,7 @@
 #include "batch/evaluator.h"
 
 #include <ATen/ops/cat.h>
+#include <ATen/ops/empty.h>
 #include <ATen/ops/ones_like.h>
 #include <c10/core/GradMode.h>
 #include <torch/csrc/autograd/autograd.h>
@@ -68,10 +69,11 @@ Evaluator::Result Evaluator::evaluate(const Tensor& points) const {
     // As one tensor, so that the host waits once.
     const Tensor both = at::cat({losses.unsqueeze(1), gradients}, 1).to(points.device());
     losses = both.select(1, 0);
-    gradients = both.slice(1, 1).to(points.scalar_type());
+    gradients = both.slice(1, 1);
   }
-  return {.losses = losses.to(at::kDouble).contiguous(),
-          .gradients = gradients.resolve_neg().contiguous(),
+  // Copies, because autograd may return zeros that have no memory, or a view with a pending sign.
+  return {.losses = at::empty(losses.sizes(), points.options().dtype(at::kDouble)).copy_(losses),
+          .gradients = at::empty(points.sizes(), points.options()).copy_(gradients),
           .loss_dtype = loss_dtype};
 }
 

@@ -130,6 +130,13 @@ def test_a_search_retreats_from_where_the_loss_is_nan():
     torch.testing.assert_close(result.x, torch.ones_like(result.x), atol=1e-6, rtol=0)
 
 
+def test_a_gradient_of_zeros_that_has_no_memory_is_read():
+    x0 = torch.randn(4, 2)
+    result = minimize_batch(lambda x: x.sgn().sum(1), x0)
+    assert torch.equal(result.jac, torch.zeros(4, 2))
+    assert torch.equal(result.x, x0)
+
+
 def test_no_problem_waits_and_finished_ones_are_dropped():
     x0, ends = valleys()
     calls = []
