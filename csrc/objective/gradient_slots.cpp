@@ -3,14 +3,15 @@
 #include <c10/core/GradMode.h>
 
 #include <algorithm>
+#include <unordered_set>
 
 namespace torchqn::detail {
 namespace {
 
 bool can_be_buffer(const Tensor& tensor, const Tensor& gradient) {
-  return gradient.layout() == at::kStrided && !gradient.requires_grad() &&
-         !gradient.is_inference() && gradient.is_non_overlapping_and_dense() &&
-         !gradient.is_alias_of(tensor);
+  return !gradient._is_zerotensor() && gradient.layout() == at::kStrided &&
+         !gradient.requires_grad() && !gradient.is_inference() &&
+         gradient.is_non_overlapping_and_dense() && !gradient.is_alias_of(tensor);
 }
 
 bool has_values(const Tensor& gradient) { return gradient.any().item<bool>(); }
@@ -30,14 +31,12 @@ bool GradientSlots::is_buffer(const Tensor& gradient) const {
 
 void GradientSlots::open(const Layout& layout) {
   const c10::NoGradGuard no_grad;
+  std::unordered_set<const c10::TensorImpl*> on_trial;
   for (const Listed& listed : layout.listed()) {
     const Tensor& tensor = listed.tensor;
     const Tensor gradient = tensor.grad();
     // A tensor that is listed twice is on trial once.
-    if (!gradient.defined() ||
-        (!trials_.empty() && std::ranges::any_of(trials_, [&](const Trial& own) {
-          return own.gradient.is_same(gradient);
-        }))) {
+    if (!gradient.defined() || on_trial.contains(gradient.unsafeGetTensorImpl())) {
       continue;
     }
     const bool is_ours = !gradient.is_inference() && is_as_left(tensor);
@@ -47,6 +46,7 @@ void GradientSlots::open(const Layout& layout) {
     }
     Tensor values = is_ours ? Tensor() : gradient.clone();
     gradient.zero_();
+    on_trial.insert(gradient.unsafeGetTensorImpl());
     trials_.push_back(
         {.owner = tensor, .gradient = gradient, .version = 0, .values = std::move(values)});
   }

@@ -216,3 +216,10 @@ def test_minibatch_steps_that_keep_finding_no_gradient_warn():
     optimizer.step()
     with pytest.warns(UserWarning, match="got a gradient"):
         optimizer.step()
+
+
+def test_a_gradient_of_zeros_that_has_no_memory_does_not_stop_the_next_step():
+    x, y = variable(1.0), variable(1.0)
+    optimizer = torchqn.LBFGS([x, y], max_iter=1)
+    assert train(optimizer, lambda: (x.sgn() + (y - 3).square()).sum(), 5).converged
+    assert y.item() == pytest.approx(3)
