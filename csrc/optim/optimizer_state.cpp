@@ -106,8 +106,8 @@ Tensor OptimizerState::step(const Groups& groups, std::function<Tensor()> closur
       synchronize(groups);
     }
   }
-  TORCH_CHECK_VALUE(
-      false,
+  C10_THROW_ERROR(
+      ValueError,
       "the closure changes the shape, dtype, device or requires_grad of a parameter at every call");
 }
 
