@@ -81,9 +81,8 @@ programs: test-build
 $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)
 
-# Most of what is installed is never imported, so none is compiled ahead.
 $(VENV)/%.stamp: requirements/%.txt | $(VENV)/pyvenv.cfg
-	$(BIN)/python -m pip install --quiet --no-compile -r $< $(if $(TORCH),'$(TORCH)')
+	$(BIN)/python -m pip install --quiet -r $< $(if $(TORCH),'$(TORCH)')
 	touch $@
 
 clean:
