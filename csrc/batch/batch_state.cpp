@@ -12,7 +12,7 @@ namespace torchqn::detail::batch {
 namespace {
 
 Rules rules_of(const BatchOptions& options, int64_t size) {
-  const int64_t max_iter = options.max_iter().value_or(std::max<int64_t>(1000, 200 * size));
+  const int64_t max_iter = options.max_iter().value_or(default_max_iter(size));
   const int64_t max_eval = options.max_eval().value_or(std::numeric_limits<int64_t>::max());
   return {
       .history_size = std::min({options.history_size(), max_iter, max_eval}),

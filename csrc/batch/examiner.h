@@ -6,8 +6,8 @@
 namespace torchqn::detail::batch {
 
 /// The Examination of loop/examination.h for one problem of a batch, which must hand each probe to
-/// the next round. It mixes no gradients at a kink. `begin` and `resume` return whether they have
-/// proposed a probe; once they have not, Newton's step is the problem's direction.
+/// the next round. It mixes no gradients at a kink. `begin` proposes a probe, and `resume` returns
+/// whether it has proposed another; once it has not, Newton's step is the problem's direction.
 template <class T>
 class Examiner {
  public:
@@ -32,13 +32,13 @@ class Examiner {
         behind_(p_.row(Row::Behind)),
         centre_gradient_(p_.row(Row::CentreGradient)) {}
 
-  TORCHQN_ANYWHERE bool begin() {
+  TORCHQN_ANYWHERE void begin() {
     memory_ = {.inquiry = Inquiry(Problem<T>::kEpsilon)};
     p_.fill(p_.direction, [](int64_t) { return 0; });
     p_.fill(widths_, [&](int64_t i) {
       return inquiry_.fineness * (p_.x[i] == 0 ? Inquiry::kSizeOfZero : std::abs(p_.x[i]));
     });
-    return probe_widths();
+    probe_widths();
   }
 
   TORCHQN_ANYWHERE bool resume() {

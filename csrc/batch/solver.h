@@ -162,7 +162,7 @@ class Solver {
     state_.is_projected = speed > 1;
     if (speed > 1 && (state_.fell_short ||
                       !(p_.sum([&](int64_t i) { return projected(i) * p_.gradient[i]; }) < 0))) {
-      const double share = (1 + (4 * Problem<T>::kEpsilon)) / speed;
+      const double share = ops::kOvershoot<T> / speed;
       p_.fill(p_.direction, [&](int64_t i) { return share * p_.direction[i]; });
     }
     p_.fill(p_.direction, projected);

@@ -6,6 +6,7 @@
 #include "loop/closure_loop.h"
 #include "methods/catalogue.h"
 #include "step/line_step.h"
+#include "step/more_thuente.h"
 #include "step/trust_region.h"
 
 namespace torchqn::detail {
@@ -31,7 +32,7 @@ inline void check_one_rate(const Method& method) {
 }
 
 /// The c2 of a method that is content with an inexact search, and of one that is not.
-constexpr double kLooseSearch = 0.9;
+constexpr double kLooseSearch = kUsualC2;
 constexpr double kAccurateSearch = 0.1;
 
 /// The loop with a line search. Call it before any other part is picked: it can refuse.
@@ -39,7 +40,7 @@ template <class Options>
 void use_line_search(Method& method, const LineSearchOptions<Options>& options,
                      double usual_c2 = kLooseSearch) {
   const LineSearch rule = options.line_search_fn();
-  const double c1 = options.c1().value_or(rule == LineSearch::Hybrid ? 0.1 : 1e-4);
+  const double c1 = options.c1().value_or(rule == LineSearch::Hybrid ? 0.1 : kUsualC1);
   const double c2 = options.c2().value_or(c1 < usual_c2 ? usual_c2 : (1 + c1) / 2);
   const bool needs_curvature = rule == LineSearch::Exact || rule == LineSearch::Adaptive;
   TORCH_CHECK_VALUE(c1 < c2, "c1 must be below c2, got c1=", c1, " and c2=", c2);

@@ -32,9 +32,7 @@ class CauchyPath {
   CauchyPath(const Gram& gram, double gamma, Gram free, std::vector<double> products,
              double squares);
 
-  /// That of the last bend.
-  [[nodiscard]] double time() const { return time_; }
-  /// The t of the model's minimum, if the path went straight on from there.
+  /// The t of the model's minimum, if the path went straight on from its last bend.
   [[nodiscard]] double minimum() const;
   /// Stops a variable, given its gradient and its entries of the rows.
   void bend(double time, double gradient, std::span<const double> column);

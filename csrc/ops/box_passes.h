@@ -94,13 +94,16 @@ struct FindFreePass : BoxPass {
   void* free_parts[3];
 };
 
-/// `move`, or one that ends on the bound that it would pass. x + (bound - x) can round to just
-/// inside the bound, so that is a few roundings of T longer, and is projected back.
+/// x + (bound - x) can round to just inside the bound, so a move that should reach it is this much
+/// longer, and is projected back.
+template <class T>
+constexpr T kOvershoot = 1 + (4 * std::numeric_limits<T>::epsilon());
+
+/// `move`, or one that ends on the bound that it would pass.
 template <class T, class V>
 TORCHQN_ANYWHERE V limited(const Bounded<V>& variables, V move) {
-  constexpr T kOvershoot = 1 + (4 * std::numeric_limits<T>::epsilon());
   return (move >= variables.up || move <= variables.down) && move != 0
-             ? variables.room(move) * kOvershoot
+             ? variables.room(move) * kOvershoot<T>
              : move;
 }
 

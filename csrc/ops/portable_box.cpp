@@ -6,8 +6,7 @@
 #include <ATen/ops/where.h>
 #include <c10/core/GradMode.h>
 
-#include <cfloat>
-
+#include "ops/box_passes.h"
 #include "ops/checks.h"
 #include "ops/portable.h"
 #include "ops/row_matrices.h"
@@ -80,9 +79,9 @@ Tensor PortableBox::aim(const Tensor& direction, const Tensor& x, const Tensor& 
   Tensor move = at::where(is_stopped, at::where(gradient < 0, up, down),
                           share == 1 ? direction : cauchy.add(onward, share));
   move.masked_fill_(is_held, 0);
-  const double epsilon = x.scalar_type() == at::kFloat ? FLT_EPSILON : DBL_EPSILON;
+  const double overshoot = x.scalar_type() == at::kFloat ? kOvershoot<float> : kOvershoot<double>;
   const Tensor is_outside = ((move >= up) | (move <= down)) & (move != 0);
-  direction.copy_(at::where(is_outside, at::where(move > 0, up, down) * (1 + (4 * epsilon)), move));
+  direction.copy_(at::where(is_outside, at::where(move > 0, up, down) * overshoot, move));
   const Tensor limits =
       at::stack({largest_magnitude(speed_of(direction, down, up)),
                  largest_magnitude(speed_of(onward, down - cauchy, up - cauchy))});

@@ -40,7 +40,7 @@ template <class Method = LBFGS>
 MinimizeResult minimize(const std::function<at::Tensor(const at::Tensor&)>& function,
                         const at::Tensor& x0, typename Method::Options options = {}) {
   if (!options.find("max_iter")->is_set) {
-    options.max_iter(std::max<int64_t>(1000, 200 * x0.numel()));
+    options.max_iter(detail::default_max_iter(x0.numel()));
   }
   const at::Tensor x = x0.detach().clone().requires_grad_();
   struct WithGradients : Method {

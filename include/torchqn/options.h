@@ -3,6 +3,7 @@
 
 #include <torchqn/detail/option_table.h>
 
+#include <algorithm>
 #include <array>
 #include <utility>
 
@@ -60,6 +61,11 @@ inline constexpr auto kNames<Pairs> =
 
 /// The algebra on the host takes (2m)^2 numbers, so a longer history could never fill.
 constexpr Domain history_sizes() { return from_to(1, 1e6); }
+
+/// For a function that solves a problem in one call.
+constexpr int64_t default_max_iter(int64_t variables) {
+  return std::max<int64_t>(1000, 200 * variables);
+}
 
 /// Sampled pairs are all taken at once, and their Gram matrix with them.
 constexpr Domain sample_counts() { return from_to(1, 1e3); }
