@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ._extension import native
+from ._minimize import as_floating, as_tensor
 from ._optimizer import wants_to_stop
 from ._report import Status
 
@@ -48,14 +48,9 @@ def _result_from(fields: tuple[Any, ...]) -> BatchResult:
     return BatchResult(x, fun, jac, success, [_STATUSES[code] for code in codes], nit, nfev)
 
 
-def _as_tensor(values: Any, name: str) -> Tensor:
-    """Numbers that have no dtype are taken as float64."""
-    if isinstance(values, Tensor):
-        return values
+def _named_tensor(values: Any, name: str) -> Tensor:
     try:
-        if hasattr(values, "dtype"):
-            return torch.as_tensor(values.copy())
-        return torch.tensor(values, dtype=torch.float64)
+        return values if isinstance(values, Tensor) else as_tensor(values)
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(
             f"{name} must be a tensor, an array or a list of numbers, got a "
@@ -71,7 +66,7 @@ def _as_box(bounds: Any) -> Any:
             f"bounds: {bounds} could be (lower, upper), or SciPy's (min, max) for each of two "
             "variables. Pass (lower, upper) as tensors"
         )
-    return tuple(None if side is None else _as_tensor(side, "each of bounds") for side in bounds)
+    return tuple(None if side is None else _named_tensor(side, "each of bounds") for side in bounds)
 
 
 def _as_tuple(arguments: Any) -> tuple[Any, ...]:
@@ -135,9 +130,7 @@ def minimize_batch(
         raise TypeError(f"fun must be callable, got {fun!r}")
     if not (callback is None or callable(callback)):
         raise TypeError(f"callback must be callable or None, got {callback!r}")
-    start = _as_tensor(x0, "x0")
-    if not (start.is_floating_point() or start.is_complex()):
-        start = start.double()
+    start = as_floating(_named_tensor(x0, "x0"))
     shared = _as_tuple(args)
 
     def losses_of(x: Tensor, rows: list[Tensor]) -> Tensor:
@@ -157,7 +150,7 @@ def minimize_batch(
     fields = native.minimize_batch(
         losses_of,
         start,
-        [_as_tensor(own, f"batch_args[{i}]") for i, own in enumerate(_as_tuple(batch_args))],
+        [_named_tensor(own, f"batch_args[{i}]") for i, own in enumerate(_as_tuple(batch_args))],
         {
             "bounds": _as_box(bounds),
             "history_size": history_size,

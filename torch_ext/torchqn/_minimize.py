@@ -68,6 +68,18 @@ class OptimizeResult:
         return getattr(self, name)
 
 
+def as_tensor(values: Any) -> Tensor:
+    """Numbers that have no dtype are taken as float64."""
+    return torch.as_tensor(
+        values.copy() if hasattr(values, "copy") else values,
+        dtype=None if hasattr(values, "dtype") else torch.float64,
+    )
+
+
+def as_floating(start: Tensor) -> Tensor:
+    return start if start.is_floating_point() or start.is_complex() else start.double()
+
+
 def _key(name: str) -> str:
     key = name.lower().replace("-", "").replace("_", "")
     return _SCIPY_NAMES.get(key, key)
@@ -218,12 +230,7 @@ def minimize(
             "pass the gradient, or write fun with torch operations"
         )
     is_numpy = bool(jac) and not isinstance(x0, Tensor)
-    start = torch.as_tensor(
-        x0.copy() if hasattr(x0, "copy") else x0,
-        dtype=None if hasattr(x0, "dtype") else torch.float64,
-    )
-    if not (start.is_floating_point() or start.is_complex()):
-        start = start.double()
+    start = as_floating(as_tensor(x0))
     x = (torch.atleast_1d(start) if is_numpy else start).detach().clone().requires_grad_()
 
     def point() -> Any:
