@@ -23,12 +23,12 @@ from torch.distributed.checkpoint.state_dict import (
     set_optimizer_state_dict,
     set_state_dict,
 )
-from torch.distributed.device_mesh import DeviceMesh, init_device_mesh
-from torch.distributed.fsdp import fully_shard
+from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.tensor import DTensor, Replicate, Shard, distribute_tensor
 
 import torchqn
-from problems import flat, one_at_a_time, train, with_backward
+from distributed_job import Job, assert_same_on_all_ranks
+from problems import flat, train, with_backward
 
 COMPACT = {
     "LBFGS": partial(torchqn.LBFGS, history_size=4, weight_decay=1e-3),
@@ -45,60 +45,6 @@ COMPACT = {
     "stochastic": partial(torchqn.StochasticMLBFGS, lr=0.02, update_period=2, beta=0.5),
 }
 DENSE = {"dense-NAQ": torchqn.NAQ, "SSBroyden": torchqn.SSBroyden, "SR1": torchqn.SR1}
-
-
-class Job:
-    """A small regression, on this rank's share of the rows, or with `wrapping` None on all."""
-
-    def __init__(self, wrapping, depth=1, group=None):
-        torch.manual_seed(0)
-        # 5 rows do not divide evenly, and the last layer's one row leaves some shards empty.
-        hidden = [layer for _ in range(depth - 1) for layer in (nn.Linear(5, 5), nn.Tanh())]
-        self.model = nn.Sequential(nn.Linear(3, 5), nn.Tanh(), *hidden, nn.Linear(5, 1)).double()
-        self.inputs = torch.randn(48, 3, dtype=torch.float64)
-        self.options = {} if wrapping is None else {"process_group": group or dist.group.WORLD}
-        if wrapping is not None:
-            self.inputs = self.inputs.chunk(dist.get_world_size())[dist.get_rank()]
-        if wrapping == "ddp":
-            self.model = nn.parallel.DistributedDataParallel(self.model, process_group=group)
-            self.options["reduce_gradients"] = False
-        elif wrapping in ("fsdp", "mixed", "hsdp"):
-            shape = (
-                (2, dist.get_world_size() // 2) if wrapping == "hsdp" else (dist.get_world_size(),)
-            )
-            names = ("copies", "shards")[-len(shape) :]
-            mesh = (
-                DeviceMesh.from_group(group, "cpu")
-                if group
-                else init_device_mesh("cpu", shape, mesh_dim_names=names)
-            )
-            fully_shard(self.model[0], mesh=mesh)
-            fully_shard(
-                self.model,
-                mesh=mesh,
-                ignored_params={self.model[-1].weight} if wrapping == "mixed" else None,
-            )
-            self.options = {}
-
-    def __call__(self):
-        return (self.model(self.inputs)[:, 0] - self.inputs.sin().sum(1)).square().mean()
-
-    def optimizer(self, make, **options):
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*no process_group")
-            return one_at_a_time(make, self.model.parameters(), **self.options, **options)
-
-    def values(self):
-        return flat(
-            own.full_tensor() if isinstance(own, DTensor) else own
-            for own in self.model.parameters()
-        )
-
-
-def assert_same_on_all_ranks(value):
-    values = [None] * dist.get_world_size()
-    dist.all_gather_object(values, value)
-    assert values == [value] * len(values)
 
 
 def follows_one_process(make, wrapping, _):
