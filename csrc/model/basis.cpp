@@ -6,6 +6,7 @@
 #include <algorithm>
 
 #include "ops/ops.h"
+#include "vectors/layout.h"
 
 namespace torchqn::detail {
 namespace {
@@ -88,6 +89,15 @@ Basis::Reading Basis::read(const Tensor& vector, double squares) const {
   return {.sighting = {.products = products.column(0, settled), .squares = squares},
           .with_pending = products.at(settled, 0),
           .of_pending = products.column(1, size())};
+}
+
+bool Basis::are_alike(const Sighting& a, const Sighting& b) const {
+  constexpr double kRoundings = 16;
+  const double share = kRoundings * epsilon_of(space_.dtype());
+  const double error = share * std::sqrt(a.squares);
+  return std::abs(a.squares - b.squares) <= 2 * share * a.squares &&
+         std::ranges::equal(a.products, b.products,
+                            [&](double p, double q) { return std::abs(p - q) <= error; });
 }
 
 double Basis::settle(Reading& reading) {

@@ -18,8 +18,6 @@ class Basis {
     /// With each row that is not pending, and with itself.
     Numbers products;
     double squares = 0;
-
-    bool operator==(const Sighting&) const = default;
   };
 
   /// What a read has found, before it has changed anything.
@@ -40,6 +38,8 @@ class Basis {
   [[nodiscard]] int64_t size() const { return gram_.order() + (has_pending_ ? 1 : 0); }
 
   [[nodiscard]] Reading read(const Tensor& vector, double squares) const;
+  /// Whether two sightings are of one vector, but for the rounding of its entries and their sums.
+  [[nodiscard]] bool are_alike(const Sighting& a, const Sighting& b) const;
   /// Takes in the pending row, if there is one, and adds it to the reading's sighting. Returns its
   /// length beside the others, which was taken to be 1, or 0 if it was rounding and is dropped.
   double settle(Reading& reading);

@@ -79,10 +79,12 @@ Direction BasisBroyden::direction(Workspace& workspace, const Point& origin) {
   if (is_empty()) {
     return Model::direction(workspace, origin);
   }
-  // A new step evaluates its point again, and may find the same gradient or another.
+  // A new step evaluates its point again, and may find the same gradient or another. Another
+  // processor, or sums in another order, round the same one differently. Taking that in would spend
+  // a row on the rounding of the last row.
   if (origin.id != gradient_id_) {
     Basis::Reading reading = basis_.read(origin.gradient, origin.summary.squares());
-    if (reading.sighting != gradient_) {
+    if (!basis_.are_alike(reading.sighting, gradient_)) {
       const Numbers gradient = take_in(reading);
       gradient_ = reading.sighting;
       finish(origin, gradient, {});

@@ -120,6 +120,34 @@ def test_gradients_that_add_no_direction_add_no_row(dtype):
     assert len(basis_and_matrix(optimizer)[0]) == 2
 
 
+@pytest.mark.parametrize("history_dtype", [None, torch.bfloat16])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_gradient_that_is_only_rounded_differently_adds_no_row(dtype, history_dtype):
+    x = START.to(dtype, copy=True).requires_grad_()
+    x.register_hook(lambda slope: slope * (1 + torch.finfo(dtype).eps * torch.randn_like(slope)))
+    optimizer = limited(15, history_dtype=history_dtype)([x], max_iter=1)
+    sizes = []
+    for _ in range(10):
+        optimizer.step(partial(rosenbrock, x))
+        sizes.append(len(basis_and_matrix(optimizer)[0]))
+    assert sizes == list(range(sizes[0], sizes[0] + 10))
+
+
+def test_a_slight_change_of_the_closure_is_not_taken_for_rounding():
+    x = START.clone().requires_grad_()
+    optimizer = limited(15)([x], max_iter=5, line_search_fn="armijo")
+    optimizer.step(partial(bowl, x))
+
+    def changed(point):
+        return (1 + 1e-10) * bowl(point)
+
+    origin = x.detach().clone()
+    expected = -optimizer.inverse_hessian_product(gradient(changed, origin))
+    optimizer.param_groups[0]["max_iter"] = 1
+    optimizer.step(partial(changed, x))
+    assert_close(x.detach() - origin, expected, rtol=0, atol=1e-12 * expected.norm())
+
+
 @pytest.mark.parametrize("size", [1, 2])
 def test_the_least_history_is_still_far_better_than_steepest_descent(size):
     curvatures = torch.logspace(0, 3, 40, dtype=torch.float64)
