@@ -21,6 +21,8 @@ from problems import (
 
 # Steepest descent needs thousands of iterations in Rosenbrock's valley.
 FAST = {name: kind for name, kind in DEFAULTS.items() if kind is not torchqn.GradientDescent}
+# MLBFGS's path there is chaotic: rounding alone makes it 120 to 250 iterations long.
+ROSENBROCK_ITERATIONS = 500
 
 
 @over(DEFAULTS)
@@ -49,8 +51,8 @@ def test_a_nan_gradient_under_a_finite_loss_is_rejected(make):
             x.grad[0] = math.nan
         return loss
 
-    # From starts near this one, MLBFGS takes 130 to 240 iterations.
-    assert train(make([x], hvp="finite_difference"), closure, 15).converged
+    optimizer = make([x], hvp="finite_difference")
+    assert train(optimizer, closure, ROSENBROCK_ITERATIONS // 20).converged
     assert x.tolist() == pytest.approx([1, 1], abs=1e-5)
 
 
@@ -161,7 +163,7 @@ def test_a_callback_that_stops_at_once_is_one_iteration(make, answer):
 @over(FAST)
 def test_step_returns_the_first_loss_and_the_report_has_the_last(make):
     x = variable(-1.2, 1)
-    optimizer = make([x], max_iter=200)
+    optimizer = make([x], max_iter=ROSENBROCK_ITERATIONS)
     assert optimizer.step(lambda: rosenbrock(x)).item() == pytest.approx(24.2, rel=1e-14)
     assert optimizer.report.converged
     assert optimizer.report.loss == rosenbrock(x).item()
