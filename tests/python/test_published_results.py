@@ -1,5 +1,5 @@
 from functools import partial
-from statistics import median
+from itertools import accumulate
 
 import pytest
 import torch
@@ -66,11 +66,15 @@ def test_mlbfgs_solves_noisy_rosenbrock(noise, least):
 
 
 @pytest.mark.filterwarnings("ignore:torchqn.*stopped with status")
-def test_naq_fits_the_function():
-    assert (
-        median(function_fit.Fit(seed).train(torchqn.NAQ, 2000).losses[-1] for seed in range(9))
-        < 0.015
-    )
+def test_the_median_error_of_naq_on_the_function_fit():
+    """A sequential sign test (Wald 1945), since rounding alone can change how a run ends.
+
+    With 64% of all runs below the bound, the median of nine would miss it once in five. This misses
+    it once in 300, and would pass as rarely if 64% were above.
+    """
+    errors = (function_fit.Fit(seed).train(torchqn.NAQ, 2000).losses[-1] for seed in range(400))
+    leads = accumulate(1 if error < 0.015 else -1 for error in errors)
+    assert next((lead for lead in leads if abs(lead) == 10), 0) > 0
 
 
 @pytest.mark.parametrize(
