@@ -21,8 +21,6 @@ from problems import (
 
 # Steepest descent needs thousands of iterations in Rosenbrock's valley.
 FAST = {name: kind for name, kind in DEFAULTS.items() if kind is not torchqn.GradientDescent}
-# MLBFGS's path there is chaotic: rounding alone makes it 120 to 250 iterations long.
-ROSENBROCK_ITERATIONS = 500
 
 
 @over(DEFAULTS)
@@ -51,8 +49,8 @@ def test_a_nan_gradient_under_a_finite_loss_is_rejected(make):
             x.grad[0] = math.nan
         return loss
 
-    optimizer = make([x], hvp="finite_difference")
-    assert train(optimizer, closure, ROSENBROCK_ITERATIONS // 20).converged
+    # From starts near this one, MLBFGS takes 120 to 270 iterations.
+    assert train(make([x], hvp="finite_difference"), closure, 15).converged
     assert x.tolist() == pytest.approx([1, 1], abs=1e-5)
 
 
@@ -163,7 +161,8 @@ def test_a_callback_that_stops_at_once_is_one_iteration(make, answer):
 @over(FAST)
 def test_step_returns_the_first_loss_and_the_report_has_the_last(make):
     x = variable(-1.2, 1)
-    optimizer = make([x], max_iter=ROSENBROCK_ITERATIONS)
+    # Rounding alone makes MLBFGS take 120 to 280 iterations.
+    optimizer = make([x], max_iter=300)
     assert optimizer.step(lambda: rosenbrock(x)).item() == pytest.approx(24.2, rel=1e-14)
     assert optimizer.report.converged
     assert optimizer.report.loss == rosenbrock(x).item()
