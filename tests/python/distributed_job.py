@@ -1,6 +1,7 @@
-"""The model that the ranks of distributed_scenarios.py train, under each wrapper."""
+"""The model that the ranks of distributed_scenarios.py train, its wrappers and its optimizers."""
 
 import warnings
+from functools import partial
 
 import torch
 import torch.distributed as dist
@@ -9,7 +10,24 @@ from torch.distributed.device_mesh import DeviceMesh, init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor import DTensor
 
+import torchqn
 from problems import flat, one_at_a_time
+
+COMPACT = {
+    "LBFGS": partial(torchqn.LBFGS, history_size=4, weight_decay=1e-3),
+    "bounded": partial(torchqn.LBFGS, history_size=4, bounds=(-0.4, 0.5)),
+    "MLBFGS": torchqn.MLBFGS,
+    "NAQ": partial(torchqn.NAQ, history_size=4),
+    "LSR1": torchqn.LSR1,
+    "SampledLBFGS": partial(torchqn.SampledLBFGS, history_size=3),
+    "SampledLSR1": partial(torchqn.SampledLSR1, history_size=3, pairs="hvp"),
+    "krylov": partial(torchqn.SampledLSR1, history_size=3, pairs="hvp", sampling="krylov"),
+    "SSBroyden-limited": partial(torchqn.SSBroyden, history_size=3),
+    "adaptive": partial(torchqn.LBFGS, line_search_fn="adaptive"),
+    "NonlinearCG": torchqn.NonlinearCG,
+    "stochastic": partial(torchqn.StochasticMLBFGS, lr=0.02, update_period=2, beta=0.5),
+}
+DENSE = {"dense-NAQ": torchqn.NAQ, "SSBroyden": torchqn.SSBroyden, "SR1": torchqn.SR1}
 
 
 class Job:

@@ -2,10 +2,8 @@
 
 import copy
 import json
-import math
 import os
 import sys
-import time
 import traceback
 import warnings
 from datetime import timedelta
@@ -14,37 +12,22 @@ from functools import partial
 import pytest
 import torch
 import torch.distributed as dist
-import torch.distributed.checkpoint as dcp
 from torch import nn
-from torch.distributed.checkpoint.state_dict import (
-    StateDictOptions,
-    get_optimizer_state_dict,
-    get_state_dict,
-    set_optimizer_state_dict,
-    set_state_dict,
-)
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.tensor import DTensor, Replicate, Shard, distribute_tensor
 
 import torchqn
-from distributed_job import Job, assert_same_on_all_ranks
+from distributed_checkpoints import a_flattened_state_resumes, resumes, saves
+from distributed_faults import (
+    a_failure_on_all_ranks_leaves_them_in_step,
+    a_fault_on_one_rank_ends_the_same_everywhere,
+    an_overflow_on_one_rank_skips_the_step_on_all,
+    ddp_survives_a_failure_before_backward_on_one_rank,
+    ranks_that_wait_in_the_wrappers_collective_are_released,
+    the_others_raise_when_a_rank_is_killed,
+)
+from distributed_job import COMPACT, DENSE, Job, assert_same_on_all_ranks
 from problems import flat, train, with_backward
-
-COMPACT = {
-    "LBFGS": partial(torchqn.LBFGS, history_size=4, weight_decay=1e-3),
-    "bounded": partial(torchqn.LBFGS, history_size=4, bounds=(-0.4, 0.5)),
-    "MLBFGS": torchqn.MLBFGS,
-    "NAQ": partial(torchqn.NAQ, history_size=4),
-    "LSR1": torchqn.LSR1,
-    "SampledLBFGS": partial(torchqn.SampledLBFGS, history_size=3),
-    "SampledLSR1": partial(torchqn.SampledLSR1, history_size=3, pairs="hvp"),
-    "krylov": partial(torchqn.SampledLSR1, history_size=3, pairs="hvp", sampling="krylov"),
-    "SSBroyden-limited": partial(torchqn.SSBroyden, history_size=3),
-    "adaptive": partial(torchqn.LBFGS, line_search_fn="adaptive"),
-    "NonlinearCG": torchqn.NonlinearCG,
-    "stochastic": partial(torchqn.StochasticMLBFGS, lr=0.02, update_period=2, beta=0.5),
-}
-DENSE = {"dense-NAQ": torchqn.NAQ, "SSBroyden": torchqn.SSBroyden, "SR1": torchqn.SR1}
 
 
 def follows_one_process(make, wrapping, _):
@@ -56,69 +39,6 @@ def follows_one_process(make, wrapping, _):
         )
         torch.testing.assert_close(job.values(), alone.values(), rtol=0, atol=1e-8)
     assert_same_on_all_ranks((job.values().tolist(), optimizers[1].report))
-
-
-def checkpoint(job, optimizer):
-    return dict(zip(("model", "optimizer"), get_state_dict(job.model, optimizer), strict=True))
-
-
-def saves(name, wrapping, folder):
-    job = Job(wrapping)
-    optimizer = job.optimizer(COMPACT[name])
-    train(optimizer, job, 5)
-    dcp.save(checkpoint(job, optimizer), checkpoint_id=folder / f"{name}-{wrapping}")
-    train(optimizer, job, 5)
-    values = job.values()
-    if dist.get_rank() == 0:
-        torch.save(values, folder / f"{name}-{wrapping}.pt")
-    dist.barrier()
-
-
-def resumes(name, saved_with, wrapping, tolerance, folder):
-    job = Job(wrapping)
-    optimizer = job.optimizer(COMPACT[name])
-    state = checkpoint(job, optimizer)
-    dcp.load(state, checkpoint_id=folder / f"{name}-{saved_with}")
-    set_state_dict(
-        job.model, optimizer, model_state_dict=state["model"], optim_state_dict=state["optimizer"]
-    )
-    assert train(optimizer, job, 5).total_iterations == 10
-    torch.testing.assert_close(
-        job.values(), torch.load(folder / f"{name}-{saved_with}.pt"), rtol=0, atol=tolerance
-    )
-
-
-def a_fault_on_one_rank_ends_the_same_everywhere(wrapping, _):
-    job = Job(wrapping)
-    optimizer, start, is_last = (
-        job.optimizer(torchqn.LBFGS),
-        job.values(),
-        dist.get_rank() == dist.get_world_size() - 1,
-    )
-
-    def faulty(fault):
-        calls = []
-
-        def closure():
-            loss = with_backward(job)()
-            calls.append(None)
-            return fault(loss) if is_last and len(calls) > 1 else loss
-
-        return closure
-
-    with pytest.raises(
-        ZeroDivisionError if is_last else RuntimeError,
-        match=r"division|closure raised an exception on rank",
-    ):
-        optimizer.step(faulty(lambda _: 1 / 0))
-    assert torch.equal(job.values(), start)
-    with pytest.warns(UserWarning, match="non_finite"):
-        optimizer.step(faulty(lambda loss: loss * math.nan))
-    assert torch.equal(job.values(), start)
-    optimizer.param_groups[0]["max_iter"] = 9
-    optimizer.callback = (lambda report: report.iterations == 2) if is_last else None
-    report = train(optimizer, job, 1)
-    assert (report.status, report.iterations) == ("stopped", 2)
 
 
 def a_validation_between_evaluations_changes_nothing(wrapping, place, _):
@@ -150,85 +70,6 @@ def a_replicated_dtensor_has_hessian_products(_):
         torchqn.Newton([x], hvp="autograd").step(loss)
     assert train(torchqn.SampledLSR1([x], pairs="hvp"), loss, 1).converged
     torch.testing.assert_close(x.to_local(), torch.ones_like(x.to_local()))
-
-
-def fails_at(job, call, place, is_here):
-    calls = []
-
-    def closure():
-        calls.append(None)
-        is_due = is_here and len(calls) == call
-        if place == "before forward" and is_due:
-            raise ZeroDivisionError
-        loss = job()
-        if is_due:
-            raise ZeroDivisionError
-        return loss
-
-    return closure
-
-
-def ddp_survives_a_failure_before_backward_on_one_rank(_):
-    for call in (1, 2, 3):
-        job, is_last = Job("ddp"), dist.get_rank() == dist.get_world_size() - 1
-        optimizer = job.optimizer(torchqn.LBFGS)
-        optimizer.param_groups[0]["max_iter"] = 5
-        with pytest.raises(ZeroDivisionError if is_last else RuntimeError):
-            optimizer.step(fails_at(job, call, "before backward", is_last))
-        assert train(optimizer, job, 1).iterations == 5
-        assert_same_on_all_ranks(job.values().tolist())
-
-
-def a_failure_on_all_ranks_leaves_them_in_step(wrapping, place, _):
-    job = Job(wrapping)
-    optimizer, start = job.optimizer(torchqn.LBFGS), job.values()
-    with pytest.raises(ZeroDivisionError):
-        optimizer.step(fails_at(job, 2, place, is_here=True))
-    assert torch.equal(job.values(), start)
-    assert train(optimizer, job, 3).iterations == 1
-
-
-def ranks_that_wait_in_the_wrappers_collective_are_released(wrapping, place, _):
-    job, is_first = Job(wrapping, group=dist.new_group()), dist.get_rank() == 0
-    optimizer, began = job.optimizer(torchqn.LBFGS), time.monotonic()
-    with pytest.raises(ZeroDivisionError if is_first else RuntimeError):
-        optimizer.step(fails_at(job, 2, place, is_first))
-    # Long before the group's timeout, and while the rank that failed is still there.
-    assert time.monotonic() - began < 40
-    dist.barrier()
-
-
-def an_overflow_on_one_rank_skips_the_step_on_all(_):
-    def run(scaler):
-        job = Job("plain")
-        optimizer = job.optimizer(COMPACT["stochastic"])
-        for step in range(8):
-            optimizer.zero_grad()
-            if step != 3 or scaler.is_enabled():
-                overflows = step == 3 and dist.get_rank() == 0
-                scaler.scale(job() * (math.inf if overflows else 1)).backward()
-                if step == 5:
-                    scaler.unscale_(optimizer)
-                scaler.step(optimizer)
-                scaler.update()
-        return job.values()
-
-    torch.testing.assert_close(
-        *(run(torch.amp.GradScaler("cpu", enabled=on)) for on in (True, False))
-    )
-
-
-def a_flattened_state_resumes(name, wrapping, _):
-    options = StateDictOptions(flatten_optimizer_state_dict=True)
-    job, twin = Job(wrapping), Job(wrapping)
-    optimizer, resumed = job.optimizer(COMPACT[name]), twin.optimizer(COMPACT[name])
-    train(optimizer, job, 5)
-    twin.model.load_state_dict(job.model.state_dict())
-    state = get_optimizer_state_dict(job.model, optimizer, options=options)
-    set_optimizer_state_dict(twin.model, resumed, state, options=options)
-    train(optimizer, job, 3)
-    assert train(resumed, twin, 3).total_iterations == 8
-    assert torch.equal(twin.values(), job.values())
 
 
 def ranks_that_differ_are_told_how(_):
@@ -330,24 +171,6 @@ def collectives_do_not_grow_with_history_or_tensors(_):
             totals.append(sum(event.name.startswith("c10d::") for event in profile.function_events))
         counts.add(totals[1] - totals[0])
     assert counts == {5}
-
-
-def the_others_raise_when_a_rank_is_killed(_):
-    job = Job("plain")
-    group = job.options["process_group"] = dist.new_group(timeout=timedelta(seconds=10))
-    optimizer, start, calls = job.optimizer(torchqn.LBFGS), job.values(), []
-
-    def closure():
-        calls.append(None)
-        if len(calls) == 2 and group.rank() == 1:
-            os.kill(os.getpid(), 9)
-        return job()
-
-    began = time.monotonic()
-    with pytest.raises(RuntimeError):
-        optimizer.step(closure)
-    assert time.monotonic() - began < 15
-    assert torch.equal(job.values(), start)
 
 
 def scenarios(ranks):
