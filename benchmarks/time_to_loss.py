@@ -2,28 +2,27 @@
 
 The goal is the loss that torch's has after a fixed number of evaluations. Both have a history of
 100, strong Wolfe searches, the same closure and the same start. The figures are medians over seeds.
+The error is that of a network on unseen points at the end, with the worst seed in brackets.
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from statistics import median
 
 import torch
-from torch import Tensor
 
 import measuring  # noqa: F401
 
 # isort: split
 import harness
 import torchqn
-from burgers import Burgers
 from digits import Digits
 from logistic_regression import Logistic
-
-Problem = tuple[Iterable[Tensor], Callable[[], Tensor]]
+from networks import Problem
+from ssbroyden import burgers
 
 OURS: dict[str, Callable[..., torch.optim.Optimizer]] = {
     "LBFGS": torchqn.LBFGS,
@@ -40,7 +39,8 @@ def race(
     problem: Problem,
     evaluations: int,
     goal: float = -math.inf,
-) -> harness.Trace:
+) -> tuple[harness.Trace, float]:
+    """The course of the loss, and the last error."""
     traces = []
 
     def watch(trace: harness.Trace) -> None:
@@ -48,11 +48,10 @@ def race(
         if trace.losses[-1] <= goal or len(trace.losses) == evaluations:
             raise GoalReachedError
 
-    params, loss = problem
-    optimizer = harness.without_tolerances(kind, params, evaluations)
+    optimizer = harness.without_tolerances(kind, problem.params, evaluations)
     with suppress(GoalReachedError):
-        harness.trace_evaluations(optimizer, loss, watch=watch)
-    return traces[0]
+        harness.trace_evaluations(optimizer, problem.loss, watch=watch)
+    return traces[0], problem.error()
 
 
 # The goals lie where the losses still fall steadily. Later, the local minimum that a network
@@ -64,19 +63,19 @@ def problems(w8a: Path, device: torch.device) -> dict[str, tuple[Callable[[int],
 
     def digits(seed: int) -> Problem:
         own = Digits.create(device, seed)
-        return own.model.parameters(), own.loss
+        return Problem([*own.model.parameters()], own.loss, lambda: 1 - own.accuracy())
 
     def regression(seed: int) -> Problem:
         w = logistic.start()
         torch.manual_seed(seed)
         w.detach().normal_(0, 0.01)
-        return [w], partial(logistic.loss, w)
+        return Problem([w], partial(logistic.loss, w), lambda: math.nan)
 
-    def burgers(seed: int) -> Problem:
-        own = Burgers(seed, device)
-        return own.model.parameters(), own.loss
-
-    return {"digits": (digits, 100), "w8a": (regression, 50), "Burgers": (burgers, 300)}
+    return {
+        "digits": (digits, 100),
+        "w8a": (regression, 50),
+        "Burgers": (partial(burgers, device=device), 300),
+    }
 
 
 def main() -> None:
@@ -88,20 +87,20 @@ def main() -> None:
     rows = []
     for name, (make, budget) in problems(arguments.w8a, arguments.device).items():
         race(torch.optim.LBFGS, make(0), 10)
-        costs: dict[str, list[tuple[float, float]]] = {
+        costs: dict[str, list[tuple[float, float, float]]] = {
             "torch.optim.LBFGS": [],
             **{label: [] for label in OURS},
         }
         for seed in range(arguments.seeds):
             harness.progress(f"{name}, seed {seed}")
             peer = race(torch.optim.LBFGS, make(seed), budget)
-            goal = peer.losses[-1]
-            traces = [peer, *(race(kind, make(seed), 3 * budget, goal) for kind in OURS.values())]
-            for own, trace in zip(costs.values(), traces, strict=True):
-                own.append(trace.cost_of(goal))
-        peer_seconds = median(seconds for _, seconds in costs["torch.optim.LBFGS"])
+            goal = peer[0].losses[-1]
+            runs = [peer, *(race(kind, make(seed), 3 * budget, goal) for kind in OURS.values())]
+            for own, (trace, error) in zip(costs.values(), runs, strict=True):
+                own.append((*trace.cost_of(goal), error))
+        peer_seconds = median(seconds for _, seconds, _ in costs["torch.optim.LBFGS"])
         for label, own in costs.items():
-            counts, seconds = zip(*own, strict=True)
+            counts, seconds, errors = zip(*own, strict=True)
             spread = f"{min(counts)} to {max(counts)}"
             rows.append(
                 (
@@ -111,10 +110,11 @@ def main() -> None:
                     spread,
                     f"{median(seconds):.2f}",
                     f"{peer_seconds / median(seconds):.2f}",
+                    harness.median_and_worst(errors, ".2g"),
                 )
             )
     harness.print_table(
-        ("problem", "optimizer", "evaluations", "range", "seconds", "speed-up"), rows
+        ("problem", "optimizer", "evaluations", "range", "seconds", "speed-up", "error"), rows
     )
 
 

@@ -116,23 +116,17 @@ def main() -> None:
                 errors.semilogy(
                     *zip(*course, strict=True), f"C{index}-", label=None if seed else name
                 )
-                finals.append(course[-1])
-            seconds, each = zip(*finals, strict=True)
-            rows.append(
-                (
-                    name,
-                    f"{median(each):.1e}",
-                    " ".join(f"{error:.1e}" for error in each),
-                    round(median(seconds)),
-                )
-            )
+                finals.append((*course[-1], problem.loss().item()))
+            seconds, final_errors, losses = zip(*finals, strict=True)
+            spreads = map(harness.median_and_worst, (losses, final_errors))
+            rows.append((name, *spreads, round(median(seconds))))
             section.plot(x[:, 0], problem.on_grid()[:, 75], label=name)
         section.plot(x[:, 0], exact[:, 75], "k:", label="Cole-Hopf")
         section.set(xlabel="x", title="u at t = 0.75")
         field.figure.colorbar(field.pcolormesh(t, x, problem.on_grid(), cmap="RdBu_r"))
         field.set(xlabel="t", ylabel="x", title=f"u from {name}")
         errors.set(xlabel="seconds", title="relative L2 error")
-        harness.print_table(("optimizer", "median error", "each seed", "seconds"), rows)
+        harness.print_table(("optimizer", "loss (worst)", "error (worst)", "seconds"), rows)
 
 
 if __name__ == "__main__":

@@ -1,11 +1,13 @@
 """The main methods beside full-batch SGD and Adam, on a deep classifier of scikit-learn's digits.
 
 Each gets the same number of evaluations, with a Hessian product counted as one. The quasi-Newton
-methods run with their defaults; SGD and Adam get the best of three learning rates.
+methods run with their defaults; SGD and Adam get the best of three learning rates, chosen on the
+first seed. The table has medians over the seeds, with the worst seed in brackets.
 """
 
 from collections.abc import Callable
 from functools import partial
+from statistics import median
 
 import torch
 
@@ -32,45 +34,54 @@ PEERS: dict[str, tuple[Callable[..., torch.optim.Optimizer], tuple[float, ...]]]
 }
 
 
+Run = tuple[harness.Trace, float]
+
+
+def train(method: Callable[..., torch.optim.Optimizer], digits: Digits, budget: int) -> Run:
+    """The course of the loss, and the final accuracy on the held-out images."""
+    optimizer = method(digits.model.parameters())
+    if isinstance(optimizer, torchqn.Optimizer):
+        trace = harness.trace_step(optimizer, digits.loss, budget)
+    else:
+        trace = harness.trace_evaluations(optimizer, digits.loss, budget)
+    return trace, digits.accuracy()
+
+
 def main() -> None:
     parser = harness.command_line(__doc__)
     parser.add_argument("--evaluations", type=harness.count, default=300, help="for each run")
+    parser.add_argument("--seeds", type=harness.count, default=3, help="starts for each method")
     arguments = parser.parse_args()
     budget = arguments.evaluations
 
-    runs = {}
-    for name, (peer, rates) in PEERS.items():
-        candidates = []
-        for rate in rates:
-            harness.progress(f"{name}, lr {rate}")
-            digits = Digits.create(arguments.device)
-            trace = harness.trace_evaluations(
-                peer(digits.model.parameters(), rate), digits.loss, budget
-            )
-            candidates.append((trace.losses[-1], rate, trace, digits.accuracy()))
-        _, rate, trace, accuracy = min(candidates, key=lambda candidate: candidate[0])
-        runs[f"{name}, lr {rate}"] = trace, accuracy
-    for name, method in METHODS.items():
-        harness.progress(name)
-        digits = Digits.create(arguments.device)
-        optimizer = method(digits.model.parameters(), max_iter=budget)
-        runs[name] = harness.trace_step(optimizer, digits.loss, budget), digits.accuracy()
+    def run(method: Callable[..., torch.optim.Optimizer], seed: int = 0) -> Run:
+        return train(method, Digits.create(arguments.device, seed), budget)
 
-    harness.print_table(
-        ("optimizer", "loss", "test accuracy", "evaluations", "seconds"),
-        [
+    methods = {}
+    for name, (peer, rates) in PEERS.items():
+        harness.progress(f"the rate of {name}")
+        _, rate = min((run(partial(peer, lr=rate))[0].losses[-1], rate) for rate in rates)
+        methods[f"{name}, lr {rate}"] = partial(peer, lr=rate)
+    methods |= {name: partial(method, max_iter=budget) for name, method in METHODS.items()}
+
+    rows, first_traces = [], {}
+    for name, method in methods.items():
+        harness.progress(name)
+        traces, accuracies = zip(
+            *(run(method, seed) for seed in range(arguments.seeds)), strict=True
+        )
+        first_traces[name] = traces[0]
+        rows.append(
             (
                 name,
-                trace.losses[-1],
-                f"{accuracy:.1%}",
-                trace.evaluations[-1],
-                f"{trace.seconds[-1]:.2f}",
+                harness.median_and_worst((trace.losses[-1] for trace in traces), ".4f"),
+                harness.median_and_worst(accuracies, ".1%", min),
+                f"{median(trace.seconds[-1] for trace in traces):.2f}",
             )
-            for name, (trace, accuracy) in runs.items()
-        ],
-    )
+        )
+    harness.print_table(("optimizer", "loss", "test accuracy", "seconds"), rows)
     with harness.figure(arguments.plots, "deep_network", 2) as (by_evaluations, by_time):
-        for name, (trace, _) in runs.items():
+        for name, trace in first_traces.items():
             by_evaluations.semilogy(trace.evaluations, trace.losses, label=name)
             by_time.semilogy(trace.seconds, trace.losses)
         by_evaluations.set(xlabel="evaluations", ylabel="training loss")

@@ -1,6 +1,7 @@
 """Fits 1 + (x + 2x^2) sin(-x^2) on [-4, 4] with a 1-7-1 tanh network, as in Miletić (2021).
 
-Inputs and targets are scaled to [-1, 1], and the error is half the mean squared residual.
+Inputs and targets are scaled to [-1, 1], and the loss is half the mean squared residual. The
+error is the same measure halfway between the training points.
 """
 
 from collections.abc import Callable
@@ -28,24 +29,30 @@ METHODS: dict[str, Callable[..., torchqn.Optimizer]] = {
 
 class Fit:
     def __init__(self, seed: int, device: torch.device | str = "cpu") -> None:
-        x = torch.arange(400, dtype=torch.float64, device=device)[:, None] * 0.02 - 4
+        x = torch.arange(799, dtype=torch.float64, device=device)[:, None] * 0.01 - 4
         y = 1 + (x + 2 * x**2) * torch.sin(-(x**2))
-        self.inputs = x / 4
-        self.targets = 2 * (y - y.min()) / (y.max() - y.min()) - 1
+        least, most = y[::2].aminmax()
+        scaled = 2 * (y - least) / (most - least) - 1
+        self.inputs, self.targets = x[::2] / 4, scaled[::2]
+        self._unseen = x[1::2] / 4, scaled[1::2]
         self.model = harness.tanh_network((1, 7, 1)).double()
         torch.manual_seed(seed)
         for weight in self.model.parameters():
             torch.nn.init.uniform_(weight, -0.5, 0.5)
         self.model.to(device)
 
-    def error(self) -> Tensor:
+    def loss(self) -> Tensor:
         return torch.nn.functional.mse_loss(self.model(self.inputs), self.targets) / 2
+
+    def error(self) -> float:
+        inputs, targets = self._unseen
+        return torch.nn.functional.mse_loss(self.model(inputs), targets).item() / 2
 
     def train(self, method: Callable[..., torchqn.Optimizer], iterations: int) -> harness.Trace:
         optimizer = method(
             self.model.parameters(), max_iter=iterations, tolerance_grad=0, tolerance_change=0
         )
-        return harness.trace_step(optimizer, self.error)
+        return harness.trace_step(optimizer, self.loss)
 
 
 def main() -> None:
@@ -64,16 +71,17 @@ def main() -> None:
                 fit = Fit(seed, arguments.device)
                 runs.append((fit.train(method, arguments.iterations), fit))
             runs.sort(key=lambda run: run[0].losses[-1])
-            finals = [trace.losses[-1] for trace, _ in runs]
+            losses = harness.median_and_worst((trace.losses[-1] for trace, _ in runs), ".4f")
+            unseen = harness.median_and_worst((fit.error() for _, fit in runs), ".4f")
             evaluations = round(median(trace.evaluations[-1] for trace, _ in runs))
-            rows.append((name, median(finals), finals[0], finals[-1], evaluations))
+            rows.append((name, losses, unseen, evaluations))
             trace, fit = runs[len(runs) // 2]
             errors.semilogy(trace.losses, label=name)
             curves.plot(fit.inputs.cpu(), fit.model(fit.inputs).detach().cpu())
         curves.plot(fit.inputs.cpu(), fit.targets.cpu(), "k:", label="target")
         curves.set(xlabel="x / 4", title="fit of the median run")
-        errors.set(xlabel="iterations", title="error of the median run")
-        harness.print_table(("method", "median error", "best", "worst", "evaluations"), rows)
+        errors.set(xlabel="iterations", title="loss of the median run")
+        harness.print_table(("method", "loss (worst)", "error (worst)", "evaluations"), rows)
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import torch
@@ -79,6 +80,14 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
         )
 
 
+def median_and_worst(
+    values: Iterable[float], form: str = ".1e", worst: Callable[[list[float]], float] = max
+) -> str:
+    """A table's cell for the results of several seeds."""
+    results = list(values)
+    return f"{median(results):{form}} ({worst(results):{form}})"
+
+
 @contextmanager
 def figure(folder: Path, name: str, panels: int = 1) -> Iterator[Sequence[Any]]:
     """Yields a row of axes, then gives them legends and saves the figure."""
@@ -131,10 +140,10 @@ class Trace:
 
 
 def without_tolerances(kind: Callable[..., Any], params: Iterable[Tensor], evaluations: int) -> Any:
-    """An optimizer with a history of 100 and strong Wolfe searches, whose step uses a budget up."""
+    """An optimizer with strong Wolfe searches, whose step uses a budget up."""
     limits = {"max_iter": evaluations, "max_eval": evaluations}
     tolerances = {"tolerance_grad": 0, "tolerance_change": 0}
-    return kind(params, history_size=100, line_search_fn="strong_wolfe", **limits, **tolerances)
+    return kind(params, line_search_fn="strong_wolfe", **limits, **tolerances)
 
 
 def trace_step(

@@ -111,21 +111,19 @@ def main() -> None:
                 losses, held, seconds = zip(
                     *(run(rate, seed=seed) for seed in range(arguments.seeds)), strict=True
                 )
-                spread = f"{min(losses):.3g} to {max(losses):.3g}"
                 rows.append(
                     (
                         problem,
                         batch,
                         name,
                         rate,
-                        median(losses),
-                        spread,
-                        median(held),
+                        harness.median_and_worst(losses, ".4f"),
+                        harness.median_and_worst(held, ".4f"),
                         f"{median(seconds):.1f}",
                     )
                 )
     harness.print_table(
-        ("problem", "batch", "optimizer", "lr", "loss", "range", "held out", "seconds"), rows
+        ("problem", "batch", "optimizer", "lr", "loss (worst)", "held out (worst)", "seconds"), rows
     )
 
 

@@ -1,8 +1,7 @@
 """Full-batch training problems, with torch's default initialisation. Each is made from a seed."""
 
-import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise
 
@@ -16,7 +15,8 @@ Device = torch.device | str
 class Problem:
     params: list[Tensor]
     loss: Callable[[], Tensor]
-    model: nn.Module = field(default_factory=nn.Identity)
+    #: How wrong the model is on points that the loss does not use.
+    error: Callable[[], float]
 
 
 def perceptron(widths: Sequence[int], *between: Callable[[int], nn.Module]) -> nn.Sequential:
@@ -29,10 +29,20 @@ def perceptron(widths: Sequence[int], *between: Callable[[int], nn.Module]) -> n
     return nn.Sequential(*layers)
 
 
-def regression(model: nn.Module, inputs: Tensor, targets: Tensor, device: Device) -> Problem:
-    model, inputs, targets = model.to(device), inputs.to(device), targets.to(device)
+def regression(
+    model: nn.Module, target: Callable[[Tensor], Tensor], inputs: Tensor, seen: int, device: Device
+) -> Problem:
+    """The mean squared error: on the first `seen` inputs as the loss, on the rest as the error."""
+    model, inputs = model.to(device), inputs.to(device)
+    targets = target(inputs)
+
+    def mean_square(rows: slice) -> Tensor:
+        return nn.functional.mse_loss(model(inputs[rows]), targets[rows])
+
     return Problem(
-        [*model.parameters()], lambda: nn.functional.mse_loss(model(inputs), targets), model
+        [*model.parameters()],
+        lambda: mean_square(slice(seen)),
+        lambda: mean_square(slice(seen, None)).item(),
     )
 
 
@@ -48,8 +58,16 @@ def square_points(count: int) -> Tensor:
 def surface_fit(seed: int, device: Device = "cpu") -> Problem:
     """33,537 parameters, for sin(5x) cos(3y + 2x^2) at 1,000 points."""
     torch.manual_seed(seed)
-    points = square_points(1000)
-    return regression(perceptron((2, 128, 128, 128, 1)), points, surface(points), device)
+    model = perceptron((2, 128, 128, 128, 1))
+    return regression(model, surface, square_points(3000), 1000, device)
+
+
+def faint_fit(seed: int, device: Device = "cpu") -> Problem:
+    """Runge's function with a height of 0.01, from 60 points: the loss is small from the start."""
+    torch.manual_seed(seed)
+    points = torch.cat([torch.linspace(-1, 1, count) for count in (60, 777)])[:, None].double()
+    model = perceptron((1, 32, 32, 1)).double()
+    return regression(model, lambda x: 0.01 / (1 + 25 * x**2), points, 60, device)
 
 
 @cache
@@ -71,9 +89,14 @@ def penalised_cross_entropy(model: nn.Module, images: Tensor, labels: Tensor) ->
 
 
 def classification(model: nn.Module, device: Device) -> Problem:
-    images, labels = (own.to(device) for own in digit_images()[:2])
+    """The error is the share of the held-out digits that it gets wrong."""
+    images, labels, held_images, held_labels = (own.to(device) for own in digit_images())
     model = model.to(device)
-    return Problem([*model.parameters()], lambda: penalised_cross_entropy(model, images, labels))
+    return Problem(
+        [*model.parameters()],
+        lambda: penalised_cross_entropy(model, images, labels),
+        lambda: (model(held_images).argmax(1) != held_labels).float().mean().item(),
+    )
 
 
 def classifier(seed: int, device: Device = "cpu") -> Problem:
@@ -83,8 +106,9 @@ def classifier(seed: int, device: Device = "cpu") -> Problem:
 
 def autoencoder(seed: int, device: Device = "cpu") -> Problem:
     torch.manual_seed(seed)
-    images = digit_images()[0]
-    return regression(perceptron((64, 64, 32, 8, 32, 64, 64)), images, images, device)
+    images, _, held_images, _ = digit_images()
+    model = perceptron((64, 64, 32, 8, 32, 64, 64))
+    return regression(model, lambda x: x, torch.cat([images, held_images]), len(images), device)
 
 
 def relu_classifier(seed: int, device: Device = "cpu") -> Problem:
@@ -103,53 +127,43 @@ def convolutional_classifier(seed: int, device: Device = "cpu") -> Problem:
 def normalised_fit(seed: int, device: Device = "cpu") -> Problem:
     """LayerNorm and GELU, for a function of six variables."""
     torch.manual_seed(seed)
-    points = torch.randn(1000, 6)
-    targets = (points[:, :3] * points[:, 3:].tanh()).sum(1, keepdim=True).sin()
+    points = torch.randn(3000, 6)
     model = perceptron((6, 48, 48, 1), nn.LayerNorm, lambda _: nn.GELU())
-    return regression(model, points, targets, device)
+
+    def target(x: Tensor) -> Tensor:
+        return (x[:, :3] * x[:, 3:].tanh()).sum(1, keepdim=True).sin()
+
+    return regression(model, target, points, 1000, device)
 
 
 def relu_fit(seed: int, device: Device = "cpu") -> Problem:
     torch.manual_seed(seed)
-    points = square_points(1000)
-    return regression(
-        perceptron((2, 64, 64, 1), lambda _: nn.ReLU()), points, surface(points), device
-    )
+    model = perceptron((2, 64, 64, 1), lambda _: nn.ReLU())
+    return regression(model, surface, square_points(3000), 1000, device)
 
 
 def attention_fit(seed: int, device: Device = "cpu") -> Problem:
     """One transformer layer, which learns to take from each token the mean of them all."""
     torch.manual_seed(seed)
-    tokens = torch.randn(64, 6, 16)
+    tokens = torch.randn(256, 6, 16)
     layer = nn.TransformerEncoderLayer(16, 2, 32, 0.0, "gelu", batch_first=True, norm_first=True)
-    return regression(layer, tokens, (tokens - tokens.mean(1, keepdim=True)).tanh(), device)
-
-
-def poisson(seed: int, device: Device = "cpu") -> Problem:
-    """A physics-informed network for -u'' = f on [-1, 1], with a penalty on the two ends."""
-    torch.manual_seed(seed)
-    model = perceptron((1, 48, 48, 1), lambda _: nn.SiLU()).to(device)
-    x = torch.linspace(-1, 1, 200, device=device)[:, None].requires_grad_()
-    source = sum(k * torch.sin(k * math.pi * x.detach()) for k in (1, 3, 5))
-
-    def loss() -> Tensor:
-        u = model(x)
-        (slope,) = torch.autograd.grad(u.sum(), x, create_graph=True)
-        (bend,) = torch.autograd.grad(slope.sum(), x, create_graph=True)
-        return (bend + source).square().mean() + 10 * u[[0, -1]].square().sum()
-
-    return Problem([*model.parameters()], loss)
+    return regression(layer, lambda x: (x - x.mean(1, keepdim=True)).tanh(), tokens, 64, device)
 
 
 def quadratic(seed: int, device: Device = "cpu") -> Problem:
-    """5,000 variables, with curvatures from 1 to 10,000."""
+    """5,000 variables, with curvatures from 1 to 10,000. The error is the distance left."""
     torch.manual_seed(seed)
     x = torch.randn(5000, dtype=torch.float64).to(device).requires_grad_()
     curvatures = torch.logspace(0, 4, 5000, dtype=torch.float64, device=device)
-    return Problem([x], lambda: curvatures @ x.square() / 2)
+    return Problem([x], lambda: curvatures @ x.square() / 2, lambda: x.norm().item())
 
 
 def chained_rosenbrock(seed: int, device: Device = "cpu") -> Problem:
+    """300 variables. The error is the distance left."""
     torch.manual_seed(seed)
     x = (torch.randn(300, dtype=torch.float64) / 10 - 1).to(device).requires_grad_()
-    return Problem([x], lambda: (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum())
+    return Problem(
+        [x],
+        lambda: (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum(),
+        lambda: (x - 1).norm().item(),
+    )

@@ -7,7 +7,6 @@ Each method gets the same number of gradients and Hessian products together, fro
 import warnings
 from collections.abc import Callable
 from functools import partial
-from statistics import median
 
 import numpy as np
 import torch
@@ -16,6 +15,7 @@ from torch import Tensor
 import harness
 import torchqn
 
+# The seed of the authors' own starting point. The other starts take the seeds after it.
 FIRST_SEED = 67
 
 METHODS: dict[str, Callable[..., torchqn.Optimizer]] = {
@@ -38,15 +38,20 @@ class Sine:
     def __init__(self, seed: int, device: torch.device | str = "cpu") -> None:
         t = torch.arange(50, dtype=torch.float64, device=device).repeat(2) / 50
         self.labels = (torch.arange(100, device=device) < 50).long()
-        self.points = torch.stack([t, (8 * t).sin() + 0.8 * (2 * self.labels - 1).double()], 1)
+        self.points = self._points_at(t)
+        self.unseen_points = self._points_at(t + 0.01)
         start = np.random.RandomState(seed).randn(36)
         self.weights = torch.tensor(start, device=device, requires_grad=True)
+
+    def _points_at(self, t: Tensor) -> Tensor:
+        return torch.stack([t, (8 * t).sin() + 0.8 * (2 * self.labels - 1).double()], 1)
 
     def loss(self) -> Tensor:
         return torch.nn.functional.cross_entropy(scores(self.weights, self.points), self.labels)
 
-    def accuracy(self) -> float:
-        return (scores(self.weights, self.points).argmax(1) == self.labels).double().mean().item()
+    def accuracy(self, points: Tensor | None = None) -> float:
+        guesses = scores(self.weights, self.points if points is None else points).argmax(1)
+        return (guesses == self.labels).double().mean().item()
 
     def train(self, method: Callable[..., torchqn.Optimizer], cost: int) -> "Sine":
         with warnings.catch_warnings():
@@ -71,13 +76,17 @@ def main() -> None:
             for start in range(arguments.starts)
         ]
     accuracies = {name: [run.accuracy() for run in own] for name, own in runs.items()}
-    harness.print_table(
-        ("method", f"separated, of {arguments.starts}", "median accuracy", "worst"),
-        [
-            (name, own.count(1), f"{median(own):.0%}", f"{min(own):.0%}")
-            for name, own in accuracies.items()
-        ],
-    )
+    rows = [
+        (
+            name,
+            accuracies[name].count(1),
+            harness.median_and_worst(run.loss().item() for run in own),
+            harness.median_and_worst((run.accuracy(run.unseen_points) for run in own), ".0%", min),
+        )
+        for name, own in runs.items()
+    ]
+    separated = f"separated, of {arguments.starts}"
+    harness.print_table(("method", separated, "loss (worst)", "unseen accuracy (worst)"), rows)
 
     t, height = torch.linspace(0, 1, 200).double(), torch.linspace(-2, 2, 200).double()
     grid = torch.cartesian_prod(t, height)

@@ -11,7 +11,10 @@ import harness
 import networks
 import torchqn
 
-METHODS = {"torch.optim.LBFGS": torch.optim.LBFGS, "torchqn.SSBroyden": torchqn.SSBroyden}
+METHODS = {
+    "torch.optim.LBFGS": torch.optim.LBFGS,
+    "torchqn.SSBroyden": partial(torchqn.SSBroyden, history_size=100),
+}
 
 
 def show_progress(name: str, trace: harness.Trace) -> None:
@@ -30,7 +33,6 @@ def main() -> None:
     # The first evaluations pay for loading kernels, which is neither optimizer's doing.
     warm_up = networks.surface_fit(0, arguments.device)
     harness.trace_evaluations(torch.optim.SGD(warm_up.params), warm_up.loss, steps=20)
-    test_points = networks.square_points(3000)[1000:].to(arguments.device)
 
     traces, rows = {}, []
     for name, kind in METHODS.items():
@@ -39,13 +41,10 @@ def main() -> None:
         trace = traces[name] = harness.trace_evaluations(
             optimizer, problem.loss, watch=partial(show_progress, name)
         )
-        error = torch.nn.functional.mse_loss(
-            problem.model(test_points), networks.surface(test_points)
-        )
         rows.append(
-            (name, f"{trace.losses[-1]:.1e}", f"{error.item():.1e}", f"{trace.seconds[-1]:.1f}")
+            (name, f"{trace.losses[-1]:.1e}", f"{problem.error():.1e}", f"{trace.seconds[-1]:.1f}")
         )
-    harness.print_table(("optimizer", "loss", "on new points", "seconds"), rows)
+    harness.print_table(("optimizer", "loss", "on unseen points", "seconds"), rows)
 
     theirs, ours = traces.values()
     _, seconds = ours.cost_of(theirs.losses[-1])

@@ -49,7 +49,7 @@ def files(tmp_path):
         ("logistic_regression rows --seconds 0.1", "BFGS-H"),
         ("online_least_squares rows --iterations 20", "SBFGS-A"),
         ("noisy_gradients --runs 1 --iterations 5", "heavy ball"),
-        ("deep_network --evaluations 4", "NonlinearCG"),
+        ("deep_network --evaluations 4 --seeds 1", "NonlinearCG"),
         ("fashion_mnist . --epochs 1", "StochasticMLBFGS"),
         ("sine --starts 2 --cost 30", "SampledLSR1, Option II"),
         ("decay_map --side 24", "110"),

@@ -232,9 +232,9 @@ def test_it_beats_lbfgs_on_a_small_fit_with_compressions():
     losses = []
     for kind in (torchqn.SSBroyden, torchqn.LBFGS):
         torch.manual_seed(0)
-        points = networks.square_points(200)
+        model = networks.perceptron((2, 20, 20, 1))
         problem = networks.regression(
-            networks.perceptron((2, 20, 20, 1)), points, networks.surface(points), "cpu"
+            model, networks.surface, networks.square_points(400), 200, "cpu"
         )
         losses.append(
             train(kind(problem.params, history_size=30, max_iter=500), problem.loss, 1).loss

@@ -121,9 +121,10 @@ def test_float32_converges_at_any_scale(scale):
 def test_float32_sums_do_not_cost_ssbroyden_its_lead():
     def final_loss(kind):
         torch.manual_seed(0)
-        points = networks.square_points(200)
         model = networks.perceptron((2, 64, 64, 1))
-        problem = networks.regression(model, points, networks.surface(points), "cpu")
+        problem = networks.regression(
+            model, networks.surface, networks.square_points(400), 200, "cpu"
+        )
         return train(kind(problem.params, history_size=100, max_iter=500), problem.loss, 1).loss
 
     assert final_loss(torchqn.SSBroyden) < final_loss(torchqn.LBFGS) / 100
