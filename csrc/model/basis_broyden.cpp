@@ -170,7 +170,7 @@ bool BasisBroyden::update_from_vectors(Pair& pair) {
   }
   Secant secant = {.s = {}, .y = {}, .sbs = pair.model_curvature};
   if (is_empty()) {
-    outside_ = first_scale(config_.initial_scaling, sy / yy);
+    outside_ = first_scale(config_.initial_scaling, sy / yy, /*is_self_scaled=*/true);
     secant.sbs = ss / outside_;
   }
   secant.s = absorb(pair.s, ss);
@@ -194,7 +194,7 @@ bool BasisBroyden::apply(const Secant& secant, const Numbers& gradient) {
   const SelfScaled choice =
       secant.sbs ? self_scaled_broyden(*secant.sbs / sy, ymy / sy, space_.shape().whole_size)
                  : SelfScaled{.phi = 1, .tau = 1};
-  const double scale = 1 / choice.tau;
+  const double scale = 1 / limit_overestimate(choice.tau, ymy / sy);
   const double weight = choice.phi * ymy * scale;
   if (!std::isnormal(scale * outside_) || !std::isfinite(weight) || !std::isfinite(scale / ymy)) {
     return false;

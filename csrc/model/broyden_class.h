@@ -14,6 +14,20 @@ struct SelfScaled {
   double tau;
 };
 
+/// The most by which a self-scaled matrix may overestimate its newest pair, as y'Hy / s'y.
+///
+/// The published rules only ever enlarge H. But a network's curvature can grow ten thousand times
+/// as it leaves its start, and H keeps its old scale in every direction that no pair has measured.
+/// The steps are then mostly long moves in those directions, which saturate the units: the network
+/// fits its points and nothing between them. Some overestimate is what makes the method fast. On
+/// the problems of benchmarks/ssbroyden.py, 100 let a run go wrong, and 15 slowed the fits.
+constexpr double kMostOverestimate = 30;
+
+/// The divisor `tau` of H, raised if H would otherwise pass that limit. h = y'Hy / s'y.
+inline double limit_overestimate(double tau, double h) {
+  return std::max(tau, h / kMostOverestimate);
+}
+
 /// Al-Baali's choice, from b = s'Bs / s'y and h = y'Hy / s'y, for n parameters.
 inline SelfScaled self_scaled_broyden(double b, double h, int64_t n) {
   // a >= 0 by Cauchy-Schwarz, and at 0 all members of the class are the same.
@@ -28,15 +42,18 @@ inline SelfScaled self_scaled_broyden(double b, double h, int64_t n) {
           .tau = theta <= 0 ? std::min(p * q, sigma) : p * std::min(q, 1 / theta)};
 }
 
-// BFGS soon corrects a matrix that is too large and is slow to correct one that is too small, and
-// gamma = s'y / y'y reflects the stiffest directions, so I is usually the better start. The limits
-// are for losses of extreme scale.
-inline double first_scale(std::optional<bool> initial_scaling, double gamma) {
+/// The first matrix as a multiple of the identity, given gamma = s'y / y'y of the first pair.
+///
+/// BFGS soon corrects a matrix that is too large and is slow to correct one that is too small, and
+/// gamma reflects the stiffest directions. So by default a self-scaled matrix starts as large as it
+/// may be, and any other as the identity, within limits that are for losses of extreme scale.
+inline double first_scale(std::optional<bool> initial_scaling, double gamma, bool is_self_scaled) {
   if (initial_scaling) {
     return *initial_scaling ? gamma : 1;
   }
   constexpr double kMostAboveGamma = 1e6;
-  return std::clamp(1.0, gamma, kMostAboveGamma * gamma);
+  return is_self_scaled ? kMostOverestimate * gamma
+                        : std::clamp(1.0, gamma, kMostAboveGamma * gamma);
 }
 
 }  // namespace torchqn::detail

@@ -38,6 +38,9 @@ DenseBroyden::Change DenseBroyden::broyden_change(const Secant& secant) const {
   } else if (secant.sbs && config_.scaling == Scaling::MatrixAndPhi) {
     choice = self_scaled_broyden(*secant.sbs / secant.sy, secant.yhy / secant.sy, size());
   }
+  if (config_.scaling != Scaling::None) {
+    choice.tau = limit_overestimate(choice.tau, secant.yhy / secant.sy);
+  }
   return {.scale = 1 / choice.tau,
           .terms = {secant.hy, (secant.s / secant.sy).sub_(secant.hy, 1 / secant.yhy), secant.s},
           .weights = {-1 / (secant.yhy * choice.tau), choice.phi * secant.yhy / choice.tau,
@@ -75,7 +78,8 @@ bool DenseBroyden::update(Workspace& /*workspace*/, Pair& pair) {
     return false;
   }
   if (is_empty()) {
-    const double scale = first_scale(config_.initial_scaling, secant.sy / secant.yy);
+    const double scale = first_scale(config_.initial_scaling, secant.sy / secant.yy,
+                                     config_.scaling != Scaling::None);
     set_to_identity_times(scale);
     secant.hy = y * scale;
     secant.yhy *= scale;

@@ -32,9 +32,10 @@ class TORCHQN_API BFGSOptions
   /// The member of the Broyden class: 0 is DFP and 1 is BFGS.
   TORCHQN_OPTION(double, phi, 0.5, detail::from_to(0, 1));
   /// The first matrix: (s'y / y'y) I if true, and I if false. If empty it is I, unless that is out
-  /// of all proportion to the first pair.
+  /// of all proportion to the first pair, and with `self_scaling` it is 30 (s'y / y'y) I.
   TORCHQN_OPTION(std::optional<bool>, initial_scaling, std::nullopt);
-  /// Whether to enlarge the matrix before an update when the step shows it to be too small.
+  /// Whether to rescale the matrix before an update when the step shows it to be too small, or
+  /// far too large. Use it for networks.
   TORCHQN_OPTION(bool, self_scaling, false);
   /// With Hvp, y is the Hessian times the step.
   TORCHQN_OPTION(Pairs, pairs, Pairs::Step, detail::one_of(Pairs::Step, Pairs::Hvp));

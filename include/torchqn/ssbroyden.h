@@ -10,7 +10,7 @@ class TORCHQN_API SSBroydenOptions
   TORCHQN_OPTIONS_OF(SSBroyden)
   SSBroydenOptions() = default;
 
-  /// As in BFGSOptions.
+  /// The first matrix: (s'y / y'y) I if true, I if false, and 30 (s'y / y'y) I if empty.
   TORCHQN_OPTION(std::optional<bool>, initial_scaling, std::nullopt);
   /// Empty for a dense matrix. With m, it keeps a basis of 2m vectors: the memory of LBFGS with m.
   TORCHQN_OPTION(std::optional<int64_t>, history_size, std::nullopt, detail::history_sizes());

@@ -143,7 +143,7 @@ def test_a_slight_change_of_the_closure_is_not_taken_for_rounding():
 
     origin = x.detach().clone()
     expected = -optimizer.inverse_hessian_product(gradient(changed, origin))
-    optimizer.param_groups[0]["max_iter"] = 1
+    optimizer.param_groups[0].update(max_iter=1, line_search_fn=None)
     optimizer.step(partial(changed, x))
     assert_close(x.detach() - origin, expected, rtol=0, atol=1e-12 * expected.norm())
 

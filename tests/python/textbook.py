@@ -52,4 +52,6 @@ def self_scaled(h, s, y, pick_phi):
             (1 - theta) / sigma,
             min(tau * q, sigma) if theta <= 0 else tau * min(q, 1 / theta),
         )
+    # torchqn's own addition: the scaled matrix overestimates the pair at most 30 times.
+    tau = max(tau, big_h / 30)
     return phi * bfgs(h / tau, s, y) + (1 - phi) * dfp(h / tau, s, y)

@@ -30,8 +30,10 @@ class BFGS(HessianOptimizer):
             keep ``H`` positive definite.
         phi: For ``update="broyden"``: 0 is DFP and 1 is BFGS.
         initial_scaling: The first matrix is ``(s'y / y'y) I`` if true and ``I`` if false. With
-            ``None`` it is ``I``, unless that is out of all proportion to the first pair.
-        self_scaling: Whether to enlarge ``H`` before an update when the step shows it too small.
+            ``None`` it is ``I``, unless that is out of all proportion to the first pair, and with
+            ``self_scaling`` it is ``30 (s'y / y'y) I``.
+        self_scaling: Whether to rescale ``H`` before an update when the step shows it to be too
+            small, or far too large. Use it for networks.
         pairs: ``"hvp"`` takes ``y`` as the Hessian times ``s``.
         max_dense_bytes: A model that needs more memory than this is refused.
         **options: The options that all optimizers share (docs/options.md).

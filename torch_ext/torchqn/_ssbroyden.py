@@ -15,6 +15,9 @@ class SSBroyden(HessianOptimizer):
 
         H+ = (H - Hy y'H / y'Hy + phi (y'Hy) v v') / tau + s s' / y's
 
+    Unlike the published method it keeps ``tau`` at least ``y'Hy / (30 y's)``, so ``H`` can shrink.
+    That prevents the long early steps after which a network fits its points and nothing else.
+
     With a ``history_size`` it works at any size. It keeps ``H`` on an orthonormal basis of the
     gradients, which is the dense method until the basis is full, and then keeps what matters most.
 
@@ -30,7 +33,8 @@ class SSBroyden(HessianOptimizer):
         history_size: ``None`` keeps a dense matrix. With ``m`` the basis has ``2m`` vectors, which
             is the memory of :class:`LBFGS` with the same ``m``.
         history_dtype: ``torch.bfloat16`` halves the basis of float32 parameters.
-        initial_scaling: As in :class:`BFGS`.
+        initial_scaling: The first matrix is ``(s'y / y'y) I`` if true, ``I`` if false, and
+            ``30 (s'y / y'y) I`` with ``None``.
         max_dense_bytes: A dense model that needs more memory than this is refused.
         **options: The options that all optimizers share (docs/options.md).
 
