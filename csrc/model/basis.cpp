@@ -5,6 +5,7 @@
 
 #include <algorithm>
 
+#include "ops/full_precision.h"
 #include "ops/ops.h"
 #include "vectors/layout.h"
 
@@ -78,6 +79,7 @@ void Basis::reset(int64_t most, at::ScalarType dtype) {
 }
 
 Basis::Reading Basis::read(const Tensor& vector, double squares) const {
+  const ops::Float64Sums float64_sums;
   const TensorList rows = rows_.first(size());
   const int64_t settled = gram_.order();
   if (!has_pending_) {
@@ -122,6 +124,7 @@ Numbers Basis::coordinates(const Sighting& sighting) const {
 }
 
 Tensor Basis::expand(Tensor& out, Numbers point, const Tensor& vector, const Sighting& sighting) {
+  const ops::Float64Sums float64_sums;
   const int64_t count = std::ssize(sighting.products);
   if (std::ssize(point) == count) {
     return space_.combine(out, vector, rows_.first(count),
@@ -153,6 +156,7 @@ Tensor Basis::expand(Tensor& out, Numbers point, const Tensor& vector, const Sig
 
 void Basis::apply(Tensor& out, const Tensor& vector, double scale,
                   const std::function<Numbers(const Numbers&)>& change) const {
+  const ops::Float64Sums float64_sums;
   const Reading reading = read(vector, 0);
   Triangle factor = factor_;
   Numbers products = reading.sighting.products;
@@ -168,6 +172,7 @@ void Basis::apply(Tensor& out, const Tensor& vector, double scale,
 }
 
 Basis::Sighting Basis::rotate(const Tensor& kept, const Tensor& vector, double squares) {
+  const ops::Float64Sums float64_sums;
   // The products of the new rows are measured, so taking a pending row as exact costs nothing.
   if (std::exchange(has_pending_, false)) {
     factor_.push(with_last(Numbers(factor_.order()), 1));

@@ -11,6 +11,9 @@ namespace torchqn::detail {
 /// The stored rows W are orthonormal only to their rounding. Their inner products WW' = LL' are
 /// tracked in float64, and the basis is Z = L^-1 W, so no error builds up and no vector needs a
 /// second orthogonalisation. A new row is pending until the next read has found its products.
+///
+/// All its sums are in float64. The part of a vector outside the basis is a small difference of
+/// such sums, and the model multiplies it by a large factor, together with any rounding.
 class Basis {
  public:
   /// A vector as one read of the rows sees it.

@@ -3,6 +3,8 @@
 #include <ATen/Context.h>
 #include <c10/core/impl/LocalDispatchKeySet.h>
 
+#include <utility>
+
 namespace torchqn::ops {
 
 /// While it lives, float32 matrix products are made in float32: not in TF32, under autocast, or in
@@ -31,6 +33,27 @@ class FullPrecision {
   at::NoTF32Guard no_tf32_;
   c10::impl::ExcludeDispatchKeyGuard no_autocast_{c10::autocast_dispatch_keyset};
   bool has_stopped_onednn_;
+};
+
+/// While it lives, the portable operators on this thread multiply and add float32 rows in float64,
+/// as the fused kernels always do. That takes widened copies of the rows, so it is only for models
+/// that need it.
+class Float64Sums {
+ public:
+  Float64Sums() : was_wanted_(std::exchange(flag(), true)) {}
+  Float64Sums(const Float64Sums&) = delete;
+  Float64Sums& operator=(const Float64Sums&) = delete;
+  ~Float64Sums() { flag() = was_wanted_; }
+
+  static bool are_wanted() { return flag(); }
+
+ private:
+  static bool& flag() {
+    static thread_local bool is_wanted = false;
+    return is_wanted;
+  }
+
+  bool was_wanted_;
 };
 
 }  // namespace torchqn::ops

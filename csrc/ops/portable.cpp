@@ -21,6 +21,9 @@ namespace {
 
 Tensor wide(const Tensor& tensor) { return tensor.to(wide_dtype(tensor.device())); }
 
+/// A vector in the dtype in which it is multiplied with the rows of a matrix.
+Tensor as_factor(const Tensor& vector) { return Float64Sums::are_wanted() ? wide(vector) : vector; }
+
 /// Host numbers, as sums on the device of `like`. The copy to a device does not wait for it.
 Tensor numbers_for(const Tensor& like, const Tensor& numbers) {
   const bool may_be_overwritten = numbers.is_cpu();
@@ -58,12 +61,13 @@ void write_combination(const Tensor& out, const Tensor& vector, TensorList rows,
     return std::ranges::all_of(c10::ArrayRef(values.const_data_ptr<double>(), values.numel()),
                                fits_float32);
   };
+  const Tensor first = as_factor(vector);
   if (const auto matrices = RowMatrices::of(rows);
-      matrices && (vector.scalar_type() == weights.scalar_type() ||
-                   (coefficients.is_cpu() && are_in_range()))) {
-    const Tensor own = weights.to(vector.scalar_type());
-    Tensor sum = out.scalar_type() == vector.scalar_type() ? out : at::empty_like(vector);
-    matrices->add_to(at::mul_out(sum, vector, own[0]), own.slice(0, 1));
+      matrices &&
+      (first.scalar_type() == weights.scalar_type() || (coefficients.is_cpu() && are_in_range()))) {
+    const Tensor own = weights.to(first.scalar_type());
+    Tensor sum = out.scalar_type() == first.scalar_type() ? out : at::empty_like(first);
+    matrices->add_to(at::mul_out(sum, first, own[0]), own.slice(0, 1));
     out.copy_(sum);
     return;
   }
@@ -127,7 +131,7 @@ Tensor Portable::dots(TensorList rows, TensorList vectors) {
   if (const auto matrices = RowMatrices::of(rows)) {
     std::vector<Tensor> columns;
     for (const Tensor& vector : vectors) {
-      columns.push_back(matrices->times(vector));
+      columns.push_back(matrices->times(as_factor(vector)));
     }
     return at::stack(columns, 1);
   }

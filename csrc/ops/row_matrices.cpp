@@ -14,12 +14,13 @@ namespace {
 
 /// The values that are summed in float32, before the sums go on in float64.
 constexpr int64_t kBlock = 4096;
+/// The most values that are copied to a wider dtype at once.
+constexpr int64_t kMostWidened = int64_t{1} << 22U;
 
 /// Calls `body(part, first column)` for the columns of `matrix` in `dtype`: all at once, or if
 /// they must be widened, a few blocks at a time.
 template <class Body>
 void for_columns(const Tensor& matrix, at::ScalarType dtype, const Body& body) {
-  constexpr int64_t kMostWidened = int64_t{1} << 22U;
   const int64_t step = matrix.scalar_type() == dtype
                            ? matrix.size(1)
                            : kBlock * std::max<int64_t>(1, kMostWidened / kBlock / matrix.size(0));
@@ -88,20 +89,17 @@ Tensor largest_magnitude(const Tensor& vector) {
 
 Tensor summary(const Tensor& result, const Tensor& against) {
   const at::ScalarType wide = wide_dtype(result.device());
-  const Tensor largest = largest_magnitude(result);
-  // A short vector takes fewer calls as a float64 copy, and a long one fewer bytes without.
-  constexpr int64_t kShort = 16 * kBlock;
-  if (result.scalar_type() == at::kDouble || (result.numel() < kShort && wide == at::kDouble)) {
-    const Tensor values = result.to(wide);
-    return at::stack({values.dot(against.to(wide)), values.dot(values), largest});
+  // The float64 copies are of a piece at a time, which on the CPU stays in the cache.
+  const int64_t piece = result.is_cpu() ? 16 * kBlock : kMostWidened;
+  Tensor sums = result.new_zeros({2}, wide);
+  for (int64_t first = 0; first < result.numel(); first += piece) {
+    const Tensor values = result.slice(0, first, first + piece).to(wide);
+    const Tensor squares = values.dot(values);
+    const bool is_own = against.is_same(result);
+    sums += at::stack(
+        {is_own ? squares : values.dot(against.slice(0, first, first + piece).to(wide)), squares});
   }
-  const FullPrecision full_precision;
-  const Normalised normalised(result, largest);
-  const auto product = [&](const Tensor& other) {
-    return normalised.product_with(other.unsqueeze(0))[0];
-  };
-  const Tensor squares = product(result);
-  return at::stack({against.is_same(result) ? squares : product(against), squares, largest});
+  return at::cat({sums, largest_magnitude(result).unsqueeze(0)});
 }
 
 std::optional<RowMatrices> RowMatrices::of(TensorList rows) {

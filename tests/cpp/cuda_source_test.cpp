@@ -35,7 +35,7 @@ TEST(CudaSource, EqualsPortableAtAwkwardLengths) {
   for (const auto& [length, rows] :
        {std::pair{0, 1}, {1, 0}, {31, 2}, {33, 9}, {305, 3}, {1025, 1}, {2048, 4}, {2111, 8}}) {
     for (const Sizes& sizes : in_each_dtype(length, rows)) {
-      expect_same_as_portable<CudaSource>(sizes, Runs::Float32);
+      expect_same_as_portable<CudaSource>(sizes);
     }
   }
 }
@@ -129,10 +129,10 @@ TEST(CudaSource, MultipliesFloat32BeyondItsRange) {
   }
 }
 
-TEST(CudaSource, SumsFloat32WithoutTheErrorOfALongFloat32Sum) {
+TEST(CudaSource, SumsFloat32InFloat64) {
   const Tensor vector = at::rand({100003});
   const Tensor wide = vector.to(at::kDouble);
-  EXPECT_TRUE(CudaSource::dots(vector, vector).allclose(wide.dot(wide), 5e-9));
+  EXPECT_TRUE(CudaSource::dots(vector, vector).allclose(wide.dot(wide), 1e-13, 0));
 }
 
 TEST(CudaSource, ShowsNonFiniteValues) { expect_non_finite_values_show<CudaSource>(); }

@@ -71,7 +71,7 @@ TEST(CudaKernels, EqualPortableAtAwkwardLengths) {
   }
   for (const int64_t length : {0, 1, 33, 257, 1025, 20011, 1100003}) {
     for (const Sizes& sizes : in_each_dtype(length, length % 19, at::kCUDA)) {
-      expect_same_as_portable<Dispatched>(sizes, Runs::Float32);
+      expect_same_as_portable<Dispatched>(sizes);
     }
   }
 }

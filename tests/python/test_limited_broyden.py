@@ -10,6 +10,7 @@ from torch.testing import assert_close
 import networks
 import textbook
 import torchqn
+from float32_sums import assert_exact_basis_products, assert_ssbroyden_resolves_clustered_curvatures
 from problems import Bowl, bowl, gradient, inverse_hessian, iterates, rosenbrock, train, variable
 
 START = torch.linspace(-1, 0.5, 40, dtype=torch.float64)
@@ -103,6 +104,11 @@ def test_the_basis_stays_orthonormal_and_the_matrix_positive_over_20_000_iterati
         assert_close(rows @ rows.T, torch.eye(len(rows), dtype=torch.float64), rtol=0, atol=1e-5)
         assert torch.linalg.eigvalsh(matrix)[0] > 0
     assert optimizer.report.total_restarts == 0
+
+
+def test_float32_rows_are_summed_in_float64(device):
+    assert_exact_basis_products(800, device)
+    assert_ssbroyden_resolves_clustered_curvatures(device)
 
 
 def test_with_fewer_values_than_rows_it_stays_the_dense_method():

@@ -10,6 +10,7 @@ import torch
 
 import networks
 import torchqn
+from float32_sums import assert_exact_basis_products, assert_ssbroyden_resolves_clustered_curvatures
 from problems import flat, one_at_a_time, train
 from torchqn import _check_operators
 
@@ -128,3 +129,14 @@ def test_float32_sums_do_not_cost_ssbroyden_its_lead():
         return train(kind(problem.params, history_size=100, max_iter=500), problem.loss, 1).loss
 
     assert final_loss(torchqn.SSBroyden) < final_loss(torchqn.LBFGS) / 100
+
+
+@when_forced
+@pytest.mark.parametrize("size", [800, 80_000])
+def test_ssbroyden_knows_its_float32_basis_to_float64_precision(size):
+    assert_exact_basis_products(size, "cpu")
+
+
+@when_forced
+def test_ssbroyden_ends_as_low_in_float32_as_on_the_fused_kernels():
+    assert_ssbroyden_resolves_clustered_curvatures("cpu")

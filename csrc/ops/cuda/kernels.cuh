@@ -42,10 +42,9 @@ template <class T>
 class Summary {
  public:
   __device__ void add(const Run<T>& run, const Run<T>& against) {
-    const T largest = run.largest();
-    against.add_product(run, largest == 0, dot_);
-    run.add_product(run, largest == 0, squares_);
-    largest_ = fold(Fold::Max, largest_, largest);
+    against.add_product(run, dot_);
+    run.add_product(run, squares_);
+    largest_ = fold(Fold::Max, largest_, run.largest());
   }
 
   __device__ void write(double* partials) const {
@@ -156,10 +155,9 @@ __global__ void dots_kernel(DotsPass pass, DotsGrid grid, double* partials) {
     for (int v = 0; v < kVectorsAtOnce; ++v) {
       if (v < vectors) {
         const auto vector = Run<T>::read(pass.vectors.items[first_vector + v], first, pass.size);
-        const bool is_zero = vector.largest() == 0;
 #pragma unroll
         for (int k = 0; k < kRowsAtOnce; ++k) {
-          runs[k].add_product(vector, is_zero, sums[k][v]);
+          runs[k].add_product(vector, sums[k][v]);
         }
       }
     }
@@ -198,48 +196,18 @@ __global__ void difference_kernel(PairPass pass) {
   });
 }
 
-/// A weighted sum of runs. Those of float32 are added in float32, eight at a time.
+/// A weighted sum of runs.
 template <class T>
 class Combination {
  public:
-  /// The most weights that are rounded to float32, which a block does once for all its threads.
-  static constexpr int kMostRounded = 512;
-
-  /// All threads of a block must call it. NaN stands for a weight that must stay in float64.
-  __device__ static void round_weights(const double* weights, int64_t count, float* into) {
-    // A few terms are likely to be a difference or an average, and cost little.
-    constexpr int64_t kFewTerms = 3;
-    for (int64_t k = threadIdx.x; k < count && k < kMostRounded; k += kThreads) {
-      const auto single = static_cast<float>(weights[k]);
-      const bool fits =
-          weights[k] == 0 || (std::fabs(single) >= FLT_MIN && std::fabs(single) <= FLT_MAX);
-      into[k] = fits && count > kFewTerms ? single : NAN;
-    }
-    __syncthreads();
-  }
-
-  __device__ void add(const Run<T>& run, int64_t term, const double* weights,
-                      const float* singles) {
-    constexpr int64_t kTermsInFloat32 = 8;
-    const float single = kIsSingle && term < kMostRounded ? singles[term] : NAN;
-    if (std::isnan(single)) {
+  __device__ void add(const Run<T>& run, double weight) {
 #pragma unroll
-      for (int item = 0; item < Run<T>::kLength; ++item) {
-        sums_[item] = std::fma(weights[term], convert<double>(run.values[item]), sums_[item]);
-      }
-    } else {
-#pragma unroll
-      for (int item = 0; item < Run<T>::kLength; ++item) {
-        recent_.values[item] = std::fma(convert<T>(single), run.values[item], recent_.values[item]);
-      }
-    }
-    if (term % kTermsInFloat32 == kTermsInFloat32 - 1) {
-      settle();
+    for (int item = 0; item < Run<T>::kLength; ++item) {
+      sums_[item] = std::fma(weight, convert<double>(run.values[item]), sums_[item]);
     }
   }
 
-  __device__ Run<T> result() {
-    settle();
+  [[nodiscard]] __device__ Run<T> result() const {
     Run<T> run;
 #pragma unroll
     for (int item = 0; item < Run<T>::kLength; ++item) {
@@ -249,37 +217,20 @@ class Combination {
   }
 
  private:
-  static constexpr bool kIsSingle = sizeof(T) == sizeof(float);
-
-  __device__ void settle() {
-    if constexpr (kIsSingle) {
-#pragma unroll
-      for (int item = 0; item < Run<T>::kLength; ++item) {
-        sums_[item] += recent_.values[item];
-      }
-      recent_ = {};
-    }
-  }
-
   double sums_[Run<T>::kLength] = {};
-  Run<T> recent_ = {};
 };
 
 /// With `Results` 2 it writes the pass's row too.
 template <class T, class R, int Results>
 __global__ void combine_kernel(CombinePass pass, double* partials) {
   const int64_t terms = pass.rows.count + 1;
-  __shared__ float singles[Results][Combination<T>::kMostRounded];
-  for (int result = 0; result < Results; ++result) {
-    Combination<T>::round_weights(pass.coefficients + (result * terms), terms, singles[result]);
-  }
   Summary<T> summary;
   Run<T>::for_each(pass.size, blockIdx.x, gridDim.x, [&](int64_t first) {
     Combination<T> sums[Results];
     const auto add = [&](const Run<T>& run, int64_t term) {
 #pragma unroll
       for (int result = 0; result < Results; ++result) {
-        sums[result].add(run, term, pass.coefficients + (result * terms), singles[result]);
+        sums[result].add(run, pass.coefficients[(result * terms) + term]);
       }
     };
     const auto own = Run<T>::read(pass.vector, first, pass.size);

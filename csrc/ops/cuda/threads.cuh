@@ -6,7 +6,6 @@
 // atomics.
 #pragma once
 
-#include <cfloat>
 #include <cmath>
 #include <cstdint>
 #include <cstring>
@@ -173,21 +172,9 @@ struct Run {
     return result;
   }
 
-  /// Adds the inner product with `other` to `sum`. Most GPUs are 32 or 64 times slower in float64,
-  /// so float32 values are multiplied in float32, unless the result is near the ends of its range.
-  __device__ void add_product(const Run& other, bool is_other_zero, double& sum) const {
-    if constexpr (sizeof(T) == sizeof(float)) {
-      constexpr float kLeastExact = 0x1p-100F;
-      float product = 0;
-#pragma unroll
-      for (int item = 0; item < kLength; ++item) {
-        product = std::fma(values[item], other.values[item], product);
-      }
-      if (is_other_zero || (std::fabs(product) >= kLeastExact && std::fabs(product) <= FLT_MAX)) {
-        sum += product;
-        return;
-      }
-    }
+  /// Adds the inner product with `other` to `sum`, in float64 like every sum of these kernels.
+  /// SSBroyden multiplies small differences of such sums by large factors.
+  __device__ void add_product(const Run& other, double& sum) const {
 #pragma unroll
     for (int item = 0; item < kLength; ++item) {
       sum = std::fma(convert<double>(values[item]), convert<double>(other.values[item]), sum);

@@ -125,29 +125,18 @@ Tensors run_operators(const Sizes& sizes) {
   return results;
 }
 
-enum class Runs : std::uint8_t { Float64, Float32 };
-
-/// Where both sides work in float64, they differ by the order of their sums, and by one rounding
-/// where that tips a float32 result. Runs in float32 add a few roundings of terms that are about 1.
+/// Both sides work in float64, so they differ by the order of their sums, and by one rounding where
+/// that tips a float32 result.
 template <class Operators>
-void expect_same_as_portable(const Sizes& sizes, Runs runs = Runs::Float64) {
+void expect_same_as_portable(const Sizes& sizes) {
   const Tensors actual = run_operators<Operators>(sizes);
   const Tensors expected = run_operators<ops::Portable>(sizes);
   const double tolerance = sizes.dtype == at::kDouble ? 1e-13 : 2e-7;
   const double floor = 1e-14 * static_cast<double>(sizes.length + sizes.rows);
-  const double of_runs = runs == Runs::Float32 && sizes.dtype == at::kFloat
-                             ? 1e-6 * std::sqrt(static_cast<double>(1 + sizes.rows))
-                             : 0;
   for (size_t i = 0; i < expected.size(); ++i) {
-    const double terms =
-        expected[i].scalar_type() == at::kDouble ? static_cast<double>(sizes.length) : 1;
-    const bool may_tip = of_runs > 0 && expected[i].scalar_type() == at::kBFloat16;
     ASSERT_EQ(actual[i].sizes(), expected[i].sizes());
     ASSERT_EQ(actual[i].scalar_type(), expected[i].scalar_type());
-    EXPECT_TRUE(actual[i]
-                    .to(at::kDouble)
-                    .allclose(expected[i].to(at::kDouble), may_tip ? 0x1p-7 : tolerance,
-                              floor + (of_runs * std::sqrt(terms))))
+    EXPECT_TRUE(actual[i].to(at::kDouble).allclose(expected[i].to(at::kDouble), tolerance, floor))
         << "result " << i << " for length " << sizes.length << ", " << sizes.rows << " rows, "
         << sizes.dtype << " and " << sizes.row_dtype;
   }
