@@ -49,6 +49,9 @@ def test_pickles_load_and_go_on(release):
     assert saved["report"].status is torchqn.Status.GRADIENT_TOLERANCE
     assert str(saved["report"]).startswith("gradient_tolerance: loss")
     assert saved["spectrum"].smallest > 0
+    if "numpy_result" in saved:
+        assert saved["numpy_result"].hess_inv.todense().shape == (2, 2)
+        assert saved["batch_result"].success.all()
 
 
 @pytest.mark.parametrize(
