@@ -36,7 +36,7 @@ if(TORCHQN_SANITIZE)
   target_link_options(torchqn_settings INTERFACE -fsanitize=${TORCHQN_SANITIZE})
 endif()
 
-file(GLOB sources CONFIGURE_DEPENDS csrc/*/*.cpp)
+file(GLOB sources CONFIGURE_DEPENDS csrc/*/*.cpp csrc/model/*/*.cpp)
 list(FILTER sources EXCLUDE REGEX "/csrc/python/[^/]*$")
 add_library(torchqn_objects OBJECT ${sources} csrc/ops/cpu/backend.cpp csrc/ops/cpu/variants.cpp)
 target_link_libraries(torchqn_objects PRIVATE torchqn_settings torchqn::torch)
@@ -51,13 +51,14 @@ if(TORCHQN_UNITY)
   list(REMOVE_ITEM other_headers ${operator_headers})
   torchqn_unit(optim "${other_headers}" csrc/methods csrc/optim csrc/checkpoint csrc/loop)
   torchqn_unit(objective "${other_headers}" csrc/batch csrc/objective csrc/vectors csrc/distributed)
-  torchqn_unit(model "${other_headers}" csrc/pairs csrc/step csrc/model)
+  torchqn_unit(model "${other_headers}" csrc/pairs csrc/step csrc/model csrc/model/*)
   torchqn_unit(ops "${operator_headers}" csrc/ops)
 endif()
 # Loops over hundreds of numbers, which -O2 leaves scalar. They include nothing of torch's.
 set_source_files_properties(
-  csrc/model/cauchy_path.cpp csrc/model/gram.cpp csrc/model/triangle.cpp PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON SKIP_PRECOMPILE_HEADERS ON
-                                     COMPILE_OPTIONS "$<$<CONFIG:Release>:-O3>;-ffp-contract=off")
+  csrc/model/bounds/cauchy_path.cpp csrc/model/algebra/gram.cpp csrc/model/algebra/triangle.cpp
+  PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON SKIP_PRECOMPILE_HEADERS ON
+             COMPILE_OPTIONS "$<$<CONFIG:Release>:-O3>;-ffp-contract=off")
 
 # The library with its hidden symbols: what libtorchqn is made of, and what the tests link.
 add_library(torchqn_internal INTERFACE)

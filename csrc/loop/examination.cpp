@@ -11,7 +11,7 @@
 
 #include "loop/evidence.h"
 #include "loop/gradient_hull.h"
-#include "model/bounded_direction.h"
+#include "model/bounds/bounded_direction.h"
 
 namespace torchqn::detail {
 namespace {

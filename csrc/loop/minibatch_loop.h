@@ -1,7 +1,7 @@
 #pragma once
 
 #include "loop/method.h"
-#include "model/compact_bfgs.h"
+#include "model/compact/compact_bfgs.h"
 #include "pairs/averages.h"
 
 namespace torchqn::detail {

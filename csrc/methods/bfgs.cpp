@@ -1,7 +1,7 @@
 #include <torchqn/bfgs.h>
 
 #include "methods/assembly.h"
-#include "model/dense_broyden.h"
+#include "model/dense/dense_broyden.h"
 #include "pairs/step_pairs.h"
 
 namespace torchqn {

@@ -1,7 +1,7 @@
 #include <torchqn/lbfgs.h>
 
 #include "methods/assembly.h"
-#include "model/compact_bfgs.h"
+#include "model/compact/compact_bfgs.h"
 #include "pairs/step_pairs.h"
 
 namespace torchqn {

@@ -1,7 +1,7 @@
 #include <torchqn/lsr1.h>
 
 #include "methods/assembly.h"
-#include "model/compact_sr1.h"
+#include "model/compact/compact_sr1.h"
 #include "pairs/step_pairs.h"
 
 namespace torchqn {

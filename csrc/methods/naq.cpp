@@ -1,8 +1,8 @@
 #include <torchqn/naq.h>
 
 #include "methods/assembly.h"
-#include "model/compact_bfgs.h"
-#include "model/dense_broyden.h"
+#include "model/compact/compact_bfgs.h"
+#include "model/dense/dense_broyden.h"
 #include "pairs/sampled_pairs.h"
 #include "pairs/step_pairs.h"
 

@@ -1,7 +1,7 @@
 #include <torchqn/newton.h>
 
 #include "methods/assembly.h"
-#include "model/exact_hessian.h"
+#include "model/dense/exact_hessian.h"
 
 namespace torchqn {
 

@@ -2,7 +2,7 @@
 
 #include "methods/assembly.h"
 #include "methods/sampling.h"
-#include "model/compact_bfgs.h"
+#include "model/compact/compact_bfgs.h"
 
 namespace torchqn {
 

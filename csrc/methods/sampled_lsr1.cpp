@@ -2,7 +2,7 @@
 
 #include "methods/assembly.h"
 #include "methods/sampling.h"
-#include "model/compact_sr1.h"
+#include "model/compact/compact_sr1.h"
 
 namespace torchqn {
 

@@ -1,7 +1,7 @@
 #include <torchqn/sr1.h>
 
 #include "methods/assembly.h"
-#include "model/dense_sr1.h"
+#include "model/dense/dense_sr1.h"
 #include "pairs/step_pairs.h"
 
 namespace torchqn {

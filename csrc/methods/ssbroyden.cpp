@@ -1,8 +1,8 @@
 #include <torchqn/ssbroyden.h>
 
 #include "methods/assembly.h"
-#include "model/basis_broyden.h"
-#include "model/dense_broyden.h"
+#include "model/basis/basis_broyden.h"
+#include "model/dense/dense_broyden.h"
 #include "pairs/step_pairs.h"
 
 namespace torchqn {

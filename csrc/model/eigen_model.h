@@ -3,8 +3,8 @@
 #include <ATen/TensorOperators.h>
 #include <ATen/ops/linalg_eigh.h>
 
+#include "model/algebra/trust_subproblem.h"
 #include "model/model.h"
-#include "model/trust_subproblem.h"
 
 namespace torchqn::detail {
 

@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "model/bounded_direction.h"
+#include "model/bounds/bounded_direction.h"
 
 namespace torchqn::detail {
 

@@ -1,4 +1,4 @@
-#include "model/trust_subproblem.h"
+#include "model/algebra/trust_subproblem.h"
 
 #include <gtest/gtest.h>
 
