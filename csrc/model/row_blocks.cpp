@@ -7,7 +7,7 @@
 #include <algorithm>
 
 #include "ops/full_precision.h"
-#include "ops/row_matrices.h"
+#include "ops/portable/row_matrices.h"
 
 namespace torchqn::detail {
 namespace {

@@ -3,7 +3,7 @@
 #include <ATen/TensorOperators.h>
 
 #include "ops/checks.h"
-#include "ops/portable_box.h"
+#include "ops/portable/portable_box.h"
 #include "ops/registration.h"
 
 namespace torchqn::ops {

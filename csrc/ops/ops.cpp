@@ -1,7 +1,7 @@
 #include "ops/ops.h"
 
 #include "ops/checks.h"
-#include "ops/portable.h"
+#include "ops/portable/portable.h"
 #include "ops/registration.h"
 
 namespace torchqn::ops {

@@ -1,7 +1,7 @@
 #include "batch/batch_loop.h"
 #include "ops/cuda/device_backend.h"
 #include "ops/fused_box.h"
-#include "ops/portable_box.h"
+#include "ops/portable/portable_box.h"
 #include "support/operator_comparison.h"
 #include "support/valleys.h"
 // Last, because the stand-in defines CUDA's keywords away, and the kernels need it first.

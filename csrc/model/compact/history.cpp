@@ -6,7 +6,7 @@
 #include <numeric>
 
 #include "ops/ops.h"
-#include "ops/row_matrices.h"
+#include "ops/portable/row_matrices.h"
 
 namespace torchqn::detail {
 namespace {

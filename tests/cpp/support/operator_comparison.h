@@ -5,7 +5,7 @@
 
 #include <vector>
 
-#include "ops/portable.h"
+#include "ops/portable/portable.h"
 
 namespace torchqn::test {
 

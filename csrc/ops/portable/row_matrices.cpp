@@ -1,4 +1,4 @@
-#include "ops/row_matrices.h"
+#include "ops/portable/row_matrices.h"
 
 #include <ATen/TensorOperators.h>
 #include <ATen/ops/cat.h>

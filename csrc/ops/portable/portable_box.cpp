@@ -1,4 +1,4 @@
-#include "ops/portable_box.h"
+#include "ops/portable/portable_box.h"
 
 #include <ATen/TensorOperators.h>
 #include <ATen/ops/cat.h>
@@ -8,8 +8,8 @@
 
 #include "ops/box_passes.h"
 #include "ops/checks.h"
-#include "ops/portable.h"
-#include "ops/row_matrices.h"
+#include "ops/portable/portable.h"
+#include "ops/portable/row_matrices.h"
 
 namespace torchqn::ops {
 namespace {

@@ -1,4 +1,4 @@
-#include "ops/portable.h"
+#include "ops/portable/portable.h"
 
 #include <ATen/TensorOperators.h>
 #include <ATen/ops/add.h>
@@ -14,7 +14,7 @@
 
 #include "ops/checks.h"
 #include "ops/full_precision.h"
-#include "ops/row_matrices.h"
+#include "ops/portable/row_matrices.h"
 
 namespace torchqn::ops {
 namespace {
