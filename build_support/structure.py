@@ -16,6 +16,7 @@ LAYERS = (
     "checkpoint",
     "batch",
     "loop",
+    "stopping",
     "pairs",
     "step",
     "model",

@@ -5,9 +5,10 @@
 
 namespace torchqn::detail::batch {
 
-/// The Examination of loop/examination.h for one problem of a batch, which must hand each probe to
-/// the next round. It mixes no gradients at a kink. `begin` proposes a probe, and `resume` returns
-/// whether it has proposed another; once it has not, Newton's step is the problem's direction.
+/// The Examination of stopping/examination.h for one problem of a batch, which must hand each probe
+/// to the next round. It mixes no gradients at a kink. `begin` proposes a probe, and `resume`
+/// returns whether it has proposed another; once it has not, Newton's step is the problem's
+/// direction.
 template <class T>
 class Examiner {
  public:

@@ -3,8 +3,8 @@
 
 #include <cstdint>
 
-#include "loop/stopping_tests.h"
 #include "ops/passes.h"
+#include "stopping/stopping_tests.h"
 
 namespace torchqn::detail::batch {
 

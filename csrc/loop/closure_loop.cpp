@@ -2,9 +2,9 @@
 
 #include <ATen/record_function.h>
 
-#include "loop/evidence.h"
-#include "loop/examination.h"
 #include "step/more_thuente.h"
+#include "stopping/evidence.h"
+#include "stopping/examination.h"
 
 namespace torchqn::detail {
 

@@ -1,8 +1,8 @@
 #pragma once
 
 #include "loop/method.h"
-#include "loop/stopping.h"
 #include "step/line_step.h"
+#include "stopping/stopping.h"
 
 namespace torchqn::detail {
 

@@ -1,4 +1,4 @@
-#include "loop/evidence.h"
+#include "stopping/evidence.h"
 
 #include <ATen/TensorOperators.h>
 

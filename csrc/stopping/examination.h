@@ -1,7 +1,7 @@
 #pragma once
 
-#include "loop/findings.h"
 #include "model/model.h"
+#include "stopping/findings.h"
 
 namespace torchqn::detail {
 

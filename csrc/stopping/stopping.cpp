@@ -1,6 +1,6 @@
-#include "loop/stopping.h"
+#include "stopping/stopping.h"
 
-#include "loop/evidence.h"
+#include "stopping/evidence.h"
 
 namespace torchqn::detail {
 

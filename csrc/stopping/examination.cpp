@@ -1,4 +1,4 @@
-#include "loop/examination.h"
+#include "stopping/examination.h"
 
 #include <ATen/CPUGeneratorImpl.h>
 #include <ATen/TensorOperators.h>
@@ -9,9 +9,9 @@
 
 #include <algorithm>
 
-#include "loop/evidence.h"
-#include "loop/gradient_hull.h"
 #include "model/bounds/bounded_direction.h"
+#include "stopping/evidence.h"
+#include "stopping/gradient_hull.h"
 
 namespace torchqn::detail {
 namespace {

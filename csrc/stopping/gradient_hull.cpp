@@ -1,4 +1,4 @@
-#include "loop/gradient_hull.h"
+#include "stopping/gradient_hull.h"
 
 #include <algorithm>
 #include <numeric>

@@ -1,7 +1,7 @@
 #pragma once
 
-#include "loop/stopping_tests.h"
 #include "objective/objective.h"
+#include "stopping/stopping_tests.h"
 
 namespace torchqn::detail {
 

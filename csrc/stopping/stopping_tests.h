@@ -14,8 +14,8 @@
 #include <limits>
 #include <optional>
 
-#include "loop/findings.h"
-#include "loop/report.h"
+#include "stopping/findings.h"
+#include "stopping/outcome.h"
 
 namespace torchqn::detail {
 
