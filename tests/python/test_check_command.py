@@ -7,40 +7,40 @@ import sys
 import pytest
 import torch
 
-from torchqn import __main__ as command
-from torchqn import _check, _check_operators
+from torchqn import __main__ as program
+from torchqn._check import command, operators
 
 
 def assert_right(name, cases):
     for case in cases:
-        assert _check_operators.roundings(name, case) <= _check_operators.MOST_ROUNDINGS, case
+        assert operators.roundings(name, case) <= operators.MOST_ROUNDINGS, case
 
 
-each_operator = pytest.mark.parametrize("name", _check_operators.CHECKS)
+each_operator = pytest.mark.parametrize("name", operators.CHECKS)
 
 
 @each_operator
 def test_an_operator_is_right_around_every_boundary_and_unaligned(name, device):
-    assert_right(name, _check_operators.cases(device))
+    assert_right(name, operators.cases(device))
 
 
 @each_operator
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
 def test_an_operator_runs_on_the_current_stream(name):
     with torch.cuda.stream(torch.cuda.Stream()):
-        assert_right(name, _check_operators.cases(torch.device("cuda"), (_check_operators.LONG,)))
+        assert_right(name, operators.cases(torch.device("cuda"), (operators.LONG,)))
 
 
 @each_operator
 @pytest.mark.skipif(torch.cuda.device_count() < 2, reason="there is no second CUDA device")
 def test_an_operator_runs_on_a_device_that_is_not_the_current_one(name):
-    assert_right(name, _check_operators.cases(torch.device("cuda", 1), (33, 2049)))
+    assert_right(name, operators.cases(torch.device("cuda", 1), (33, 2049)))
     assert torch.cuda.current_device() == 0
 
 
 def test_every_operator_is_checked():
     names = torch._C._dispatch_get_all_op_names()
-    assert {f"torchqn::{name}" for name in _check_operators.CHECKS} == {
+    assert {f"torchqn::{name}" for name in operators.CHECKS} == {
         name for name in names if name.startswith("torchqn::")
     }
 
@@ -50,12 +50,12 @@ def test_the_command_fails_on_a_wrong_kernel_and_names_it(capsys, monkeypatch):
     def drops_the_last_element(matrix, vector):
         return matrix[:, :-1] @ vector[:-1]
 
-    monkeypatch.setattr(_check_operators, "LENGTHS", (5,))
-    monkeypatch.setattr(_check_operators, "LONG", 100)
-    monkeypatch.setattr(_check, "_speed", lambda *_: iter(()))
+    monkeypatch.setattr(operators, "LENGTHS", (5,))
+    monkeypatch.setattr(operators, "LONG", 100)
+    monkeypatch.setattr(command, "_speed", lambda *_: iter(()))
     with torch.library._scoped_library("torchqn", "IMPL") as library:
         library.impl("dense_product", drops_the_last_element, "CPU")
-        assert command.main(["check"]) == 1
+        assert program.main(["check"]) == 1
     rows = [line.split("|") for line in capsys.readouterr().out.splitlines() if line[:1] == "|"]
     results = {row[1].strip(): row[2].strip() for row in rows}
     assert (results["dense_product"], results["dots"], results["LBFGS"]) == ("WRONG", "ok", "ok")
@@ -63,7 +63,7 @@ def test_the_command_fails_on_a_wrong_kernel_and_names_it(capsys, monkeypatch):
 
 def test_a_device_that_is_not_there_is_named(capsys):
     with pytest.raises(SystemExit):
-        command.main(["check", "--device", "cuda:99"])
+        program.main(["check", "--device", "cuda:99"])
     assert "cannot use 'cuda:99'" in capsys.readouterr().err
 
 
@@ -73,10 +73,10 @@ def test_the_command_passes_under_torchrun(tmp_path):
     script = tmp_path / "short_check.py"
     script.write_text(
         "import runpy\n"
-        "from torchqn import _check, _check_operators\n"
-        "_check_operators.LENGTHS, _check_operators.LONG = (5,), 5000\n"
-        "whole = _check._speed\n"
-        "_check._speed = lambda size, device: whole(min(size, 1000), device)\n"
+        "from torchqn._check import command, operators\n"
+        "operators.LENGTHS, operators.LONG = (5,), 5000\n"
+        "whole = command._speed\n"
+        "command._speed = lambda size, device: whole(min(size, 1000), device)\n"
         "runpy.run_module('torchqn', run_name='__main__')\n"
     )
     options = (

@@ -12,7 +12,7 @@ import networks
 import torchqn
 from float32_sums import assert_exact_basis_products, assert_ssbroyden_resolves_clustered_curvatures
 from problems import flat, one_at_a_time, train
-from torchqn import _check_operators
+from torchqn._check import operators
 
 IS_FORCED = os.environ.get("TORCHQN_CPU_KERNEL") == "portable"
 when_forced = pytest.mark.skipif(not IS_FORCED, reason="the first test of this file runs it")
@@ -43,13 +43,13 @@ class Quadratic:
 
 
 @when_forced
-@pytest.mark.parametrize("name", _check_operators.CHECKS)
+@pytest.mark.parametrize("name", operators.CHECKS)
 def test_they_are_right_under_autocast_and_reduced_precision(name):
     torch.set_float32_matmul_precision("medium")
     try:
         with torch.autocast("cpu"):
-            for case in _check_operators.cases(torch.device("cpu"), (0, 1, 33, 4096, 9001)):
-                assert _check_operators.roundings(name, case) <= _check_operators.MOST_ROUNDINGS
+            for case in operators.cases(torch.device("cpu"), (0, 1, 33, 4096, 9001)):
+                assert operators.roundings(name, case) <= operators.MOST_ROUNDINGS
     finally:
         torch.set_float32_matmul_precision("highest")
     assert torch.backends.mkldnn.enabled

@@ -4,7 +4,7 @@ from typing import Any, TypeAlias
 from torch import Tensor
 from torch.distributed import ProcessGroup
 
-from ._shards import Shards
+from ._core.shards import Shards
 
 _Fields: TypeAlias = dict[str, Any]
 _Groups: TypeAlias = list[_Fields]

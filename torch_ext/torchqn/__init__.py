@@ -1,28 +1,28 @@
 """Quasi-Newton optimizers for PyTorch."""
 
-from . import _extension
-from ._batch import BatchResult as BatchResult
-from ._batch import minimize_batch as minimize_batch
-from ._dense import BFGS as BFGS
-from ._dense import Newton as Newton
-from ._extension import cmake_prefix_path as cmake_prefix_path
-from ._first_order import GradientDescent as GradientDescent
-from ._first_order import NonlinearCG as NonlinearCG
-from ._lbfgs import LBFGS as LBFGS
-from ._lbfgs import MLBFGS as MLBFGS
-from ._lbfgs import StochasticMLBFGS as StochasticMLBFGS
-from ._minimize import OptimizeResult as OptimizeResult
-from ._minimize import minimize as minimize
-from ._naq import NAQ as NAQ
-from ._optimizer import Optimizer as Optimizer
-from ._report import Report as Report
-from ._report import Spectrum as Spectrum
-from ._report import Status as Status
-from ._sampled import SampledLBFGS as SampledLBFGS
-from ._sampled import SampledLSR1 as SampledLSR1
-from ._ssbroyden import SSBroyden as SSBroyden
-from ._trust_region import LSR1 as LSR1
-from ._trust_region import SR1 as SR1
+from ._core import extension as _extension
+from ._core.extension import cmake_prefix_path as cmake_prefix_path
+from ._core.optimizer import Optimizer as Optimizer
+from ._core.report import Report as Report
+from ._core.report import Spectrum as Spectrum
+from ._core.report import Status as Status
+from ._functional.batch import BatchResult as BatchResult
+from ._functional.batch import minimize_batch as minimize_batch
+from ._functional.minimize import OptimizeResult as OptimizeResult
+from ._functional.minimize import minimize as minimize
+from ._methods.dense import BFGS as BFGS
+from ._methods.dense import Newton as Newton
+from ._methods.first_order import GradientDescent as GradientDescent
+from ._methods.first_order import NonlinearCG as NonlinearCG
+from ._methods.lbfgs import LBFGS as LBFGS
+from ._methods.lbfgs import MLBFGS as MLBFGS
+from ._methods.lbfgs import StochasticMLBFGS as StochasticMLBFGS
+from ._methods.naq import NAQ as NAQ
+from ._methods.sampled import SampledLBFGS as SampledLBFGS
+from ._methods.sampled import SampledLSR1 as SampledLSR1
+from ._methods.ssbroyden import SSBroyden as SSBroyden
+from ._methods.trust_region import LSR1 as LSR1
+from ._methods.trust_region import SR1 as SR1
 
 __version__: str = _extension.native.build_info()[0]
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import torch
 
-from . import _check
-from ._extension import cmake_prefix_path, native
+from ._check import command
+from ._core.extension import cmake_prefix_path, native
 
 
 def description() -> str:
@@ -42,7 +42,7 @@ def main(words: Sequence[str] = ()) -> int:
     check.add_argument("--device", type=_device, default="cpu", help="such as cuda; cpu by default")
     arguments = parser.parse_args(words)
     if arguments.command == "check":
-        return 0 if _check.run(arguments.device, description()) else 1
+        return 0 if command.run(arguments.device, description()) else 1
     print(description())
     return 0
 

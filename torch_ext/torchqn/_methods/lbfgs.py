@@ -7,9 +7,16 @@ import torch
 from torch.optim.optimizer import ParamsT
 from typing_extensions import Unpack
 
-from ._loss_scale import unscale_together
-from ._optimizer import HessianOptimizer
-from ._options import Bound, CommonOptions, LineSearch, LineSearchOptions, SearchOptions, arguments
+from .._core.loss_scale import unscale_together
+from .._core.optimizer import HessianOptimizer
+from .._core.options import (
+    Bound,
+    CommonOptions,
+    LineSearch,
+    LineSearchOptions,
+    SearchOptions,
+    arguments,
+)
 
 
 class LBFGS(HessianOptimizer):

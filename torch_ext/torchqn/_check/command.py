@@ -17,7 +17,7 @@ from torch import Tensor
 
 import torchqn
 
-from . import _check_operators as operators
+from . import operators
 
 HISTORY = 10
 MOST_WAITS = 3

@@ -5,8 +5,8 @@ from typing import Any
 
 import torch
 
-from ._extension import native
-from ._shards import listed
+from .extension import native
+from .shards import listed
 
 
 class ScalerLink:

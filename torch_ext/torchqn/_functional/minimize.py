@@ -9,10 +9,10 @@ from typing import Any, ParamSpec
 import torch
 from torch import Tensor
 
-from . import _scipy
-from ._extension import native
-from ._optimizer import HessianOptimizer, Optimizer, wants_to_stop
-from ._report import Report, Status
+from .._core.extension import native
+from .._core.optimizer import HessianOptimizer, Optimizer, wants_to_stop
+from .._core.report import Report, Status
+from . import scipy_arguments
 
 _Arguments = ParamSpec("_Arguments")
 
@@ -138,7 +138,7 @@ def _with_points(
     callback: Callable[..., Any], point: Callable[[], Any]
 ) -> Callable[[Report], None]:
     """A callback of SciPy's, which stops the run only by raising StopIteration."""
-    wants_result = _scipy.asks_for_points(callback, ("intermediate_result",))
+    wants_result = scipy_arguments.asks_for_points(callback, ("intermediate_result",))
 
     def call(report: Report) -> None:
         if wants_result:
@@ -152,7 +152,7 @@ def _with_points(
 def _solve(
     optimizer: Optimizer, x: Tensor, closure: Callable[[], Any], ftol: float | None
 ) -> OptimizeResult:
-    change = _scipy.RelativeChange(ftol or 0, optimizer.state[x])
+    change = scipy_arguments.RelativeChange(ftol or 0, optimizer.state[x])
     if ftol:
         own = optimizer.callback
         optimizer.callback = lambda report: (
@@ -183,7 +183,7 @@ def _solve(
 
 def _for_numpy(result: OptimizeResult) -> OptimizeResult:
     arrays: dict[str, Any] = {"x": result.x.numpy(), "jac": result.jac.numpy()}
-    inverse = result.hess_inv and _scipy.InverseHessian(result.hess_inv, result.x)
+    inverse = result.hess_inv and scipy_arguments.InverseHessian(result.hess_inv, result.x)
     return replace(result, **arrays, hess_inv=inverse)
 
 
@@ -243,30 +243,30 @@ def minimize(
         bool(jac)
         or tol is not None
         or method is None
-        or not settings.keys().isdisjoint(_scipy.OPTIONS)
+        or not settings.keys().isdisjoint(scipy_arguments.OPTIONS)
     )
-    ftol, shows_result = _scipy.take_options(settings)
+    ftol, shows_result = scipy_arguments.take_options(settings)
     settings.setdefault("max_iter", max(1000, 200 * x.numel()))
     if tol is not None:
         settings.setdefault("tolerance_grad", tol)
         ftol = tol if ftol is None and kind._name == "LBFGS" else ftol
     if (bounds := settings.pop("bounds", None)) is not None:
-        settings["bounds"] = _scipy.as_box(bounds, x.shape)
+        settings["bounds"] = scipy_arguments.as_box(bounds, x.shape)
         is_for_scipy = is_for_scipy or settings["bounds"] is not bounds
     callback = settings.get("callback")
     if (
         callable(callback)
         and is_for_scipy
-        and (is_numpy or _scipy.asks_for_points(callback, ("xk", "intermediate_result")))
+        and (is_numpy or scipy_arguments.asks_for_points(callback, ("xk", "intermediate_result")))
     ):
         settings["callback"] = _with_points(callback, point)
 
-    args = _scipy.as_arguments(fun, args, may_unpack=not is_for_scipy)
+    args = scipy_arguments.as_arguments(fun, args, may_unpack=not is_for_scipy)
     if jac:
         settings.setdefault("hvp", "finite_difference")
-        closure = _scipy.with_given_gradient(fun, jac, x, point, args)
+        closure = scipy_arguments.with_given_gradient(fun, jac, x, point, args)
     else:
-        closure = _scipy.with_autograd(fun, x, args)
+        closure = scipy_arguments.with_autograd(fun, x, args)
     make: Callable[..., Optimizer] = kind
     result = _solve(make([x], **settings), x, closure, ftol)
     if shows_result:

@@ -14,12 +14,12 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from . import _state_dict
-from ._extension import native
-from ._loss_scale import ScalerLink
-from ._options import Callback
-from ._report import Report, Spectrum, report_from
-from ._shards import Shards, like_parameter, listed, local_part
+from . import saved_state
+from .extension import native
+from .loss_scale import ScalerLink
+from .options import Callback
+from .report import Report, Spectrum, report_from
+from .shards import Shards, like_parameter, listed, local_part
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
@@ -152,9 +152,9 @@ class Optimizer(torch.optim.Optimizer):
         self._binding.show(self._first_state())
 
     def _show_names(self) -> None:
-        if _state_dict.may_be_flattened():
+        if saved_state.may_be_flattened():
             shared, own, _ = self._binding.save(self.param_groups, self._shards, True)
-            _state_dict.show_names(self.state, listed(self.param_groups), shared, own)
+            saved_state.show_names(self.state, listed(self.param_groups), shared, own)
 
     def _gather_flat_grad(self) -> Tensor:
         """Like ``_params``, it is private in torch, and programs use it all the same."""
@@ -241,7 +241,7 @@ class Optimizer(torch.optim.Optimizer):
     def _saved_state(self) -> dict[str, Any]:
         fields = self._binding.save(self.param_groups, self._shards, False)
         self._show_names()
-        return _state_dict.pack(self.param_groups, *fields, self.state)
+        return saved_state.pack(self.param_groups, *fields, self.state)
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of the state, of only tensors and plain values (docs/checkpoints.md).
@@ -262,11 +262,11 @@ class Optimizer(torch.optim.Optimizer):
             state_dict = dict(state_dict)
             changed = before(self, state_dict)
             state_dict = state_dict if changed is None else changed
-        shared = _state_dict.shared_fields(state_dict)
+        shared = saved_state.shared_fields(state_dict)
         newer_options = self._binding.check_origin(shared)
-        groups, own = _state_dict.unpack(state_dict, self.param_groups)
+        groups, own = saved_state.unpack(state_dict, self.param_groups)
         groups = [{**newer_options, **group} for group in groups]
-        entries = _state_dict.users_entries(state_dict, self.param_groups)
+        entries = saved_state.users_entries(state_dict, self.param_groups)
         self._binding.load(groups, self._shards, shared, own)
         # In place, because schedulers and other callers may hold on to the groups.
         for group, loaded in zip(self.param_groups, groups, strict=True):

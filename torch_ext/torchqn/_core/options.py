@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypedDict
 
 import torch
 
-from ._report import Report
+from .report import Report
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup

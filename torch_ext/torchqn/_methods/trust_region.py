@@ -4,8 +4,8 @@ import torch
 from torch.optim.optimizer import ParamsT
 from typing_extensions import Unpack
 
-from ._optimizer import HessianOptimizer
-from ._options import TrustRegionOptions, arguments
+from .._core.optimizer import HessianOptimizer
+from .._core.options import TrustRegionOptions, arguments
 
 
 class SR1(HessianOptimizer):

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import torch
 
-_FOLDER = Path(__file__).resolve().parent
+_FOLDER = Path(__file__).resolve().parents[1]
 
 cmake_prefix_path: str = str(_FOLDER)
 """The folder to put on ``CMAKE_PREFIX_PATH`` for ``find_package(torchqn)``."""
@@ -30,7 +30,7 @@ def _check_torch_version() -> None:
 
 _check_torch_version()
 try:
-    from . import _C as native  # noqa: N811
+    from .. import _C as native  # noqa: N811
 except ImportError as error:
     # The same version can be another build of torch, such as one without CUDA.
     raise ImportError(

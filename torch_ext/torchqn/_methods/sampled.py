@@ -6,8 +6,8 @@ import torch
 from torch.optim.optimizer import ParamsT
 from typing_extensions import Unpack
 
-from ._optimizer import HessianOptimizer
-from ._options import LineSearchOptions, TrustRegionOptions, arguments
+from .._core.optimizer import HessianOptimizer
+from .._core.options import LineSearchOptions, TrustRegionOptions, arguments
 
 
 class SampledLBFGS(HessianOptimizer):

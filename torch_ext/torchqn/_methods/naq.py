@@ -6,8 +6,8 @@ import torch
 from torch.optim.optimizer import ParamsT
 from typing_extensions import Unpack
 
-from ._optimizer import HessianOptimizer
-from ._options import LineSearchOptions, arguments
+from .._core.optimizer import HessianOptimizer
+from .._core.options import LineSearchOptions, arguments
 
 
 class NAQ(HessianOptimizer):

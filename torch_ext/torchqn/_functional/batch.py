@@ -7,10 +7,10 @@ from typing import Any
 
 from torch import Tensor
 
-from ._extension import native
-from ._minimize import as_floating, as_tensor
-from ._optimizer import wants_to_stop
-from ._report import Status
+from .._core.extension import native
+from .._core.optimizer import wants_to_stop
+from .._core.report import Status
+from .minimize import as_floating, as_tensor
 
 _STATUSES = tuple(Status)
 

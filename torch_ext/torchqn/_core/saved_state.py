@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 
 from torch import Tensor
 
-from ._shards import like_parameter, listed, local_part
+from .shards import like_parameter, listed, local_part
 
 Fields: TypeAlias = dict[str, Any]
 

@@ -1,0 +1,1 @@
+"""The minimisation of plain functions, one at a time or in batches."""

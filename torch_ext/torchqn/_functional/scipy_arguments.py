@@ -1,0 +1,218 @@
+"""The arguments of ``scipy.optimize.minimize``, as those of ours. It does not import SciPy."""
+
+import inspect
+import math
+import re
+from collections.abc import Callable, Mapping, Sized
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core.report import Report
+
+_RENAMED = {
+    "maxiter": "max_iter",
+    "maxfun": "max_eval",
+    "maxcor": "history_size",
+    "maxls": "max_line_search",
+    "gtol": "tolerance_grad",
+}
+OPTIONS = (*_RENAMED, "ftol", "disp")
+
+# With the values that ask for nothing, which wrappers pass as a matter of course.
+_UNSUPPORTED: dict[str, tuple[Any, ...]] = {
+    "constraints": (None, (), [], {}),
+    "hess": (None,),
+    "hessp": (None,),
+}
+
+
+def take_options(settings: dict[str, Any]) -> tuple[float | None, bool]:
+    """Gives SciPy's options our names, in place. Returns the two that we lack: ftol and disp."""
+    for name, harmless in _UNSUPPORTED.items():
+        value = settings.pop(name, None)
+        if not any(type(value) is type(own) and value == own for own in harmless):
+            raise ValueError(f"minimize does not support {name}, got {value!r}")
+    for theirs, ours in _RENAMED.items():
+        if (value := settings.pop(theirs, None)) is not None:
+            if ours in settings:
+                raise TypeError(f"{theirs} and {ours} are the same option; pass one of them")
+            settings[ours] = value
+            if theirs == "maxiter" and value == 0:
+                settings.update(max_iter=1, lr=0)
+    ftol = settings.pop("ftol", None)
+    if ftol is not None and not ftol >= 0:
+        raise ValueError(f"ftol must be at least 0, got {ftol!r}")
+    return ftol, bool(settings.pop("disp", False))
+
+
+def as_arguments(fun: Callable[..., Any], args: Any, may_unpack: bool) -> tuple[Any, ...]:
+    """SciPy takes whatever is no tuple as one argument. We unpack it if ``fun`` takes that."""
+    if isinstance(args, tuple):
+        return args
+    if not (may_unpack and isinstance(args, Sized) and getattr(args, "ndim", 1) > 0):
+        return (args,)
+    try:
+        inspect.signature(fun).bind(None, *range(len(args)))
+    except TypeError:
+        return (args,)
+    except ValueError:
+        pass  # A function written in C need not have a signature.
+    return (*args,)  # type: ignore[misc]
+
+
+def as_box(bounds: Any, shape: torch.Size) -> Any:
+    """``(lower, upper)`` from that itself, from a pair for each variable, or from ``Bounds``."""
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        sides = (torch.tensor(side, dtype=torch.float64) for side in (bounds.lb, bounds.ub))
+        return tuple(
+            side.reshape(shape) if side.numel() == shape.numel() else side.squeeze()
+            for side in sides
+        )
+    # A side that is a list has one item for each tensor, and there is only one.
+    is_ours = (
+        isinstance(bounds, tuple | list)
+        and len(bounds) == 2
+        and not any(isinstance(side, tuple | list) and len(side) != 1 for side in bounds)
+    )
+    if is_ours or not isinstance(bounds, Sized):
+        return bounds
+    try:
+        pairs = [
+            (-math.inf if low is None else float(low), math.inf if high is None else float(high))
+            for low, high in bounds  # type: ignore[attr-defined]
+        ]
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"bounds must be (lower, upper), or a pair (min, max) for each variable: {error}"
+        ) from error
+    if len(pairs) not in (1, shape.numel()):
+        raise ValueError(f"bounds has {len(pairs)} pairs, but x0 has {shape.numel()} values")
+    table = torch.tensor(pairs, dtype=torch.float64).expand(shape.numel(), 2)
+    return tuple(side.reshape(shape) for side in table.unbind(1))
+
+
+def with_given_gradient(
+    fun: Callable[..., Any],
+    jac: Callable[..., Any] | bool,
+    x: Tensor,
+    point: Callable[[], Any],
+    args: tuple[Any, ...],
+) -> Callable[[], Tensor]:
+    """The closure of a function that brings its own gradient. Each call gets a new ``point()``."""
+
+    def closure() -> Tensor:
+        result = fun(point(), *args)
+        if callable(jac):
+            result = result, jac(point(), *args)
+        elif not (isinstance(result, tuple | list) and len(result) == 2):
+            raise TypeError(f"with jac=True, fun must return (value, gradient), got {result!r}")
+        value, gradient = (
+            own.detach() if isinstance(own, Tensor) else _from_numpy(own) for own in result
+        )
+        if gradient.numel() != x.numel():
+            raise ValueError(f"jac returned {gradient.numel()} values, but x0 has {x.numel()}")
+        x.grad = gradient.to(x).reshape(x.shape)
+        return value
+
+    return closure
+
+
+def _from_numpy(values: Any) -> Tensor:
+    import numpy as np
+
+    # A copy, since torch takes neither negative strides nor memory that is read-only.
+    array = np.array(values)
+    return torch.from_numpy(array if array.dtype.kind in "fc" else array.astype(float))
+
+
+NEEDS_GRADIENT = (
+    "fun seems to be written for NumPy, which autograd cannot differentiate. Pass jac=<a function "
+    "that returns the gradient>, or jac=True if fun returns (value, gradient), or write fun with "
+    "torch operations"
+)
+
+
+def with_autograd(fun: Callable[..., Any], x: Tensor, args: tuple[Any, ...]) -> Callable[[], Any]:
+    """The closure of a torch function, which names the way out if it is a NumPy function."""
+    is_first = True
+
+    def closure() -> Any:
+        nonlocal is_first
+        if not is_first:
+            return fun(x, *args)
+        is_first = False
+        try:
+            value = fun(x, *args)
+        except (AttributeError, RuntimeError, TypeError) as error:
+            if re.search("numpy|Tensor|axis|invalid combination", str(error)) and _works_on_numpy(
+                fun, x, args
+            ):
+                raise TypeError(NEEDS_GRADIENT) from error
+            raise
+        if x.grad is None and not isinstance(value, Tensor | None) and _is_finite(value):
+            raise ValueError(f"the closure gave no gradient: {NEEDS_GRADIENT}")
+        return value
+
+    return closure
+
+
+def _is_finite(value: Any) -> bool:
+    return hasattr(value, "__float__") and math.isfinite(value)
+
+
+def _works_on_numpy(fun: Callable[..., Any], x: Tensor, args: tuple[Any, ...]) -> bool:
+    try:
+        return not isinstance(fun(x.numpy(force=True).copy(), *args), Tensor)
+    except Exception:
+        return False
+
+
+def asks_for_points(callback: Callable[..., Any], names: tuple[str, ...]) -> bool:
+    """Whether the one parameter of a callback has one of these names."""
+    try:
+        return next(iter(inspect.signature(callback).parameters), None) in names
+    except ValueError:
+        return False
+
+
+class RelativeChange:
+    """SciPy's ``ftol``: an iteration lowers the loss by less than this share of it, or of 1."""
+
+    def __init__(self, ftol: float, state: Mapping[str, Any]) -> None:
+        self._ftol = ftol
+        self._state = state
+        self.is_met = False
+
+    def __call__(self, report: Report) -> bool:
+        before = self._state["prev_loss"]
+        size = max(abs(before), abs(report.loss), 1)
+        self.is_met = self._ftol > 0 and abs(before - report.loss) <= self._ftol * size
+        return self.is_met
+
+
+class InverseHessian:
+    """An inverse Hessian for NumPy vectors, which can be used as either of SciPy's forms is."""
+
+    def __init__(self, product: Callable[[Tensor], Tensor], x: Tensor) -> None:
+        self._product = product
+        self._dtype = x.dtype
+        self.shape = (x.numel(), x.numel())
+
+    def __call__(self, vectors: Any) -> Any:
+        columns = _from_numpy(vectors).to(self._dtype)
+        if columns.dim() != 2 or columns.numel() == self.shape[0]:
+            return self._product(columns).numpy()
+        return torch.stack([self._product(column) for column in columns.T], 1).numpy()
+
+    dot = matvec = __matmul__ = __call__
+
+    def todense(self) -> Any:
+        return self(torch.eye(self.shape[0]).numpy())
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
+        return self.todense().astype(dtype or float)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.todense()[index]

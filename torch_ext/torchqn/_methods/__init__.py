@@ -1,0 +1,1 @@
+"""The optimizer classes: a signature and a docstring for each."""
