@@ -18,8 +18,8 @@ endfunction()
 file(GLOB pages CONFIGURE_DEPENDS "${root}/*.md" "${root}/docs/*.md")
 add_custom_command(
   OUTPUT manual.cpp
-  COMMAND Python::Interpreter "${root}/tests/python/project_files.py" manual.cpp
-  DEPENDS ${pages} "${root}/tests/python/project_files.py")
+  COMMAND Python::Interpreter "${root}/tests/python/support/project_files.py" manual.cpp
+  DEPENDS ${pages} "${root}/tests/python/support/project_files.py")
 add_program(manual manual.cpp)
 
 file(GLOB releases CONFIGURE_DEPENDS RELATIVE "${root}/tests/released" "${root}/tests/released/*")

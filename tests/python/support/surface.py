@@ -1,6 +1,6 @@
 """Describes the public surface, and says what a later one has taken from an earlier.
 
-To pin a release, run `python tests/python/surface.py tests/released/<commit>` under that release.
+To pin a release, run this file under that release, with `tests/released/<commit>` as its argument.
 """
 
 import copy

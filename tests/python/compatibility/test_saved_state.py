@@ -21,7 +21,7 @@ from problems import (
     train,
 )
 
-SAVED = Path(__file__).parents[1] / "saved"
+SAVED = Path(__file__).parents[2] / "saved"
 
 
 def under_way(make, iterations=5, **problem_options):
