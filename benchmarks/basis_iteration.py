@@ -13,8 +13,8 @@ from iteration import Case, Quadratic
 from measuring import peak_memory
 
 # isort: split
-import harness
 import torchqn
+from support import harness
 
 
 def measure(kind: Callable[..., torchqn.Optimizer], case: Case) -> tuple[float, float]:

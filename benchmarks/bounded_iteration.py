@@ -17,8 +17,8 @@ from torch import Tensor
 from measuring import peak_memory
 
 # isort: split
-import harness
 import torchqn
+from support import harness
 
 CASES = ((20, 10), (1000, 10), (10**4, 100), (10**5, 10), (10**6, 10))
 

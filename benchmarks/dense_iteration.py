@@ -8,8 +8,8 @@ from scipy.optimize import minimize
 from iteration import Case, Quadratic
 
 # isort: split
-import harness
 import torchqn
+from support import harness
 
 ITERATIONS = 40
 

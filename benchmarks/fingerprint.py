@@ -13,8 +13,8 @@ import torch
 import measuring  # noqa: F401
 
 # isort: split
-import harness
 import torchqn
+from support import harness
 
 
 def fingerprint(make: Callable[..., torchqn.Optimizer], dtype: torch.dtype) -> str:

@@ -19,8 +19,8 @@ import torch
 import measuring  # noqa: F401
 
 # isort: split
-import harness
 import torchqn
+from support import harness
 
 Array = Any
 # Of the distance from the minimum in natural units: the loss above its least, and the gradient.

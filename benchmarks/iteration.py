@@ -25,8 +25,8 @@ from torch import Tensor
 from measuring import ROOT, peak_memory
 
 # isort: split
-import harness
 import torchqn
+from support import harness
 
 # Peers take several times the history, and SciPy works in float64.
 MOST_HISTORY_BYTES = 2 * 2**30

@@ -18,8 +18,8 @@ from torch import Tensor
 import measuring
 
 # isort: split
-import harness
 import torchqn
+from support import harness
 
 # Height, centre, width and offset.
 LOWER = (0.0, -5.0, 0.1, -2.0)

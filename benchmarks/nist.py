@@ -17,9 +17,9 @@ from torch import Tensor, atan, cos, exp, sin
 import measuring  # noqa: F401
 
 # isort: split
-import harness
 import torchqn
-from data_files import DataError, read_text
+from support import harness
+from support.data_files import DataError, read_text
 
 EVALUATIONS = 5000
 

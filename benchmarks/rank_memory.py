@@ -15,8 +15,8 @@ import torch.distributed as dist
 from iteration import Case, measure, run_optimizer
 
 # isort: split
-import harness
 import torchqn
+from support import harness
 
 
 def peak_bytes(kind: Callable[..., torch.optim.Optimizer], case: Case) -> float:

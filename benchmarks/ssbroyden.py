@@ -16,11 +16,9 @@ import torch
 import measuring  # noqa: F401
 
 # isort: split
-import equations
-import harness
-import networks
 import torchqn
 from burgers import Burgers
+from support import equations, harness, networks
 
 Method = Callable[..., torch.optim.Optimizer]
 

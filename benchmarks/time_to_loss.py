@@ -17,12 +17,12 @@ import torch
 import measuring  # noqa: F401
 
 # isort: split
-import harness
 import torchqn
 from digits import Digits
 from logistic_regression import Logistic
-from networks import Problem
 from ssbroyden import burgers
+from support import harness
+from support.networks import Problem
 
 OURS: dict[str, Callable[..., torch.optim.Optimizer]] = {
     "LBFGS": torchqn.LBFGS,

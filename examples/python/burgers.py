@@ -12,8 +12,8 @@ from statistics import median
 import torch
 from torch import Tensor
 
-import harness
 import torchqn
+from support import harness
 
 VISCOSITY = 0.01 / math.pi
 

@@ -10,8 +10,8 @@ import warnings
 import torch
 from torch import Tensor
 
-import harness
 import torchqn
+from support import harness
 
 # The centre, radius and decay time of each disc, in an image from -1 to 1 and in milliseconds.
 DISCS = (

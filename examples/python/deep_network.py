@@ -11,9 +11,9 @@ from statistics import median
 
 import torch
 
-import harness
 import torchqn
 from digits import Digits
+from support import harness
 
 METHODS: dict[str, Callable[..., torchqn.Optimizer]] = {
     "LBFGS": torchqn.LBFGS,

@@ -6,9 +6,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-import harness
-import networks
 import torchqn
+from support import harness, networks
 
 WIDTHS = (64, 64, 64, 64, 64, 10)
 

@@ -13,8 +13,8 @@ from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_di
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 
-import harness
 import torchqn
+from support import harness
 
 
 def train(wrap: str, device: torch.device, steps: int, checkpoint: Path | None) -> None:

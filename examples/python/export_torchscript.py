@@ -4,7 +4,7 @@ from pathlib import Path
 
 import torch
 
-import harness
+from support import harness
 
 
 def main() -> None:

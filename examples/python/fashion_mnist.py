@@ -13,9 +13,9 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-import harness
 import torchqn
-from data_files import DataError, read_idx_split
+from support import harness
+from support.data_files import DataError, read_idx_split
 
 BATCH = 128
 

@@ -11,8 +11,8 @@ from statistics import median
 import torch
 from torch import Tensor
 
-import harness
 import torchqn
+from support import harness
 
 _armijo = {"line_search_fn": "armijo", "c1": 1e-3}
 METHODS: dict[str, Callable[..., torchqn.Optimizer]] = {

@@ -15,9 +15,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-import harness
 import torchqn
-from data_files import read_libsvm
+from support import harness
+from support.data_files import read_libsvm
 
 
 class _Product(torch.autograd.Function):

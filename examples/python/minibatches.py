@@ -14,9 +14,8 @@ from statistics import median
 import torch
 from torch import Tensor, nn
 
-import harness
-import networks
 import torchqn
+from support import harness, networks
 
 Method = Callable[..., torch.optim.Optimizer]
 Loss = Callable[[nn.Module, Tensor, Tensor], Tensor]

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-import harness
 import torchqn
-from data_files import read_monks
+from support import harness
+from support.data_files import read_monks
 
 # For each problem, the authors' seed, the gradient norm that they stop near, and their options.
 SEEDS = {1: 6, 2: 189, 3: 783}

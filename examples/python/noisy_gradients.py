@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import torch
 
-import harness
 import torchqn
+from support import harness
 
 Array = np.ndarray[Any, np.dtype[np.float64]]
 # The loss above its minimum, and its gradient.

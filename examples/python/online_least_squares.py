@@ -14,9 +14,9 @@ from statistics import mean
 import torch
 from torch import Tensor
 
-import harness
 import torchqn
-from data_files import read_libsvm
+from support import harness
+from support.data_files import read_libsvm
 
 
 class Stream:

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-import harness
 import torchqn
+from support import harness
 
 # The seed of the authors' own starting point. The other starts take the seeds after it.
 FIRST_SEED = 67

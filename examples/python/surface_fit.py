@@ -7,9 +7,8 @@ from functools import partial
 
 import torch
 
-import harness
-import networks
 import torchqn
+from support import harness, networks
 
 METHODS = {
     "torch.optim.LBFGS": torch.optim.LBFGS,

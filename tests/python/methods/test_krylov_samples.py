@@ -4,10 +4,9 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-import harness
-import networks
 import torchqn
 from problems import bowl, gradient, iterates, train, variable
+from support import harness, networks
 
 SIZE = 12
 START = torch.linspace(-2, 0.5, SIZE, dtype=torch.float64)

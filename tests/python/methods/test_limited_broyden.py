@@ -7,11 +7,11 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-import networks
 import textbook
 import torchqn
 from float32_sums import assert_exact_basis_products, assert_ssbroyden_resolves_clustered_curvatures
 from problems import Bowl, bowl, gradient, inverse_hessian, iterates, rosenbrock, train, variable
+from support import networks
 
 START = torch.linspace(-1, 0.5, 40, dtype=torch.float64)
 

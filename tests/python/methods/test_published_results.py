@@ -14,8 +14,8 @@ import nist
 import noisy_gradients
 import sine
 import torchqn
-from data_files import read_libsvm
 from problems import DEFAULTS, over, train
+from support.data_files import read_libsvm
 
 pytestmark = pytest.mark.slow
 

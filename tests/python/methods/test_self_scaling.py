@@ -6,10 +6,10 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-import equations
 import textbook
 import torchqn
 from problems import gradient, inverse_hessian, over, rosenbrock, train
+from support import equations
 
 SELF_SCALED = {
     "dense": torchqn.SSBroyden,

@@ -8,10 +8,10 @@ import sys
 import pytest
 import torch
 
-import networks
 import torchqn
 from float32_sums import assert_exact_basis_products, assert_ssbroyden_resolves_clustered_curvatures
 from problems import flat, one_at_a_time, train
+from support import networks
 from torchqn._check import operators
 
 IS_FORCED = os.environ.get("TORCHQN_CPU_KERNEL") == "portable"

@@ -3,8 +3,8 @@ import gzip
 import pytest
 import torch
 
-from data_files import DataError, read_idx_split, read_libsvm, read_monks
 from project_files import write_idx
+from support.data_files import DataError, read_idx_split, read_libsvm, read_monks
 
 LIBSVM = "+1 1:0.5 3:2\n-1\n\n-1 2:-1e1  # a comment\n"
 

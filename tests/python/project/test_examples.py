@@ -20,7 +20,7 @@ def run_main(tmp_path, monkeypatch, capsys):
 
     def run(name, *arguments):
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
-        importlib.import_module("harness").run(importlib.import_module(name).main)
+        importlib.import_module("support.harness").run(importlib.import_module(name).main)
         return capsys.readouterr().out
 
     return run

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from networks import Device, Problem, perceptron
+from support.networks import Device, Problem, perceptron
 
 Field = Callable[[Tensor], Tensor]
 

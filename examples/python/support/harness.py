@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 import torchqn
-from data_files import DataError, default_path
+from support.data_files import DataError, default_path
 
 
 def command_line(

@@ -1,0 +1,1 @@
+"""What the examples and benchmarks share: problems, data files, traces, tables and plots."""
