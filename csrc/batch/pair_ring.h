@@ -23,29 +23,27 @@ class PairRing {
   /// Offers the pair from the accepted point to the trial.
   TORCHQN_ANYWHERE void update() {
     const Problem<T>& p = problem_;
-    const auto step = [&](int64_t i) { return p.trial[i] - p.x[i]; };
-    const auto change = [&](int64_t i) { return p.trial_gradient[i] - p.gradient[i]; };
-    if (!has_curvature(p.sum([&](int64_t i) { return step(i) * change(i); }),
-                       p.sum([&](int64_t i) { return change(i) * change(i); }),
-                       p.sum([&](int64_t i) { return step(i) * p.trial_gradient[i]; }))) {
+    const auto step = p.trial - p.x;
+    const auto change = p.trial_gradient - p.gradient;
+    if (!has_curvature(p.dot(step, change), p.dot(change, change), p.dot(step, p.trial_gradient))) {
       return;
     }
     memory_.next = memory_.next + 1 == capacity_ ? 0 : memory_.next + 1;
     memory_.count += memory_.count < capacity_ ? 1 : 0;
     const Pair newest = pair(0);
-    p.fill(newest.s, step);
-    p.fill(newest.y, change);
+    p.assign(newest.s, step);
+    p.assign(newest.y, change);
   }
 
   /// Writes the model's step in the variables that no bound blocks, from the pairs cut down to
   /// those. Returns false if none of them has any curvature left.
-  [[nodiscard]] TORCHQN_ANYWHERE bool find_direction(const Place<T>& here) const {
+  [[nodiscard]] TORCHQN_ANYWHERE bool find_direction() const {
     const Problem<T>& p = problem_;
     // An examination's vector, which is idle meanwhile.
-    const Vector<T> is_free = p.row(Row::Behind);
+    const Vector<T> is_free = p.row(Row::Change);
     const Vector<T> d = p.direction;
-    p.fill(is_free, [&](int64_t i) { return here.is_blocked(i) ? 0 : 1; });
-    p.fill(d, [&](int64_t i) { return -is_free[i] * p.gradient[i]; });
+    p.assign(is_free, [&](int64_t i) { return p.around(i).is_blocked(p.gradient(i)) ? 0 : 1; });
+    p.assign(d, -is_free * p.gradient);
 
     double gamma = 0;
     for (int64_t age = 0; age < memory_.count; ++age) {
@@ -56,16 +54,16 @@ class PairRing {
       weights_[age] = is_usable ? products.with_direction / products.sy : NAN;
       if (is_usable) {
         gamma = gamma == 0 ? products.sy / products.yy : gamma;
-        p.fill(d, [&](int64_t i) { return d[i] - (weights_[age] * is_free[i] * own.y[i]); });
+        p.assign(d, d - (weights_[age] * is_free * own.y));
       }
     }
-    p.fill(d, [&](int64_t i) { return gamma * d[i]; });
+    p.assign(d, gamma * d);
     for (int64_t age = memory_.count - 1; age >= 0; --age) {
       if (!std::isnan(weights_[age])) {
         const Pair own = pair(age);
         const Products products = products_of(own, is_free, own.y);
         const double weight = weights_[age] - (products.with_direction / products.sy);
-        p.fill(d, [&](int64_t i) { return d[i] + (weight * is_free[i] * own.s[i]); });
+        p.assign(d, d + (weight * is_free * own.s));
       }
     }
     return gamma > 0;
@@ -96,11 +94,11 @@ class PairRing {
                                                       Vector<T> for_direction) const {
     Products products;
     for (int64_t i = 0; i < problem_.size; ++i) {
-      const double y = is_free[i] * own.y[i];
-      products.sy += own.s[i] * y;
+      const double y = is_free(i) * own.y(i);
+      products.sy += own.s(i) * y;
       products.yy += y * y;
-      products.whole_sy += own.s[i] * own.y[i];
-      products.with_direction += for_direction[i] * problem_.direction[i];
+      products.whole_sy += own.s(i) * own.y(i);
+      products.with_direction += for_direction(i) * problem_.direction(i);
     }
     return products;
   }

@@ -7,27 +7,21 @@
 #include "batch/round.h"
 #include "objective/loss_noise.h"
 #include "ops/box_passes.h"
+#include "stopping/thresholds.h"
+#include "vectors/lazy_vector.h"
 
 namespace torchqn::detail::batch {
 
-template <class T>
-struct Vector {
-  TORCHQN_ANYWHERE double operator[](int64_t i) const { return first[i * stride]; }
-  TORCHQN_ANYWHERE void set(int64_t i, double value) const {
-    first[i * stride] = static_cast<T>(value);
-  }
+using lazy::Vector;
 
-  T* first;
-  int64_t stride;
-};
-
+/// It serves as the `Vectors` of stopping/gradient_test.h.
 template <class T>
-class Problem {
+class Problem : public lazy::Space {
  public:
   static constexpr double kEpsilon = std::numeric_limits<T>::epsilon();
 
   TORCHQN_ANYWHERE Problem(const Round& round, int64_t slot, int64_t index)
-      : size(round.size),
+      : Space{round.size},
         x{static_cast<T*>(round.vectors) + (index * round.problem_stride), round.element_stride},
         gradient(row(Row::Gradient)),
         direction(row(Row::Direction)),
@@ -42,55 +36,34 @@ class Problem {
     return {x.first + ((static_cast<int64_t>(name) + offset) * size * x.stride), x.stride};
   }
 
-  template <class Term>
-  [[nodiscard]] TORCHQN_ANYWHERE double sum(const Term& term) const {
-    double total = 0;
-    for (int64_t i = 0; i < size; ++i) {
-      total += term(i);
-    }
-    return total;
+  /// The room around an entry of x.
+  [[nodiscard]] TORCHQN_ANYWHERE ops::Bounded<double> around(int64_t i) const {
+    return {.down = lower(i) - x(i), .up = upper(i) - x(i)};
   }
 
-  /// The largest magnitude of the terms, or NaN if one of them is.
-  template <class Term>
-  [[nodiscard]] TORCHQN_ANYWHERE double largest(const Term& term) const {
-    double most = 0;
-    for (int64_t i = 0; i < size; ++i) {
-      const double own = std::abs(term(i));
-      most = own > most || std::isnan(own) ? own : most;
-    }
-    return most;
-  }
-
-  template <class Term>
-  TORCHQN_ANYWHERE void fill(Vector<T> out, const Term& term) const {
-    for (int64_t i = 0; i < size; ++i) {
-      out.set(i, term(i));
-    }
-  }
-
-  /// The room around an entry that has this value.
-  [[nodiscard]] TORCHQN_ANYWHERE ops::Bounded<double> around(int64_t i, double value) const {
-    return {.down = lower[i] - value, .up = upper[i] - value};
-  }
-
-  /// Asks for an evaluation at the nearest point of the box to `place(i)`.
-  template <class Place>
-  TORCHQN_ANYWHERE void propose(const Place& place) const {
-    fill(trial, [&](int64_t i) { return std::min(std::max(place(i), lower[i]), upper[i]); });
+  /// Asks for an evaluation at the nearest point of the box to base + share move.
+  TORCHQN_ANYWHERE void propose(const auto& base, const auto& move, double share) const {
+    assign(trial, clamp_max(clamp_min(base + (share * move), lower), upper));
   }
 
   [[nodiscard]] TORCHQN_ANYWHERE bool is_trial_finite() const {
-    const double squares = sum([&](int64_t i) { return trial_gradient[i] * trial_gradient[i]; });
-    return std::isfinite(trial_value) && std::isfinite(squares) &&
-           std::isfinite(largest([&](int64_t i) { return trial[i]; }));
+    return std::isfinite(trial_value) && std::isfinite(dot(trial_gradient, trial_gradient)) &&
+           std::isfinite(largest(trial));
   }
 
-  [[nodiscard]] TORCHQN_ANYWHERE double noise(double value) const {
-    return loss_noise(std::abs(value), loss_epsilon_);
+  [[nodiscard]] TORCHQN_ANYWHERE auto free_gradient() const {
+    const auto is_held = ((gradient > 0) & (x == lower)) | ((gradient < 0) & (x == upper));
+    return where(is_held, 0.0, gradient);
   }
 
-  int64_t size;
+  [[nodiscard]] TORCHQN_ANYWHERE PointStats stats(double value) const {
+    return {.value = value,
+            .optimality = largest(free_gradient()),
+            .magnitude = largest(x),
+            .noise = loss_noise(std::abs(value), loss_epsilon_),
+            .epsilon = kEpsilon};
+  }
+
   /// The last accepted point.
   Vector<T> x;
   Vector<T> gradient;
@@ -106,55 +79,31 @@ class Problem {
   double loss_epsilon_;
 };
 
-/// An evaluated point of a problem, with the evidence that StoppingTests asks for.
+/// The `Vectors` of stopping/newton_probe.h. Its step is the problem's direction.
 template <class T>
-struct Place {
-  TORCHQN_ANYWHERE static Place current(const Problem<T>& problem, double value) {
-    return {problem, problem.x, {problem.gradient.first, problem.gradient.stride}, value};
-  }
-  TORCHQN_ANYWHERE static Place trial(const Problem<T>& problem) {
-    return {problem, problem.trial, problem.trial_gradient, problem.trial_value};
+struct ProbedProblem : Problem<T> {
+  TORCHQN_ANYWHERE explicit ProbedProblem(const Problem<T>& problem) : Problem<T>(problem) {}
+
+  /// The solver ends a problem that has run out of them.
+  TORCHQN_ANYWHERE static int64_t evaluations_left() { return std::numeric_limits<int64_t>::max(); }
+
+  /// They depend on the round and the entry alone, so no problem's place in the batch matters.
+  TORCHQN_ANYWHERE static auto random_signs(int64_t round) {
+    return [round](int64_t i) {
+      // The mixing of SplitMix64 (Steele, Lea and Flood 2014).
+      uint64_t bits = ((i * threshold::kScalingRounds) + round + 1) * 0x9E3779B97F4A7C15U;
+      bits = (bits ^ (bits >> 30U)) * 0xBF58476D1CE4E5B9U;
+      bits = (bits ^ (bits >> 27U)) * 0x94D049BB133111EBU;
+      return (bits >> 63U) == 0 ? 1.0 : -1.0;
+    };
   }
 
-  [[nodiscard]] TORCHQN_ANYWHERE bool is_blocked(int64_t i) const {
-    return problem.around(i, x[i]).is_blocked(gradient[i]);
-  }
-  [[nodiscard]] TORCHQN_ANYWHERE double free_gradient(int64_t i) const {
-    return is_blocked(i) ? 0 : gradient[i];
-  }
-
-  [[nodiscard]] TORCHQN_ANYWHERE Standing standing() const {
-    return {.value = value,
-            .optimality = problem.largest([&](int64_t i) { return free_gradient(i); }),
-            .magnitude = problem.largest([&](int64_t i) { return x[i]; }),
-            .noise = problem.noise(value),
-            .epsilon = Problem<T>::kEpsilon};
-  }
-
-  [[nodiscard]] TORCHQN_ANYWHERE double first_order_gain() const {
-    return problem.largest(
-        [&](int64_t i) { return free_gradient(i) * std::max(std::abs(x[i]), 1.0); });
-  }
-
-  [[nodiscard]] TORCHQN_ANYWHERE bool is_zero_within(double share, double most_size) const {
-    return std::abs(value) <= share * problem.sum([&](int64_t i) {
-      return std::abs(free_gradient(i)) * std::min(std::abs(x[i]), most_size);
-    });
-  }
-
-  /// Of a trial, over the step from the problem's last accepted point.
-  [[nodiscard]] TORCHQN_ANYWHERE double inertia() const {
-    const double most = problem.largest([&](int64_t i) {
-      const double own = free_gradient(i);
-      return own == 0 ? 0 : own / (gradient[i] - problem.gradient[i]);
-    });
-    return most / static_cast<double>(problem.size);
-  }
-
-  const Problem<T>& problem;
-  Vector<T> x;
-  Vector<const T> gradient;
-  double value;
+  Vector<T> step = this->direction;
+  Vector<T> widths = this->row(Row::Widths);
+  Vector<T> residual = this->row(Row::Residual);
+  Vector<T> conjugate = this->row(Row::Conjugate);
+  Vector<T> change = this->row(Row::Change);
+  Vector<T> centre_gradient = this->row(Row::CentreGradient);
 };
 
 }  // namespace torchqn::detail::batch

@@ -4,7 +4,8 @@
 #include <cstdint>
 
 #include "ops/passes.h"
-#include "stopping/stopping_tests.h"
+#include "stopping/outcome.h"
+#include "stopping/point_stats.h"
 
 namespace torchqn::detail::batch {
 
@@ -16,7 +17,7 @@ enum class Row : std::uint8_t {
   Widths,
   Residual,
   Conjugate,
-  Behind,
+  Change,
   CentreGradient,
   Pairs,
 };

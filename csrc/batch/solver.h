@@ -4,10 +4,11 @@
 
 #include <type_traits>
 
-#include "batch/examiner.h"
 #include "batch/pair_ring.h"
 #include "step/more_thuente.h"
 #include "step/trial_judge.h"
+#include "stopping/newton_probe.h"
+#include "stopping/run_state.h"
 
 namespace torchqn::detail::batch {
 
@@ -24,10 +25,10 @@ class Solver {
     double value = 0;
     int64_t iterations = 0;
     int64_t evaluations = 0;
-    StoppingTests::Memory stopping;
+    RunState run;
     MoreThuente search;
     TrialJudge judge;
-    Examiner<T>::Memory examination;
+    NewtonProbeState probe;
     PairRing<T>::Memory pairs;
     uint8_t trials = 0;
     Phase phase = Phase::Start;
@@ -67,7 +68,6 @@ class Solver {
       : rules_(round.rules),
         p_(problem),
         state_(state),
-        tests_(rules_.tolerances, state.stopping),
         pairs_(problem, state.pairs, rules_.history_size,
                round.weights + (index * rules_.history_size)) {}
 
@@ -87,13 +87,11 @@ class Solver {
     if (next == Next::Finish) {
       state_.phase = Phase::Finished;
       // With fixed shapes it is still evaluated.
-      p_.fill(p_.trial, [&](int64_t i) { return p_.x[i]; });
+      p_.assign(p_.trial, p_.x);
     }
   }
 
-  [[nodiscard]] TORCHQN_ANYWHERE Place<T> here() const {
-    return Place<T>::current(p_, state_.value);
-  }
+  [[nodiscard]] TORCHQN_ANYWHERE PointStats stats() const { return p_.stats(state_.value); }
 
   TORCHQN_ANYWHERE Next finish(Status status) {
     state_.status = status;
@@ -107,7 +105,7 @@ class Solver {
         if (!p_.is_trial_finite()) {
           return finish(Status::NonFinite);
         }
-        tests_.begin(here().standing());
+        state_.run = RunState::starting_at(stats());
         return Next::Iterate;
       case Phase::Search:
         return take_trial();
@@ -120,67 +118,62 @@ class Solver {
   }
 
   TORCHQN_ANYWHERE void move_to_trial() {
-    p_.fill(p_.x, [&](int64_t i) { return p_.trial[i]; });
-    p_.fill(p_.gradient, [&](int64_t i) { return p_.trial_gradient[i]; });
+    p_.assign(p_.x, p_.trial);
+    p_.assign(p_.gradient, p_.trial_gradient);
     state_.value = p_.trial_value;
   }
 
   TORCHQN_ANYWHERE Next iterate() {
-    const Standing standing = here().standing();
-    if (const auto outcome = tests_.verdict(standing.optimality)) {
+    const PointStats point = stats();
+    if (const auto outcome = state_.run.outcome(point.optimality, rules_.tolerances)) {
       return finish(outcome->status);
     }
     if (state_.iterations >= rules_.max_iter) {
       return finish(Status::MaxIter);
     }
-    return tests_.is_due() ? examine(Status::PrecisionLimit) : descend(standing);
+    return state_.run.stall == Stall::None ? descend(point) : examine(Status::PrecisionLimit);
   }
 
-  TORCHQN_ANYWHERE Next descend(const Standing& standing) {
-    if (pairs_.find_direction(here())) {
-      return search(Source::Model, standing);
-    }
-    aim_down_gradient(standing);
-    return search(Source::Gradient, standing);
+  TORCHQN_ANYWHERE Next descend(const PointStats& point) {
+    return pairs_.find_direction() ? search(Source::Model, point)
+                                   : search_along_gradient(Source::Gradient, point);
   }
 
-  TORCHQN_ANYWHERE void aim_down_gradient(const Standing& standing) const {
-    const Place<T> place = here();
-    const double sum = p_.sum([&](int64_t i) { return std::abs(place.free_gradient(i)); });
-    const double move = blind_move(standing.optimality, sum, standing.magnitude, standing.epsilon);
-    p_.fill(p_.direction,
-            [&](int64_t i) { return -move * (place.free_gradient(i) / standing.optimality); });
+  TORCHQN_ANYWHERE Next search_along_gradient(Source source, const PointStats& point) {
+    const auto gradient = p_.free_gradient();
+    const double move =
+        blind_move(point.optimality, p_.dot(abs(gradient), 1), point.magnitude, point.epsilon);
+    p_.assign(p_.direction, -move * (gradient / point.optimality));
+    return search(source, point);
   }
 
   /// Bends the direction into the box. If that spoils the descent, or has just been of no use, it
   /// ends at the first bound instead.
   TORCHQN_ANYWHERE void fit_into_box() {
-    const auto room = [&](int64_t i) { return p_.around(i, p_.x[i]); };
-    const auto projected = [&](int64_t i) { return ops::limited<T>(room(i), p_.direction[i]); };
+    const auto projected = [&](int64_t i) {
+      return ops::limited<T>(p_.around(i), p_.direction(i));
+    };
     const double speed = p_.largest(
-        [&](int64_t i) { return projected(i) == 0 ? 0 : room(i).speed(p_.direction[i]); });
+        [&](int64_t i) { return projected(i) == 0 ? 0 : p_.around(i).speed(p_.direction(i)); });
     state_.is_projected = speed > 1;
-    if (speed > 1 && (state_.fell_short ||
-                      !(p_.sum([&](int64_t i) { return projected(i) * p_.gradient[i]; }) < 0))) {
-      const double share = ops::kOvershoot<T> / speed;
-      p_.fill(p_.direction, [&](int64_t i) { return share * p_.direction[i]; });
+    if (speed > 1 && (state_.fell_short || !(p_.dot(projected, p_.gradient) < 0))) {
+      p_.assign(p_.direction, ops::kOvershoot<T> / speed * p_.direction);
     }
-    p_.fill(p_.direction, projected);
+    p_.assign(p_.direction, projected);
   }
 
-  TORCHQN_ANYWHERE Next search(Source source, const Standing& standing) {
+  TORCHQN_ANYWHERE Next search(Source source, const PointStats& point) {
     fit_into_box();
-    const double slope = p_.sum([&](int64_t i) { return p_.direction[i] * p_.gradient[i]; });
+    const double slope = p_.dot(p_.direction, p_.gradient);
     state_.source = source;
     state_.trials = 0;
-    state_.judge = TrialJudge(
-        {.noise = standing.noise, .magnitude = standing.magnitude, .epsilon = standing.epsilon});
+    state_.judge =
+        TrialJudge({.noise = point.noise, .magnitude = point.magnitude, .epsilon = point.epsilon});
     state_.judge.aim(slope);
     if (!(slope < 0 && std::isfinite(slope))) {
       return Next::Recover;
     }
-    const double speed =
-        p_.largest([&](int64_t i) { return p_.around(i, p_.x[i]).speed(p_.direction[i]); });
+    const double speed = p_.largest([&](int64_t i) { return p_.around(i).speed(p_.direction(i)); });
     const bool is_blind = source == Source::Gradient || source == Source::GradientAfterModel;
     state_.search = MoreThuente({.slope = slope,
                                  .first_step = 1,
@@ -192,22 +185,19 @@ class Solver {
   }
 
   TORCHQN_ANYWHERE Next try_step(Phase phase, double step) {
-    p_.propose([&](int64_t i) { return p_.x[i] + (step * p_.direction[i]); });
+    p_.propose(p_.x, p_.direction, step);
     state_.phase = phase;
     return Next::Evaluate;
   }
 
-  [[nodiscard]] TORCHQN_ANYWHERE double trial_change() const {
-    return p_.largest([&](int64_t i) { return p_.trial[i] - p_.x[i]; });
-  }
+  [[nodiscard]] TORCHQN_ANYWHERE double trial_change() const { return p_.largest(p_.trial - p_.x); }
 
   TORCHQN_ANYWHERE Next take_trial() {
     TrialJudge& judge = state_.judge;
     const double change = trial_change();
-    const Sample measured = {
-        .step = state_.search.step(),
-        .value = p_.is_trial_finite() ? p_.trial_value - state_.value : NAN,
-        .slope = p_.sum([&](int64_t i) { return p_.trial_gradient[i] * p_.direction[i]; })};
+    const Sample measured = {.step = state_.search.step(),
+                             .value = p_.is_trial_finite() ? p_.trial_value - state_.value : NAN,
+                             .slope = p_.dot(p_.trial_gradient, p_.direction)};
     const Sample sample = judge.judge(measured, change);
     const bool is_best = judge.keep_if_best(measured, kUsualC1);
     if (state_.search.accepts(sample)) {
@@ -226,23 +216,23 @@ class Solver {
 
   TORCHQN_ANYWHERE Next accept(const Sample& sample) {
     if (state_.source == Source::Examination) {
-      if (!tests_.is_rescued(here().standing(), p_.trial_value)) {
+      if (!state_.run.made_progress(stats(), p_.trial_value, rules_.tolerances)) {
         return Next::Conclude;
       }
-      tests_.resume();
+      state_.run.resume();
     } else if (state_.source == Source::GradientAfterModel) {
       state_.pairs = {};
     }
-    const Place<T> next = Place<T>::trial(p_);
-    const Standing standing = next.standing();
-    const double slope = state_.judge.slope();
-    Progress progress(sample.step * slope, sample.step * sample.slope, -sample.value, 0,
-                      trial_change());
-    progress.is_stationary =
-        tests_.is_stationary(standing, next, sample.step * (sample.slope - slope));
+    const StepStats step = {.first_slope = sample.step * state_.judge.slope(),
+                            .last_slope = sample.step * sample.slope,
+                            .decrease = -sample.value,
+                            .parameter_change = trial_change()};
+    // An examination's vector, which is idle meanwhile.
+    const Vector<T> previous_gradient = p_.row(Row::Change);
+    p_.assign(previous_gradient, p_.gradient);
     pairs_.update();
     move_to_trial();
-    tests_.record(standing, progress);
+    state_.run.record(stats(), p_, previous_gradient, step, rules_.tolerances);
     state_.fell_short = state_.is_projected && sample.step < 1;
     ++state_.iterations;
     return Next::Iterate;
@@ -257,57 +247,45 @@ class Solver {
       return Next::Conclude;
     }
     if (state_.source == Source::Model) {
-      const Standing standing = here().standing();
-      aim_down_gradient(standing);
-      return search(Source::GradientAfterModel, standing);
+      return search_along_gradient(Source::GradientAfterModel, stats());
     }
     const Status failure = state_.judge.diagnosis();
-    if (failure == Status::NonFinite) {
-      return finish(failure);
-    }
-    state_.stopping.stage = StoppingTests::Stage::Stuck;
-    return examine(failure);
+    return failure == Status::NonFinite ? finish(failure) : examine(failure);
   }
 
   TORCHQN_ANYWHERE Next examine(Status failure) {
     state_.status = failure;
     state_.phase = Phase::Examination;
-    const Place<T> place = here();
-    Examiner<T>(place, state_.examination).begin();
+    ProbedProblem<T> vectors(p_);
+    NewtonProbe(stats(), vectors, state_.probe).begin();
     return Next::Evaluate;
   }
 
   TORCHQN_ANYWHERE Next resume_examination() {
-    const Place<T> place = here();
-    Examiner<T> examiner(place, state_.examination);
-    if (examiner.resume()) {
+    const PointStats point = stats();
+    ProbedProblem<T> vectors(p_);
+    NewtonProbe probe(point, vectors, state_.probe);
+    if (probe.resume()) {
       return Next::Evaluate;
     }
-    const Standing standing = place.standing();
-    if (!tests_.is_worth_a_search(standing, examiner.findings())) {
+    if (!is_worth_a_search(point, probe.findings(), rules_.tolerances)) {
       return Next::Conclude;
     }
-    const double share = state_.examination.inquiry.first_share();
-    p_.fill(p_.direction, [&](int64_t i) { return share * p_.direction[i]; });
-    return search(Source::Examination, standing);
+    p_.assign(p_.direction, probe.first_trial() * p_.direction);
+    return search(Source::Examination, point);
   }
 
   TORCHQN_ANYWHERE Next conclude() {
-    const Place<T> place = here();
-    const Standing standing = place.standing();
-    tests_.conclude(standing, place, Examiner<T>(place, state_.examination).findings(),
-                    state_.status);
-    if (state_.stopping.stage == StoppingTests::Stage::Running) {
-      return descend(standing);
-    }
-    const auto outcome = tests_.verdict(standing.optimality);
-    return finish(outcome ? outcome->status : state_.status);
+    const PointStats point = stats();
+    ProbedProblem<T> vectors(p_);
+    const Findings findings = NewtonProbe(point, vectors, state_.probe).findings();
+    const auto outcome = state_.run.conclude(point, findings, rules_.tolerances, state_.status);
+    return outcome ? finish(outcome->status) : descend(point);
   }
 
   const Rules& rules_;
   const Problem<T>& p_;
   State& state_;
-  StoppingTests tests_;
   PairRing<T> pairs_;
 };
 

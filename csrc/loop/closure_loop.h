@@ -1,7 +1,6 @@
 #pragma once
 
 #include "loop/method.h"
-#include "step/line_step.h"
 #include "stopping/stopping.h"
 
 namespace torchqn::detail {
@@ -16,27 +15,26 @@ class ClosureLoop final : public Loop {
     Stopping::Config stopping;
   };
 
-  explicit ClosureLoop(const VectorSpace& space) : no_model_(space), rescue_(space) {}
-  void configure(Config config);
+  explicit ClosureLoop(const VectorSpace& space) : no_model_(space) {}
+  void configure(Config config) {
+    config_ = config;
+    stopping_.configure(config.stopping);
+  }
 
   Outcome run(Workspace& workspace, Method& method, Reporter& reporter) override;
-  void transfer(StateArchive& archive) override;
+  void transfer(StateArchive& archive) override { stopping_.transfer(archive); }
 
  private:
   Outcome start_and_iterate(Workspace& workspace, Method& method, Reporter& reporter);
-  /// These two return an outcome if no iteration could be made.
+  /// Returns an outcome if no iteration could be made.
   std::optional<Outcome> iterate(Workspace& workspace, Method& method);
-  std::optional<Outcome> examine(Workspace& workspace, Method& method, Status failure);
-  bool draw_again(Workspace& workspace);
+  /// The method's own step, and if that fails, one along the gradient. Returns why neither worked.
+  std::optional<Status> take_step(Workspace& workspace, Method& method);
   void accept(Workspace& workspace, Method& method, Point& origin, const Attempt& attempt);
 
   Config config_{};
   Stopping stopping_;
   Identity no_model_;
-  /// Searches along the step that an examination has found.
-  LineStep rescue_;
-  bool was_starved_ = false;
-  int64_t draws_in_a_row_ = 0;
 };
 
 }  // namespace torchqn::detail

@@ -20,7 +20,7 @@ void use_closure_loop(Method& method, const IterativeOptions<Options>& options) 
        .max_step = options.max_step().value_or(std::numeric_limits<double>::infinity()),
        .stopping = {.tolerances = {.gradient = options.tolerance_grad(),
                                    .change = options.tolerance_change()},
-                    .digest = method.inputs.digest}});
+                    .options_digest = method.inputs.digest}});
 }
 
 inline void check_one_rate(const Method& method) {

@@ -37,27 +37,25 @@ void shorten_mixture(const Matrix& gram, std::vector<double>& weights) {
 
 }  // namespace
 
-double gain_at_kink(Workspace& workspace, const Tensor& widths, double fineness, double energy,
+double gain_at_kink(Workspace& workspace, const Tensor& widths, const NewtonProbeState& probe,
                     int64_t most_evaluations) {
-  // It takes about twice as many gradients as there are kinks that meet, so it is for small
-  // problems.
-  constexpr int64_t kMostGradients = 40;
-  constexpr int64_t kMostValues = int64_t{1} << 20U;
-  constexpr double kMostUncancelled = 1e-2;
+  using namespace threshold;
+  const double unit = probe.probe_loss_change;
   const VectorSpace& space = workspace.space;
   const Point& point = workspace.current;
   const Point& trial = workspace.trial;
   const int64_t most =
-      std::min({most_evaluations, kMostGradients, kMostValues / space.shape().whole_size});
+      std::min({most_evaluations, kMixedGradients, kMixedValues / space.shape().whole_size});
 
-  // In units of the widths and the energy, each with how far below the point its tangent passes.
+  // In units of the widths and of the loss's change over one, each with how far below the point its
+  // tangent passes.
   std::vector<Tensor> gradients;
   std::vector<double> errors;
   std::vector<double> weights;
   Matrix gram;
   double steepest = 0;
   const auto add = [&](const Tensor& gradient, double error) {
-    gradients.push_back((gradient * widths).div_(energy));
+    gradients.push_back((gradient * widths).div_(unit));
     steepest = std::max(steepest, space.largest(gradients.back()));
     errors.push_back(error);
     weights.push_back(weights.empty() ? 1 : 0);
@@ -73,10 +71,10 @@ double gain_at_kink(Workspace& workspace, const Tensor& widths, double fineness,
     const Summary mixture = space.summary(space.combine(workspace.direction, gradients.front(),
                                                         TensorList(gradients).slice(1), weights));
     const double error = std::inner_product(errors.begin(), errors.end(), weights.begin(), 0.0);
-    const double slope = mixture.largest() * energy / fineness;
+    const double slope = mixture.largest() * unit / probe.relative_probe_size;
     // The widths of entries near zero can be far below their natural sizes, and the slope with
     // them. At a minimum the gradients also cancel, whatever their units.
-    if (mixture.largest() <= kMostUncancelled * steepest) {
+    if (mixture.largest() <= kUncancelledShare * steepest) {
       gain = std::min(gain, error + slope);
     }
     if (!(slope > error)) {
@@ -87,7 +85,7 @@ double gain_at_kink(Workspace& workspace, const Tensor& widths, double fineness,
                                        /*keep_graph=*/false);
     // If the loss still falls there, no mixture can vanish.
     if (!trial.is_finite() ||
-        trial.summary.dot() < -energy * mixture.squares() / mixture.largest() / 2) {
+        trial.summary.dot() < -unit * mixture.squares() / mixture.largest() / 2) {
       break;
     }
     const double tangent = space.dots(trial.gradient, trial.x - point.x).at(0, 0);

@@ -16,6 +16,8 @@ struct Outcome {
   // NOLINTNEXTLINE(*-explicit-constructor, *-explicit-conversions): most have no known cause
   constexpr Outcome(Status status, Cause cause = Cause::None) : status(status), cause(cause) {}
 
+  constexpr bool operator==(const Outcome&) const = default;
+
   /// Whether more calls of step() are unlikely to help, and the user may not notice.
   [[nodiscard]] bool needs_warning() const {
     return status == Status::LineSearchFailed || status == Status::NonFinite ||

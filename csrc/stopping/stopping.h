@@ -1,54 +1,71 @@
 #pragma once
 
-#include "objective/objective.h"
-#include "stopping/stopping_tests.h"
+#include <variant>
+
+#include "step/step_rule.h"
+#include "stopping/run_state.h"
 
 namespace torchqn::detail {
 
-Standing standing_of(const Objective& objective, const Point& point);
-
-/// Carries the stopping tests from one call of step() to the next. A run goes on for as long as
-/// each starts with the loss and gradient that the last one ended with, so dividing it into calls
-/// changes nothing.
+/// All that an optimizer's loop knows about stopping. CONTRIBUTING.md has a diagram.
+///
+/// A run goes on for as long as each step() starts with the loss and gradient that the last one
+/// ended with, so dividing it into calls changes nothing.
 class Stopping {
  public:
   struct Config {
     Tolerances tolerances;
-    int64_t digest;
+    int64_t options_digest;
   };
-  using Stage = StoppingTests::Stage;
+
+  /// How an examination may search for a lower point.
+  struct Search {
+    /// Whoever asks for a fixed step gets no other.
+    bool is_allowed;
+    double max_step;
+    bool needs_direction_product;
+  };
+
+  /// The end of the step(), or a move to the workspace's trial point, for the loop to accept.
+  using Decision = std::variant<Outcome, Attempt>;
 
   void configure(Config config) { config_ = config; }
 
-  void begin(const Objective& objective, const Point& point);
-  void record(const Objective& objective, const Point& point, const Progress& progress);
-  /// Goes on from a new evaluation of the same point, whatever had ended the run.
-  void resume_at(const Point& point);
-  void enter(Stage stage);
-  /// Ends an examination that has not rescued the run.
-  void conclude(const Objective& objective, const Point& point, const Findings& findings,
-                Status failure);
+  /// At the start of a step(), and after each iteration. Empty unless the run has ended.
+  std::optional<Outcome> begin_step(const Workspace& workspace);
+  std::optional<Outcome> after_iteration(Workspace& workspace);
+  /// Adds to the outcome of a step() what only several of them can show.
+  Outcome end_step(const Report& report, Outcome outcome);
 
-  /// For questions. What changes the stage goes through the functions above.
-  [[nodiscard]] StoppingTests tests() { return {config_.tolerances, memory_}; }
-  [[nodiscard]] std::optional<Outcome> verdict(const Point& point) {
-    return tests().verdict(point.optimality);
-  }
-  [[nodiscard]] Stage stage() const { return memory_.stage; }
-  [[nodiscard]] double scale() const { return memory_.scale; }
+  /// Takes in the move from `origin` to the workspace's trial point, before that is accepted.
+  void record(const Workspace& workspace, const Point& origin, const Attempt& attempt,
+              bool is_monotone);
+
+  /// Empty if the method should make its own next step.
+  std::optional<Decision> examine_if_stalled(Workspace& workspace, const Search& search);
+  /// For a method that could make no step.
+  Decision examine_failure(Workspace& workspace, const Search& search, Status failure);
+
+  /// Evaluates the current point again. If the result differs, the objective is noisy, and bad
+  /// draws are the likely cause of a lack of progress. The new one is then taken, and it returns
+  /// true.
+  bool reevaluate_if_noisy(Workspace& workspace);
 
   void transfer(StateArchive& archive);
 
  private:
-  void follow(const Point& point);
+  std::optional<Decision> examine(Workspace& workspace, const Search& search, Status failure);
+  void remember(const Point& point);
 
   Config config_{};
-  StoppingTests::Memory memory_;
-  /// The fingerprint of the last accepted point.
+  RunState run_;
+  /// What the run was last known under: the point's loss and gradient, and the options.
   double value_ = 0;
   double gradient_squares_ = 0;
-  /// Of the options under which the stage was entered.
-  int64_t stage_digest_ = 0;
+  int64_t options_digest_ = 0;
+  int64_t reevaluations_ = 0;
+  /// Whether the last step() ran out of evaluations before its first iteration.
+  bool lacked_evaluations_ = false;
 };
 
 }  // namespace torchqn::detail

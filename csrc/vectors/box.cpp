@@ -141,11 +141,6 @@ Tensor Box::projected_gradient(const Tensor& x, const Tensor& gradient) const {
                               0);
 }
 
-Tensor Box::breakpoints(const Tensor& x, const Tensor& direction) const {
-  const Tensor room = at::where(direction > 0, upper_, lower_) - x;
-  return (room / direction).masked_fill_(direction == 0, kInfinity);
-}
-
 bool Box::is_still(const std::vector<c10::IValue>& bounds) const {
   return std::ranges::equal(bounds, given_, are_same_numbers);
 }

@@ -29,9 +29,6 @@ class Box {
   /// The gradient, less the entries that push against a bound.
   [[nodiscard]] Tensor projected_gradient(const Tensor& x, const Tensor& gradient) const;
 
-  /// For each entry, the t at which x + t * direction leaves the box.
-  [[nodiscard]] Tensor breakpoints(const Tensor& x, const Tensor& direction) const;
-
   /// Whether it is sure to be the box of these bounds too.
   [[nodiscard]] bool is_still(const std::vector<c10::IValue>& bounds) const;
 

@@ -1,0 +1,88 @@
+// What the findings at a stalled point mean. These functions are pure, and know nothing of torch.
+#pragma once
+
+#include "stopping/gradient_test.h"
+#include "stopping/outcome.h"
+#include "stopping/stall_detector.h"
+
+namespace torchqn::detail {
+
+struct Findings {
+  enum class Kind : std::uint8_t {
+    Resolved,  ///< Newton's step accounts for the gradient, so `decrease` is all there is to gain.
+    Unresolved,  ///< Some of the gradient is left, where the curvature is negative or too slight.
+    Kink,        ///< The gradient jumps near the point.
+  };
+
+  Kind kind = Kind::Unresolved;
+  /// What Newton's step promises.
+  double decrease = 0;
+  /// What the loss would gain, to first order, if one parameter changed by its natural size or
+  /// by 1.
+  double gain = 0;
+  /// How much of the loss is explained by the rounding of the parameters.
+  double rounding = 0;
+  bool is_zero_to_rounding = false;
+};
+
+/// The decrease that is not worth going on for.
+TORCHQN_ANYWHERE inline double negligible_decrease(const PointStats& point,
+                                                   const Tolerances& tolerances) {
+  return tolerances.change.value_or(
+      point.share_of_loss(threshold::kNegligibleChanges * threshold::kChange));
+}
+
+/// The least decrease that is worth having and that rounding cannot explain.
+TORCHQN_ANYWHERE inline double visible_decrease(const PointStats& point,
+                                                const Tolerances& tolerances) {
+  return negligible_decrease(point, tolerances) + point.noise;
+}
+
+/// Whether to search along Newton's step before giving a verdict.
+TORCHQN_ANYWHERE inline bool is_worth_a_search(const PointStats& point, const Findings& findings,
+                                               const Tolerances& tolerances) {
+  return findings.kind != Findings::Kind::Resolved ||
+         findings.decrease > visible_decrease(point, tolerances);
+}
+
+/// Whether the point is as low as the tolerance or the precision can tell. `scale` is that of the
+/// loss where the run began, and `failure` says why the method could not go on.
+TORCHQN_ANYWHERE inline bool is_minimum(const PointStats& point, const Findings& findings,
+                                        const Tolerances& tolerances, double scale,
+                                        Status failure) {
+  using threshold::kFirstOrderShare;
+  const bool is_resolved = findings.kind == Findings::Kind::Resolved;
+  if (tolerances.change) {
+    return (is_resolved ? findings.decrease : findings.gain) < *tolerances.change;
+  }
+  if (is_resolved && findings.decrease <= visible_decrease(point, tolerances) + findings.rounding) {
+    return true;
+  }
+  // The other evidence takes the gradient's word, which a failed search has put in doubt.
+  if (failure != Status::PrecisionLimit) {
+    return false;
+  }
+  // The noise of half-precision parameters grows with the gradient, and must not excuse it.
+  const double noise = std::min(point.noise, kFirstOrderShare * std::abs(point.value));
+  return is_zero_at_scale(point, scale) || findings.is_zero_to_rounding ||
+         findings.gain <= point.share_of_loss(kFirstOrderShare) + noise;
+}
+
+/// How a run ends when a search along Newton's step has not helped. Empty if it goes on.
+TORCHQN_ANYWHERE inline std::optional<Outcome> verdict(const PointStats& point,
+                                                       const Findings& findings,
+                                                       const Tolerances& tolerances, double scale,
+                                                       Stall stall, Status failure) {
+  if (is_minimum(point, findings, tolerances, scale, failure)) {
+    return Outcome(Status::ChangeTolerance);
+  }
+  if (stall == Stall::Slow) {
+    return std::nullopt;
+  }
+  if (failure != Status::PrecisionLimit || findings.kind == Findings::Kind::Resolved) {
+    return Outcome(failure);
+  }
+  return Outcome(failure, findings.kind == Findings::Kind::Kink ? Cause::Kink : Cause::Scaling);
+}
+
+}  // namespace torchqn::detail
