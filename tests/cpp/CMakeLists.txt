@@ -35,16 +35,28 @@ target_link_libraries(torchqn_cuda_source_tests PRIVATE torchqn_internal GTest::
 target_compile_options(torchqn_cuda_source_tests PRIVATE -fsanitize=address -Wno-unknown-pragmas)
 target_link_options(torchqn_cuda_source_tests PRIVATE -fsanitize=address)
 
-foreach(target torchqn_tests torchqn_cuda_source_tests)
+# The stopping rules know nothing of torch, so their tests build in seconds.
+file(GLOB stopping_tests stopping/*.cpp)
+set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${stopping_tests})
+add_executable(torchqn_stopping_tests ${stopping_tests})
+set_target_properties(torchqn_stopping_tests PROPERTIES UNITY_BUILD ${TORCHQN_UNITY})
+target_link_libraries(torchqn_stopping_tests PRIVATE torchqn_settings GTest::gtest_main)
+
+foreach(target torchqn_tests torchqn_cuda_source_tests torchqn_stopping_tests)
   target_include_directories(${target} PRIVATE .)
   # Optimising them would take far longer than running them does.
   target_compile_options(${target} PRIVATE -O0)
-endforeach()
 
-foreach(shard 0 1)
-  add_test(NAME library_${shard} COMMAND torchqn_tests --gtest_brief=1 --gtest_filter=-*Cuda*)
-  set_tests_properties(library_${shard} PROPERTIES ENVIRONMENT
-                                                   "GTEST_TOTAL_SHARDS=2;GTEST_SHARD_INDEX=${shard}")
+  # One test for each suite. One for each case would load torch hundreds of times.
+  get_target_property(files ${target} SOURCES)
+  set(suites "")
+  foreach(file IN LISTS files)
+    file(STRINGS ${file} lines REGEX "^TEST(_[FP])?\\(")
+    list(TRANSFORM lines REPLACE "^[^(]*\\(([A-Za-z0-9]+),.*" "\\1")
+    list(APPEND suites ${lines})
+  endforeach()
+  list(REMOVE_DUPLICATES suites)
+  foreach(suite IN LISTS suites)
+    add_test(NAME ${suite} COMMAND ${target} --gtest_brief=1 "--gtest_filter=${suite}.*:*/${suite}.*")
+  endforeach()
 endforeach()
-add_test(NAME cuda COMMAND torchqn_tests --gtest_brief=1 --gtest_filter=*Cuda*)
-add_test(NAME cuda_source COMMAND torchqn_cuda_source_tests --gtest_brief=1)
