@@ -142,7 +142,7 @@ class Solver {
   TORCHQN_ANYWHERE Next search_along_gradient(Source source, const PointStats& point) {
     const auto gradient = p_.free_gradient();
     const double move =
-        blind_move(point.optimality, p_.dot(abs(gradient), 1), point.magnitude, point.epsilon);
+        initial_move(point.optimality, p_.dot(abs(gradient), 1), point.magnitude, point.epsilon);
     p_.assign(p_.direction, -move * (gradient / point.optimality));
     return search(source, point);
   }
@@ -169,18 +169,19 @@ class Solver {
     state_.trials = 0;
     state_.judge =
         TrialJudge({.noise = point.noise, .magnitude = point.magnitude, .epsilon = point.epsilon});
-    state_.judge.aim(slope);
+    state_.judge.start_line(slope);
     if (!(slope < 0 && std::isfinite(slope))) {
       return Next::Recover;
     }
     const double speed = p_.largest([&](int64_t i) { return p_.around(i).speed(p_.direction(i)); });
-    const bool is_blind = source == Source::Gradient || source == Source::GradientAfterModel;
-    state_.search = MoreThuente({.slope = slope,
-                                 .first_step = 1,
-                                 .longest_step = std::max(1.0, 1 / speed),
-                                 .c1 = kUsualC1,
-                                 .most_growth = is_blind ? +kGrowthAfterBlindTrial : +kUsualGrowth},
-                                {.c2 = kUsualC2, .is_strong = true});
+    const bool is_unscaled = source == Source::Gradient || source == Source::GradientAfterModel;
+    state_.search =
+        MoreThuente({.slope = slope,
+                     .first_step = 1,
+                     .longest_step = std::max(1.0, 1 / speed),
+                     .c1 = kUsualC1,
+                     .most_growth = is_unscaled ? +kGrowthAfterInitialTrial : +kUsualGrowth},
+                    {.c2 = kUsualC2, .is_strong = true});
     return try_step(Phase::Search, state_.search.step());
   }
 

@@ -81,15 +81,15 @@ std::optional<Outcome> ClosureLoop::iterate(Workspace& workspace, Method& method
 std::optional<Status> ClosureLoop::take_step(Workspace& workspace, Method& method) {
   Model& model = *method.model;
   StepRule& step = *method.step;
-  double reach = config_.max_step;
+  double max_distance = config_.max_step;
   Point& origin =
-      method.look_ahead ? method.look_ahead->origin(workspace, reach) : workspace.current;
+      method.look_ahead ? method.look_ahead->origin(workspace, max_distance) : workspace.current;
   method.pairs->before_step(workspace, model, origin);
   const bool needs_product = method.pairs->needs_direction_product();
   const Attempt first = step.attempt(
       workspace, model,
       {.origin = origin,
-       .reach = reach,
+       .max_distance = max_distance,
        .needs_direction_product = needs_product,
        .on_rejection = [&] { method.pairs->after_rejection(workspace, model, origin); }});
   if (!first.failure) {
@@ -111,7 +111,7 @@ std::optional<Status> ClosureLoop::take_step(Workspace& workspace, Method& metho
   // the user may well want that model.
   const Attempt retry = step.attempt(workspace, no_model_,
                                      {.origin = workspace.current,
-                                      .reach = config_.max_step,
+                                      .max_distance = config_.max_step,
                                       .is_retry = true,
                                       .needs_direction_product = needs_product});
   if (retry.failure) {

@@ -10,7 +10,7 @@ void GradientDescentOptions::assemble(detail::Method& method) const {
   detail::use_line_search(method, *this);
   if (nesterov()) {
     method.use<detail::PairSource>({});
-    method.use<detail::Identity>({.length = detail::Length::Arbitrary});
+    method.use<detail::Identity>({.length = detail::Length::NeverScaled});
     method.use<detail::LookAhead>(
         {.momentum = momentum(), .restart = line_search_fn() != LineSearch::Fixed});
   } else {

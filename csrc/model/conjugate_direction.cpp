@@ -37,13 +37,13 @@ struct Conjugacy {
 
 Direction ConjugateDirection::direction(Workspace& workspace, const Point& origin) {
   if (is_empty()) {
-    return steepest_descent(workspace, origin, Length::Arbitrary);
+    return steepest_descent(workspace, origin, Length::NeverScaled);
   }
   const VectorSpace& space = workspace.space;
   return {.summary = space.summary(
               space.combine(workspace.direction, origin.gradient, last_direction_, {-1.0, beta()})),
-          .length = Length::Arbitrary,
-          .has_inertia = !config_.formula};
+          .length = Length::NeverScaled,
+          .has_momentum = !config_.formula};
 }
 
 bool ConjugateDirection::update(Workspace& workspace, Pair& pair) {

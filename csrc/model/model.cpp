@@ -7,7 +7,7 @@
 namespace torchqn::detail {
 
 Direction Model::direction(Workspace& workspace, const Point& origin) {
-  return steepest_descent(workspace, origin, Length::Unlearned);
+  return steepest_descent(workspace, origin, Length::NotYetScaled);
 }
 
 // Each rank finds the curvature with its own LAPACK, and all must judge the step by the same.
@@ -42,11 +42,11 @@ Direction steepest_descent(Workspace& workspace, const Point& origin, Length len
   return {.summary = workspace.space.summary(result), .length = length};
 }
 
-double blind_length(Workspace& workspace, const Point& origin, const Tensor& gradient,
-                    const Summary& summary) {
+double initial_step_length(Workspace& workspace, const Point& origin, const Tensor& gradient,
+                           const Summary& summary) {
   const double sum = workspace.space.sum_of_magnitudes(gradient, workspace.trial.x);
-  const double move =
-      blind_move(summary.largest(), sum, origin.magnitude, workspace.objective.layout().epsilon());
+  const double move = initial_move(summary.largest(), sum, origin.magnitude,
+                                   workspace.objective.layout().epsilon());
   return move * (summary.norm() / summary.largest());
 }
 

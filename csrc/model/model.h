@@ -12,11 +12,11 @@ namespace torchqn::detail {
 
 /// What the length of a direction says about how far to go.
 enum class Length : std::uint8_t {
-  Natural,    ///< A unit step is the model's minimum.
-  Rough,      ///< So it is, but the model tends to overshoot.
-  Guessed,    ///< `first_step` is a cautious guess.
-  Unlearned,  ///< Nothing yet: a quasi-Newton model that has no pair.
-  Arbitrary,  ///< Nothing ever: gradient and conjugate directions.
+  Newton,        ///< A unit step is the model's minimum.
+  Overshooting,  ///< So it is, but the model tends to overshoot.
+  Guessed,       ///< `first_step` is a cautious guess.
+  NotYetScaled,  ///< Nothing yet: a quasi-Newton model that has no pair.
+  NeverScaled,   ///< Nothing ever: gradient and conjugate directions.
 };
 
 /// Describes the direction that a model has written to the workspace.
@@ -27,7 +27,7 @@ struct Direction {
   /// Whether it is -Hg for the model's H.
   bool follows_model = true;
   /// Whether it may rightly point uphill, as a heavy ball's does.
-  bool has_inertia = false;
+  bool has_momentum = false;
   double first_step = 1;
   /// The step at which it leaves the box.
   double longest_step = std::numeric_limits<double>::infinity();
@@ -102,7 +102,7 @@ class Identity final : public Model {
   Direction direction(Workspace& workspace, const Point& origin) override;
 
  private:
-  Config config_ = {.length = Length::Unlearned};
+  Config config_ = {.length = Length::NotYetScaled};
 };
 
 /// -g, or with bounds, the way to its projection.
@@ -110,8 +110,8 @@ Direction steepest_descent(Workspace& workspace, const Point& origin, Length len
 
 /// How long a first step should be when nothing is known but the gradient. `summary` is of that.
 /// It overwrites the trial point.
-double blind_length(Workspace& workspace, const Point& origin, const Tensor& gradient,
-                    const Summary& summary);
+double initial_step_length(Workspace& workspace, const Point& origin, const Tensor& gradient,
+                           const Summary& summary);
 
 /// The threshold of the cautious pair tests (Berahas, Jahani, Richtárik and Takáč 2022).
 constexpr double kCaution = 1e-8;

@@ -16,8 +16,8 @@ TORCHQN_ANYWHERE inline bool is_normal(double value) {
 
 /// The largest move of any entry in a first trial along a gradient whose magnitudes have this
 /// maximum and this sum, from parameters up to `magnitude`.
-TORCHQN_ANYWHERE inline double blind_move(double largest, double sum, double magnitude,
-                                          double epsilon) {
+TORCHQN_ANYWHERE inline double initial_move(double largest, double sum, double magnitude,
+                                            double epsilon) {
   // Half of torch's, or of the largest parameter if that is less. The domain of a scale or a rate
   // ends at zero, and a search can lengthen a short trial.
   double move = largest * std::min(1.0, 1 / sum);

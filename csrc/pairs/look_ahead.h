@@ -19,15 +19,16 @@ class LookAhead final : public Part {
 
   [[nodiscard]] bool is_monotone() const { return config_.restart; }
 
-  /// The point to start from: the look-ahead point, or the current one. `reach` is reduced by the
-  /// distance to it, which is at most half.
-  Point& origin(Workspace& workspace, double& reach) {
+  /// The point to start from: the look-ahead point, or the current one. `max_distance` is reduced
+  /// by the distance to it, which is at most half.
+  Point& origin(Workspace& workspace, double& max_distance) {
     if (!velocity_.defined() || config_.momentum == 0) {
       return workspace.current;
     }
-    const double speed =
-        std::isfinite(reach) ? std::sqrt(workspace.space.dots(velocity_, velocity_).at(0, 0)) : 0;
-    const double step = std::min(config_.momentum, reach / (2 * speed));
+    const double speed = std::isfinite(max_distance)
+                             ? std::sqrt(workspace.space.dots(velocity_, velocity_).at(0, 0))
+                             : 0;
+    const double step = std::min(config_.momentum, max_distance / (2 * speed));
     workspace.objective.evaluate_along(ahead_, workspace.current, velocity_, step);
     // Where rounding hides which is lower, a slope that has turned upward tells.
     const double rise = ahead_.value - workspace.current.value;
@@ -38,7 +39,7 @@ class LookAhead final : public Part {
       ++workspace.report.restarts;
       return workspace.current;
     }
-    reach -= step * speed;
+    max_distance -= step * speed;
     return ahead_;
   }
 

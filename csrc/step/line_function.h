@@ -34,7 +34,7 @@ class LineFunction {
 /// Moré and Thuente's.
 constexpr double kUsualGrowth = 4;
 /// After a first trial that was short on purpose. It is torch's, which keeps to the same domains.
-constexpr double kGrowthAfterBlindTrial = 9;
+constexpr double kGrowthAfterInitialTrial = 9;
 
 struct Search {
   /// phi'(0), which is negative.

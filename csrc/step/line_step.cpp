@@ -30,7 +30,7 @@ double LineStep::first_step(Workspace& workspace, const Direction& direction,
                             const Start& start) const {
   const double lr = config_.rates.largest();
   if (config_.rule == LineSearch::Fixed) {
-    const bool is_first = direction.length == Length::Unlearned;
+    const bool is_first = direction.length == Length::NotYetScaled;
     return lr * (is_first ? first_fixed_step(workspace, start.origin) : 1);
   }
   if (direction.length == Length::Guessed) {
@@ -42,21 +42,21 @@ double LineStep::first_step(Workspace& workspace, const Direction& direction,
   // A search would accept a small share of the model's step every time, or spend trials on
   // lengthening it, and either way converge many times slower.
   const double unit = can_lengthen || config_.rule == LineSearch::Armijo ? std::max(lr, 1.0) : lr;
-  const bool has_guide = last_decrease_ > 0 && !start.is_retry;
-  if (direction.length == Length::Natural || config_.rule == LineSearch::Hybrid ||
-      (direction.length == Length::Rough && !(can_lengthen && has_guide))) {
+  const bool has_last_decrease = last_decrease_ > 0 && !start.is_retry;
+  if (direction.length == Length::Newton || config_.rule == LineSearch::Hybrid ||
+      (direction.length == Length::Overshooting && !(can_lengthen && has_last_decrease))) {
     return unit;
   }
-  if (!has_guide) {
+  if (!has_last_decrease) {
     const Point& origin = start.origin;
-    return lr * blind_length(workspace, origin, origin.gradient, origin.summary) /
+    return lr * initial_step_length(workspace, origin, origin.gradient, origin.summary) /
            direction.summary.norm();
   }
   // The minimum of a parabola that falls as far as the last iteration did (Nocedal and Wright
   // 2006, eq. 3.60), and a little more, so that a step near 1 becomes 1.
   constexpr double kRepeat = 2.02;
   const double step = kRepeat * last_decrease_ / -direction.summary.dot();
-  return direction.length == Length::Rough ? std::min(unit, step) : step;
+  return direction.length == Length::Overshooting ? std::min(unit, step) : step;
 }
 
 /// The exact step, rho / delta^2, or the adaptive one, rho / ((delta + k rho / 2) delta), where
@@ -113,7 +113,7 @@ Attempt LineStep::attempt(Workspace& workspace, Model& model, const Start& start
     direction.follows_model = false;
   }
   const double slope = direction.summary.dot();
-  const bool may_climb = !is_monotone() && direction.has_inertia;
+  const bool may_climb = !is_monotone() && direction.has_momentum;
   if (!direction.summary.is_finite() || !(slope < 0 || may_climb)) {
     return {.failure = direction.summary.is_finite() ? Status::PrecisionLimit : Status::NonFinite};
   }
@@ -122,11 +122,13 @@ Attempt LineStep::attempt(Workspace& workspace, Model& model, const Start& start
   const Search search = {
       .slope = slope,
       .first_step = first_step(workspace, direction, start),
-      .longest_step = std::min(direction.longest_step, start.reach / direction.summary.norm()),
+      .longest_step =
+          std::min(direction.longest_step, start.max_distance / direction.summary.norm()),
       .c1 = config_.c1,
-      .most_growth = direction.length == Length::Unlearned ? kGrowthAfterBlindTrial : kUsualGrowth};
+      .most_growth =
+          direction.length == Length::NotYetScaled ? kGrowthAfterInitialTrial : kUsualGrowth};
   Trials trials(workspace, origin, config_.max_trials);
-  trials.aim(slope);
+  trials.start_line(slope);
   if (start.needs_direction_product) {
     workspace.curvature_along_direction(origin);
   }

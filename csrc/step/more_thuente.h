@@ -40,9 +40,11 @@ class MoreThuente {
       return true;
     }
     is_first_stage_ = is_first_stage_ && !(has_fallen && trial.slope >= 0);
-    const bool is_tilted = is_first_stage_ && !has_fallen && trial.value <= interval_.best().value;
-    step_ = std::min(interval_.update(trial, is_tilted ? search_.c1 * search_.slope : 0),
-                     search_.longest_step);
+    const bool uses_auxiliary_function =
+        is_first_stage_ && !has_fallen && trial.value <= interval_.best().value;
+    step_ =
+        std::min(interval_.update(trial, uses_auxiliary_function ? search_.c1 * search_.slope : 0),
+                 search_.longest_step);
     return false;
   }
 

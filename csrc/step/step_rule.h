@@ -26,7 +26,7 @@ struct Attempt {
 struct Start {
   const Point& origin;
   /// The greatest Euclidean distance to go.
-  double reach;
+  double max_distance;
   /// A second attempt, which trusts nothing learned so far.
   bool is_retry = false;
   /// Whether the Hessian times the direction is wanted afterwards.

@@ -28,7 +28,7 @@ class TrialJudge {
         resolution_(std::sqrt(origin.epsilon) * origin.magnitude) {}
 
   /// Starts on a new direction, along which the origin has this slope.
-  TORCHQN_ANYWHERE void aim(double slope) {
+  TORCHQN_ANYWHERE void start_line(double slope) {
     slope_ = slope;
     best_ = {};
   }
@@ -41,7 +41,7 @@ class TrialJudge {
     const double estimate = measured.step * (slope_ + measured.slope) / 2;
     const bool is_hidden =
         std::abs(measured.value) <= noise_ && std::abs(measured.value - estimate) <= noise_;
-    weigh_evidence(measured, change, is_hidden);
+    check_against_slopes(measured, change, is_hidden);
     if (is_hidden) {
       measured.value = contradicts_gradient() ? std::abs(estimate) : estimate;
     }
@@ -73,7 +73,7 @@ class TrialJudge {
   /// One contradiction may be a trial that has jumped over a hill.
   [[nodiscard]] TORCHQN_ANYWHERE bool contradicts_gradient() const { return contradictions_ >= 2; }
 
-  TORCHQN_ANYWHERE void weigh_evidence(const Sample& sample, double change, bool is_hidden) {
+  TORCHQN_ANYWHERE void check_against_slopes(const Sample& sample, double change, bool is_hidden) {
     // Having come back to the origin from farther away, there is nowhere left to try.
     is_exhausted_ = change == 0 && has_moved_;
     has_moved_ = has_moved_ || change > 0;

@@ -4,8 +4,8 @@
 
 namespace torchqn::detail {
 
-void Trials::aim(double slope) {
-  judge_.aim(slope);
+void Trials::start_line(double slope) {
+  judge_.start_line(slope);
   last_is_best_ = false;
 }
 

@@ -18,7 +18,7 @@ class Trials final : public LineFunction {
                 .epsilon = workspace.objective.layout().epsilon()}) {}
 
   /// Starts on a new direction, along which the origin has this slope.
-  void aim(double slope);
+  void start_line(double slope);
 
   Sample evaluate(double step) override;
   [[nodiscard]] bool can_continue() const override;

@@ -24,14 +24,15 @@ Attempt TrustRegion::attempt(Workspace& workspace, Model& model, const Start& st
   double radius = config_.lr * (is_first ? std::max(config_.first_radius, noticeable) : radius_);
   // The first radius is not borne out by anything yet, so the first trial is as short as a
   // search's.
-  const double caution =
-      is_first ? config_.lr * blind_length(workspace, origin, origin.gradient, origin.summary)
-               : radius;
+  const double initial_length =
+      is_first
+          ? config_.lr * initial_step_length(workspace, origin, origin.gradient, origin.summary)
+          : radius;
   Trials trials(workspace, origin, config_.max_trials);
   while (trials.can_continue()) {
-    radius = std::min(radius, start.reach);
+    radius = std::min(radius, start.max_distance);
     const Model::Proposal proposal =
-        model.minimize_within(workspace, origin, std::min(radius, caution));
+        model.minimize_within(workspace, origin, std::min(radius, initial_length));
     const double slope = proposal.summary.dot();
     const double length = proposal.summary.norm();
     const double predicted = -(slope + (proposal.curvature / 2));
@@ -39,7 +40,7 @@ Attempt TrustRegion::attempt(Workspace& workspace, Model& model, const Start& st
       break;
     }
     const bool is_at_boundary = length > kNearBoundary * radius;
-    trials.aim(slope);
+    trials.start_line(slope);
     const Sample sample = trials.evaluate(1);
     const double ratio = -sample.value / predicted;
     if (trials.has_moved() && ratio > config_.eta) {

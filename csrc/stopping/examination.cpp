@@ -88,7 +88,7 @@ Direction Examination::direction(Workspace& workspace, const Point& origin) {
   }
   return {.summary =
               space.summary(space.combine(workspace.direction, origin.gradient, step_, {0.0, 1.0})),
-          .length = Length::Natural,
+          .length = Length::Newton,
           .follows_model = false};
 }
 

@@ -35,7 +35,7 @@ Attempt search_along(Examination& examination, Workspace& workspace,
                    .max_trials = kUsualTrials});
   return wolfe.attempt(workspace, examination,
                        {.origin = workspace.current,
-                        .reach = search.max_step,
+                        .max_distance = search.max_step,
                         .needs_direction_product = search.needs_direction_product});
 }
 

@@ -97,7 +97,8 @@ Direction BasisBroyden::direction(Workspace& workspace, const Point& origin) {
     write_direction(origin, gradient);
   }
   std::swap(workspace.direction, direction_);
-  return {.summary = space_.summary(std::exchange(result_, Tensor())), .length = Length::Rough};
+  return {.summary = space_.summary(std::exchange(result_, Tensor())),
+          .length = Length::Overshooting};
 }
 
 void BasisBroyden::write_direction(const Point& point, const Numbers& gradient) {

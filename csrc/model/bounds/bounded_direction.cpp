@@ -54,7 +54,7 @@ Aimed aim(Workspace& workspace, const Point& origin, const ops::OptionalTensor& 
       .fetch();
   const auto [slope, squares, largest, speed, onward_speed] = result;
   return {.direction = {.summary = {slope, squares, largest},
-                        .length = Length::Natural,
+                        .length = Length::Newton,
                         .follows_model = false,
                         .longest_step = std::max(1.0, 1 / speed)},
           .share_inside = 1 / onward_speed};
@@ -70,7 +70,7 @@ Direction projected_descent(Workspace& workspace, const Point& origin) {
   const VectorSpace& space = workspace.space;
   const Tensor gradient = workspace.objective.box()->projected_gradient(origin.x, origin.gradient);
   const Summary summary = space.summary(space.combine(workspace.direction, gradient, {}, {-1.0}));
-  const double length = blind_length(workspace, origin, gradient, summary);
+  const double length = initial_step_length(workspace, origin, gradient, summary);
   space.combine(workspace.direction, gradient, {}, {-length / summary.norm()});
   Direction direction = project_direction(workspace, origin);
   direction.length = Length::Guessed;

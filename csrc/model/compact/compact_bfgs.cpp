@@ -53,16 +53,16 @@ Direction CompactBFGS::direction(Workspace& workspace, const Point& origin) {
   const VectorSpace& space = workspace.space;
   const Tensor result =
       space.combine(workspace.direction, origin.gradient, history().rows(), weights);
-  return {.summary = space.summary(result), .length = Length::Natural};
+  return {.summary = space.summary(result), .length = Length::Newton};
 }
 
 // Powell (1978): mix y with Bs until s'y is at least a fifth of s'Bs.
 bool CompactBFGS::damp(Pair& pair, const History::Candidate& candidate) {
   constexpr double kLeastShare = 0.2;
   // Before the first pair, B = I says nothing of the scale of the loss, and y is all there is.
-  const bool is_blind = is_empty() && config_.initial_scaling;
-  const double start = is_blind ? std::sqrt(candidate.ss() / candidate.yy()) : gamma();
-  if (is_blind && candidate.sy() > 0) {
+  const bool is_unscaled = is_empty() && config_.initial_scaling;
+  const double start = is_unscaled ? std::sqrt(candidate.ss() / candidate.yy()) : gamma();
+  if (is_unscaled && candidate.sy() > 0) {
     return false;
   }
   const std::vector<double> with_s =

@@ -26,7 +26,7 @@ Direction DenseBroyden::direction(Workspace& workspace, const Point& origin) {
     product_id_ = origin.id;
   }
   return {.summary = space().summary(write_direction(workspace, origin, product_, -1)),
-          .length = Length::Rough};
+          .length = Length::Overshooting};
 }
 
 // H+ = (H - Hy y'H / y'Hy + phi y'Hy v v') / tau + s s' / s'y, with v = s / s'y - Hy / y'Hy.

@@ -75,13 +75,13 @@ Direction ExactHessian::direction(Workspace& workspace, const Point& origin) {
   const Tensor step = solve_with(shift_and_factor(hessian, scale), space().whole(origin.gradient));
   std::array<double, 1> is_guess = {is_empty() && !diagonal.equal(hessian.diagonal()) ? 1.0 : 0.0};
   set_matrix(hessian);
-  Direction direction = {.summary = {}, .length = Length::Natural};
+  Direction direction = {.summary = {}, .length = Length::Newton};
   Readback readback = space().readback();
   direction.summary.request(readback, write_direction(workspace, origin, step, -1));
   readback.add_flags(is_guess).fetch();
   // The length of a shifted step is the shift's doing, so a run does not start by trusting it.
   if (is_guess[0] != 0) {
-    const double length = blind_length(workspace, origin, origin.gradient, origin.summary);
+    const double length = initial_step_length(workspace, origin, origin.gradient, origin.summary);
     direction.length = Length::Guessed;
     direction.first_step = std::min(1.0, length / direction.summary.norm());
   }
