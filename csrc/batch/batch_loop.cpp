@@ -27,9 +27,9 @@ void check_start(const Tensor& x0) {
 }
 
 /// Which problems are still running, and how the others have ended.
-class Roster {
+class RunningProblems {
  public:
-  explicit Roster(int64_t count) : running_(count), statuses_(count, Status::MaxIter) {
+  explicit RunningProblems(int64_t count) : running_(count), statuses_(count, Status::MaxIter) {
     std::iota(running_.begin(), running_.end(), 0);
   }
 
@@ -80,28 +80,29 @@ BatchResult solve(const BatchFunction& fun, const Tensor& x0, at::TensorList bat
   const c10::NoGradGuard no_graph;
   Evaluator evaluator(fun, x0, batch_args);
   BatchState state(x0, options, engine ? std::move(*engine) : engine_for(x0.device()));
-  Roster roster(x0.size(0));
+  RunningProblems problems_left(x0.size(0));
   ProgressBar bar(write, x0.size(0));
-  Tensor problems = roster.running().to(state.device());
-  for (int64_t rounds = 1; roster.count() > 0; ++rounds) {
-    if (roster.count() < problems.numel() && !options.fixed_shapes()) {
-      const Tensor running = roster.running();
+  Tensor problems = problems_left.running().to(state.device());
+  for (int64_t rounds = 1; problems_left.count() > 0; ++rounds) {
+    if (problems_left.count() < problems.numel() && !options.fixed_shapes()) {
+      const Tensor running = problems_left.running();
       evaluator.select(running);
       problems = running.to(state.device(), /*non_blocking=*/true);
     }
-    roster.record(state.advance(problems, evaluator.evaluate(state.trials(problems))));
-    const int64_t finished = x0.size(0) - roster.count();
-    if (options.callback() && options.callback()(state.result(roster.statuses()))) {
-      roster.stop();
+    problems_left.record(state.advance(problems, evaluator.evaluate(state.trials(problems))));
+    const int64_t finished = x0.size(0) - problems_left.count();
+    if (options.callback() && options.callback()(state.result(problems_left.statuses()))) {
+      problems_left.stop();
     }
     if (options.progress()) {
-      bar.show(finished, rounds, /*is_last=*/roster.count() == 0);
+      bar.show(finished, rounds, /*is_last=*/problems_left.count() == 0);
     }
   }
-  if (std::ranges::any_of(roster.statuses(), [](Outcome own) { return own.needs_warning(); })) {
-    TORCH_WARN("torchqn.minimize_batch: ", summary(roster.statuses()));
+  if (std::ranges::any_of(problems_left.statuses(),
+                          [](Outcome own) { return own.needs_warning(); })) {
+    TORCH_WARN("torchqn.minimize_batch: ", summary(problems_left.statuses()));
   }
-  return state.result(roster.statuses());
+  return state.result(problems_left.statuses());
 }
 
 }  // namespace detail::batch

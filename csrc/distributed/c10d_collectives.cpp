@@ -72,7 +72,7 @@ class C10dCollectives final : public Collectives {
     // Without a store there is no telling, and the others raise when this process ends.
     if constexpr (kIsGroup) {
       if (group_->getStore() && !do_all_fail(*group_->getStore(), since)) {
-        hang_up();
+        close_connections();
       }
     }
   } catch (const std::exception&) {  // NOLINT(bugprone-empty-catch)
@@ -125,7 +125,7 @@ class C10dCollectives final : public Collectives {
     return true;
   }
 
-  void hang_up() const {
+  void close_connections() const {
     group_->abort();
     if (!stage_) {
       // Gloo ignores abort(), but closes all its connections when a receive times out.

@@ -7,7 +7,7 @@ namespace torchqn::detail {
 
 Outcome ClosureLoop::run(Workspace& workspace, Method& method, Reporter& reporter) {
   const Outcome outcome = start_and_iterate(workspace, method, reporter);
-  reporter.count_one_if_idle();
+  reporter.count_as_torch_does();
   return stopping_.end_step(workspace.report, outcome);
 }
 

@@ -41,15 +41,15 @@ Outcome MinibatchLoop::run(Workspace& workspace, Method& method, Reporter& repor
   const std::vector<double> weights = model.coefficients(with_gradient);
   const double push =
       std::sqrt(squared_norm(history.gram(), weights, with_gradient, current.summary.squares()));
-  const double speed_limit = (config_.momentum * speed_limit_) + push;
+  const double velocity_bound = (config_.momentum * velocity_bound_) + push;
   const Rates& rates = method.inputs.rates;
   // No evaluation follows that would notice an overflow.
-  if (!(current.magnitude + (rates.largest() * speed_limit) <=
+  if (!(current.magnitude + (rates.largest() * velocity_bound) <=
         objective.layout().largest_value())) {
     return Status::NonFinite;
   }
   reporter.iterating();
-  speed_limit_ = speed_limit;
+  velocity_bound_ = velocity_bound;
   space.combine(workspace.direction, current.gradient, history.rows(), weights);
   if (!velocity_.defined()) {
     space.allocated(velocity_).zero_();
@@ -106,7 +106,7 @@ void MinibatchLoop::transfer(StateArchive& archive) {
   anchor_.transfer(archive, "anchor");
   archive.count("steps_in_period", steps_in_period_);
   archive.vector("velocity", velocity_);
-  archive.magnitude("speed_limit", speed_limit_);
+  archive.magnitude("speed_limit", velocity_bound_);
 }
 
 }  // namespace torchqn::detail

@@ -37,7 +37,7 @@ class MinibatchLoop final : public Loop {
   bool lacked_gradients_ = false;
   Tensor velocity_;
   /// An upper bound on the velocity's norm, which takes no read from the device.
-  double speed_limit_ = 0;
+  double velocity_bound_ = 0;
 };
 
 }  // namespace torchqn::detail

@@ -34,7 +34,7 @@ void Reporter::iterating() {
   torch_state_.prev_loss = std::isfinite(workspace_.current.loss) ? workspace_.current.loss : 0;
 }
 
-void Reporter::count_one_if_idle() { torch_state_.n_iter += has_iterated_ ? 0 : 1; }
+void Reporter::count_as_torch_does() { torch_state_.n_iter += has_iterated_ ? 0 : 1; }
 
 bool Reporter::iterated(Outcome outcome) {
   if (!callback_.is_on_any_rank) {

@@ -38,7 +38,7 @@ class Reporter {
   /// After each iteration, with the status that the step would end with. Returns whether to stop.
   bool iterated(Outcome outcome);
   /// At the end of a step, which in torch would have begun an iteration even if it made none.
-  void count_one_if_idle();
+  void count_as_torch_does();
   void publish(Outcome outcome);
 
   /// What step() returns.

@@ -127,7 +127,7 @@ Closure::Result Closure::evaluate(double loss_scale, bool keep_graph, bool is_fi
   RECORD_USER_SCOPE("torchqn::closure");
   const at::AutoGradMode enable_grad(true);
   // The gradients of stand-ins are not the user's.
-  const bool learns = is_first && !has_stand_ins();
+  const bool learns = is_first && !has_proxy_parameters();
   if (learns) {
     slots_.open(layout_);
   } else {

@@ -57,7 +57,9 @@ class Closure {
 
   [[nodiscard]] bool exists() const { return static_cast<bool>(function_); }
 
-  [[nodiscard]] bool has_stand_ins() const { return static_cast<bool>(hooks_.clear_gradients); }
+  [[nodiscard]] bool has_proxy_parameters() const {
+    return static_cast<bool>(hooks_.clear_gradients);
+  }
 
   /// Clears the gradients, calls the closure, and differentiates `loss_scale * loss` unless the
   /// closure has. The first call of a step also shows how the closure treats the parameters.

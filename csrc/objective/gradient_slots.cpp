@@ -31,12 +31,12 @@ bool GradientSlots::is_buffer(const Tensor& gradient) const {
 
 void GradientSlots::open(const Layout& layout) {
   const c10::NoGradGuard no_grad;
-  std::unordered_set<const c10::TensorImpl*> on_trial;
+  std::unordered_set<const c10::TensorImpl*> already_zeroed;
   for (const Listed& listed : layout.listed()) {
     const Tensor& tensor = listed.tensor;
     const Tensor gradient = tensor.grad();
-    // A tensor that is listed twice is on trial once.
-    if (!gradient.defined() || on_trial.contains(gradient.unsafeGetTensorImpl())) {
+    // A tensor that is listed twice is on zeroed once.
+    if (!gradient.defined() || already_zeroed.contains(gradient.unsafeGetTensorImpl())) {
       continue;
     }
     const bool is_ours = !gradient.is_inference() && is_as_left(tensor);
@@ -46,13 +46,13 @@ void GradientSlots::open(const Layout& layout) {
     }
     Tensor values = is_ours ? Tensor() : gradient.clone();
     gradient.zero_();
-    on_trial.insert(gradient.unsafeGetTensorImpl());
-    trials_.push_back(
+    already_zeroed.insert(gradient.unsafeGetTensorImpl());
+    zeroed_.push_back(
         {.owner = tensor, .gradient = gradient, .version = 0, .values = std::move(values)});
   }
   // Only now, because gradients that are views of one tensor share a version.
-  for (Trial& trial : trials_) {
-    trial.version = trial.gradient._version();
+  for (ZeroedGradient& zeroed : zeroed_) {
+    zeroed.version = zeroed.gradient._version();
   }
   buffers_.clear();
 }
@@ -60,12 +60,12 @@ void GradientSlots::open(const Layout& layout) {
 GradientSlots::Use GradientSlots::settle(const Tensor& loss) {
   const c10::NoGradGuard no_grad;
   const auto any_in_place = [&](const auto& holds) {
-    return std::ranges::any_of(trials_,
-                               [&](const Trial& own) { return own.is_in_place() && holds(own); });
+    return std::ranges::any_of(
+        zeroed_, [&](const ZeroedGradient& own) { return own.is_in_place() && holds(own); });
   };
   // A replayed graph, or a write through `.data`, does not count in the version.
-  const auto is_filled = [](const Trial& own) { return has_values(own.gradient); };
-  const auto was_written = [](const Trial& own) {
+  const auto is_filled = [](const ZeroedGradient& own) { return has_values(own.gradient); };
+  const auto was_written = [](const ZeroedGradient& own) {
     return own.writes() > 0 || !own.values.defined();
   };
   const bool has_graph = loss.defined() && loss.requires_grad();
@@ -73,13 +73,13 @@ GradientSlots::Use GradientSlots::settle(const Tensor& loss) {
   const Use use = {
       .is_unclear = !is_used && has_graph && any_in_place(was_written),
       .must_repeat = !is_used && loss.defined() && !has_graph &&
-                     any_in_place([](const Trial& own) { return own.values.defined(); })};
-  for (const Trial& trial : trials_) {
+                     any_in_place([](const ZeroedGradient& own) { return own.values.defined(); })};
+  for (const ZeroedGradient& zeroed : zeroed_) {
     // An untouched gradient of a frozen tensor is a stale one.
-    if (trial.is_in_place() && (is_used || use.is_unclear) &&
-        (trial.owner.requires_grad() || is_filled(trial) || !trial.values.defined())) {
-      buffers_.emplace(trial.gradient.unsafeGetTensorImpl(), trial.gradient);
-      warn_if_accumulating(trial);
+    if (zeroed.is_in_place() && (is_used || use.is_unclear) &&
+        (zeroed.owner.requires_grad() || is_filled(zeroed) || !zeroed.values.defined())) {
+      buffers_.emplace(zeroed.gradient.unsafeGetTensorImpl(), zeroed.gradient);
+      warn_if_accumulating(zeroed);
     }
   }
   end_trials();
@@ -87,9 +87,9 @@ GradientSlots::Use GradientSlots::settle(const Tensor& loss) {
 }
 
 // Gradients before the first step are usually another optimizer's.
-void GradientSlots::warn_if_accumulating(const Trial& trial) {
-  if (has_stepped_ && !has_warned_ && trial.values.defined() && trial.writes() > 0 &&
-      has_values(trial.values)) {
+void GradientSlots::warn_if_accumulating(const ZeroedGradient& zeroed) {
+  if (has_stepped_ && !has_warned_ && zeroed.values.defined() && zeroed.writes() > 0 &&
+      has_values(zeroed.values)) {
     has_warned_ = true;
     TORCH_WARN(
         "torchqn: the gradients that were accumulated before step() are discarded, so their "
@@ -100,15 +100,15 @@ void GradientSlots::warn_if_accumulating(const Trial& trial) {
 
 void GradientSlots::end_trials() {
   const c10::NoGradGuard no_grad;
-  for (const Trial& trial : std::exchange(trials_, {})) {
-    if (is_buffer(trial.gradient)) {
+  for (const ZeroedGradient& zeroed : std::exchange(zeroed_, {})) {
+    if (is_buffer(zeroed.gradient)) {
       continue;
     }
-    if (trial.is_in_place()) {
-      trial.owner.mutable_grad().reset();
+    if (zeroed.is_in_place()) {
+      zeroed.owner.mutable_grad().reset();
     }
-    if (trial.values.defined()) {
-      trial.gradient.copy_(trial.values);
+    if (zeroed.values.defined()) {
+      zeroed.gradient.copy_(zeroed.values);
     }
   }
 }
@@ -129,10 +129,10 @@ void GradientSlots::clear(const Tensor& tensor) const {
 
 void GradientSlots::close(const Layout& layout) {
   // If the first call raised, the user's gradients stay as they were.
-  for (const Trial& trial : std::exchange(trials_, {})) {
-    buffers_.emplace(trial.gradient.unsafeGetTensorImpl(), trial.gradient);
-    if (trial.values.defined()) {
-      trial.gradient.detach().copy_(trial.values);
+  for (const ZeroedGradient& zeroed : std::exchange(zeroed_, {})) {
+    buffers_.emplace(zeroed.gradient.unsafeGetTensorImpl(), zeroed.gradient);
+    if (zeroed.values.defined()) {
+      zeroed.gradient.detach().copy_(zeroed.values);
     }
   }
   left_.clear();

@@ -47,7 +47,7 @@ class GradientSlots {
   };
 
   /// A gradient that was zeroed for the first call, because it is or may be a buffer.
-  struct Trial {
+  struct ZeroedGradient {
     Tensor owner;
     Tensor gradient;
     int64_t version;
@@ -60,12 +60,12 @@ class GradientSlots {
 
   [[nodiscard]] bool is_as_left(const Tensor& tensor) const;
   [[nodiscard]] bool is_buffer(const Tensor& gradient) const;
-  void warn_if_accumulating(const Trial& trial);
-  /// Gives back the values of the gradients on trial that have not become buffers.
+  void warn_if_accumulating(const ZeroedGradient& zeroed);
+  /// Gives back the values of the gradients on zeroed that have not become buffers.
   void end_trials();
 
   std::unordered_map<const void*, Sighting> left_;
-  std::vector<Trial> trials_;
+  std::vector<ZeroedGradient> zeroed_;
   TensorSet buffers_;
   TensorSet hand_set_;
   bool has_stepped_ = false;

@@ -18,7 +18,7 @@ constexpr const char* kIsOpaque =
     "a custom autograd Function has a backward that autograd cannot follow. Write it in "
     "differentiable operations";
 
-bool is_mendable(const char* obstacle) {
+bool can_user_remove(const char* obstacle) {
   return obstacle == kCallsBackward || obstacle == kIsOpaque;
 }
 
@@ -79,7 +79,7 @@ void Hessian::use_plain_backends(bool of_rnns_too) {
 }
 
 const char* Hessian::obstacle() const {
-  if (objective_.closure().has_stand_ins()) {
+  if (objective_.closure().has_proxy_parameters()) {
     return "sharded parameters, and other DTensors, have no double backward";
   }
   if (objective_.loss_scale().is_active()) {
@@ -97,7 +97,7 @@ const char* Hessian::obstacle() const {
 void Hessian::check_source() const {
   const char* reason = source_ == Hvp::Autograd ? obstacle() : nullptr;
   TORCH_CHECK_VALUE(reason == nullptr, "hvp='autograd' cannot be used: ", reason,
-                    is_mendable(reason) ? ", or pass" : ". Pass", " hvp='finite_difference'");
+                    can_user_remove(reason) ? ", or pass" : ". Pass", " hvp='finite_difference'");
 }
 
 void Hessian::multiply(const Point& point, TensorList vectors, std::span<Tensor> products) {
@@ -108,7 +108,7 @@ void Hessian::multiply(const Point& point, TensorList vectors, std::span<Tensor>
     by_autograd(point, vectors, products);
   } else {
     check_source();
-    if (source_ == Hvp::Auto && is_mendable(obstacle()) && !std::exchange(has_warned_, true)) {
+    if (source_ == Hvp::Auto && can_user_remove(obstacle()) && !std::exchange(has_warned_, true)) {
       TORCH_WARN(
           "torchqn: Hessian products come from finite differences, two evaluations each, "
           "because ",

@@ -31,7 +31,7 @@ class LossScale {
       return false;
     }
     scaler_->scale *= scaler_->backoff_factor;
-    calm_iterations_ = 0;
+    iterations_without_overflow_ = 0;
     return true;
   }
 
@@ -43,18 +43,20 @@ class LossScale {
   }
 
   void count_iteration() {
-    if (scaler_ && ++calm_iterations_ >= scaler_->growth_interval) {
+    if (scaler_ && ++iterations_without_overflow_ >= scaler_->growth_interval) {
       const double grown = scaler_->scale * scaler_->growth_factor;
       scaler_->scale = grown <= std::numeric_limits<float>::max() ? grown : scaler_->scale;
-      calm_iterations_ = 0;
+      iterations_without_overflow_ = 0;
     }
   }
 
-  void transfer(StateArchive& archive) { archive.count("calm_iterations", calm_iterations_); }
+  void transfer(StateArchive& archive) {
+    archive.count("calm_iterations", iterations_without_overflow_);
+  }
 
  private:
   std::shared_ptr<GradScaler> scaler_;
-  int64_t calm_iterations_ = 0;
+  int64_t iterations_without_overflow_ = 0;
 };
 
 }  // namespace torchqn::detail

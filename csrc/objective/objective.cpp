@@ -166,9 +166,10 @@ void Objective::evaluate(Point& point, const Tensor& direction, bool keep_graph,
                          const Request& also_read) {
   const double first_scale = loss_scale_.value();
   const auto call = [&] {
-    return closure_->evaluate(loss_scale_.value(),
-                              keep_graph && !loss_scale_.is_active() && !closure_->has_stand_ins(),
-                              std::exchange(is_first_call_, false));
+    return closure_->evaluate(
+        loss_scale_.value(),
+        keep_graph && !loss_scale_.is_active() && !closure_->has_proxy_parameters(),
+        std::exchange(is_first_call_, false));
   };
   while (true) {
     if (evaluations_left() <= 0) {

@@ -83,17 +83,17 @@ Basis::Reading Basis::read(const Tensor& vector, double squares) const {
   const TensorList rows = rows_.first(size());
   const int64_t settled = gram_.order();
   if (!has_pending_) {
-    return {
-        .sighting = {.products = space_.dots(rows, vector).column(0, settled), .squares = squares},
-        .of_pending = {}};
+    return {.projection = {.products = space_.dots(rows, vector).column(0, settled),
+                           .squares = squares},
+            .of_pending = {}};
   }
   const Products products = space_.dots(rows, {vector, rows.back().to(space_.dtype())});
-  return {.sighting = {.products = products.column(0, settled), .squares = squares},
+  return {.projection = {.products = products.column(0, settled), .squares = squares},
           .with_pending = products.at(settled, 0),
           .of_pending = products.column(1, size())};
 }
 
-bool Basis::are_alike(const Sighting& a, const Sighting& b) const {
+bool Basis::are_alike(const Projection& a, const Projection& b) const {
   constexpr double kRoundings = 16;
   const double share = kRoundings * epsilon_of(space_.dtype());
   const double error = share * std::sqrt(a.squares);
@@ -102,37 +102,38 @@ bool Basis::are_alike(const Sighting& a, const Sighting& b) const {
                             [&](double p, double q) { return std::abs(p - q) <= error; });
 }
 
-double Basis::settle(Reading& reading) {
+double Basis::confirm_pending_row(Reading& reading) {
   if (!std::exchange(has_pending_, false)) {
     return 1;
   }
   const double length = extend_factor(factor_, reading.of_pending);
   if (length > 0) {
     gram_.push(reading.of_pending);
-    reading.sighting.products.push_back(reading.with_pending);
+    reading.projection.products.push_back(reading.with_pending);
   }
   return length;
 }
 
-Numbers Basis::coordinates(const Sighting& sighting) const {
-  Numbers inside = factor_.solve(sighting.products);
-  const double outside = sighting.squares - dot(inside, inside);
+Numbers Basis::coordinates(const Projection& projection) const {
+  Numbers inside = factor_.solve(projection.products);
+  const double outside = projection.squares - dot(inside, inside);
   const bool has_room = std::ssize(inside) < std::min(rows_.most(), space_.shape().whole_size);
-  return has_room && outside > kLeastOutside * sighting.squares
+  return has_room && outside > kLeastOutside * projection.squares
              ? with_last(std::move(inside), std::sqrt(outside))
              : inside;
 }
 
-Tensor Basis::expand(Tensor& out, Numbers point, const Tensor& vector, const Sighting& sighting) {
+Tensor Basis::expand(Tensor& out, Numbers point, const Tensor& vector,
+                     const Projection& projection) {
   const ops::Float64Sums float64_sums;
-  const int64_t count = std::ssize(sighting.products);
+  const int64_t count = std::ssize(projection.products);
   if (std::ssize(point) == count) {
     return space_.combine(out, vector, rows_.first(count),
                           with_first(0, factor_.solve_transposed(std::move(point))));
   }
   // The last direction is (vector - Z'u) / outside, for the vector's other coordinates u. It is
   // taken from the vector and not from its row, so the bits are the same once that is stored.
-  Numbers inside = coordinates(sighting);
+  Numbers inside = coordinates(projection);
   const double outside = inside.back();
   const double share = point.back() / outside;
   inside.pop_back();
@@ -159,7 +160,7 @@ void Basis::apply(Tensor& out, const Tensor& vector, double scale,
   const ops::Float64Sums float64_sums;
   const Reading reading = read(vector, 0);
   Triangle factor = factor_;
-  Numbers products = reading.sighting.products;
+  Numbers products = reading.projection.products;
   if (has_pending_ && extend_factor(factor, reading.of_pending) > 0) {
     products.push_back(reading.with_pending);
   }
@@ -171,7 +172,7 @@ void Basis::apply(Tensor& out, const Tensor& vector, double scale,
                  with_first(scale, factor.solve_transposed(std::move(point))));
 }
 
-Basis::Sighting Basis::rotate(const Tensor& kept, const Tensor& vector, double squares) {
+Basis::Projection Basis::rotate(const Tensor& kept, const Tensor& vector, double squares) {
   const ops::Float64Sums float64_sums;
   // The products of the new rows are measured, so taking a pending row as exact costs nothing.
   if (std::exchange(has_pending_, false)) {
@@ -192,7 +193,7 @@ Basis::Sighting Basis::rotate(const Tensor& kept, const Tensor& vector, double s
   return {.products = with_vector.column(0, size()), .squares = squares};
 }
 
-int64_t Basis::transfer(StateArchive& archive, Sighting& sighting) {
+int64_t Basis::transfer(StateArchive& archive, Projection& projection) {
   // One row more is only ever held within an iteration.
   const int64_t capacity = rows_.most() - 1;
   int64_t used = size();
@@ -207,7 +208,7 @@ int64_t Basis::transfer(StateArchive& archive, Sighting& sighting) {
 
   const int64_t settled = used - (has_pending_ ? 1 : 0);
   Triangle bordered = gram_;
-  bordered.push(with_last(sighting.products, sighting.squares));
+  bordered.push(with_last(projection.products, projection.squares));
   Tensor gram = to_tensor(bordered);
   archive.matrix("gram", gram, settled + 1, slots + 1);
   archive.rows("basis", [&](int64_t row) { return rows_.at(row); }, used, slots, rows_.dtype());
@@ -216,11 +217,11 @@ int64_t Basis::transfer(StateArchive& archive, Sighting& sighting) {
   }
   gram_ = to_triangle(gram);
   const std::span<const double> border = gram_.row(settled);
-  sighting = {.products = {border.begin(), border.end() - 1}, .squares = border.back()};
+  projection = {.products = {border.begin(), border.end() - 1}, .squares = border.back()};
   gram_.truncate(settled);
   factor_ = factor_of(gram_);
   TORCHQN_CHECK_STATE(
-      factor_.order() == settled && (!has_pending_ || std::ssize(coordinates(sighting)) == used),
+      factor_.order() == settled && (!has_pending_ || std::ssize(coordinates(projection)) == used),
       "'gram' is not that of a basis");
   return slots;
 }

@@ -17,7 +17,7 @@ namespace torchqn::detail {
 class Basis {
  public:
   /// A vector as one read of the rows sees it.
-  struct Sighting {
+  struct Projection {
     /// With each row that is not pending, and with itself.
     Numbers products;
     double squares = 0;
@@ -25,7 +25,7 @@ class Basis {
 
   /// What a read has found, before it has changed anything.
   struct Reading {
-    Sighting sighting;
+    Projection projection;
     /// If a row is pending: its product with the vector, and those with all rows.
     double with_pending = 0;
     Numbers of_pending;
@@ -41,28 +41,28 @@ class Basis {
   [[nodiscard]] int64_t size() const { return gram_.order() + (has_pending_ ? 1 : 0); }
 
   [[nodiscard]] Reading read(const Tensor& vector, double squares) const;
-  /// Whether two sightings are of one vector, but for the rounding of its entries and their sums.
-  [[nodiscard]] bool are_alike(const Sighting& a, const Sighting& b) const;
-  /// Takes in the pending row, if there is one, and adds it to the reading's sighting. Returns its
-  /// length beside the others, which was taken to be 1, or 0 if it was rounding and is dropped.
-  double settle(Reading& reading);
+  /// Whether two projections are of one vector, but for the rounding of its entries and their sums.
+  [[nodiscard]] bool are_alike(const Projection& a, const Projection& b) const;
+  /// Takes in the pending row, if there is one, and adds it to the reading's projection. Returns
+  /// its length beside the others, which was taken to be 1, or 0 if it was rounding and is dropped.
+  double confirm_pending_row(Reading& reading);
 
-  /// The coordinates of a vector. If more than rounding is outside the rows of its sighting, there
-  /// is one more, for that direction.
-  [[nodiscard]] Numbers coordinates(const Sighting& sighting) const;
+  /// The coordinates of a vector. If more than rounding is outside the rows of its projection,
+  /// there is one more, for that direction.
+  [[nodiscard]] Numbers coordinates(const Projection& projection) const;
 
   /// Writes the point with coordinates `point`, in the same terms as those of `vector`, and returns
   /// the result of that pass. If the vector's own direction is not a row yet, the pass adds it.
-  Tensor expand(Tensor& out, Numbers point, const Tensor& vector, const Sighting& sighting);
+  Tensor expand(Tensor& out, Numbers point, const Tensor& vector, const Projection& projection);
   /// out = scale vector + Z' change(Z vector), with nothing changed.
   void apply(Tensor& out, const Tensor& vector, double scale,
              const std::function<Numbers(const Numbers&)>& change) const;
 
   /// Replaces Z by `kept` times Z, and returns how it then sees the vector.
-  Sighting rotate(const Tensor& kept, const Tensor& vector, double squares);
+  Projection rotate(const Tensor& kept, const Tensor& vector, double squares);
 
-  /// The sighting is saved with the basis. Returns the number of slots that its rows have.
-  int64_t transfer(StateArchive& archive, Sighting& sighting);
+  /// The projection is saved with the basis. Returns the number of slots that its rows have.
+  int64_t transfer(StateArchive& archive, Projection& projection);
 
  private:
   const VectorSpace& space_;

@@ -45,10 +45,11 @@ void BasisBroyden::reset() {
   result_ = Tensor();
 }
 
-Numbers BasisBroyden::take_in(Basis::Reading& reading, std::initializer_list<Numbers*> earlier) {
-  const double length = basis_.settle(reading);
+Numbers BasisBroyden::add_coordinates(Basis::Reading& reading,
+                                      std::initializer_list<Numbers*> earlier) {
+  const double length = basis_.confirm_pending_row(reading);
   inverse_.truncate(basis_.size());
-  Numbers coordinates = basis_.coordinates(reading.sighting);
+  Numbers coordinates = basis_.coordinates(reading.projection);
   if (std::ssize(coordinates) > inverse_.order()) {
     Numbers border(coordinates.size());
     border.back() = outside_;
@@ -63,13 +64,13 @@ Numbers BasisBroyden::take_in(Basis::Reading& reading, std::initializer_list<Num
   return coordinates;
 }
 
-Numbers BasisBroyden::absorb(const Tensor& vector, double squares) {
+Numbers BasisBroyden::add_to_span(const Tensor& vector, double squares) {
   Basis::Reading reading = basis_.read(vector, squares);
-  Numbers coordinates = take_in(reading);
+  Numbers coordinates = add_coordinates(reading);
   if (std::ssize(coordinates) > basis_.size()) {
-    basis_.expand(direction_, coordinates, vector, reading.sighting);
+    basis_.expand(direction_, coordinates, vector, reading.projection);
     reading = basis_.read(vector, 0);
-    coordinates = take_in(reading);
+    coordinates = add_coordinates(reading);
   }
   return coordinates;
 }
@@ -84,9 +85,9 @@ Direction BasisBroyden::direction(Workspace& workspace, const Point& origin) {
   // a row on the rounding of the last row.
   if (origin.id != gradient_id_) {
     Basis::Reading reading = basis_.read(origin.gradient, origin.summary.squares());
-    if (!basis_.are_alike(reading.sighting, gradient_)) {
-      const Numbers gradient = take_in(reading);
-      gradient_ = reading.sighting;
+    if (!basis_.are_alike(reading.projection, gradient_)) {
+      const Numbers gradient = add_coordinates(reading);
+      gradient_ = reading.projection;
       finish(origin, gradient, {});
     }
     gradient_id_ = origin.id;
@@ -146,8 +147,8 @@ bool BasisBroyden::update_along_direction(const Pair& pair, double step) {
   secant.sbs = -step * dot(secant.s, before);
 
   Basis::Reading reading = basis_.read(pair.next.gradient, pair.next.summary.squares());
-  const Numbers gradient = take_in(reading, {&before, &secant.s});
-  gradient_ = std::move(reading.sighting);
+  const Numbers gradient = add_coordinates(reading, {&before, &secant.s});
+  gradient_ = std::move(reading.projection);
   secant.y = plus(gradient, -1, before);
   const bool is_taken = apply(secant, gradient);
   finish(pair.next, gradient, {std::move(secant.s), std::move(secant.y)});
@@ -174,11 +175,11 @@ bool BasisBroyden::update_from_vectors(Pair& pair) {
     outside_ = first_scale(config_.initial_scaling, sy / yy, /*is_self_scaled=*/true);
     secant.sbs = ss / outside_;
   }
-  secant.s = absorb(pair.s, ss);
-  secant.y = absorb(pair.y, yy);
+  secant.s = add_to_span(pair.s, ss);
+  secant.y = add_to_span(pair.y, yy);
   Basis::Reading reading = basis_.read(pair.next.gradient, pair.next.summary.squares());
-  const Numbers gradient = take_in(reading, {&secant.s, &secant.y});
-  gradient_ = std::move(reading.sighting);
+  const Numbers gradient = add_coordinates(reading, {&secant.s, &secant.y});
+  gradient_ = std::move(reading.projection);
   const bool is_taken = apply(secant, gradient);
   finish(pair.next, gradient, {std::move(secant.s), std::move(secant.y)});
   return is_taken;

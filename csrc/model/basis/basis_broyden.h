@@ -44,9 +44,9 @@ class BasisBroyden final : public Model {
   [[nodiscard]] int64_t capacity() const { return 2 * config_.history_size; }
   /// Settles the basis, and makes room in M for the coordinates of the vector that was read.
   /// Those of `earlier` vectors are brought into the same terms.
-  Numbers take_in(Basis::Reading& reading, std::initializer_list<Numbers*> earlier = {});
+  Numbers add_coordinates(Basis::Reading& reading, std::initializer_list<Numbers*> earlier = {});
   /// Makes a vector part of the span, and returns its coordinates.
-  Numbers absorb(const Tensor& vector, double squares);
+  Numbers add_to_span(const Tensor& vector, double squares);
   /// For a step along -Hg, whose coordinates are known, and for any other.
   bool update_along_direction(const Pair& pair, double step);
   bool update_from_vectors(Pair& pair);
@@ -63,7 +63,7 @@ class BasisBroyden final : public Model {
   Triangle inverse_;
   double outside_ = 1;
   /// The gradient of the last direction, and the point that is known to have it.
-  Basis::Sighting gradient_;
+  Basis::Projection gradient_;
   uint64_t gradient_id_ = 0;
   /// That direction, and the result of the pass that wrote it, unless it has been handed out.
   Tensor direction_;

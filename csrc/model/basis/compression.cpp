@@ -28,10 +28,11 @@ Compression compress(const VectorSpace& space, const Triangle& inverse, double o
   const Tensor logs = values.clamp_min(std::max(floor, std::numeric_limits<double>::min())).log_();
   // Forgetting a stiff direction makes the next steps overshoot along it, while forgetting a flat
   // one only raises the value outside, which lets new directions be explored sooner.
-  constexpr double kWorthOfFlat = 0.3;
+  constexpr double kWeightOfFlatDirections = 0.3;
   const Tensor excess = logs - std::log(outside);
-  const Tensor ranking =
-      (excess * kWorthOfFlat).maximum(-excess).argsort(/*stable=*/true, 0, /*descending=*/true);
+  const Tensor ranking = (excess * kWeightOfFlatDirections)
+                             .maximum(-excess)
+                             .argsort(/*stable=*/true, 0, /*descending=*/true);
   const Tensor kept =
       at::cat({frame.slice(1, 0, fixed),
                rest.mm(vectors.index_select(1, ranking.slice(0, 0, count - fixed)))},

@@ -18,10 +18,11 @@ struct CauchyPoint {
 
 CauchyPoint follow(CauchyPath& path, Breakpoints breakpoints) {
   // The minimum moves as variables stop, so it pays to look somewhat beyond it.
-  constexpr double kForesight = 1.5;
+  constexpr double kLookAheadFactor = 1.5;
   CauchyPoint point = {.time = path.minimum()};
-  while (breakpoints.horizon() > 0 && point.time >= 1 / breakpoints.horizon()) {
-    for (const Breakpoints::Item& item : breakpoints.next(1 / (kForesight * point.time))) {
+  while (breakpoints.greatest_remaining_speed() > 0 &&
+         point.time >= 1 / breakpoints.greatest_remaining_speed()) {
+    for (const Breakpoints::Item& item : breakpoints.next(1 / (kLookAheadFactor * point.time))) {
       // Variables that reach their bounds together stop together.
       if (item.speed < point.least_stopped) {
         point.time = path.minimum();
@@ -37,14 +38,15 @@ CauchyPoint follow(CauchyPath& path, Breakpoints breakpoints) {
   return point;
 }
 
-struct Aimed {
+struct DirectionInBox {
   Direction direction;
   /// The share of the way from the Cauchy point that needs no projection.
   double share_inside;
 };
 
-Aimed aim(Workspace& workspace, const Point& origin, const ops::OptionalTensor& speeds,
-          CauchyPoint cauchy, double share) {
+DirectionInBox direction_in_box(Workspace& workspace, const Point& origin,
+                                const ops::OptionalTensor& speeds, CauchyPoint cauchy,
+                                double share) {
   const Box& box = *workspace.objective.box();
   std::array<double, 5> result{};
   workspace.space.readback()
@@ -63,7 +65,7 @@ Aimed aim(Workspace& workspace, const Point& origin, const ops::OptionalTensor& 
 }  // namespace
 
 Direction project_direction(Workspace& workspace, const Point& origin) {
-  return aim(workspace, origin, std::nullopt, {}, 1).direction;
+  return direction_in_box(workspace, origin, std::nullopt, {}, 1).direction;
 }
 
 Direction projected_descent(Workspace& workspace, const Point& origin) {
@@ -86,9 +88,9 @@ Direction bounded_direction(Workspace& workspace, const Point& origin, const His
   const std::vector<double> step = path.step();
   const auto go = [&](double share) {
     workspace.space.combine(workspace.direction, origin.gradient, history.rows(), step);
-    return aim(workspace, origin, free.speeds(), cauchy, share);
+    return direction_in_box(workspace, origin, free.speeds(), cauchy, share);
   };
-  const Aimed whole = go(1);
+  const DirectionInBox whole = go(1);
   // If the projection has spoilt the descent, it stops at the first bound instead.
   return whole.direction.summary.dot() < 0 || !(whole.share_inside < 1)
              ? whole.direction

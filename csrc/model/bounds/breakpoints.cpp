@@ -12,7 +12,7 @@ void Breakpoints::select(double least) {
   const bool is_single = speeds_.scalar_type() == at::kFloat;
   const double smallest =
       is_single ? std::numeric_limits<float>::min() : std::numeric_limits<double>::min();
-  least = std::clamp(least, smallest, std::max(smallest, horizon_));
+  least = std::clamp(least, smallest, std::max(smallest, greatest_remaining_speed_));
   least = is_single ? static_cast<float>(least) : least;
   selected_ = ops::indices_between(speeds_, least, selected_to_);
   selected_to_ = least == smallest ? 0 : least;
@@ -50,12 +50,13 @@ std::vector<Breakpoints::Item> Breakpoints::next(double least) {
   std::array<double, 1> limit = {selected_.numel() > batch_ ? own_speeds.back() : 0};
   space.readback().add_flags(limit).fetch();
   has_more_ = limit[0] > 0;
-  horizon_ = std::max(limit[0], selected_to_);
-  std::erase_if(items, [&](const Item& item) { return item.speed < horizon_; });
+  greatest_remaining_speed_ = std::max(limit[0], selected_to_);
+  std::erase_if(items, [&](const Item& item) { return item.speed < greatest_remaining_speed_; });
   std::ranges::stable_sort(items, std::greater(), &Item::speed);
   if (has_more_) {
-    selected_ = selected_.slice(
-        0, std::ranges::count_if(own_speeds, [&](double speed) { return speed >= horizon_; }));
+    selected_ = selected_.slice(0, std::ranges::count_if(own_speeds, [&](double speed) {
+                                  return speed >= greatest_remaining_speed_;
+                                }));
     batch_ = std::max(batch_, std::min(2 * batch_, most_columns(history_)));
   }
   return items;

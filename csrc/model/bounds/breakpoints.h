@@ -18,10 +18,13 @@ class Breakpoints {
   /// `speeds` are as ops::find_free writes them.
   Breakpoints(const History& history, const Tensor& speeds, const Tensor& gradient,
               double greatest_speed)
-      : history_(history), speeds_(speeds), gradient_(gradient), horizon_(greatest_speed) {}
+      : history_(history),
+        speeds_(speeds),
+        gradient_(gradient),
+        greatest_remaining_speed_(greatest_speed) {}
 
   /// None that is still to come has a greater speed.
-  [[nodiscard]] double horizon() const { return horizon_; }
+  [[nodiscard]] double greatest_remaining_speed() const { return greatest_remaining_speed_; }
   /// The next few, of all ranks. It looks no further than a speed of `least`. They last until the
   /// next call.
   std::vector<Item> next(double least);
@@ -32,7 +35,7 @@ class Breakpoints {
   const History& history_;
   const Tensor& speeds_;
   const Tensor& gradient_;
-  double horizon_;
+  double greatest_remaining_speed_;
   /// All from this speed up have been selected.
   double selected_to_ = std::numeric_limits<double>::infinity();
   /// This rank's that have not been handed out. They are in order, unless all will go at once.
