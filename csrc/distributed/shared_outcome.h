@@ -3,8 +3,8 @@
 #include <array>
 #include <exception>
 
+#include "distributed/collective_counter.h"
 #include "distributed/readback.h"
-#include "distributed/traffic.h"
 
 namespace torchqn::detail {
 
@@ -28,11 +28,11 @@ class SharedOutcome {
   /// For code that may communicate. If it fails and `can_rejoin()` is false, the exception is not
   /// held back.
   template <class Body, class CanRejoin>
-  SharedOutcome(const Collectives& collectives, const char* what, Traffic& traffic,
+  SharedOutcome(const Collectives& collectives, const char* what, CollectiveCounter& counter,
                 const Body& body, const CanRejoin& can_rejoin)
-      : SharedOutcome(collectives, what, [&] { traffic.watch(body); }) {
+      : SharedOutcome(collectives, what, [&] { counter.watch(body); }) {
     if (error_ && !can_rejoin()) {
-      traffic.abandon();
+      counter.abandon();
       std::rethrow_exception(error_);
     }
   }

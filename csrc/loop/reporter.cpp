@@ -48,9 +48,9 @@ bool Reporter::iterated(Outcome outcome) {
     workspace_.objective.closure().as_caller(
         [&] { stop[0] = callback_.function && callback_.function(workspace_.report) ? 1 : 0; });
   };
-  Traffic& traffic = workspace_.traffic_of_callback;
-  SharedOutcome(workspace_.space.collectives(), "the callback", traffic, call, [&] {
-    return traffic.made() >= traffic.usual().value_or(0);
+  CollectiveCounter& counter = workspace_.callback_collectives;
+  SharedOutcome(workspace_.space.collectives(), "the callback", counter, call, [&] {
+    return counter.made() >= counter.usual().value_or(0);
   }).share(workspace_.space.readback(), [&](Readback& readback) { readback.add_flags(stop); });
   return stop[0] != 0;
 }

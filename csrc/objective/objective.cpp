@@ -97,16 +97,17 @@ Tensor Objective::apply_decay(Point& point, const Tensor& direction, Tensor& sum
 bool Objective::can_rejoin() const {
   const bool is_reduced = has_gradient_reducer(layout_);
   const bool is_wrapped = is_reduced || space_.shape().is_sharded;
-  const std::optional<uint64_t> usual = traffic_.usual();
+  const std::optional<uint64_t> usual = closure_collectives_.usual();
   bool has_done_backward = closure_->has_stored_gradients(/*all=*/!usual);
   // DDP waits for gradients once its forward is done, and any will do to release the others.
   if (is_reduced) {
-    const uint64_t before = traffic_.made();
-    has_done_backward =
-        closure_->try_backward_of_zeros() && (has_done_backward || traffic_.made() > before);
+    const uint64_t before = closure_collectives_.made();
+    has_done_backward = closure_->try_backward_of_zeros() &&
+                        (has_done_backward || closure_collectives_.made() > before);
   }
-  return usual == 0 || (is_wrapped ? has_done_backward && traffic_.made() >= usual.value_or(1)
-                                   : traffic_.made() >= usual.value_or(0));
+  return usual == 0 ||
+         (is_wrapped ? has_done_backward && closure_collectives_.made() >= usual.value_or(1)
+                     : closure_collectives_.made() >= usual.value_or(0));
 }
 
 void Objective::measure(Point& point, const Tensor& direction,
@@ -115,7 +116,7 @@ void Objective::measure(Point& point, const Tensor& direction,
   last_call_ = {};
   Closure::Result result;
   SharedOutcome outcome(
-      space_.collectives(), "the closure", traffic_, [&] { result = call(); },
+      space_.collectives(), "the closure", closure_collectives_, [&] { result = call(); },
       [&] { return can_rejoin(); });
   result.gradients.resize(layout_.parameters().size());
 

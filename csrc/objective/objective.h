@@ -7,7 +7,7 @@
 #include <optional>
 #include <vector>
 
-#include "distributed/traffic.h"
+#include "distributed/collective_counter.h"
 #include "objective/closure.h"
 #include "objective/loss_scale.h"
 #include "vectors/box.h"
@@ -52,7 +52,7 @@ class Objective {
         space_(layout.space()),
         parameters_(layout),
         report_(report),
-        traffic_(space_.collectives()) {}
+        closure_collectives_(space_.collectives()) {}
 
   /// The box of the groups' bounds, if they have any. It throws if they are not valid.
   std::optional<Box> make_box(const std::vector<c10::IValue>& bounds);
@@ -118,7 +118,7 @@ class Objective {
   const VectorSpace& space_;
   FlatParameters parameters_;
   Report& report_;
-  Traffic traffic_;
+  CollectiveCounter closure_collectives_;
   ObjectiveConfig config_;
   std::optional<Box> box_;
   LossScale loss_scale_;

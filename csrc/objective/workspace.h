@@ -12,7 +12,7 @@ struct Workspace {
         report(report),
         objective(layout, report),
         hessian(objective, report),
-        traffic_of_callback(space.collectives()) {}
+        callback_collectives(space.collectives()) {}
 
   /// The Hessian at `origin` times `direction`, computed at most once for each direction.
   const Tensor& curvature_along_direction(const Point& origin) {
@@ -27,7 +27,7 @@ struct Workspace {
   Report& report;
   Objective objective;
   Hessian hessian;
-  Traffic traffic_of_callback;
+  CollectiveCounter callback_collectives;
 
   /// The last accepted point.
   Point current;

@@ -10,9 +10,9 @@ namespace torchqn::detail {
 /// Counts the collectives that a function of the user's makes on the optimizer's ranks. A call that
 /// fails short of its usual number has left the other ranks waiting in one, and a collective of
 /// ours would be taken for that: Gloo then aborts the process, and NCCL mixes the data.
-class Traffic {
+class CollectiveCounter {
  public:
-  explicit Traffic(const Collectives& collectives) : collectives_(collectives) {}
+  explicit CollectiveCounter(const Collectives& collectives) : collectives_(collectives) {}
 
   template <class Body>
   void watch(const Body& body) {
