@@ -1,4 +1,4 @@
-// What a batch tells its user.
+// The summary and the progress bar of a batch.
 #pragma once
 
 #include <torchqn/report.h>

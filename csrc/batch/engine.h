@@ -19,7 +19,7 @@ struct Engine {
 /// A device without a kernel gets the CPU's. Only points, losses and gradients then travel.
 Engine engine_for(c10::Device device);
 
-/// Of what a problem keeps besides its vectors.
+/// The size of what a problem keeps besides its vectors.
 int64_t state_bytes();
 
 }  // namespace torchqn::detail::batch

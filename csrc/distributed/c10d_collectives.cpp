@@ -69,7 +69,8 @@ class C10dCollectives final : public Collectives {
   }
 
   void abandon(uint64_t since) const override try {
-    // Without a store there is no telling, and the others raise when this process ends.
+    // Without a store this rank cannot learn whether the others failed too. They raise when this
+    // process ends.
     if constexpr (kIsGroup) {
       if (group_->getStore() && !do_all_fail(*group_->getStore(), since)) {
         close_connections();
@@ -112,7 +113,8 @@ class C10dCollectives final : public Collectives {
   }
 
   bool do_all_fail(c10d::Store& store, uint64_t since) const {
-    // Ranks that fail alike were together at their last collective, and are not far apart.
+    // Ranks that all fail do so at about the same time, since their last collective synchronised
+    // them.
     constexpr auto kPatience = std::chrono::seconds(5);
     const std::string key = c10::str("torchqn/failed/", since);
     const auto deadline = std::chrono::steady_clock::now() + kPatience;

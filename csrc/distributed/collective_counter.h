@@ -19,7 +19,8 @@ class CollectiveCounter {
     start_ = collectives_.count();
     body();
     if (start_) {
-      // The lesser of two, because DDP makes a few more in its second call.
+      // It keeps the smaller count of the last two calls, because DDP makes a few more in its
+      // second.
       usual_ = std::min(made(), last_.value_or(made()));
       last_ = made();
     }

@@ -37,7 +37,8 @@ class Reporter {
   void iterating();
   /// After each iteration, with the status that the step would end with. Returns whether to stop.
   bool iterated(Outcome outcome);
-  /// At the end of a step, which in torch would have begun an iteration even if it made none.
+  /// Called at the end of a step. torch counts one iteration for a step that makes none, and so
+  /// does this.
   void count_as_torch_does();
   void publish(Outcome outcome);
 

@@ -13,15 +13,15 @@ namespace torchqn::detail {
 /// What the length of a direction says about how far to go.
 enum class Length : std::uint8_t {
   Newton,        ///< A unit step is the model's minimum.
-  Overshooting,  ///< So it is, but the model tends to overshoot.
+  Overshooting,  ///< The same, but the model tends to overshoot.
   Guessed,       ///< `first_step` is a cautious guess.
-  NotYetScaled,  ///< Nothing yet: a quasi-Newton model that has no pair.
-  NeverScaled,   ///< Nothing ever: gradient and conjugate directions.
+  NotYetScaled,  ///< The length is arbitrary until the model has a pair.
+  NeverScaled,   ///< It always is, as for gradient and conjugate directions.
 };
 
 /// Describes the direction that a model has written to the workspace.
 struct Direction {
-  /// Its dot is the slope.
+  /// Its `dot()` is the slope of the objective along the direction.
   Summary summary;
   Length length;
   /// Whether it is -Hg for the model's H.
@@ -49,7 +49,7 @@ struct Pair {
   std::optional<double> model_step = std::nullopt;
   /// The squared norm of the gradient at the start of the step.
   double start_squares = 0;
-  /// That of the point at the start of the step.
+  /// The id of the point at the start of the step.
   uint64_t start_id = 0;
 
   void subtract(const VectorSpace& space) {
@@ -88,7 +88,7 @@ class Model : public Part {
   virtual Spectrum spectrum();
 };
 
-/// The model that knows nothing.
+/// The identity as a model, whose direction is that of steepest descent.
 class Identity final : public Model {
  public:
   struct Config {

@@ -18,8 +18,9 @@ TORCHQN_ANYWHERE inline bool is_normal(double value) {
 /// maximum and this sum, from parameters up to `magnitude`.
 TORCHQN_ANYWHERE inline double initial_move(double largest, double sum, double magnitude,
                                             double epsilon) {
-  // Half of torch's, or of the largest parameter if that is less. The domain of a scale or a rate
-  // ends at zero, and a search can lengthen a short trial.
+  // It is half of torch's first move, or half of the largest parameter if that is less. A scale or
+  // a rate must stay positive, and a search can lengthen a short trial. The half was chosen from 1,
+  // 0.5 and 0.1 on NIST's regressions.
   double move = largest * std::min(1.0, 1 / sum);
   move = (magnitude > 0 ? std::min(move, magnitude) : move) / 2;
   // But far enough to show some curvature. With a smaller gradient than this, torch does not move.

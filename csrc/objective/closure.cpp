@@ -126,7 +126,7 @@ bool Closure::has_outdated_layout(bool may_drop) const {
 Closure::Result Closure::evaluate(double loss_scale, bool keep_graph, bool is_first) const {
   RECORD_USER_SCOPE("torchqn::closure");
   const at::AutoGradMode enable_grad(true);
-  // The gradients of stand-ins are not the user's.
+  // A proxy's gradient says nothing of how the closure treats the user's own tensors.
   const bool learns = is_first && !has_proxy_parameters();
   if (learns) {
     slots_.open(layout_);

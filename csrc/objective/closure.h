@@ -12,8 +12,8 @@ namespace torchqn::detail {
 
 /// What a caller other than plain C++ adds to a step. Any of these may be empty.
 struct Hooks {
-  /// For parameters that stand in for others, as local shards do for DTensors: clear the real
-  /// gradients, and put them on the stand-ins.
+  /// For parameters that are proxies of others, as local shards are of DTensors: clear the real
+  /// gradients, and put them on the proxies.
   std::function<void()> clear_gradients;
   std::function<void()> expose_gradients;
   /// Throws if the user has asked to interrupt. For long stretches with no call of the closure.

@@ -35,7 +35,7 @@ void GradientSlots::open(const Layout& layout) {
   for (const Listed& listed : layout.listed()) {
     const Tensor& tensor = listed.tensor;
     const Tensor gradient = tensor.grad();
-    // A tensor that is listed twice is on zeroed once.
+    // A tensor that is listed twice is zeroed once.
     if (!gradient.defined() || already_zeroed.contains(gradient.unsafeGetTensorImpl())) {
       continue;
     }
@@ -50,7 +50,8 @@ void GradientSlots::open(const Layout& layout) {
     zeroed_.push_back(
         {.owner = tensor, .gradient = gradient, .version = 0, .values = std::move(values)});
   }
-  // Only now, because gradients that are views of one tensor share a version.
+  // The versions are read after all gradients are zeroed, because views of one tensor share a
+  // version.
   for (ZeroedGradient& zeroed : zeroed_) {
     zeroed.version = zeroed.gradient._version();
   }

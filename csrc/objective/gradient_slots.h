@@ -51,7 +51,7 @@ class GradientSlots {
     Tensor owner;
     Tensor gradient;
     int64_t version;
-    /// What it held, unless it was known for a buffer.
+    /// A copy of its values, unless it was already known to be a buffer.
     Tensor values;
 
     [[nodiscard]] bool is_in_place() const { return owner.grad().is_same(gradient); }
@@ -61,7 +61,7 @@ class GradientSlots {
   [[nodiscard]] bool is_as_left(const Tensor& tensor) const;
   [[nodiscard]] bool is_buffer(const Tensor& gradient) const;
   void warn_if_accumulating(const ZeroedGradient& zeroed);
-  /// Gives back the values of the gradients on zeroed that have not become buffers.
+  /// Gives back the values of the zeroed gradients that have not turned out to be buffers.
   void end_trials();
 
   std::unordered_map<const void*, Sighting> left_;

@@ -31,7 +31,7 @@ constexpr double kMostBatchedMeanSize = 4000;
 constexpr double kMostBatchedBytes = 64U << 20U;
 
 int64_t directions_at_once(const VectorSpace& space, const GraphSurvey& graph) {
-  // The ranks' graphs may differ, and all must take the same turns.
+  // The ranks' graphs may differ, but all must choose the same batch size.
   std::array<double, 1> values = {graph.total_size +
                                   (2.0 * static_cast<double>(space.shape().whole_size))};
   space.readback().add_flags(values).fetch();

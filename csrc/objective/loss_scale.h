@@ -26,7 +26,7 @@ class LossScale {
 
   /// Lowers the scale after a non-finite gradient, and says whether to evaluate again.
   bool back_off() {
-    // A gradient that overflows float16 unscaled is not the scale's doing.
+    // If the gradient overflows float16 even unscaled, a lower scale cannot help.
     if (!scaler_ || scaler_->scale <= 1) {
       return false;
     }

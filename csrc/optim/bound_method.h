@@ -35,7 +35,7 @@ class BoundMethod {
   [[nodiscard]] const TorchState& torch_state() const { return torch_state_; }
   [[nodiscard]] Model& model() const { return *method_.model; }
   [[nodiscard]] FlatParameters& parameters() { return workspace_.objective.parameters(); }
-  /// Of the loss as the user signs it, after a step.
+  /// The gradient of the closure's own loss after a step, without the sign of `maximize`.
   [[nodiscard]] Tensor final_gradient() const {
     return workspace_.current.gradient.mul(workspace_.objective.sign());
   }

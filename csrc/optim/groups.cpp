@@ -37,7 +37,7 @@ class Digest {
     return value.isScalar() ? add(std::bit_cast<uint64_t>(value.toScalar().toDouble())) : add(1);
   }
 
-  /// Short enough to be exact in a float64.
+  /// It has 52 bits, so that ranks can exchange it as a float64.
   [[nodiscard]] int64_t value() const {
     return static_cast<int64_t>((state_ ^ (state_ << 32U)) >> 12U);
   }
@@ -97,7 +97,8 @@ std::vector<c10::IValue> values_by_group(const Groups& groups, std::string_view 
 }
 
 int64_t options_digest(const Groups& groups) {
-  // A run that the tests of format 1 have ended is thereby taken up again.
+  // This word makes every digest differ from those of format 1, so a run that had ended under that
+  // format's tests is taken up again.
   Digest digest;
   digest.add("examined");
   const std::vector<Option>& table = groups.common().table();

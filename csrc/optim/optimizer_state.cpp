@@ -87,7 +87,8 @@ Tensor OptimizerState::step(const Groups& groups, std::function<Tensor()> closur
   const Access access(*this, "step()", Access::Kind::Changes);
   synchronize(groups);
   const auto publish = c10::make_scope_exit([&] { report_ = bound_->report(); });
-  // A tensor can become trainable and get its shape, and a zeroed gradient be given back.
+  // The first call of the closure may make the step start again: a tensor becomes trainable, a lazy
+  // one gets its shape, or a zeroed gradient has to be restored.
   constexpr int kMostStarts = 4;
   int64_t evaluations = 0;
   for (int start = 0; start < kMostStarts; ++start) {

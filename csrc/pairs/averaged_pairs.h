@@ -19,7 +19,7 @@ class AveragedPairs final : public PairSource {
                   const Attempt& /*attempt*/) override {
     const VectorSpace& space = workspace.space;
     const Point& next = workspace.current;
-    // With no averaging there is no excuse for a pair that spans two closures.
+    // Without averaging this is plain L-BFGS, whose pairs must not mix two calls' closures.
     if (!averages_.has_started() || config_.beta == 0) {
       averages_.start_at(space, origin.x, origin.gradient);
     }

@@ -36,7 +36,7 @@ double LineStep::first_step(Workspace& workspace, const Direction& direction,
   if (direction.length == Length::Guessed) {
     return lr * direction.first_step;
   }
-  // Only a search that can lengthen its step can afford to start short of the model's.
+  // Only a search that can lengthen its step may start with less than the model's step.
   const bool can_lengthen =
       config_.rule == LineSearch::Wolfe || config_.rule == LineSearch::StrongWolfe;
   // A search would accept a small share of the model's step every time, or spend trials on

@@ -22,8 +22,7 @@ Attempt TrustRegion::attempt(Workspace& workspace, Model& model, const Start& st
   const double noticeable = std::sqrt(workspace.objective.layout().epsilon()) * origin.magnitude;
   const bool is_first = radius_ == 0 || start.is_retry;
   double radius = config_.lr * (is_first ? std::max(config_.first_radius, noticeable) : radius_);
-  // The first radius is not borne out by anything yet, so the first trial is as short as a
-  // search's.
+  // Nothing has confirmed the first radius yet, so the first trial is as short as a line search's.
   const double initial_length =
       is_first
           ? config_.lr * initial_step_length(workspace, origin, origin.gradient, origin.summary)

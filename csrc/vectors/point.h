@@ -15,7 +15,7 @@ struct Point {
   double loss = 0;
   /// What is minimised: the loss, negated under `maximize`, plus weight decay.
   double value = 0;
-  /// Of the gradient. Its dot is the slope along the direction that led here.
+  /// The gradient's summary. Its `dot()` is the slope along the direction that led here.
   Summary summary;
   /// max |g_i|, over the entries that no bound blocks.
   double optimality = 0;

@@ -34,7 +34,7 @@ class Gram {
   void push(std::vector<double> products) { columns_.push_back(std::move(products)); }
   /// Adds `weight` times the products of one more entry of each row.
   void add_outer(std::span<const double> entries, double weight);
-  /// Moves no number: the first entries of the other columns just go out of reach.
+  /// It copies nothing. The first entries of the other columns stay in memory, unused.
   void drop_oldest_pair() { columns_.erase(columns_.begin(), columns_.begin() + 2); }
   void clear() { columns_.clear(); }
 

@@ -4,8 +4,8 @@
 
 namespace torchqn::detail {
 
-/// The places where x - t g meets a bound, in order. Few are usually passed, so they are selected
-/// and brought to the host only as they are asked for.
+/// The places where x - t g meets a bound, in order. A variable's speed is 1 / t for its own t. Few
+/// are usually passed, so they are selected and brought to the host only as they are asked for.
 class Breakpoints {
  public:
   struct Item {

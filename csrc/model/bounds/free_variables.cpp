@@ -53,7 +53,8 @@ bool FreeVariables::take_changes(const History& history, double gamma) {
     for (int64_t i = 0; i <= j; ++i) {
       column[i] += change.column(j)[i];
     }
-    // The products of an s are only ever used beside its whole ones, which round as coarsely.
+    // Only the y are checked. The products of an s over the free variables are always added to
+    // those over all variables, whose rounding is as large.
     if (j % 2 == 1 &&
         before > kMostCancelled * (column[j] + (history.gram().at(j - 1, j) / gamma))) {
       return false;

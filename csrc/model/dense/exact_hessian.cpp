@@ -79,7 +79,7 @@ Direction ExactHessian::direction(Workspace& workspace, const Point& origin) {
   Readback readback = space().readback();
   direction.summary.request(readback, write_direction(workspace, origin, step, -1));
   readback.add_flags(is_guess).fetch();
-  // The length of a shifted step is the shift's doing, so a run does not start by trusting it.
+  // The length of a shifted step depends on the shift, so a run's first trial is kept short.
   if (is_guess[0] != 0) {
     const double length = initial_step_length(workspace, origin, origin.gradient, origin.summary);
     direction.length = Length::Guessed;

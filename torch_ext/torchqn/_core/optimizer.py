@@ -42,7 +42,7 @@ def wants_to_stop(callback: Callable[[Any], Any], report: object) -> bool:
         answer = callback(report)
     except StopIteration:
         return True
-    # Not any true value: a lambda that logs may well return a count of characters.
+    # Only True itself stops a run, since a lambda that logs may return a count of characters.
     is_scalar = getattr(answer, "shape", None) == ()
     return (answer.item() if is_scalar and hasattr(answer, "item") else answer) is True
 

@@ -48,7 +48,7 @@ def take_options(settings: dict[str, Any]) -> tuple[float | None, bool]:
 
 
 def as_arguments(fun: Callable[..., Any], args: Any, may_unpack: bool) -> tuple[Any, ...]:
-    """SciPy takes whatever is no tuple as one argument. We unpack it if ``fun`` takes that."""
+    """If ``args`` is not a tuple, SciPy passes it as one argument. We unpack it if ``fun`` can."""
     if isinstance(args, tuple):
         return args
     if not (may_unpack and isinstance(args, Sized) and getattr(args, "ndim", 1) > 0):
