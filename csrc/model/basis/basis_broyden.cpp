@@ -146,13 +146,7 @@ bool BasisBroyden::update_along_direction(const Pair& pair, double step) {
   Secant secant = {.s = times(-step, inverse_.times(before)), .y = {}, .sbs = {}};
   secant.sbs = -step * dot(secant.s, before);
 
-  Basis::Reading reading = basis_.read(pair.next.gradient, pair.next.summary.squares());
-  const Numbers gradient = add_coordinates(reading, {&before, &secant.s});
-  gradient_ = std::move(reading.projection);
-  secant.y = plus(gradient, -1, before);
-  const bool is_taken = apply(secant, gradient);
-  finish(pair.next, gradient, {std::move(secant.s), std::move(secant.y)});
-  return is_taken;
+  return update_at(pair.next, std::move(secant), std::move(before));
 }
 
 bool BasisBroyden::update_from_vectors(Pair& pair) {
@@ -177,11 +171,19 @@ bool BasisBroyden::update_from_vectors(Pair& pair) {
   }
   secant.s = add_to_span(pair.s, ss);
   secant.y = add_to_span(pair.y, yy);
-  Basis::Reading reading = basis_.read(pair.next.gradient, pair.next.summary.squares());
-  const Numbers gradient = add_coordinates(reading, {&secant.s, &secant.y});
+  return update_at(pair.next, std::move(secant), {});
+}
+
+bool BasisBroyden::update_at(const Point& next, Secant secant, Numbers old_gradient) {
+  Basis::Reading reading = basis_.read(next.gradient, next.summary.squares());
+  const bool has_y = old_gradient.empty();
+  const Numbers gradient = add_coordinates(reading, {&secant.s, has_y ? &secant.y : &old_gradient});
   gradient_ = std::move(reading.projection);
+  if (!has_y) {
+    secant.y = plus(gradient, -1, old_gradient);
+  }
   const bool is_taken = apply(secant, gradient);
-  finish(pair.next, gradient, {std::move(secant.s), std::move(secant.y)});
+  finish(next, gradient, {std::move(secant.s), std::move(secant.y)});
   return is_taken;
 }
 

@@ -50,6 +50,8 @@ class BasisBroyden final : public Model {
   /// For a step along -Hg, whose coordinates are known, and for any other.
   bool update_along_direction(const Pair& pair, double step);
   bool update_from_vectors(Pair& pair);
+  /// Takes in the gradient at `next`, and updates M. Given the old gradient, it derives y from it.
+  bool update_at(const Point& next, Secant secant, Numbers old_gradient);
   bool apply(const Secant& secant, const Numbers& gradient);
   /// Writes the direction at the point that was taken in last, and shrinks a basis that is full.
   void finish(const Point& point, const Numbers& gradient, std::vector<Numbers> also_keep);
