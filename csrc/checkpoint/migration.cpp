@@ -1,8 +1,15 @@
 #include "checkpoint/migration.h"
 
 namespace torchqn::detail {
+namespace {
 
 bool is_format_1(const Fields& shared) { return shared.at("format_version").toInt() == 1; }
+
+}  // namespace
+
+bool predates(const Fields& shared, const std::string& name) {
+  return is_format_1(shared) && name == "free_pairs";
+}
 
 void migrate_shared(Fields& shared) {
   if (is_format_1(shared)) {

@@ -9,7 +9,8 @@ namespace torchqn::detail {
 /// migration, and a saved file in the tests.
 constexpr int64_t kFormatVersion = 2;
 
-bool is_format_1(const Fields& shared);
+/// Whether a state is older than a field that has no fixed value to stand in for it.
+bool predates(const Fields& shared, const std::string& name);
 
 /// Takes the shared fields as they were saved, once `check_origin` has passed them.
 void migrate_shared(Fields& shared);

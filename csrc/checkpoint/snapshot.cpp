@@ -115,7 +115,9 @@ class Reader final : public StateArchive {
       : layout_(layout), parameters_(parameters), snapshot_(snapshot) {}
 
   [[nodiscard]] bool is_loading() const override { return true; }
-  [[nodiscard]] bool is_format_1() const override { return detail::is_format_1(snapshot_.shared); }
+  [[nodiscard]] bool predates(const std::string& name) const override {
+    return detail::predates(snapshot_.shared, name);
+  }
 
   void flag(const std::string& name, bool& value) override {
     const c10::IValue& saved = field(snapshot_.shared, name);

@@ -28,8 +28,9 @@ class StateArchive {
 
   [[nodiscard]] virtual bool is_loading() const = 0;
 
-  /// Whether what is being loaded is older than the fields that format 2 has added.
-  [[nodiscard]] virtual bool is_format_1() const { return false; }
+  /// Whether the state being loaded is of a format that had no such field. A part then keeps the
+  /// values that it starts with.
+  [[nodiscard]] virtual bool predates(const std::string& /*name*/) const { return false; }
 
   virtual void flag(const std::string& name, bool& value) = 0;
   virtual void integer(const std::string& name, int64_t& value, int64_t most) = 0;

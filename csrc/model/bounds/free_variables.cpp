@@ -111,7 +111,7 @@ FreeVariables::Survey FreeVariables::update(Workspace& workspace, const Point& o
 }
 
 void FreeVariables::transfer(StateArchive& archive, int64_t most_pairs, int64_t slots) {
-  if (archive.is_format_1()) {
+  if (archive.predates("free_pairs")) {
     return;
   }
   int64_t pairs = gram_.pairs();
