@@ -14,12 +14,12 @@ import measuring  # noqa: F401
 
 # isort: split
 import torchqn
-from support import harness
+from support import harness, networks
 
 
 def fingerprint(make: Callable[..., torchqn.Optimizer], dtype: torch.dtype) -> str:
     torch.manual_seed(0)
-    model = harness.tanh_network((3, 8, 8, 1)).to(dtype)
+    model = networks.perceptron((3, 8, 8, 1), glorot=True).to(dtype)
     inputs = torch.randn(64, 3, dtype=dtype)
     optimizer = make(model.parameters())
     digest = hashlib.sha256()

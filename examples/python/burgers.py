@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 import torchqn
-from support import harness
+from support import harness, networks
 
 VISCOSITY = 0.01 / math.pi
 
@@ -49,7 +49,7 @@ def reference() -> tuple[Tensor, Tensor, Tensor]:
 class Burgers:
     def __init__(self, seed: int = 0, device: torch.device | str = "cpu") -> None:
         torch.manual_seed(seed)
-        self.model = harness.tanh_network((2, 20, 20, 20, 1)).double().to(device)
+        self.model = networks.perceptron((2, 20, 20, 20, 1), glorot=True).double().to(device)
         points = torch.quasirandom.SobolEngine(2, scramble=True, seed=seed).draw(
             4000, dtype=torch.float64
         )

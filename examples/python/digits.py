@@ -24,7 +24,7 @@ class Digits:
     def create(device: torch.device | str = "cpu", seed: int = 0) -> "Digits":
         data = [own.to(device) for own in networks.digit_images()]
         torch.manual_seed(seed)
-        model = harness.tanh_network(WIDTHS).to(device)
+        model = networks.perceptron(WIDTHS, glorot=True).to(device)
         return Digits(model, (data[0], data[1]), (data[2], data[3]))
 
     def loss(self) -> Tensor:

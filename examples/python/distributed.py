@@ -14,12 +14,12 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 
 import torchqn
-from support import harness
+from support import harness, networks
 
 
 def train(wrap: str, device: torch.device, steps: int, checkpoint: Path | None) -> None:
     torch.manual_seed(0)
-    model: torch.nn.Module = harness.tanh_network((4, 64, 64, 1)).to(device)
+    model: torch.nn.Module = networks.perceptron((4, 64, 64, 1), glorot=True).to(device)
     if wrap == "ddp":
         model = torch.nn.parallel.DistributedDataParallel(model)
     else:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import torch
 
-from support import harness
+from support import harness, networks
 
 
 def main() -> None:
@@ -12,7 +12,7 @@ def main() -> None:
     parser.add_argument("file", type=Path, help="where to save the model")
     path = parser.parse_args().file
     torch.manual_seed(0)
-    torch.jit.script(harness.tanh_network((1, 16, 16, 1))).save(str(path))
+    torch.jit.script(networks.perceptron((1, 16, 16, 1), glorot=True)).save(str(path))
     print(f"Saved {path}")
 
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 import torchqn
-from support import harness
+from support import harness, networks
 
 _armijo = {"line_search_fn": "armijo", "c1": 1e-3}
 METHODS: dict[str, Callable[..., torchqn.Optimizer]] = {
@@ -35,7 +35,7 @@ class Fit:
         scaled = 2 * (y - least) / (most - least) - 1
         self.inputs, self.targets = x[::2] / 4, scaled[::2]
         self._unseen = x[1::2] / 4, scaled[1::2]
-        self.model = harness.tanh_network((1, 7, 1)).double()
+        self.model = networks.perceptron((1, 7, 1), glorot=True).double()
         torch.manual_seed(seed)
         for weight in self.model.parameters():
             torch.nn.init.uniform_(weight, -0.5, 0.5)

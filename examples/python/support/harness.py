@@ -7,7 +7,6 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from itertools import pairwise
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -187,14 +186,3 @@ def trace_evaluations(
     for _ in range(steps):
         optimizer.step(closure)
     return trace
-
-
-def tanh_network(widths: Sequence[int]) -> torch.nn.Sequential:
-    """Linear layers of these widths, with tanh between them and Glorot's initial weights."""
-    layers: list[torch.nn.Module] = []
-    for inputs, outputs in pairwise(widths):
-        linear = torch.nn.Linear(inputs, outputs)
-        torch.nn.init.xavier_normal_(linear.weight)
-        torch.nn.init.zeros_(linear.bias)
-        layers += [linear, torch.nn.Tanh()]
-    return torch.nn.Sequential(*layers[:-1])

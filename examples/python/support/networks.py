@@ -1,4 +1,4 @@
-"""Full-batch training problems, with torch's default initialisation. Each is made from a seed."""
+"""Full-batch training problems. Each is made from a seed."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -19,13 +19,21 @@ class Problem:
     error: Callable[[], float]
 
 
-def perceptron(widths: Sequence[int], *between: Callable[[int], nn.Module]) -> nn.Sequential:
-    """Linear layers of these widths. Each of `between` makes a module for a width; tanh if none."""
+def perceptron(
+    widths: Sequence[int], *between: Callable[[int], nn.Module], glorot: bool = False
+) -> nn.Sequential:
+    """Linear layers of these widths. Each of `between` makes a module for a width; tanh if none.
+
+    The initial weights are torch's default, or else Glorot's with biases of zero.
+    """
     layers: list[nn.Module] = []
     for inputs, outputs in pairwise(widths):
         if layers:
             layers += [make(inputs) for make in between] or [nn.Tanh()]
         layers.append(nn.Linear(inputs, outputs))
+        if glorot:
+            nn.init.xavier_normal_(layers[-1].weight)
+            nn.init.zeros_(layers[-1].bias)
     return nn.Sequential(*layers)
 
 
