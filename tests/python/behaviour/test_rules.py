@@ -14,6 +14,7 @@ from problems import (
     DEFAULTS,
     ITERATIVE,
     Bowl,
+    Quadratic,
     assert_same_state,
     bowl,
     flat,
@@ -209,23 +210,10 @@ def test_a_history_grows_as_it_fills():
 
 @pytest.mark.parametrize("kind", [torchqn.LBFGS, torchqn.MLBFGS])
 def test_a_steady_iteration_allocates_no_vector(kind):
-    size = 50_000
-    x = torch.ones(size, requires_grad=True)
-    curvatures = torch.logspace(-4, 0, size)
-    slope = torch.empty(size)
-
-    def closure():
-        x.grad = torch.mul(curvatures, x.detach(), out=slope)
-        return slope.dot(x.detach()) / 2
-
-    def vectors_allocated():
-        with torch.autograd.profiler.profile(profile_memory=True) as profile:
-            optimizer.step(closure)
-        return sum(event.nbytes() >= 4 * size for event in profile.kineto_results.events())
-
-    optimizer = kind([x], history_size=5)
-    assert 2 * 5 < vectors_allocated() <= 2 * 5 + 8
-    assert vectors_allocated() == 0
+    problem = Quadratic(torch.logspace(-4, 0, 50_000))
+    optimizer = kind([problem.x], history_size=5)
+    assert 2 * 5 < problem.vectors_allocated_by(optimizer) <= 2 * 5 + 8
+    assert problem.vectors_allocated_by(optimizer) == 0
     assert optimizer.report.iterations == 20
 
 

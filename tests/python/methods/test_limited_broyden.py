@@ -10,7 +10,17 @@ from torch.testing import assert_close
 import textbook
 import torchqn
 from float32_sums import assert_exact_basis_products, assert_ssbroyden_resolves_clustered_curvatures
-from problems import Bowl, bowl, gradient, inverse_hessian, iterates, rosenbrock, train, variable
+from problems import (
+    Bowl,
+    Quadratic,
+    bowl,
+    gradient,
+    inverse_hessian,
+    iterates,
+    rosenbrock,
+    train,
+    variable,
+)
 from support import networks
 
 START = torch.linspace(-1, 0.5, 40, dtype=torch.float64)
@@ -192,29 +202,10 @@ def test_chunking_and_resuming_are_exact_across_compressions(dtype, history_dtyp
 
 
 def test_it_holds_two_vectors_for_each_unit_of_history_and_allocates_none_between_compressions():
-    size = 400_000
-    x, curvatures, slope = (
-        torch.ones(size, requires_grad=True),
-        torch.logspace(-4, 0, size),
-        torch.empty(size),
-    )
-
-    def closure():
-        x.grad = torch.mul(curvatures, x.detach(), out=slope)
-        return slope.dot(x.detach()) / 2
-
-    def vectors_allocated():
-        with torch.autograd.profiler.profile(profile_memory=True) as profile:
-            optimizer.step(closure)
-        return sum(
-            event.nbytes() // (4 * size)
-            for event in profile.kineto_results.events()
-            if event.nbytes() > 0
-        )
-
-    optimizer = limited(5)([x])
-    assert 2 * 5 < vectors_allocated() <= 2 * 5 + 8
-    assert vectors_allocated() == 0
+    problem = Quadratic(torch.logspace(-4, 0, 400_000))
+    optimizer = limited(5)([problem.x])
+    assert 2 * 5 < problem.vectors_allocated_by(optimizer) <= 2 * 5 + 8
+    assert problem.vectors_allocated_by(optimizer) == 0
 
 
 def test_an_iteration_reads_the_basis_twice_whatever_its_size():

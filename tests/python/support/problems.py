@@ -102,6 +102,26 @@ class Bowl:
         return (flat(self.params) - 1).abs().max().item()
 
 
+class Quadratic:
+    """Its closure sets the gradient by hand, and allocates no vector."""
+
+    def __init__(self, curvatures):
+        self.x = torch.ones_like(curvatures, requires_grad=True)
+        self._curvatures = curvatures
+        self._gradient = torch.empty_like(curvatures)
+
+    def __call__(self):
+        self.x.grad = torch.mul(self._curvatures, self.x.detach(), out=self._gradient)
+        return self._gradient.dot(self.x.detach()) / 2
+
+    def vectors_allocated_by(self, optimizer):
+        """In one step()."""
+        with torch.autograd.profiler.profile(profile_memory=True) as profile:
+            optimizer.step(self)
+        events = profile.kineto_results.events()
+        return sum(max(event.nbytes(), 0) // self.x.nbytes for event in events)
+
+
 def with_backward(loss):
     """torch's kind of closure, except that it clears nothing."""
 
