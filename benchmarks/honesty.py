@@ -1,7 +1,8 @@
 """Counts false and missed claims of convergence, on random problems whose minima are known.
 
 Each has a start up to 1,000 units away, variables scaled over up to 12 decades and a loss over 24,
-and is solved in float32 or float64 by one of the methods with its defaults. A run has solved its
+and is solved in float32 or float64 by one of the methods with its defaults. With --each-method,
+every method meets every problem that it can take. A run has solved its
 problem if its loss, taken in float64, is within a tolerance of the least: 1e-6 in float64 and 1e-4
 in float32, times the problem's unit of loss plus that least loss.
 """
@@ -173,7 +174,8 @@ class Run:
         return self.is_claimed and not self.is_solved
 
 
-def run(seed: int) -> Run:
+def run(seed: int, method: Callable[..., torchqn.Optimizer] | None = None) -> Run:
+    """By default the seed picks the method too."""
     problem = Problem(seed)
     x = torch.from_numpy(problem.start.astype(problem.dtype)).requires_grad_()
     values = x.detach().numpy()
@@ -184,7 +186,7 @@ def run(seed: int) -> Run:
         return value
 
     options = {"bounds": problem.bounds} if problem.is_bounded else {}
-    optimizer = problem.method(
+    optimizer = (method or problem.method)(
         [x], max_iter=EVALUATIONS, max_eval=EVALUATIONS, hvp="finite_difference", **options
     )
     with warnings.catch_warnings():
@@ -244,6 +246,7 @@ def main() -> None:
     parser.add_argument("--runs", type=harness.count, default=5000, help="problems to solve")
     parser.add_argument("--first", type=int, default=0, help="the seed of the first")
     parser.add_argument("--batch", action="store_true", help="solve all by minimize_batch")
+    parser.add_argument("--each-method", action="store_true", help="solve each by every method")
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     seeds = range(arguments.first, arguments.first + arguments.runs)
@@ -251,7 +254,8 @@ def main() -> None:
     for seed in seeds[len(runs) :]:
         if seed % 500 == 0:
             harness.progress(f"seed {seed}")
-        runs.append(run(seed))
+        takes_all = arguments.each_method and not Problem(seed).is_bounded
+        runs += [run(seed, method) for method in (METHODS if takes_all else [None])]
     groups = {
         f"{label}, {dtype.__name__}": [
             own for own in runs if own.problem.family in families and own.problem.dtype is dtype

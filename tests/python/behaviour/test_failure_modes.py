@@ -1,4 +1,8 @@
-"""Inputs on which other implementations of L-BFGS fail their users."""
+"""Inputs on which other implementations of L-BFGS fail their users.
+
+The answers are known exactly. The steps and iterations that are allowed for reaching them
+are regression limits, from our own runs.
+"""
 
 import math
 
@@ -49,7 +53,7 @@ def test_a_nan_gradient_under_a_finite_loss_is_rejected(make):
             x.grad[0] = math.nan
         return loss
 
-    # From starts near this one, MLBFGS takes 120 to 270 iterations.
+    # A regression limit: from starts near this one, MLBFGS takes 120 to 270 iterations.
     assert train(make([x], hvp="finite_difference"), closure, 15).converged
     assert x.tolist() == pytest.approx([1, 1], abs=1e-5)
 
@@ -161,7 +165,7 @@ def test_a_callback_that_stops_at_once_is_one_iteration(make, answer):
 @over(FAST)
 def test_step_returns_the_first_loss_and_the_report_has_the_last(make):
     x = variable(-1.2, 1)
-    # Rounding alone makes MLBFGS take 120 to 280 iterations.
+    # A regression limit: rounding alone makes MLBFGS take 120 to 280 iterations.
     optimizer = make([x], max_iter=300)
     assert optimizer.step(lambda: rosenbrock(x)).item() == pytest.approx(24.2, rel=1e-14)
     assert optimizer.report.converged
@@ -186,6 +190,7 @@ def test_the_loss_falls_with_a_new_minibatch_at_each_call(make):
     optimizer = make([w], max_iter=3)
     for x, y in zip(inputs.split(200), targets.split(200), strict=True):
         optimizer.step(lambda x=x, y=y: (x @ w - y).square().mean())
+    # Twice the variance of the noise.
     assert (inputs @ w - targets).square().mean() < 0.02
 
 

@@ -31,9 +31,22 @@ def test_random_problems_make_no_false_claim_and_miss_few():
     assert honesty.share_claimed(smooth) > 0.95
 
 
+@pytest.mark.slow
+@over(DEFAULTS)
+def test_each_method_meets_each_family_of_problems(make):
+    problems = {seed: honesty.Problem(seed) for seed in range(100)}
+    seeds = {own.family: seed for seed, own in problems.items() if not own.is_bounded}
+    assert len(seeds) == len(honesty.SMOOTH) + len(honesty.KINKED)
+    runs = [honesty.run(seed, make) for seed in seeds.values()]
+    assert [run.seed for run in runs if run.is_false] == []
+    assert any(run.is_solved and run.is_claimed for run in runs)
+
+
 @over(DEFAULTS)
 def test_rosenbrock_from_far_away_in_float32(make):
     report = solve(make, variable(-1200, 1000, dtype=torch.float32), rosenbrock)
+    # The valley's floor, from a loss of 2e14.
+    assert report.loss < 2e6
     assert report.loss < 1e-6 or not report.converged
 
 
@@ -45,6 +58,8 @@ def test_an_exponential_fit_that_starts_at_a_loss_of_1e25(make):
         variable(1, 3, dtype=torch.float32),
         lambda p: (p[0] * (p[1] * t).exp() - 2 * (0.3 * t).exp()).square().mean(),
     )
+    # At least as good as predicting zero.
+    assert report.loss <= 1.001 * (2 * (0.3 * t).exp()).square().mean()
     assert report.loss < 1e-6 or not report.converged
 
 
@@ -53,6 +68,8 @@ def test_a_kink_is_no_minimum_and_is_named(make):
     report = solve(
         make, variable(-1.2, 1), lambda p: 8 * (p[1] - p[0] ** 2).abs() + (1 - p[0]) ** 2
     )
+    # The kink's floor is below 4.84 all the way from the start.
+    assert report.loss < 4.84
     assert report.loss < 1e-8 or not report.converged
     assert report.converged or report.status == "max_eval" or "kink" in report.message
     assert make is not torchqn.LBFGS or report.status != "max_eval"
@@ -62,6 +79,7 @@ def test_a_kink_is_no_minimum_and_is_named(make):
 def test_an_infinite_slope_at_a_bound_hides_no_other_variable(dtype):
     x = variable(1, 0, dtype=dtype)
     report = solve(torchqn.LBFGS, x, lambda p: p[0].sqrt() + (p[1] - 2) ** 2, bounds=(0, 9))
+    assert x[0] < 0.01
     assert report.loss < 1e-6 or not report.converged
 
 
@@ -199,6 +217,8 @@ def test_a_kink_does_not_hide_a_parameter_that_is_still_near_zero(make, start):
         return 8 * (v - 2 + u).abs() + (1 - u) ** 2 + 1
 
     report = solve(make, variable(start, 0), loss)
+    # The valley's floor, from a loss of 18.
+    assert report.loss < 2.001
     assert not report.converged or report.loss == pytest.approx(1, abs=1e-5)
 
 

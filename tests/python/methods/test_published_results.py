@@ -22,6 +22,7 @@ pytestmark = pytest.mark.slow
 
 @pytest.mark.parametrize(("solver", "least"), [("LBFGS", 45), ("SSBroyden", 50)])
 def test_nist_regressions(data, solver, least):
+    """The certified values are NIST's. The counts are regression limits, a little below our own."""
     runs = list(nist.runs(data("nist")))
     assert len(runs) == 54
     assert len(runs) - len(nist.unsolved(nist.SOLVERS[solver], runs)) >= least
@@ -58,6 +59,7 @@ def test_defaults_reach_the_optimum_of_heart_scale(data, make):
 
 @pytest.mark.parametrize(("noise", "least"), [(0, 1), (0.5, 0.95)])
 def test_mlbfgs_solves_noisy_rosenbrock(noise, least):
+    """95% is from Table 2 of Olsson (2025). Its run without noise fails, so 100% is our own."""
     method = partial(torchqn.MLBFGS, history_size=4, beta=0.9)
     assert (
         noisy_gradients.success(method, noisy_gradients.rosenbrock, (-1.2, 1), noise, 60)[0]
@@ -68,6 +70,8 @@ def test_mlbfgs_solves_noisy_rosenbrock(noise, least):
 @pytest.mark.filterwarnings("ignore:torchqn.*stopped with status")
 def test_the_median_error_of_naq_on_the_function_fit():
     """A sequential sign test (Wald 1945), since rounding alone can change how a run ends.
+
+    The bound of 0.015 is a regression limit, and not a figure of the thesis.
 
     With 64% of all runs below the bound, the median of nine would miss it once in five. This misses
     it once in 300, and would pass as rarely if 64% were above.
@@ -86,6 +90,7 @@ def test_the_monk_runs_start_where_the_authors_did(data, problem, norm):
 
 
 def test_sampled_sr1_separates_the_classes_of_the_sine_problem():
+    """Seed 67 is that of Berahas, Jahani and Takáč (2019). 9 of 10 is a regression limit."""
     assert sine.Sine(sine.FIRST_SEED).loss().item() == pytest.approx(0.7568820772, abs=1e-10)
     method = sine.METHODS["SampledLSR1, Option II"]
     runs = [sine.Sine(sine.FIRST_SEED + start).train(method, 3000) for start in range(10)]
