@@ -146,11 +146,11 @@ class NewtonProbe {
   /// A parameter whose own Newton step would reach a bound goes there, and takes no further part.
   TORCHQN_ANYWHERE void settle_at_bounds() {
     const auto room = where(v_.gradient > 0, v_.lower, v_.upper) - v_.x;
-    const auto is_free =
-        abs(room) >
+    const auto is_stopped =
+        abs(room) <=
         clamp_max(abs(v_.gradient * v_.widths) / state_.probe_loss_change, 1.0) * v_.widths;
-    v_.assign(v_.step, where(is_free, 0.0, room));
-    v_.assign(v_.widths, where(is_free, v_.widths, 0.0));
+    v_.assign(v_.step, where(is_stopped, room, 0.0));
+    v_.assign(v_.widths, where(is_stopped, 0.0, v_.widths));
     state_.decrease = -v_.dot(v_.step, v_.gradient);
   }
 

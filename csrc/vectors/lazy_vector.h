@@ -50,6 +50,7 @@ TORCHQN_ANYWHERE auto operator-(auto a, auto b) { return map(std::minus(), a, b)
 TORCHQN_ANYWHERE auto operator*(auto a, auto b) { return map(std::multiplies(), a, b); }
 TORCHQN_ANYWHERE auto operator/(auto a, auto b) { return map(std::divides(), a, b); }
 TORCHQN_ANYWHERE auto operator<(auto a, auto b) { return map(std::less(), a, b); }
+TORCHQN_ANYWHERE auto operator<=(auto a, auto b) { return map(std::less_equal(), a, b); }
 TORCHQN_ANYWHERE auto operator>(auto a, auto b) { return map(std::greater(), a, b); }
 TORCHQN_ANYWHERE auto operator==(auto a, auto b) { return map(std::equal_to(), a, b); }
 TORCHQN_ANYWHERE auto operator&(auto a, auto b) { return map(std::logical_and(), a, b); }

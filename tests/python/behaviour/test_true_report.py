@@ -225,3 +225,8 @@ def test_a_kink_does_not_hide_a_parameter_that_is_still_near_zero(make, start):
 @pytest.mark.parametrize("seed", [194, 2092, 3630, 4557])
 def test_random_problems_of_that_kind_make_no_false_claim(seed):
     assert not honesty.run(seed).is_false
+
+
+def test_a_minimum_whose_probes_underflow_float32_says_so():
+    x = variable(1e-44, -1e-44, dtype=torch.float32)
+    assert solve(torchqn.BFGS, x, lambda p: (2 * p[0] + p[1]).abs() + p[1].abs()).converged
