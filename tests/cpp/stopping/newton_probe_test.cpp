@@ -17,7 +17,7 @@ struct Probed : HostPoint {
 
   void propose(const auto& base, const auto& move, double share) {
     Numbers trial(size);
-    assign(Vector<double>{trial.data(), 1}, base + (share * move));
+    assign(Vector<double>{.first = trial.data(), .stride = 1}, base + (share * move));
     trial_gradient = keep(function(trial));
     trials.push_back(trial);
   }
