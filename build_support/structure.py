@@ -20,6 +20,7 @@ LAYERS = (
     "pairs",
     "step",
     "model",
+    "residuals",
     "objective",
     "vectors",
     "distributed",

@@ -4,7 +4,9 @@
 #include <ATen/autocast_mode.h>
 #include <ATen/ops/_add_batch_dim.h>
 #include <ATen/ops/_remove_batch_dim.h>
+#include <ATen/ops/promote_types.h>
 #include <ATen/ops/view_as_complex.h>
+#include <ATen/ops/view_as_real.h>
 #include <ATen/ops/zeros_like.h>
 #include <ATen/record_function.h>
 #include <c10/util/ScopeExit.h>
@@ -36,11 +38,20 @@ std::vector<Tensor> gradients_with_graph(const Tensor& loss,
   throw;
 }
 
+constexpr const char* kNeedsGraph =
+    "a Gauss-Newton method needs the loss's graph, but the closure has freed it or has set the "
+    "gradients itself. Return the loss without calling backward(), or return the residuals. For a "
+    "gradient that you compute yourself, use SSBroyden or LBFGS";
+
+bool is_about_a_freed_graph(const c10::Error& error) {
+  return error.msg().find("a second time") != std::string::npos;
+}
+
 void backward(const Tensor& loss, double loss_scale, bool may_be_done) try {
   (loss_scale == 1 ? loss : loss * loss_scale).backward();
 } catch (const c10::Error& error) {
   // The closure has used up the graph, so the zeros that it left are the gradient.
-  if (!may_be_done || error.msg().find("a second time") == std::string::npos) {
+  if (!may_be_done || !is_about_a_freed_graph(error)) {
     throw;
   }
 }
@@ -112,6 +123,11 @@ Tensor Closure::call() const {
     const at::AutoGradMode enable_grad(true);
     loss = function_();
   });
+  return loss;
+}
+
+Tensor Closure::call_for_loss() const {
+  Tensor loss = call();
   TORCH_CHECK_VALUE(!loss.defined() || (loss.numel() == 1 && !loss.is_complex()),
                     "the closure must return a real loss with one element, got a ",
                     loss.scalar_type(), " tensor of shape ", loss.sizes());
@@ -134,7 +150,7 @@ Closure::Result Closure::evaluate(double loss_scale, bool keep_graph, bool is_fi
     clear_gradients();
   }
   Result result;
-  result.loss = call();
+  result.loss = call_for_loss();
   const GradientSlots::Use use = learns ? slots_.settle(result.loss) : GradientSlots::Use();
   if (learns && (has_outdated_layout(/*may_drop=*/result.loss.defined()) || use.must_repeat)) {
     result.is_outdated = true;
@@ -163,12 +179,58 @@ Closure::Result Closure::evaluate(double loss_scale, bool keep_graph, bool is_fi
   return result;
 }
 
+Closure::Result Closure::evaluate_squares(bool is_first) const {
+  RECORD_USER_SCOPE("torchqn::closure");
+  const at::AutoGradMode enable_grad(true);
+  clear_gradients();
+  Result result;
+  result.loss = call();
+  std::vector<Tensor> residuals =
+      hooks_.take_residuals ? hooks_.take_residuals() : std::vector<Tensor>();
+  if (result.loss.defined() && (result.loss.numel() != 1 || result.loss.is_complex())) {
+    residuals.push_back(std::exchange(result.loss, Tensor()));
+  }
+  for (Tensor& residual : residuals) {
+    residual = residual.is_complex() ? at::view_as_real(residual.resolve_conj()) : residual;
+    TORCH_CHECK_VALUE(residual.is_floating_point(),
+                      "the closure must return residuals of a floating dtype, got ",
+                      residual.scalar_type());
+    const Tensor squares =
+        residual.square().sum(at::promote_types(residual.scalar_type(), at::kFloat));
+    result.loss = result.loss.defined() ? result.loss.add(squares) : squares;
+  }
+  result.loss_graph = {.loss = result.loss, .residuals = std::move(residuals)};
+  result.is_outdated = is_first && layout_.compare(layout_.listed()) != Layout::Change::None;
+  return result;
+}
+
+Closure::Result Closure::with_gradients(const LossGraph& graph) const try {
+  Result result;
+  result.loss = graph.loss;
+  result.loss_graph = graph;
+  if (!graph.loss.defined() || layout_.parameters().empty()) {
+    return result;
+  }
+  result.left_graph = graph.loss.requires_grad();
+  result.is_detached = !result.left_graph;
+  TORCH_CHECK_VALUE(result.left_graph || !any_defined(stored_gradients()), kNeedsGraph);
+  if (result.left_graph) {
+    result.gradients =
+        merge_aliases(torch::autograd::grad({graph.loss}, leaves(), {}, /*retain_graph=*/true,
+                                            /*create_graph=*/false, /*allow_unused=*/true));
+  }
+  return result;
+} catch (const c10::Error& error) {
+  TORCH_CHECK_VALUE(!is_about_a_freed_graph(error), kNeedsGraph);
+  throw;
+}
+
 Closure::Result Closure::take_gradients() const {
   RECORD_USER_SCOPE("torchqn::closure");
   const at::AutoGradMode enable_grad(true);
   Result result;
   if (exists()) {
-    result.loss = call();
+    result.loss = call_for_loss();
   }
   if (has_outdated_layout(/*may_drop=*/false)) {
     result.is_outdated = true;

@@ -18,6 +18,8 @@ struct Hooks {
   std::function<void()> expose_gradients;
   /// Throws if the user has asked to interrupt. For long stretches with no call of the closure.
   std::function<void()> poll;
+  /// The residuals of the last call, if it returned several tensors of them.
+  std::function<std::vector<Tensor>()> take_residuals;
 };
 
 /// The modes in which step() was called. The optimizer turns them off for its own arithmetic.
@@ -29,11 +31,19 @@ struct CallerState {
 /// The user's closure, in either of its two styles, as a source of a loss and its gradient.
 class Closure {
  public:
+  /// A loss whose graph is whole.
+  struct LossGraph {
+    Tensor loss;
+    /// If the closure returned residuals, the loss is the sum of their squares.
+    std::vector<Tensor> residuals;
+  };
+
   struct Result {
     /// Undefined if the closure returned none.
     Tensor loss;
     /// One for each parameter; undefined for those that the loss does not depend on.
     std::vector<Tensor> gradients;
+    LossGraph loss_graph;
     /// Whether the closure left backward() to us, so that we could have kept the graph.
     bool left_graph = false;
     /// Whether `gradients` carry a graph for second derivatives.
@@ -65,6 +75,11 @@ class Closure {
   /// closure has. The first call of a step also shows how the closure treats the parameters.
   [[nodiscard]] Result evaluate(double loss_scale, bool keep_graph, bool is_first) const;
 
+  /// For the methods that read the loss's graph: calls the closure, which may return residuals, and
+  /// takes no gradient. `with_gradients` then adds that to its result, and leaves the graph whole.
+  [[nodiscard]] Result evaluate_squares(bool is_first) const;
+  [[nodiscard]] Result with_gradients(const LossGraph& graph) const;
+
   /// As SGD does: calls the closure if there is one, and takes the gradients that are there. Only
   /// if there are none does it differentiate the loss, and then it leaves none behind.
   [[nodiscard]] Result take_gradients() const;
@@ -91,6 +106,7 @@ class Closure {
  private:
   void clear_gradients() const;
   [[nodiscard]] Tensor call() const;
+  [[nodiscard]] Tensor call_for_loss() const;
   [[nodiscard]] bool has_outdated_layout(bool may_drop) const;
   [[nodiscard]] std::vector<Tensor> leaves() const;
   [[nodiscard]] std::vector<Tensor> merge_aliases(TensorList of_leaves) const;

@@ -153,24 +153,30 @@ void Objective::measure(Point& point, const Tensor& direction,
   std::vector<double> is_used(result.gradients.size());
   std::ranges::transform(result.gradients, is_used.begin(),
                          [](const Tensor& gradient) { return gradient.defined() ? 1 : 0; });
-  last_call_ = {
-      .loss = result.loss,
-      .returned_loss = flags[kNoLoss] == 0,
-      .has_gradients = flags[kHasGradients] != 0,
-      .left_graph = flags[kUsedGraph] == 0,
-      .is_opaque = flags[kOpaque] != 0,
-      .is_used = std::move(is_used),
-      .graph = flags[kNoGraph] == 0 ? std::move(result.gradients) : std::vector<Tensor>()};
+  last_call_ = {.loss = result.loss,
+                .returned_loss = flags[kNoLoss] == 0,
+                .has_gradients = flags[kHasGradients] != 0,
+                .left_graph = flags[kUsedGraph] == 0,
+                .is_opaque = flags[kOpaque] != 0,
+                .is_used = std::move(is_used),
+                .graph = flags[kNoGraph] == 0 ? std::move(result.gradients) : std::vector<Tensor>(),
+                .loss_graph = std::move(result.loss_graph)};
 }
 
-void Objective::evaluate(Point& point, const Tensor& direction, bool keep_graph,
+void Objective::evaluate(Point& point, const Tensor& direction, Need need,
                          const Request& also_read) {
   const double first_scale = loss_scale_.value();
   const auto call = [&] {
-    return closure_->evaluate(
-        loss_scale_.value(),
-        keep_graph && !loss_scale_.is_active() && !closure_->has_proxy_parameters(),
-        std::exchange(is_first_call_, false));
+    const bool is_first = std::exchange(is_first_call_, false);
+    if (config_.is_least_squares) {
+      Closure::Result result = closure_->evaluate_squares(is_first);
+      return need == Need::Nothing || result.is_outdated
+                 ? result
+                 : closure_->with_gradients(result.loss_graph);
+    }
+    const bool keep_graph = need == Need::GradientWithGraph && !loss_scale_.is_active() &&
+                            !closure_->has_proxy_parameters();
+    return closure_->evaluate(loss_scale_.value(), keep_graph, is_first);
   };
   while (true) {
     if (evaluations_left() <= 0) {
@@ -201,7 +207,7 @@ void Objective::evaluate_start(Point& point) {
   }
   has_moved_ = false;
   Summary summary;
-  evaluate(point, {}, config_.keep_graphs,
+  evaluate(point, {}, gradient_need(/*keep_graph=*/true),
            [&](Readback& readback) { summary.request(readback, of_x); });
   point.magnitude = summary.largest();
 }
@@ -221,7 +227,7 @@ void Objective::take_gradients(Point& point, const Request& also_read) {
 }
 
 Tensor Objective::move(Point& point, const Point& origin, const Tensor& direction, double step) {
-  last_call_.graph.clear();
+  forget_graphs();
   has_moved_ = true;
   return box_
              ? parameters_.advance(point.x, origin.x, direction, step, box_->lower(), box_->upper())
@@ -230,9 +236,25 @@ Tensor Objective::move(Point& point, const Point& origin, const Tensor& directio
 
 void Objective::evaluate_along(Point& trial, const Point& origin, const Tensor& direction,
                                double step, bool keep_graph) {
+  evaluate_along(trial, origin, direction, step, gradient_need(keep_graph));
+}
+
+void Objective::evaluate_loss_along(Point& trial, const Point& origin, const Tensor& direction) {
+  evaluate_along(trial, origin, direction, 1, Need::Nothing);
+}
+
+void Objective::add_gradient(Point& trial, const Tensor& direction) {
+  const Closure::LossGraph graph = last_call_.loss_graph;
+  measure(
+      trial, direction, [&] { return closure_->with_gradients(graph); },
+      [](Readback& /*readback*/) {}, /*is_evaluated=*/true);
+}
+
+void Objective::evaluate_along(Point& trial, const Point& origin, const Tensor& direction,
+                               double step, Need need) {
   const Tensor moved = move(trial, origin, direction, step);
   std::array<double, 2> extent{};
-  evaluate(trial, direction, keep_graph && config_.keep_graphs,
+  evaluate(trial, direction, need,
            [&](Readback& readback) { readback.add(moved, extent.data(), Merge::Max); });
   trial.change = extent[0];
   trial.magnitude = extent[1];
@@ -242,12 +264,18 @@ void Objective::evaluate_along(Point& trial, const Point& origin, const Tensor& 
 }
 
 void Objective::evaluate_again(Point& copy, const Point& point, bool force_graph) {
-  last_call_.graph.clear();
+  forget_graphs();
   parameters_.write(point.x);
   has_moved_ = true;
   space_.allocated(copy.x).copy_(point.x);
   copy.magnitude = point.magnitude;
-  evaluate(copy, {}, force_graph || config_.keep_graphs, [](Readback& /*readback*/) {});
+  evaluate(copy, {}, force_graph ? Need::GradientWithGraph : gradient_need(/*keep_graph=*/true),
+           [](Readback& /*readback*/) {});
+}
+
+void Objective::forget_graphs() {
+  last_call_.graph.clear();
+  last_call_.loss_graph = {};
 }
 
 void Objective::accept() {
@@ -257,7 +285,7 @@ void Objective::accept() {
 
 void Objective::restore(const Point& point) {
   if (has_moved_) {
-    last_call_.graph.clear();
+    forget_graphs();
     parameters_.restore(point.x);
     has_moved_ = false;
   }

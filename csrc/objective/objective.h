@@ -22,6 +22,8 @@ struct ObjectiveConfig {
   int64_t max_eval = std::numeric_limits<int64_t>::max();
   /// Whether each evaluation should keep its graph, because a Hessian product will follow.
   bool keep_graphs = false;
+  /// Whether the closure may return residuals, and the loss's own graph is kept.
+  bool is_least_squares = false;
   std::shared_ptr<GradScaler> scaler;
   /// One for each group.
   std::vector<double> weight_decays;
@@ -45,6 +47,8 @@ class Objective {
     std::vector<double> is_used;
     /// The gradients with their graph, until the parameters next change.
     std::vector<Tensor> graph;
+    /// For least squares, the loss with its graph, for as long.
+    Closure::LossGraph loss_graph;
   };
 
   Objective(const Layout& layout, Report& report)
@@ -69,6 +73,10 @@ class Objective {
   /// Evaluates at origin + step * direction. A point that the parameters cannot hold is not finite.
   void evaluate_along(Point& trial, const Point& origin, const Tensor& direction, double step,
                       bool keep_graph = true);
+  /// For least squares: the same for a step of 1, without a gradient. `add_gradient` can supply
+  /// that until the parameters next change.
+  void evaluate_loss_along(Point& trial, const Point& origin, const Tensor& direction);
+  void add_gradient(Point& trial, const Tensor& direction);
   /// Evaluates at `point` once more, into `copy`.
   void evaluate_again(Point& copy, const Point& point, bool force_graph = false);
   /// Sets `point.x` and the parameters to origin + step * direction, without evaluating.
@@ -85,6 +93,9 @@ class Objective {
   /// Whether `last_call().graph` is that of `point`.
   [[nodiscard]] bool has_graph_at(const Point& point) const {
     return graph_id_ == point.id && !last_call_.graph.empty();
+  }
+  [[nodiscard]] bool has_loss_graph_at(const Point& point) const {
+    return graph_id_ == point.id && last_call_.loss_graph.loss.defined();
   }
   /// Has the graph of a second evaluation at `point` count as the graph of `point`.
   void adopt_graph(const Point& point) { graph_id_ = point.id; }
@@ -107,7 +118,16 @@ class Objective {
  private:
   using Request = std::function<void(Readback&)>;
 
-  void evaluate(Point& point, const Tensor& direction, bool keep_graph, const Request& also_read);
+  /// What an evaluation must give besides the loss.
+  enum class Need : std::uint8_t { Nothing, Gradient, GradientWithGraph };
+
+  void evaluate(Point& point, const Tensor& direction, Need need, const Request& also_read);
+  void evaluate_along(Point& trial, const Point& origin, const Tensor& direction, double step,
+                      Need need);
+  [[nodiscard]] Need gradient_need(bool keep_graph) const {
+    return keep_graph && config_.keep_graphs ? Need::GradientWithGraph : Need::Gradient;
+  }
+  void forget_graphs();
   void measure(Point& point, const Tensor& direction, const std::function<Closure::Result()>& call,
                const Request& also_read, bool is_evaluated);
   /// After the closure has thrown: whether the other ranks will get out of theirs.

@@ -71,6 +71,14 @@ struct Spectrum {
   double condition_number;
 };
 
+/// How a Gauss-Newton method has found the Jacobian by one parameter.
+enum class JacobianMethod : std::uint8_t {
+  OnePass,  ///< From a few backward passes for all residuals, as it can for linear layers.
+  Columns,  ///< From one pass for each of the parameter's values.
+  Rows,     ///< From one pass for each residual.
+  Unused,   ///< No residual depends on it.
+};
+
 /// Writes the name of the status.
 TORCHQN_API std::ostream& operator<<(std::ostream& stream, Status status);
 /// Writes the status, the main figures and the message on one line.

@@ -1,0 +1,40 @@
+#pragma once
+
+#include "residuals/jacobian.h"
+#include "residuals/linear_layers.h"
+
+namespace torchqn::detail {
+
+/// The Jacobian for linear layers, from one backward pass for many residuals.
+///
+/// A pass starts from ones in a set of residuals, and ends at the layers' outputs. If each row of
+/// an output serves only one residual of the set, the gradient of that row is that residual's own,
+/// and its outer product with the layer's input is a term of that residual's row of J. So each
+/// block of residuals is divided into as few such sets as can be found, usually one for each of its
+/// columns.
+class OnePass {
+ public:
+  OnePass(const std::vector<Tensor>& blocks, const Leaves& leaves, at::TensorOptions wide);
+
+  struct Result {
+    /// The residual of each row.
+    Tensor order;
+    /// Without weights. A parameter with other uses, or with rows that serve several residuals, has
+    /// none.
+    std::vector<JacobianPart> parts;
+    bool has_assumed = false;
+  };
+
+  /// With `may_assume`, it takes row i of a block to be served by row i of each layer wherever the
+  /// sizes allow that. The caller must check the result.
+  [[nodiscard]] Result run(bool may_assume) const;
+
+ private:
+  const std::vector<Tensor>& blocks_;
+  at::TensorOptions wide_;
+  std::vector<bool> has_other_uses_;
+  /// For each block.
+  std::vector<std::vector<LayerUse>> uses_;
+};
+
+}  // namespace torchqn::detail
