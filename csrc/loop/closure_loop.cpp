@@ -7,6 +7,9 @@ namespace torchqn::detail {
 
 Outcome ClosureLoop::run(Workspace& workspace, Method& method, Reporter& reporter) {
   const Outcome outcome = start_and_iterate(workspace, method, reporter);
+  if (is_convergence(outcome.status) || outcome.status == Status::PrecisionLimit) {
+    method.model->end_run(workspace);
+  }
   reporter.count_as_torch_does();
   return stopping_.end_step(workspace.report, outcome);
 }
@@ -104,7 +107,7 @@ std::optional<Status> ClosureLoop::take_step(Workspace& workspace, Method& metho
   // Without a search, a step that was merely too small to take must not become a leap.
   const bool is_at_rest =
       !step.is_monotone() && first.failure == Status::PrecisionLimit && first.slope < 0;
-  if (first.failure == Status::MaxEval || !has_learned || is_at_rest) {
+  if (first.failure == Status::MaxEval || !has_learned || is_at_rest || !step.can_retry()) {
     return first.failure;
   }
   // The model is dropped only once doing without it has helped. At a minimum nothing helps, and

@@ -23,6 +23,15 @@ void use_closure_loop(Method& method, const IterativeOptions<Options>& options) 
                     .options_digest = method.inputs.digest}});
 }
 
+/// For the methods that read the loss as a sum of squares, from its graph.
+inline void use_squares(Method& method) {
+  TORCH_CHECK_VALUE(!method.objective.scaler,
+                    "a Gauss-Newton method does not support a grad_scaler. Use float32 or float64");
+  method.objective.is_least_squares = true;
+  // No backward() runs, so DDP has not averaged anything.
+  method.objective.reduce_gradients = true;
+}
+
 inline void check_one_rate(const Method& method) {
   const Rates& rates = method.inputs.rates;
   TORCH_CHECK_VALUE(!rates.differ(),

@@ -83,6 +83,9 @@ class Model : public Part {
   /// Returns false if the pair was skipped.
   virtual bool update(Workspace& /*workspace*/, Pair& /*pair*/) { return true; }
 
+  /// Called when a run has converged or cannot go on, while the closure can still be used.
+  virtual void end_run(Workspace& /*workspace*/) {}
+
   /// out = H vector. An empty model is the identity.
   virtual void inverse_product(Tensor& out, const Tensor& vector);
   virtual Spectrum spectrum();

@@ -122,6 +122,12 @@ std::vector<at::Tensor> Optimizer::inverse_hessian_product(
 
 std::vector<at::Tensor> Optimizer::final_gradients() const { return own_state_->final_gradients(); }
 
+at::Tensor Optimizer::covariance() const { return own_state_->covariance(groups_of(*this)); }
+
+std::vector<JacobianMethod> Optimizer::jacobian_methods() const {
+  return own_state_->jacobian_methods(groups_of(*this));
+}
+
 Spectrum Optimizer::spectrum() const { return own_state_->spectrum(groups_of(*this)); }
 
 }  // namespace torchqn

@@ -8,6 +8,8 @@
 #include "checkpoint/migration.h"
 #include "distributed/shared_outcome.h"
 #include "loop/report.h"
+#include "model/gauss_newton/covariance.h"
+#include "model/gauss_newton/gauss_newton.h"
 #include "objective/autograd_graph.h"
 #include "optim/bound_method.h"
 
@@ -226,6 +228,19 @@ Tensor OptimizerState::inverse_hessian_product(const Groups& groups, const Tenso
 Spectrum OptimizerState::spectrum(const Groups& groups) {
   const Access access(*this, "spectrum()", groups);
   return bound_->model().spectrum();
+}
+
+Tensor OptimizerState::covariance(const Groups& groups) {
+  const Access access(*this, "covariance()", groups);
+  return covariance_of(dynamic_cast<GaussNewton&>(bound_->model()).last("covariance()"));
+}
+
+std::vector<JacobianMethod> OptimizerState::jacobian_methods(const Groups& groups) {
+  const Access access(*this, "jacobian_methods()", groups);
+  return dynamic_cast<GaussNewton&>(bound_->model())
+      .last("jacobian_methods()")
+      .jacobian()
+      .methods();
 }
 
 }  // namespace torchqn::detail

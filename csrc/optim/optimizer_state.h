@@ -47,6 +47,8 @@ class TORCHQN_API OptimizerState {
   [[nodiscard]] std::vector<Tensor> inverse_hessian_product(const Groups& groups,
                                                             TensorList tensors);
   [[nodiscard]] Spectrum spectrum(const Groups& groups);
+  [[nodiscard]] Tensor covariance(const Groups& groups);
+  [[nodiscard]] std::vector<JacobianMethod> jacobian_methods(const Groups& groups);
 
  private:
   class Access;

@@ -65,6 +65,8 @@ class PythonGroups {
     }
     groups_.hooks.poll = [] {
       const py::gil_scoped_acquire gil;
+      // As before a call of the closure, an exception that was handled may still be set.
+      PyErr_Clear();
       if (PyErr_CheckSignals() != 0) {
         throw py::error_already_set();
       }
@@ -72,6 +74,7 @@ class PythonGroups {
   }
 
   [[nodiscard]] const detail::Groups& get() const { return groups_; }
+  detail::Hooks& hooks() { return groups_.hooks; }
   detail::Attachments& attachments() { return options_[groups_.lead]->attachments(); }
 
  private:
@@ -93,6 +96,10 @@ class PythonGroups {
 
   std::vector<std::unique_ptr<OptionTable>> options_;
   detail::Groups groups_;
+};
+
+struct ResidualList {
+  std::vector<Tensor> tensors;
 };
 
 Tensor to_loss(const py::object& result) {
@@ -140,6 +147,8 @@ class Binding {
     }
     std::optional<bool> is_number;
     int64_t calls = state_->torch_state().func_evals;
+    std::vector<Tensor> residuals;
+    python_groups.hooks().take_residuals = [&] { return std::exchange(residuals, {}); };
     std::function<Tensor()> function;
     if (!closure.is_none()) {
       function = [&] {
@@ -149,6 +158,11 @@ class Binding {
         PyErr_Clear();
         show(state, calls++);
         const py::object result = closure();
+        // Only the Gauss-Newton classes wrap a closure so that it returns this.
+        if (py::isinstance<ResidualList>(result)) {
+          residuals = result.cast<ResidualList>().tensors;
+          return Tensor();
+        }
         is_number = is_number.value_or(!THPVariable_Check(result.ptr()));
         return to_loss(result);
       };
@@ -225,6 +239,22 @@ class Binding {
     return py::make_tuple(result.smallest, result.largest, result.condition_number);
   }
 
+  Tensor covariance(const py::list& param_groups, py::handle shards) {
+    return run(param_groups, shards,
+               [&](const detail::Groups& groups) { return state_->covariance(groups); });
+  }
+
+  /// As the numbers of the enum.
+  std::vector<int> jacobian_methods(const py::list& param_groups, py::handle shards) {
+    std::vector<int> codes;
+    for (const JacobianMethod method : run(param_groups, shards, [&](const detail::Groups& groups) {
+           return state_->jacobian_methods(groups);
+         })) {
+      codes.push_back(static_cast<int>(method));
+    }
+    return codes;
+  }
+
  private:
   template <class Body>
   std::invoke_result_t<Body, const detail::Groups&> run(const py::list& param_groups,
@@ -268,6 +298,8 @@ PYBIND11_MODULE(_C, module) {
       .def(py::init<double, double, double, int64_t>())
       .def_readonly("scale", &GradScaler::scale);
 
+  py::class_<ResidualList>(module, "ResidualList").def(py::init<std::vector<Tensor>>());
+
   py::class_<Binding>(module, "Binding")
       .def(py::init([](const std::string& name, const py::list& param_groups, py::handle shards,
                        py::handle process_group, bool reduce_gradients) {
@@ -289,6 +321,8 @@ PYBIND11_MODULE(_C, module) {
       .def("inverse_product_of_vector", translating(&Binding::inverse_hessian_product<Tensor>))
       .def("inverse_product_of_tensors",
            translating(&Binding::inverse_hessian_product<std::vector<Tensor>>))
+      .def("covariance", translating(&Binding::covariance))
+      .def("jacobian_methods", translating(&Binding::jacobian_methods))
       .def("spectrum", translating(&Binding::spectrum));
 
   module.def("minimize_batch", torch::wrap_pybind_function(solve_batch));

@@ -43,6 +43,8 @@ class StepRule : public Part {
 
   /// Whether it never accepts a rise of the objective.
   [[nodiscard]] virtual bool is_monotone() const { return true; }
+  /// Whether a failed attempt is worth repeating without the model, along the gradient.
+  [[nodiscard]] virtual bool can_retry() const { return true; }
   /// Whether it has learned anything that a retry would do without.
   [[nodiscard]] virtual bool has_memory() const { return false; }
 };

@@ -9,6 +9,7 @@
 #include <torchqn/grad_scaler.h>
 #include <torchqn/gradient_descent.h>
 #include <torchqn/lbfgs.h>
+#include <torchqn/levenberg_marquardt.h>
 #include <torchqn/lsr1.h>
 #include <torchqn/minimize.h>
 #include <torchqn/minimize_batch.h>

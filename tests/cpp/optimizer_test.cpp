@@ -218,5 +218,34 @@ TEST(Gradients, MayBeWrittenInPlaceForATensorWithoutRequiresGrad) {
   EXPECT_TRUE(x.grad().is_same(buffer));
 }
 
+TEST(LevenbergMarquardt, FitsALineFromItsResidualsAndGivesTheTextbooksCovariance) {
+  const Tensor design = at::randn({20, 2}, at::kDouble);
+  const Tensor data = at::randn({20}, at::kDouble);
+  const Tensor line = at::zeros({2}, at::kDouble).requires_grad_();
+  LevenbergMarquardt optimizer(Tensors{line});
+  optimizer.step([&] { return design.mv(line) - data; });
+  const Tensor inverse = design.t().mm(design).inverse();
+  EXPECT_TRUE(optimizer.report().converged);
+  EXPECT_TRUE(line.allclose(inverse.mv(design.t().mv(data)), 1e-6, 1e-8));
+  EXPECT_TRUE(optimizer.covariance().allclose(inverse * optimizer.report().loss / 18));
+  EXPECT_EQ(optimizer.jacobian_methods(), std::vector{JacobianMethod::Columns});
+}
+
+TEST(LevenbergMarquardt, RefusesAClosureThatHasFreedItsGraph) {
+  const Tensor x = rosenbrock_start();
+  LevenbergMarquardt optimizer(Tensors{x}, LevenbergMarquardtOptions().max_iter(100));
+  const auto step = [&](bool retain_graph) {
+    optimizer.step([&] {
+      Tensor loss = rosenbrock(x);
+      loss.backward({}, retain_graph);
+      return loss;
+    });
+  };
+  EXPECT_TRUE(refuses("without calling backward()", [&] { step(false); }));
+  EXPECT_TRUE(x.equal(rosenbrock_start()));
+  step(true);
+  EXPECT_TRUE(x.allclose(at::ones_like(x)));
+}
+
 }  // namespace
 }  // namespace torchqn::test

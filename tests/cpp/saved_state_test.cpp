@@ -58,7 +58,7 @@ void expect_loads_whole(const Recipe& recipe, const std::filesystem::path& path)
   const auto optimizer = recipe.make(run.bowl.params);
   load_bytes(*optimizer, bytes.str());
   Archive expected = entries_of(bytes.str());
-  expected["format_version"] = 2;
+  expected["format_version"] = 3;
   expect_same_entries(entries_of(saved_bytes(*optimizer)), expected);
   const auto before = run.bowl.loss().item<double>();
   run.bowl.train(*optimizer, 30);
@@ -82,17 +82,15 @@ TEST_P(SavedState, ResumesBitForBit) {
 // The files were written by this test, run with TORCHQN_WRITE_SAVED_STATES set. Those of a released
 // format must never be written again.
 TEST_P(SavedState, OfEachFormatLoadsWhole) {
-  const auto path = [](const char* format) {
-    return std::filesystem::path(TORCHQN_SAVED_STATES) / format / (GetParam().name + ".archive");
+  const auto path = [](int format) {
+    return std::filesystem::path(TORCHQN_SAVED_STATES) / ("format_" + std::to_string(format)) /
+           (GetParam().name + ".archive");
   };
-  if (std::getenv("TORCHQN_WRITE_SAVED_STATES") != nullptr &&
-      !std::filesystem::exists(path("format_2"))) {
-    std::ofstream(path("format_2"), std::ios::binary)
-        << saved_bytes(*UnderWay(GetParam()).optimizer);
+  if (std::getenv("TORCHQN_WRITE_SAVED_STATES") != nullptr && !std::filesystem::exists(path(3))) {
+    std::ofstream(path(3), std::ios::binary) << saved_bytes(*UnderWay(GetParam()).optimizer);
   }
-  expect_loads_whole(GetParam(), path("format_2"));
-  if (GetParam().first_format == 1) {
-    expect_loads_whole(GetParam(), path("format_1"));
+  for (int format = GetParam().first_format; format <= 3; ++format) {
+    expect_loads_whole(GetParam(), path(format));
   }
 }
 

@@ -24,7 +24,7 @@ def test_the_python_signature_matches_the_table_in_cpp(kind):
     own = {
         name: argument.default
         for name, argument in named.items()
-        if name not in ("params", "options")
+        if name not in ("params", "options") and f"{name}: Ignored" not in kind.__doc__
     }
     assert own == {name: table[name] for name in own}
     (shared,) = typing.get_args(named["options"].annotation)

@@ -15,8 +15,12 @@ CLASSES = [
     and kind is not torchqn.Optimizer
 ]
 
-# Every class that takes a closure, with its defaults.
-DEFAULTS = {kind.__name__: kind for kind in CLASSES if kind is not torchqn.StochasticMLBFGS}
+# Every class that takes a closure with any loss, with its defaults.
+DEFAULTS = {
+    kind.__name__: kind
+    for kind in CLASSES
+    if kind not in (torchqn.StochasticMLBFGS, torchqn.LevenbergMarquardt)
+}
 
 # Those, and a variant for each other way of putting the parts together.
 ITERATIVE = {
@@ -48,7 +52,8 @@ BOUNDED = {"LBFGS-bounded": partial(torchqn.LBFGS, bounds=(-0.5, 1.25))}
 STOCHASTIC = {
     "stochastic": partial(torchqn.StochasticMLBFGS, update_period=2, beta=0.5, momentum=0.5)
 }
-ALL = {**ITERATIVE, **BOUNDED, **STOCHASTIC}
+FOR_SQUARES = {"LevenbergMarquardt": torchqn.LevenbergMarquardt}
+ALL = {**ITERATIVE, **BOUNDED, **STOCHASTIC, **FOR_SQUARES}
 
 
 def over(grid):

@@ -87,6 +87,19 @@ def _solve(name: str, device: torch.device, group: Any = None) -> Iterator[Row]:
     yield Row(name + where, f"{error:.1e} from the minimum, {status}", error < 1e-2)
 
 
+def _fit_network(device: torch.device) -> Iterator[Row]:
+    """LevenbergMarquardt's fast Jacobians, in its dual and its primal form."""
+    for points in (12, 60):
+        layers = torch.nn.Linear(1, 8), torch.nn.Tanh(), torch.nn.Linear(8, 1)
+        network = torch.nn.Sequential(*layers).to(device)
+        x = torch.linspace(-1, 1, points, device=device)[:, None]
+        optimizer = torchqn.LevenbergMarquardt(network.parameters(), max_iter=50)
+        optimizer.step(partial(lambda model, inputs: model(inputs) - inputs**2, network, x))
+        loss, methods = optimizer.report.loss, set(optimizer.jacobian_methods())
+        text = f"a loss of {loss:.1e}, by {' and '.join(sorted(methods))}"
+        yield Row(f"a network on {points} points", text, loss < 1e-4 and methods == {"one_pass"})
+
+
 def _solve_batch(device: torch.device) -> Iterator[Row]:
     """Bounded quadratics whose minima are known, for several blocks of threads."""
     centres = torch.randn(1000, 9, device=device)
@@ -170,6 +183,7 @@ def _checks(device: torch.device, group: Any) -> Iterator[tuple[str, Check]]:
         yield name, partial(_solve, name, device)
         if group is not None:
             yield f"{name}, on several ranks", partial(_solve, name, device, group)
+    yield "a network", partial(_fit_network, device)
     yield "minimize_batch", partial(_solve_batch, device)
     yield "waits", partial(_waits, device)
     for size in (10**3, 10**6) if device.type == "cpu" else (10**3, 10**6, 10**7):

@@ -190,6 +190,9 @@ class Optimizer(torch.optim.Optimizer):
     # neurodiffeq passes a closure only to a step() whose signature demands one, as torch's does.
     step.__signature__ = _with_required_closure(step)  # type: ignore[attr-defined]
 
+    def _wrap(self, closure: Callable[[], Any]) -> Callable[[], Any]:
+        return closure
+
     def _step(self, closure: Callable[[], Any] | None) -> Any:
         if not (closure is None or callable(closure)):
             raise TypeError(f"closure must be a function that returns the loss, got {closure!r}")
@@ -199,6 +202,7 @@ class Optimizer(torch.optim.Optimizer):
         callback = (
             None if self.callback is None else partial(_asks_to_stop, self.callback, self._shards)
         )
+        closure = None if closure is None else self._wrap(closure)
         link = None
         if closure is not None and self.grad_scaler is not None and self.grad_scaler.is_enabled():
             link = ScalerLink(self.grad_scaler, listed(self.param_groups)[0].device)

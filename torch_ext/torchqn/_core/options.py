@@ -52,6 +52,12 @@ class LineSearchOptions(SearchOptions, StoppingOptions, total=False):
     line_search_fn: LineSearch
 
 
+class DampedOptions(CommonOptions, StoppingOptions, total=False):
+    max_line_search: int
+    max_step: float | None
+    hvp: Literal["auto", "autograd", "finite_difference"]
+
+
 class TrustRegionOptions(IterationOptions, StoppingOptions, total=False):
     trust_radius: float
     eta: float

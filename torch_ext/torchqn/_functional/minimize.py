@@ -12,6 +12,7 @@ from torch import Tensor
 from .._core.extension import native
 from .._core.optimizer import HessianOptimizer, Optimizer, wants_to_stop
 from .._core.report import Report, Status
+from .._methods.gauss_newton import LevenbergMarquardt
 from . import scipy_arguments
 
 _Arguments = ParamSpec("_Arguments")
@@ -37,6 +38,7 @@ class OptimizeResult:
         njev: Gradients, one for each call.
         nhev: Hessian-vector products.
         hess_inv: Multiplies a tensor by the method's inverse Hessian, if it keeps one.
+        covariance: With ``LevenbergMarquardt``, its :meth:`~LevenbergMarquardt.covariance`.
     """
 
     x: Tensor
@@ -50,6 +52,7 @@ class OptimizeResult:
     njev: int
     nhev: int
     hess_inv: Callable[[Tensor], Tensor] | None
+    covariance: Callable[[], Tensor] | None = None
 
     def keys(self) -> list[str]:
         """The names of the fields, so that ``dict(result)`` works."""
@@ -86,9 +89,14 @@ def _key(name: str) -> str:
 
 
 def _find_method(method: str | type[Optimizer]) -> type[Optimizer]:
+    kinds: list[type[Optimizer]] = [
+        *Optimizer.__subclasses__(),
+        *HessianOptimizer.__subclasses__(),
+        LevenbergMarquardt,
+    ]
     classes = {
         _key(kind._name): kind
-        for kind in (*Optimizer.__subclasses__(), *HessianOptimizer.__subclasses__())
+        for kind in kinds
         if "_name" in vars(kind) and "max_iter" in native.default_options(kind._name)
     }
     if isinstance(method, str) and _key(method) in classes:
@@ -178,6 +186,7 @@ def _solve(
         hess_inv=optimizer.inverse_hessian_product
         if isinstance(optimizer, HessianOptimizer)
         else None,
+        covariance=optimizer.covariance if isinstance(optimizer, LevenbergMarquardt) else None,
     )
 
 
@@ -210,7 +219,7 @@ def minimize(
 
     Args:
         fun: Returns a tensor with one element, which autograd differentiates unless there is
-            a ``jac``.
+            a ``jac``. For ``LevenbergMarquardt`` it may return the residuals.
         x0: A tensor or an array of any shape, or numbers, which are taken as float64.
         method: An optimizer class or its name, in any case, with or without hyphens. ``None`` is
             ``LBFGS``.

@@ -1,0 +1,23 @@
+#include <torchqn/levenberg_marquardt.h>
+
+#include "methods/assembly.h"
+#include "step/damped_step.h"
+
+namespace torchqn {
+
+void LevenbergMarquardtOptions::assemble(detail::Method& method) const {
+  detail::check_one_rate(method);
+  detail::use_squares(method);
+  detail::use_closure_loop(method, *this);
+  method.use<detail::GaussNewton>({.max_bytes = max_dense_bytes()});
+  method.use<detail::PairSource>({});
+  method.use<detail::DampedStep>({.lr = method.inputs.rates.largest(),
+                                  .initial_damping = initial_damping(),
+                                  .corrections = corrections(),
+                                  .scaling = scaling(),
+                                  .max_trials = max_line_search()});
+}
+
+TORCHQN_REGISTER(LevenbergMarquardt);
+
+}  // namespace torchqn

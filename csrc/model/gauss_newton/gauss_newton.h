@@ -1,0 +1,34 @@
+#pragma once
+
+#include "model/gauss_newton/linearization.h"
+#include "model/model.h"
+
+namespace torchqn::detail {
+
+/// The Gauss-Newton model of a sum of squares. It is made anew at each point, from autograd's
+/// graph.
+class GaussNewton final : public Model {
+ public:
+  struct Config {
+    int64_t max_bytes;
+  };
+
+  explicit GaussNewton(const VectorSpace& space) : space_(space) {}
+  void configure(Config config);
+
+  /// The model at a point. It evaluates the objective there again unless that was its last call.
+  const Linearization& linearize(Workspace& workspace, const Point& point);
+  /// The last one. It throws if there is none.
+  [[nodiscard]] const Linearization& last(const char* function) const;
+
+  [[nodiscard]] bool is_empty() const override { return false; }
+  /// So that the covariance is that of the solution.
+  void end_run(Workspace& workspace) override;
+
+ private:
+  const VectorSpace& space_;
+  Config config_{};
+  std::optional<Linearization> linearization_;
+};
+
+}  // namespace torchqn::detail

@@ -1,0 +1,176 @@
+#include "model/gauss_newton/normal_matrices.h"
+
+#include <ATen/TensorOperators.h>
+#include <ATen/ops/cat.h>
+#include <ATen/ops/linalg_qr.h>
+#include <ATen/record_function.h>
+
+namespace torchqn::detail {
+namespace {
+
+/// A panel is tall enough for a fast matrix product, and wastes little on the diagonal. A device
+/// wants few launches more than it wants a warm cache.
+int64_t panel_height(const Tensor& like) { return like.is_cpu() ? 128 : 1024; }
+
+/// The length of the sums in one product of blocks.
+int64_t block_depth(const Tensor& like) { return like.is_cpu() ? 512 : 4096; }
+
+/// Adds the lower triangle of X X'. ATen has no symmetric product, so it goes panel by panel.
+void add_outer_products(const Tensor& sum, const Tensor& x) {
+  for (int64_t top = 0; top < x.size(0); top += panel_height(x)) {
+    const int64_t bottom = std::min(top + panel_height(x), x.size(0));
+    sum.slice(0, top, bottom)
+        .slice(1, 0, bottom)
+        .addmm_(x.slice(0, top, bottom), x.slice(0, 0, bottom).t());
+  }
+}
+
+/// Adds the products of the rows of `a` with those of `b`, which do not come after them. The inner
+/// product of two outer products is the product of their factors' inner products.
+void add_from_factors(const Tensor& sum, const JacobianPart& a, const JacobianPart& b,
+                      double weight) {
+  const int64_t terms = a.left.size(1);
+  const int64_t height = std::max<int64_t>(1, panel_height(sum) / terms);
+  for (int64_t top = 0; top < a.rows(); top += height) {
+    const int64_t rows = std::min(height, a.rows() - top);
+    const int64_t columns = &a == &b ? top + rows : b.rows();
+    const auto products = [&](const Tensor& of_a, const Tensor& of_b) {
+      return of_a.narrow(0, top, rows)
+          .flatten(0, 1)
+          .mm(of_b.narrow(0, 0, columns).flatten(0, 1).t());
+    };
+    const Tensor target = sum.narrow(0, a.first_row + top, rows).narrow(1, b.first_row, columns);
+    const Tensor lefts = products(a.left, b.left);
+    const Tensor rights = products(a.right, b.right);
+    if (lefts.sizes() == target.sizes()) {
+      target.addcmul_(lefts, rights, weight);
+    } else {
+      target.add_(
+          lefts.mul_(rights).view({rows, terms, -1}).sum(1).view({rows, columns, -1}).sum(2),
+          weight);
+    }
+  }
+}
+
+void add_from_factors(const Tensor& sum, const std::vector<const JacobianPart*>& parts,
+                      double weight) {
+  for (size_t a = 0; a < parts.size(); ++a) {
+    for (size_t b = 0; b <= a; ++b) {
+      add_from_factors(sum, *parts[a], *parts[b], weight);
+    }
+  }
+}
+
+using BlockFunction = std::function<void(const Tensor&)>;
+
+/// Calls `body` for one parameter's columns of J, a few at a time, with the rows of all ranks. Each
+/// is multiplied by the root of its weight, if there are any.
+void for_column_blocks(const Linearization& linear, size_t index, const Tensor& weights,
+                       const BlockFunction& body) {
+  const Jacobian& jacobian = linear.jacobian();
+  const Tensor& like = linear.residuals();
+  const Parameter& parameter = linear.layout().parameters()[index];
+  const int64_t unit = parameter.shape.size() == 2 ? std::max<int64_t>(1, parameter.shape[1]) : 1;
+  const int64_t width = unit * std::max<int64_t>(1, block_depth(like) / unit);
+  for (int64_t first = 0; first < parameter.size; first += width) {
+    const Tensor block = like.new_empty({jacobian.rows(), std::min(width, parameter.size - first)});
+    jacobian.write_block(block, 0, jacobian.first_column(index) + first);
+    if (weights.defined()) {
+      block.mul_(weights.narrow(0, jacobian.first_column(index) + first, block.size(1)).sqrt());
+    }
+    body(linear.gathered(block));
+  }
+}
+
+/// Whether the products of some rows take fewer operations from their factors than from the rows.
+bool are_factors_cheaper(const std::vector<const JacobianPart*>& parts) {
+  // The entrywise product and its sums take about as long as this many terms of a matrix product.
+  constexpr int64_t kEntrywiseCost = 32;
+  return std::ranges::all_of(parts, [](const JacobianPart* part) {
+    const int64_t terms = part->left.size(1);
+    const int64_t height = part->left.size(2);
+    const int64_t width = part->right.size(2);
+    return terms * terms * (height + width + kEntrywiseCost) < height * width;
+  });
+}
+
+/// Calls `body` for this rank's rows of J, a few at a time.
+void for_row_blocks(const Linearization& linear, const BlockFunction& body) {
+  const Jacobian& jacobian = linear.jacobian();
+  const Tensor& like = linear.residuals();
+  // A block of a wide Jacobian has few rows, so that it is never all of it.
+  constexpr int64_t kMostValues = int64_t{1} << 22U;
+  const int64_t height = std::min(block_depth(like), 1 + (kMostValues / (1 + jacobian.columns())));
+  const Tensor buffer = like.new_empty({std::min(height, jacobian.rows()), jacobian.columns()});
+  for (int64_t top = 0; top < jacobian.rows(); top += height) {
+    const Tensor block = buffer.slice(0, 0, jacobian.rows() - top);
+    jacobian.write_block(block, top, 0);
+    body(block);
+  }
+}
+
+Tensor triangle_of(TensorList blocks) { return std::get<1>(at::linalg_qr(at::cat(blocks), "r")); }
+
+}  // namespace
+
+Tensor column_squares(const Linearization& linear) {
+  const Tensor sums = linear.residuals().new_zeros({linear.jacobian().columns()});
+  for_row_blocks(linear, [&](const Tensor& block) { sums.add_(block.square_().sum(0)); });
+  return linear.summed(sums);
+}
+
+Tensor column_products(const Linearization& linear) {
+  RECORD_USER_SCOPE("torchqn::normal_matrix");
+  const int64_t size = linear.jacobian().columns();
+  const Tensor sum = linear.residuals().new_zeros({size, size});
+  for_row_blocks(linear, [&](const Tensor& block) { add_outer_products(sum, block.t()); });
+  return linear.summed(sum);
+}
+
+Tensor row_products(const Linearization& linear, const Tensor& weights) {
+  RECORD_USER_SCOPE("torchqn::normal_matrix");
+  const Jacobian& jacobian = linear.jacobian();
+  const bool is_alone = !linear.layout().space().collectives().is_distributed();
+  Tensor sum = linear.residuals().new_zeros({linear.all_rows(), linear.all_rows()});
+  for (size_t index = 0; index < linear.layout().parameters().size(); ++index) {
+    const int64_t size = linear.layout().parameters()[index].size;
+    const Tensor own =
+        weights.defined() ? weights.narrow(0, jacobian.first_column(index), size) : weights;
+    std::vector<const JacobianPart*> parts;
+    for (const JacobianPart& part : jacobian.parts()) {
+      if (part.parameter == index) {
+        parts.push_back(&part);
+      }
+    }
+    // Another rank's factors may have other shapes, so several ranks exchange columns of J.
+    if (size > 0 && is_alone && are_factors_cheaper(parts) &&
+        (!own.defined() || own.min().equal(own.max()))) {
+      add_from_factors(sum, parts, own.defined() ? own[0].item<double>() : 1);
+    } else {
+      for_column_blocks(linear, index, weights,
+                        [&](const Tensor& block) { add_outer_products(sum, block); });
+    }
+  }
+  return sum;
+}
+
+Tensor column_triangle(const Linearization& linear, const Tensor& diagonal) {
+  RECORD_USER_SCOPE("torchqn::qr");
+  const VectorSpace& space = linear.layout().space();
+  const int64_t ranks = space.collectives().size();
+  Tensor triangle = (diagonal / ranks).sqrt().diag();
+  for_row_blocks(linear, [&](const Tensor& block) { triangle = triangle_of({triangle, block}); });
+  return ranks == 1 ? triangle : triangle_of(space.of_each_rank(triangle));
+}
+
+Tensor row_triangle(const Linearization& linear, const Tensor& weights, double shift) {
+  RECORD_USER_SCOPE("torchqn::qr");
+  Tensor triangle = linear.residuals().new_full({linear.all_rows()}, std::sqrt(shift)).diag();
+  for (size_t index = 0; index < linear.layout().parameters().size(); ++index) {
+    for_column_blocks(linear, index, weights,
+                      [&](const Tensor& block) { triangle = triangle_of({triangle, block.t()}); });
+  }
+  return triangle;
+}
+
+}  // namespace torchqn::detail

@@ -1,0 +1,45 @@
+#pragma once
+
+#include "model/gauss_newton/gauss_newton.h"
+#include "step/step_rule.h"
+
+namespace torchqn::detail {
+
+/// The step of Levenberg (1944) and Marquardt (1963): the minimum of the Gauss-Newton model under a
+/// damping that follows how well the model predicts the loss. An attempt raises the damping until a
+/// step is accepted. It needs the GaussNewton model.
+class DampedStep final : public StepRule {
+ public:
+  struct Config {
+    /// A factor on the step.
+    double lr;
+    /// As a share of the trace of the scaled matrix.
+    std::optional<double> initial_damping;
+    int64_t corrections;
+    std::optional<bool> scaling;
+    int64_t max_trials;
+  };
+
+  explicit DampedStep(const VectorSpace& space) : space_(space) {}
+  void configure(Config config) { config_ = config; }
+
+  Attempt attempt(Workspace& workspace, Model& model, const Start& start) override;
+
+  /// A large damping is a step along the gradient already.
+  [[nodiscard]] bool can_retry() const override { return false; }
+  void transfer(StateArchive& archive) override;
+
+ private:
+  /// The diagonal that the damping multiplies, or undefined for the identity. It sets `damping` if
+  /// that is 0.
+  Tensor update_scales(const Linearization& linear, double& damping);
+
+  const VectorSpace& space_;
+  Config config_{};
+  /// 0 before the first step.
+  double damping_ = 0;
+  /// The greatest length that each column of J has had (Moré 1978).
+  Tensor column_lengths_;
+};
+
+}  // namespace torchqn::detail

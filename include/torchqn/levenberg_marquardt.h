@@ -1,0 +1,33 @@
+#pragma once
+
+#include <torchqn/optimizer.h>
+
+namespace torchqn {
+
+/// The options of LevenbergMarquardt.
+class TORCHQN_API LevenbergMarquardtOptions
+    : public detail::WithDenseLimit<detail::IterativeOptions<LevenbergMarquardtOptions>> {
+  TORCHQN_OPTIONS_OF(LevenbergMarquardt)
+  LevenbergMarquardtOptions() = default;
+
+  /// The first damping, as a share of the trace of the Gauss-Newton matrix. The default is 1e-4,
+  /// or 1e-2 with scaling.
+  TORCHQN_OPTION(std::optional<double>, initial_damping, std::nullopt, detail::positive());
+  /// The most corrections of a step for the curvature of the residuals. Each takes one evaluation.
+  TORCHQN_OPTION(int64_t, corrections, 10, detail::from_to(0, 100));
+  /// Whether to damp each parameter by the size of its column of the Jacobian (Moré 1978). If
+  /// empty, it does so for a model that has no linear layer and no more parameters than residuals.
+  TORCHQN_OPTION(std::optional<bool>, scaling, std::nullopt);
+};
+
+/// Damped Gauss-Newton steps, for a loss that is a sum of squares. The closure returns that loss
+/// with its graph, or the residuals as a tensor of several elements. It must not free the graph by
+/// calling `backward()`.
+class LevenbergMarquardt : public detail::OptimizerWith<LevenbergMarquardtOptions> {
+ public:
+  using Optimizer::covariance;
+  using Optimizer::jacobian_methods;
+  using OptimizerWith::OptimizerWith;
+};
+
+}  // namespace torchqn

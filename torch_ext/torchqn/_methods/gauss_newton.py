@@ -1,0 +1,105 @@
+"""Methods for a loss that is a sum of squares."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+from typing_extensions import Unpack
+
+from .._core.kept_graph import KeptGraph
+from .._core.optimizer import Optimizer
+from .._core.options import DampedOptions, arguments
+
+JacobianMethod = Literal["one_pass", "columns", "rows", "unused"]
+# In the order of the enum in C++.
+_JACOBIAN_METHODS: tuple[JacobianMethod, ...] = ("one_pass", "columns", "rows", "unused")
+
+
+class SquaresOptimizer(Optimizer):
+    """An optimizer that reads the loss as a sum of squares, from autograd's graph."""
+
+    def __init__(self, params: ParamsT, options: dict[str, Any]) -> None:
+        if options.pop("bounds", None) is not None:
+            raise ValueError(f"{self._name} does not support bounds. Use LBFGS for those")
+        super().__init__(params, options)
+
+    def _wrap(self, closure: Callable[[], Any]) -> Callable[[], Any]:
+        return KeptGraph(closure)
+
+    def jacobian_methods(self) -> list[JacobianMethod]:
+        """How the last Jacobian was found, for each trainable parameter.
+
+        ``"one_pass"`` is the fast way, for linear layers. ``"columns"`` takes a backward pass for
+        each of the parameter's values, and ``"rows"`` one for each residual. No residual depends
+        on a parameter that is ``"unused"``, though a penalty may.
+        """
+        codes = self._binding.jacobian_methods(self.param_groups, self._shards)
+        return [_JACOBIAN_METHODS[code] for code in codes]
+
+
+class LevenbergMarquardt(SquaresOptimizer):
+    """Damped Gauss-Newton steps: the most accurate method for a loss that is a sum of squares.
+
+    It finds the residuals ``r`` and their Jacobian ``J`` in the graph of your loss, and solves::
+
+        (J'J + damping I) step = -J'r
+
+    The closure returns the loss, with or without calling ``backward()``. It may instead return the
+    residuals, as one tensor of several elements or a tuple of tensors.
+
+    Example:
+        >>> x = torch.zeros(3, requires_grad=True)
+        >>> optimizer = torchqn.LevenbergMarquardt([x])
+        >>> optimizer.step(lambda: (x.exp() - 3).square().sum())
+        tensor(12.)
+
+    Args:
+        params: The tensors to optimize, or dicts that define groups of them.
+        lr: A factor on each step, of at most 1.
+        initial_damping: The first damping, as a share of the trace of ``J'J``. The default is
+            1e-4, or 1e-2 with scaling.
+        corrections: The most corrections of a step for the curvature of the residuals. Each takes
+            one evaluation.
+        scaling: Whether to damp each parameter by the size of its column of ``J``. With ``None``
+            it does so for a model that has no linear layer and no more parameters than residuals.
+        max_dense_bytes: A problem that needs more memory than this is refused.
+        history_size: Ignored. Programs written for ``torch.optim.LBFGS`` pass it.
+        line_search_fn: Ignored, for the same reason.
+        **options: The options that all optimizers share (docs/options.md).
+
+    References:
+        Levenberg (1944); Marquardt (1963); Moré (1978).
+    """
+
+    _name = "LevenbergMarquardt"
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | torch.Tensor = 1.0,
+        *,
+        initial_damping: float | None = None,
+        corrections: int = 10,
+        scaling: bool | None = None,
+        max_dense_bytes: int = 2**32,
+        history_size: int | None = None,
+        line_search_fn: str | None = None,
+        **options: Unpack[DampedOptions],
+    ) -> None:
+        settings = arguments(locals())
+        del settings["history_size"], settings["line_search_fn"]
+        super().__init__(params, settings)
+
+    def covariance(self) -> Tensor:
+        """The covariance of a fit's parameters, with their values end to end, in float64.
+
+        It is ``s^2 (J'J)^-1``, where ``s^2`` is the sum of squares over the number of residuals
+        less that of parameters, as in ``scipy.optimize.curve_fit``. It is that of the solution once
+        the run has ended, and until then that of the point where the last iteration began.
+
+        Raises:
+            ValueError: If the residuals do not determine the parameters.
+        """
+        return self._binding.covariance(self.param_groups, self._shards)
