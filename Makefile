@@ -23,7 +23,7 @@ CPP_FILES = $(shell find benchmarks csrc examples include tests -name '*.h' -o -
 .NOTPARALLEL:
 
 demo: package
-	$(BIN)/python examples/python/surface_fit.py
+	$(BIN)/python examples/python/poisson.py
 
 test: programs
 	$(CTEST)

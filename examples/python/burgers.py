@@ -47,15 +47,17 @@ def reference() -> tuple[Tensor, Tensor, Tensor]:
 
 
 class Burgers:
-    def __init__(self, seed: int = 0, device: torch.device | str = "cpu") -> None:
+    def __init__(
+        self, seed: int = 0, device: torch.device | str = "cpu", count: int = 4000
+    ) -> None:
         torch.manual_seed(seed)
         self.model = networks.perceptron((2, 20, 20, 20, 1), glorot=True).double().to(device)
         points = torch.quasirandom.SobolEngine(2, scramble=True, seed=seed).draw(
-            4000, dtype=torch.float64
+            count, dtype=torch.float64
         )
         x = 2 * points[:, 0] - 1
         # Half of the points go where the shock forms.
-        x[2000:] *= 0.1
+        x[count // 2 :] *= 0.1
         self._x = x.to(device).requires_grad_()
         self._t = points[:, 1].contiguous().to(device).requires_grad_()
 

@@ -5,7 +5,7 @@ import math
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import median
@@ -162,6 +162,41 @@ def trace_step(
     if not trace.losses:
         trace.add(optimizer.report.evaluations, optimizer.report.loss)
     return trace
+
+
+class _TimeIsUpError(Exception):
+    """Ends a run from inside its closure, the one way that every optimizer has."""
+
+
+def trace_errors(
+    optimizer: torch.optim.Optimizer,
+    loss: Callable[[], Tensor],
+    error: Callable[[], float],
+    seconds: float = math.inf,
+) -> tuple[Trace, list[tuple[float, float]]]:
+    """One ``step()``, cut off after some seconds. Also returns the error along the way.
+
+    The closure calls ``backward()``, as torch's do. Measuring the error takes none of the time.
+    """
+    course: list[tuple[float, float]] = []
+    trace = Trace()
+
+    def closure() -> Tensor:
+        if trace.seconds and trace.seconds[-1] > seconds:
+            raise _TimeIsUpError
+        optimizer.zero_grad()
+        value = loss()
+        value.backward()
+        trace.add(len(trace.losses) + 1, min([*trace.losses[-1:], value.item()]))
+        is_lowest = value.item() <= trace.losses[-1]
+        if is_lowest and (not course or trace.seconds[-1] > 1.1 * course[-1][0] + 0.1):
+            with trace.paused():
+                course.append((trace.seconds[-1], error()))
+        return value.detach()
+
+    with suppress(_TimeIsUpError):
+        optimizer.step(closure)
+    return trace, [*course, (trace.seconds[-1], error())]
 
 
 def trace_evaluations(

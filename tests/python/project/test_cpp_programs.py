@@ -48,6 +48,11 @@ def test_a_program_written_against_a_release_passes(programs, release):
     assert run(programs / release.name) == "passed\n"
 
 
+def test_levenberg_marquardt_fits_the_surface_far_better_than_lbfgs(programs):
+    peer, ours = (float(line.split()[-1]) for line in run(programs / "surface_fit").splitlines())
+    assert ours < peer / 100
+
+
 def monk_losses(output):
     return [float(line.split()[2]) for line in output.splitlines()[1:]]
 

@@ -54,7 +54,7 @@ def files(tmp_path):
         ("sine --starts 2 --cost 30", "SampledLSR1, Option II"),
         ("decay_map --side 24", "110"),
         ("burgers --evaluations 3", "SSBroyden"),
-        ("surface_fit --evaluations 5", "torchqn.SSBroyden"),
+        ("poisson --evaluations 5", "torchqn.LevenbergMarquardt"),
         ("iteration -n 300 -m 3 --bits 32 --peers torch --threads 1", "limit"),
     ],
 )
@@ -80,6 +80,16 @@ def test_the_minibatch_methods_are_compared(run_main):
 def test_ssbroyden_is_compared_with_its_peer(run_main):
     assert "| quadratic " in run_main("ssbroyden", "--problems", "quadratic", "--seeds", 1)
     assert "| 500 " in run_main("basis_iteration", "-n", 500, "-m", 3, "--rounds", 1)
+
+
+def test_the_inverse_problem_finds_its_coefficient(run_main):
+    assert float(run_main("inverse_heat").split()[-1]) == pytest.approx(0.05, rel=1e-3)
+
+
+def test_levenberg_marquardt_is_compared_and_profiled(run_main):
+    arguments = "--problems", "oscillator", "--evaluations", 5, "--seeds", 1
+    assert "| LevenbergMarquardt " in run_main("levenberg_marquardt", *arguments)
+    assert "| 1000 " in run_main("gauss_newton_iteration", "--points", 1000, "--iterations", 1)
 
 
 def test_bounds_are_compared_with_scipys(run_main):
