@@ -5,6 +5,8 @@ and is solved in float32 or float64 by one of the methods with its defaults. Wit
 every method meets every problem that it can take. A run has solved its
 problem if its loss, taken in float64, is within a tolerance of the least: 1e-6 in float64 and 1e-4
 in float32, times the problem's unit of loss plus that least loss.
+
+With --squares, LevenbergMarquardt solves those that are sums of squares and have no bounds.
 """
 
 import math
@@ -32,7 +34,7 @@ METHODS = [
     for name in sorted(torchqn.__all__)
     if isinstance(kind := getattr(torchqn, name), type)
     and torchqn.Optimizer in kind.mro()[1:]
-    and kind is not torchqn.StochasticMLBFGS
+    and kind not in (torchqn.StochasticMLBFGS, torchqn.LevenbergMarquardt)
 ]
 TOLERANCES = {np.float32: 1e-4, np.float64: 1e-6}
 EVALUATIONS = 4000
@@ -44,7 +46,24 @@ def _mixing(random: np.random.Generator, size: int, decades: float) -> Array:
     return (left * np.logspace(0, random.uniform(0, decades), size)) @ right
 
 
-def _of_mixed(random: np.random.Generator, size: int, decades: float, term: Shape) -> Shape:
+@dataclass
+class OfSquares:
+    """A shape whose loss can also be written with torch, from squares."""
+
+    shape: Shape
+    in_torch: Callable[[torch.Tensor], torch.Tensor]
+
+    def __call__(self, u: Array) -> tuple[Array, Array]:
+        return self.shape(u)
+
+
+def _of_mixed(
+    random: np.random.Generator,
+    size: int,
+    decades: float,
+    term: Shape,
+    in_torch: Callable[[torch.Tensor], torch.Tensor] | None = None,
+) -> Shape:
     matrix = _mixing(random, size, decades)
 
     def shape(u: Array) -> tuple[Array, Array]:
@@ -52,15 +71,23 @@ def _of_mixed(random: np.random.Generator, size: int, decades: float, term: Shap
         values, slopes = term(own @ u)
         return values.sum(), slopes @ own
 
-    return shape
+    if in_torch is None:
+        return shape
+    return OfSquares(shape, lambda u: in_torch(u.new_tensor(matrix) @ u).sum())
 
 
 def quadratic(random: np.random.Generator, size: int) -> Shape:
-    return _of_mixed(random, size, 1.5, lambda r: (r * r, 2 * r))
+    return _of_mixed(random, size, 1.5, lambda r: (r * r, 2 * r), torch.square)
 
 
 def robust(random: np.random.Generator, size: int) -> Shape:
-    return _of_mixed(random, size, 1, lambda r: (np.sqrt(1 + r * r) - 1, r / np.sqrt(1 + r * r)))
+    return _of_mixed(
+        random,
+        size,
+        1,
+        lambda r: (np.sqrt(1 + r * r) - 1, r / np.sqrt(1 + r * r)),
+        lambda r: (1 + r * r).sqrt() - 1,
+    )
 
 
 def exponential(random: np.random.Generator, size: int) -> Shape:
@@ -68,7 +95,7 @@ def exponential(random: np.random.Generator, size: int) -> Shape:
 
 
 def quartic(random: np.random.Generator, size: int) -> Shape:
-    return _of_mixed(random, size, 0.5, lambda r: (r**4, 4 * r**3))
+    return _of_mixed(random, size, 0.5, lambda r: (r**4, 4 * r**3), lambda r: r.square().square())
 
 
 def absolute(random: np.random.Generator, size: int) -> Shape:
@@ -86,7 +113,10 @@ def _valley(wall: Shape) -> Shape:
 
 
 def valley(_: np.random.Generator, __: int) -> Shape:
-    return _valley(lambda r: (100 * r * r, 200 * r))
+    return OfSquares(
+        _valley(lambda r: (100 * r * r, 200 * r)),
+        lambda u: 100 * (u[1] - u[0] * (u[0] + 2)) ** 2 + u[0] ** 2 + u[2:].square().sum(),
+    )
 
 
 def kinked_valley(_: np.random.Generator, __: int) -> Shape:
@@ -104,7 +134,9 @@ def fit(random: np.random.Generator, size: int) -> Shape:
         residuals = own @ u + noise.astype(u.dtype)
         return residuals @ residuals, 2 * residuals @ own
 
-    return shape
+    return OfSquares(
+        shape, lambda u: (u.new_tensor(features) @ u + u.new_tensor(noise)).square().sum()
+    )
 
 
 SMOOTH = (quadratic, fit, robust, exponential, quartic, valley)
@@ -196,6 +228,27 @@ def run(seed: int, method: Callable[..., torchqn.Optimizer] | None = None) -> Ru
         return Run(seed, problem, report.status, report.evaluations, problem.excess(values))
 
 
+def _run_as_squares(seed: int, problem: Problem) -> Run:
+    x = torch.from_numpy(problem.start.astype(problem.dtype)).requires_grad_()
+    minimum, scales = torch.from_numpy(problem.minimum), torch.from_numpy(problem.scales)
+    unit, offset = float(problem.unit), float(problem.offset)
+    optimizer = torchqn.LevenbergMarquardt([x], max_iter=EVALUATIONS, max_eval=EVALUATIONS)
+    optimizer.step(lambda: unit * (problem.shape.in_torch((x - minimum) / scales) + offset))
+    report = optimizer.report
+    return Run(seed, problem, report.status, report.evaluations, problem.excess(x.detach().numpy()))
+
+
+def run_as_squares(seeds: Iterable[int]) -> list[Run]:
+    problems = {seed: Problem(seed) for seed in seeds}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return [
+            _run_as_squares(seed, own)
+            for seed, own in problems.items()
+            if isinstance(own.shape, OfSquares) and not own.is_bounded
+        ]
+
+
 class _WithGradient(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, x: torch.Tensor, problems: list[Problem]) -> torch.Tensor:
@@ -241,21 +294,30 @@ def share_claimed(runs: Iterable[Run]) -> float:
     return sum(claims) / len(claims) if claims else math.nan
 
 
+def _run_one_by_one(seeds: Iterable[int], with_each_method: bool) -> list[Run]:
+    runs = []
+    for seed in seeds:
+        if seed % 500 == 0:
+            harness.progress(f"seed {seed}")
+        takes_all = with_each_method and not Problem(seed).is_bounded
+        runs += [run(seed, method) for method in (METHODS if takes_all else [None])]
+    return runs
+
+
 def main() -> None:
     parser = harness.command_line(__doc__, device=False, plots=False)
     parser.add_argument("--runs", type=harness.count, default=5000, help="problems to solve")
     parser.add_argument("--first", type=int, default=0, help="the seed of the first")
     parser.add_argument("--batch", action="store_true", help="solve all by minimize_batch")
+    parser.add_argument("--squares", action="store_true", help="solve by LevenbergMarquardt")
     parser.add_argument("--each-method", action="store_true", help="solve each by every method")
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     seeds = range(arguments.first, arguments.first + arguments.runs)
-    runs = run_in_batches(seeds) if arguments.batch else []
-    for seed in seeds[len(runs) :]:
-        if seed % 500 == 0:
-            harness.progress(f"seed {seed}")
-        takes_all = arguments.each_method and not Problem(seed).is_bounded
-        runs += [run(seed, method) for method in (METHODS if takes_all else [None])]
+    if arguments.batch or arguments.squares:
+        runs = (run_in_batches if arguments.batch else run_as_squares)(seeds)
+    else:
+        runs = _run_one_by_one(seeds, arguments.each_method)
     groups = {
         f"{label}, {dtype.__name__}": [
             own for own in runs if own.problem.family in families and own.problem.dtype is dtype

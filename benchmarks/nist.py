@@ -76,6 +76,7 @@ class Run:
     loss: Callable[[Tensor], Tensor]
     start: Tensor
     certified: Tensor
+    certified_deviations: Tensor
 
     def is_solved_by(self, solution: Tensor) -> bool:
         return bool(((solution - self.certified).abs() <= 1e-4 * self.certified.abs()).all())
@@ -112,7 +113,7 @@ def runs(folder: Path) -> Iterator[Run]:
 
         loss = partial(_squared_residuals, model, data[:, 1:].squeeze(1), y)
         for start in (0, 1):
-            yield Run(f"{path.stem}/{start + 1}", loss, values[:, start].clone(), values[:, 2])
+            yield Run(f"{path.stem}/{start + 1}", loss, values[:, start].clone(), *values[:, 2:4].T)
 
 
 def solve(
@@ -126,6 +127,23 @@ def solve(
         warnings.simplefilter("ignore")
         harness.trace_evaluations(optimizer, lambda: loss(b))
     return b.detach()
+
+
+def fit_with_deviations(run: Run) -> tuple[Tensor, Tensor]:
+    """LevenbergMarquardt's values and standard deviations, which are NaN if not determined."""
+    result = torchqn.minimize(
+        run.loss,
+        run.start,
+        "LevenbergMarquardt",
+        max_iter=EVALUATIONS,
+        max_eval=EVALUATIONS,
+        tolerance_grad=0,
+        tolerance_change=0,
+    )
+    try:
+        return result.x, result.covariance().diag().sqrt()
+    except ValueError:
+        return result.x, result.x * math.nan
 
 
 def solve_with_scipy(method: str, loss: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
@@ -149,6 +167,7 @@ SOLVERS: dict[str, Solver] = {
     "LBFGS": partial(solve, torchqn.LBFGS),
     "BFGS": partial(solve, torchqn.BFGS),
     "SSBroyden": partial(solve, torchqn.SSBroyden),
+    "LevenbergMarquardt": partial(solve, torchqn.LevenbergMarquardt),
     "torch.optim.LBFGS": partial(solve, partial(torch.optim.LBFGS, line_search_fn="strong_wolfe")),
     "SciPy L-BFGS-B": partial(solve_with_scipy, "L-BFGS-B"),
     "SciPy BFGS": partial(solve_with_scipy, "BFGS"),
@@ -179,6 +198,12 @@ def main() -> None:
             (name, len(problems) - len(failed), " ".join(failed) if len(failed) < 10 else "")
         )
     harness.print_table(("solver", f"solved of {len(problems)}", "not solved"), rows)
+    inexact = [
+        run.name
+        for run in problems
+        if not fit_with_deviations(run)[1].allclose(run.certified_deviations, rtol=1e-3, atol=0)
+    ]
+    print("\nStandard deviations with fewer than three correct digits:", *inexact or ["none"])
 
 
 if __name__ == "__main__":
