@@ -49,15 +49,16 @@ error = abs(solver.get_solution()(torch.ones(1)).item() - math.exp(-1))
 
 @pytest.mark.slow
 @pytest.mark.parametrize("package", SCRIPTS)
-def test_a_package_solves_its_problem_to_its_own_end(package, tmp_path):
+@pytest.mark.parametrize("kind", ["LBFGS", "LevenbergMarquardt"])
+def test_a_package_solves_its_problem_to_its_own_end(kind, package, tmp_path):
     if importlib.util.find_spec(package) is None:
         pytest.skip(f"needs {package}")
     # In a process of its own, because both change torch's default dtype or device.
     script = f"""
 import math, torch, torchqn
-torch.optim.LBFGS = torchqn.LBFGS
+torch.optim.LBFGS = torchqn.{kind}
 {SCRIPTS[package]}
-assert isinstance(optimizer, torchqn.LBFGS)
+assert isinstance(optimizer, torchqn.{kind})
 print(error)
 """
     environment = {**os.environ, "DDE_BACKEND": "pytorch", "MPLBACKEND": "agg"}
@@ -65,6 +66,30 @@ print(error)
         [sys.executable, "-c", script], cwd=tmp_path, env=environment, text=True, timeout=300
     )
     assert float(output.split()[-1]) < 2e-3
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning:lightning")
+def test_lightning_runs_levenberg_marquardt(tmp_path):
+    lightning = pytest.importorskip("lightning")
+    inputs = torch.linspace(-1, 1, 40)[:, None]
+
+    class Model(lightning.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.net = nn.Sequential(nn.Linear(1, 8), nn.Tanh(), nn.Linear(8, 1))
+
+        def training_step(self, batch):
+            return nn.functional.mse_loss(self.net(batch), (3 * batch).sin())
+
+        def configure_optimizers(self):
+            return torchqn.LevenbergMarquardt(self.parameters())
+
+    model = Model()
+    quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
+    trainer = lightning.Trainer(max_epochs=3, accelerator="cpu", default_root_dir=tmp_path, **quiet)
+    trainer.fit(model, torch.utils.data.DataLoader(inputs, batch_size=40))
+    assert model.training_step(inputs) < 1e-6
 
 
 @pytest.mark.slow

@@ -27,6 +27,11 @@ from distributed_faults import (
     the_others_raise_when_a_rank_is_killed,
 )
 from distributed_job import COMPACT, DENSE, Job, assert_same_on_all_ranks
+from distributed_squares import (
+    a_loss_that_one_rank_refuses_and_sharding_are_errors_on_all,
+    the_covariance_is_that_of_all_the_data,
+    unequal_shares_solve_the_joint_problem,
+)
 from problems import flat, train, with_backward
 
 
@@ -233,7 +238,13 @@ def scenarios(ranks):
         found[f"bounds-{is_sharded=}"] = partial(
             thousands_of_variables_meet_their_own_bounds, is_sharded
         )
+    for wrapping, depth in (("plain", 1), ("plain", 3), ("ddp", 1), ("ddp", 3)):
+        found[f"squares-{wrapping}-{depth}"] = partial(
+            unequal_shares_solve_the_joint_problem, wrapping, depth
+        )
     others = (
+        the_covariance_is_that_of_all_the_data,
+        a_loss_that_one_rank_refuses_and_sharding_are_errors_on_all,
         a_replicated_dtensor_has_hessian_products,
         ddp_survives_a_failure_before_backward_on_one_rank,
         an_overflow_on_one_rank_skips_the_step_on_all,

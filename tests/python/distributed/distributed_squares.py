@@ -1,0 +1,64 @@
+"""The scenarios of the Gauss-Newton methods."""
+
+import pytest
+import torch
+import torch.distributed as dist
+
+import torchqn
+from distributed_job import Job
+from problems import flat, variable, with_backward
+
+
+def unequal_shares_solve_the_joint_problem(wrapping, depth, _):
+    """With a depth of 3 there are fewer residuals than parameters, which takes the dual form."""
+    alone, job = Job(None, depth), Job(wrapping, depth)
+    ranks, rank = dist.get_world_size(), dist.get_rank()
+    shares = alone.inputs.tensor_split([7, 20][: ranks - 1])
+    job.inputs = shares[rank]
+
+    def joint_loss():
+        total = 0
+        for alone.inputs in shares:
+            total = total + alone() / ranks
+        return total
+
+    ours, reference = (
+        own.optimizer(torchqn.LevenbergMarquardt, weight_decay=1e-4) for own in (job, alone)
+    )
+    for _ in range(6):
+        torch.testing.assert_close(
+            ours.step(with_backward(job)), reference.step(joint_loss), rtol=0, atol=1e-8
+        )
+        torch.testing.assert_close(job.values(), alone.values(), rtol=0, atol=1e-7)
+
+
+def the_covariance_is_that_of_all_the_data(_):
+    t = torch.linspace(0, 4, 30, dtype=torch.float64)
+    data = 3 * (-0.7 * t).exp() + 0.1 * (9 * t).sin()
+
+    def covariance(rows, **options):
+        p = variable(1, 1)
+        optimizer = torchqn.LevenbergMarquardt([p], max_iter=100, **options)
+        optimizer.step(lambda: p[0] * (-p[1] * t[rows]).exp() - data[rows])
+        return optimizer.covariance()
+
+    with pytest.warns(UserWarning, match="no process_group"):
+        expected = covariance(slice(None))
+    own = slice(dist.get_rank(), None, dist.get_world_size())
+    torch.testing.assert_close(
+        covariance(own, process_group=dist.group.WORLD), expected, rtol=1e-5, atol=0
+    )
+
+
+def a_loss_that_one_rank_refuses_and_sharding_are_errors_on_all(_):
+    job = Job("plain")
+    optimizer, start = job.optimizer(torchqn.LevenbergMarquardt), job.values()
+    is_first = dist.get_rank() == 0
+    with pytest.raises(
+        (ValueError, RuntimeError), match="sum of squares" if is_first else "rank 0"
+    ):
+        optimizer.step(lambda: job() + (job.model[0].bias.abs().sum() if is_first else 0))
+    assert torch.equal(flat(job.model.parameters()), start)
+    optimizer.step(job)
+    with pytest.raises(ValueError, match="FSDP2"):
+        Job("fsdp").optimizer(torchqn.LevenbergMarquardt)
