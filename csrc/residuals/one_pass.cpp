@@ -8,6 +8,7 @@
 #include <ATen/ops/stack.h>
 #include <ATen/ops/where.h>
 #include <ATen/ops/zeros.h>
+#include <c10/util/accumulate.h>
 
 #include <map>
 
@@ -41,6 +42,18 @@ std::vector<Division> divisions_of(const Tensor& block) {
   }
   std::erase_if(divisions, [&](const Division& own) { return own.count > block.numel(); });
   return divisions;
+}
+
+/// Joins factors of [entries, terms, width] along their terms, and widens them in the same copy.
+Tensor side_by_side(const std::vector<Tensor>& factors, at::TensorOptions wide) {
+  std::vector<int64_t> terms(factors.size());
+  std::ranges::transform(factors, terms.begin(), [](const Tensor& own) { return own.size(1); });
+  Tensor all = at::empty({factors[0].size(0), c10::sum_integers(terms), factors[0].size(2)}, wide);
+  const std::vector<Tensor> places = all.split_with_sizes(terms, 1);
+  for (size_t i = 0; i < factors.size(); ++i) {
+    places[i].copy_(factors[i]);
+  }
+  return all;
 }
 
 /// One backward pass from a set of a block's entries.
@@ -109,17 +122,19 @@ class Pass {
       const Tensor gradient = use.factor == 1 ? gradients_[i] : gradients_[i] * use.factor;
       const auto [outputs, inputs] = by_owner(gradient, use.input, owners_[i]);
       auto& [left, right] = factors[use.parameter];
-      left.push_back((use.has_inputs_first ? inputs : outputs).to(wide));
-      right.push_back((use.has_inputs_first ? outputs : inputs).to(wide));
+      left.push_back(use.has_inputs_first ? inputs : outputs);
+      right.push_back(use.has_inputs_first ? outputs : inputs);
     }
     for (const auto& [parameter, terms] : factors) {
       JacobianPart part = {.parameter = parameter,
                            .first_row = first_row,
-                           .left = at::cat(terms.first, 1),
-                           .right = at::cat(terms.second, 1)};
-      // Where one factor is a single number, the terms add up to one.
-      if (part.right.size(2) == 1) {
-        part.left = (part.left * part.right).sum(1, /*keepdim=*/true);
+                           .left = side_by_side(terms.first, wide),
+                           .right = side_by_side(terms.second, wide)};
+      // The sum of many thin terms is smaller than their factors.
+      const int64_t height = part.left.size(2);
+      const int64_t width = part.right.size(2);
+      if (part.left.size(1) > 1 && part.left.size(1) * (height + width) > height * width) {
+        part.left = part.left.transpose(1, 2).bmm(part.right).view({part.rows(), 1, -1});
         part.right = part.left.new_ones({part.rows(), 1, 1});
       }
       if (part.left.numel() > 0) {
