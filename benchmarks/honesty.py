@@ -34,7 +34,8 @@ METHODS = [
     for name in sorted(torchqn.__all__)
     if isinstance(kind := getattr(torchqn, name), type)
     and torchqn.Optimizer in kind.mro()[1:]
-    and kind not in (torchqn.StochasticMLBFGS, torchqn.LevenbergMarquardt)
+    and kind
+    not in (torchqn.StochasticMLBFGS, torchqn.StochasticGaussNewton, torchqn.LevenbergMarquardt)
 ]
 TOLERANCES = {np.float32: 1e-4, np.float64: 1e-6}
 EVALUATIONS = 4000

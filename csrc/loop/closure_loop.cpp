@@ -2,7 +2,6 @@
 
 #include <ATen/record_function.h>
 
-#include "step/more_thuente.h"
 namespace torchqn::detail {
 
 Outcome ClosureLoop::run(Workspace& workspace, Method& method, Reporter& reporter) {
@@ -16,24 +15,8 @@ Outcome ClosureLoop::run(Workspace& workspace, Method& method, Reporter& reporte
 
 Outcome ClosureLoop::start_and_iterate(Workspace& workspace, Method& method,
                                        Reporter& reporter) try {
-  Objective& objective = workspace.objective;
-  TORCH_CHECK_VALUE(
-      objective.closure().exists(),
-      "step() needs a closure that computes the loss, got None. For float16, give the "
-      "optimizer the grad_scaler and call its step(closure), not the scaler's");
-  objective.evaluate_start(workspace.current);
-  reporter.started();
-  if (!objective.last_call().returned_loss) {
-    return Status::Stopped;
-  }
-  if (!workspace.current.is_finite()) {
-    const bool was_backing_off =
-        objective.loss_scale().is_active() && objective.evaluations_left() <= 0;
-    return was_backing_off && std::isfinite(workspace.current.loss) ? Status::MaxEval
-                                                                    : Status::NonFinite;
-  }
-  if (!objective.last_call().has_gradients) {
-    return {Status::Stopped, Cause::NoGradient};
+  if (const std::optional<Outcome> obstacle = evaluate_start(workspace, reporter)) {
+    return *obstacle;
   }
   std::optional<Outcome> outcome = stopping_.begin_step(workspace);
   if (method.inputs.rates.largest() == 0) {

@@ -20,6 +20,10 @@ class Method;
 class Loop : public Part {
  public:
   virtual Outcome run(Workspace& workspace, Method& method, Reporter& reporter) = 0;
+
+ protected:
+  /// Calls the closure at the parameters as they are now. Empty if a step can start from there.
+  static std::optional<Outcome> evaluate_start(Workspace& workspace, Reporter& reporter);
 };
 
 /// An optimizer's parts. Its options class picks and configures them at every step.

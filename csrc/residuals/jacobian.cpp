@@ -8,6 +8,7 @@
 #include <ATen/ops/stack.h>
 #include <ATen/record_function.h>
 
+#include "ops/ops.h"
 #include "residuals/general_jacobian.h"
 #include "residuals/one_pass.h"
 
@@ -167,6 +168,17 @@ Tensor Jacobian::transposed_times(const Tensor& vector) const {
     of_parameter(product, part).addmm_(as_matrix(part.left).t(), as_matrix(part.right * weights));
   }
   return product;
+}
+
+Tensor Jacobian::squared_norm() const {
+  const auto term_products = [](const Tensor& factor) {
+    return factor.size(1) == 1 ? factor.norm(2, {2}).square_() : factor.bmm(factor.mT());
+  };
+  Tensor sum = order_.new_zeros({}, ops::wide_dtype(order_.device()));
+  for (const JacobianPart& part : parts_) {
+    sum.add_(term_products(part.left).flatten().dot(term_products(part.right).flatten()));
+  }
+  return sum;
 }
 
 void Jacobian::write_block(const Tensor& out, int64_t first_row, int64_t first_column) const {

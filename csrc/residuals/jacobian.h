@@ -37,6 +37,8 @@ class Jacobian {
   [[nodiscard]] Tensor in_row_order(const Tensor& values) const;
   [[nodiscard]] Tensor times(const Tensor& vector) const;
   [[nodiscard]] Tensor transposed_times(const Tensor& vector) const;
+  /// The sum of the squares of all entries, which is the trace of J'J.
+  [[nodiscard]] Tensor squared_norm() const;
   /// Fills `out` with the entries from this row and column on. Its columns must not cut a row of a
   /// parameter that is a matrix.
   void write_block(const Tensor& out, int64_t first_row, int64_t first_column) const;

@@ -60,7 +60,8 @@ void CorrectedTrial::correct(int64_t most, double predicted_decrease, double max
          objective.evaluations_left() >= 2) {
     const Tensor residuals = linear_.residuals_of(objective);
     corrections.push_back(
-        system_.solve(residuals.defined() ? residuals - best_.image : linear_.residuals()));
+        system_.solve(residuals.defined() ? residuals - best_.image : linear_.residuals(),
+                      linear_.penalty_slopes()));
     changes.push_back(scaled(corrections.back().step - best_.step));
     const std::optional<Solution> next = mixture(corrections, changes);
     if (!next) {

@@ -109,7 +109,7 @@ Attempt DampedStep::attempt(Workspace& workspace, Model& model, const Start& sta
     damping *= growth;
     growth *= 2;
     system.factor(damping);
-    const DampedSystem::Solution plain = system.solve(linear.residuals());
+    const DampedSystem::Solution plain = system.solve(linear.residuals(), linear.penalty_slopes());
     const Prediction prediction(linear, plain);
     const double share = std::min({1.0, config_.lr, start.max_distance / prediction.length});
     const double predicted = prediction.decrease(share);

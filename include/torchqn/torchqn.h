@@ -24,5 +24,6 @@
 #include <torchqn/sampled_lsr1.h>
 #include <torchqn/sr1.h>
 #include <torchqn/ssbroyden.h>
+#include <torchqn/stochastic_gauss_newton.h>
 #include <torchqn/stochastic_mlbfgs.h>
 // IWYU pragma: end_exports

@@ -15,6 +15,7 @@ from ._methods.dense import Newton as Newton
 from ._methods.first_order import GradientDescent as GradientDescent
 from ._methods.first_order import NonlinearCG as NonlinearCG
 from ._methods.gauss_newton import LevenbergMarquardt as LevenbergMarquardt
+from ._methods.gauss_newton import StochasticGaussNewton as StochasticGaussNewton
 from ._methods.lbfgs import LBFGS as LBFGS
 from ._methods.lbfgs import MLBFGS as MLBFGS
 from ._methods.lbfgs import StochasticMLBFGS as StochasticMLBFGS

@@ -61,10 +61,9 @@ Tensor DampedSystem::divide(const Tensor& vector) const {
   return at::linalg_solve_triangular(factor_, half, /*upper=*/true).squeeze(1);
 }
 
-DampedSystem::Solution DampedSystem::solve(const Tensor& residuals) const {
+DampedSystem::Solution DampedSystem::solve(const Tensor& residuals, const Tensor& slopes) const {
   RECORD_USER_SCOPE("torchqn::direction");
   const Jacobian& jacobian = linear_.jacobian();
-  const Tensor& slopes = linear_.penalty_slopes();
   if (!is_dual_) {
     const Tensor step =
         divide(linear_.summed(jacobian.transposed_times(residuals)).add_(slopes)).neg_();

@@ -20,7 +20,7 @@ class DampedSystem {
     /// J step
     Tensor image;
   };
-  [[nodiscard]] Solution solve(const Tensor& residuals) const;
+  [[nodiscard]] Solution solve(const Tensor& residuals, const Tensor& slopes) const;
 
  private:
   [[nodiscard]] bool try_cholesky();

@@ -60,6 +60,7 @@ inline std::vector<Recipe> all_recipes() {
       recipe<SSBroyden>(),
       recipe<SSBroyden>("Limited", SSBroydenOptions().history_size(2), /*first_format=*/2),
       recipe<LevenbergMarquardt>("", {}, /*first_format=*/3),
+      recipe<StochasticGaussNewton>("", {}, /*first_format=*/3),
       recipe<SR1>(),
       recipe<LSR1>(),
       recipe<NonlinearCG>("", NonlinearCGOptions().restart(Restart::powell())),

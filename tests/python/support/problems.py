@@ -15,11 +15,15 @@ CLASSES = [
     and kind is not torchqn.Optimizer
 ]
 
+FOR_SQUARES = {
+    kind.__name__: kind for kind in (torchqn.LevenbergMarquardt, torchqn.StochasticGaussNewton)
+}
+
 # Every class that takes a closure with any loss, with its defaults.
 DEFAULTS = {
     kind.__name__: kind
     for kind in CLASSES
-    if kind not in (torchqn.StochasticMLBFGS, torchqn.LevenbergMarquardt)
+    if kind not in (torchqn.StochasticMLBFGS, *FOR_SQUARES.values())
 }
 
 # Those, and a variant for each other way of putting the parts together.
@@ -52,7 +56,6 @@ BOUNDED = {"LBFGS-bounded": partial(torchqn.LBFGS, bounds=(-0.5, 1.25))}
 STOCHASTIC = {
     "stochastic": partial(torchqn.StochasticMLBFGS, update_period=2, beta=0.5, momentum=0.5)
 }
-FOR_SQUARES = {"LevenbergMarquardt": torchqn.LevenbergMarquardt}
 ALL = {**ITERATIVE, **BOUNDED, **STOCHASTIC, **FOR_SQUARES}
 
 

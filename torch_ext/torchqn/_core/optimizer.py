@@ -69,6 +69,7 @@ class Optimizer(torch.optim.Optimizer):
     """
 
     _name: ClassVar[str]
+    _needs_closure: ClassVar[bool] = True
     callback: Callback | None
     grad_scaler: torch.amp.GradScaler | None
 
@@ -76,16 +77,12 @@ class Optimizer(torch.optim.Optimizer):
         defaults = native.default_options(self._name)
         attachments = {name: options.pop(name, usual) for name, usual in _ATTACHMENTS.items()}
         unknown = [name for name in options if name not in defaults]
-        if attachments["grad_scaler"] is not None and not self._needs_closure(defaults):
+        if attachments["grad_scaler"] is not None and not self._needs_closure:
             unknown.append("grad_scaler")
         if unknown:
             raise TypeError(f"{self._name} does not support the option {unknown[0]!r}")
         super().__init__(params, {**defaults, **options})
         self._attach(**attachments)
-
-    @staticmethod
-    def _needs_closure(defaults: dict[str, Any]) -> bool:
-        return "max_iter" in defaults
 
     def _attach(
         self,
@@ -132,10 +129,10 @@ class Optimizer(torch.optim.Optimizer):
         # Lightning binds its module to the closure. The library notices only from the second step.
         for bound in getattr(closure, "args", ()) if isinstance(closure, partial) else ():
             batches = getattr(getattr(bound, "_trainer", None), "accumulate_grad_batches", 1)
-            if batches != 1 and self._needs_closure(self.defaults):
+            if batches != 1 and self._needs_closure:
                 self._may_accumulate = False
                 warnings.warn(
-                    f"{self._name} evaluates the closure at many points, and Lightning's covers "
+                    f"{self._name} sees only what the closure computes, and Lightning's covers "
                     f"only the last of the accumulate_grad_batches={batches} batches. Gradient "
                     "accumulation discards the others: use one large batch, or manual "
                     "optimization with a closure that goes through them all.",

@@ -10,7 +10,7 @@ from typing_extensions import Unpack
 
 from .._core.kept_graph import KeptGraph
 from .._core.optimizer import Optimizer
-from .._core.options import DampedOptions, arguments
+from .._core.options import CommonOptions, DampedOptions, arguments
 
 JacobianMethod = Literal["one_pass", "columns", "rows", "unused"]
 # In the order of the enum in C++.
@@ -103,3 +103,54 @@ class LevenbergMarquardt(SquaresOptimizer):
             ValueError: If the residuals do not determine the parameters.
         """
         return self._binding.covariance(self.param_groups, self._shards)
+
+
+class StochasticGaussNewton(SquaresOptimizer):
+    """Gauss-Newton steps on minibatches, for a loss that is a sum of squares.
+
+    ``step(closure)`` calls the closure once. It takes the closures that :class:`LevenbergMarquardt`
+    takes. With the batch's residuals ``r`` and their Jacobian ``J``, it keeps as much of the last
+    direction ``p`` as the batch agrees with::
+
+        p+ = momentum p - J'(JJ' + lambda I)^-1 (r + momentum J p)      x+ = x + lr p+
+
+    The defaults need no tuning. With noisy data, let a scheduler take ``lr`` down to zero.
+
+    Example:
+        >>> x = torch.zeros(1, requires_grad=True)
+        >>> optimizer = torchqn.StochasticGaussNewton([x])
+        >>> for _ in range(100):
+        ...     batch = torch.randn(8)
+        ...     loss = optimizer.step(lambda: (x * batch - 2 * batch).square().mean())
+        >>> round(x.item(), 3)
+        2.0
+
+    Args:
+        params: The tensors to optimize, or dicts that define groups of them.
+        lr: The share of the direction that a step takes.
+        momentum: The share of the last direction that is kept where the batch does not correct it.
+        damping: ``lambda``, as a share of the lesser of ``r'r`` and the trace of ``J'J``.
+        max_step: The greatest length of a step, over all parameters together. The default suits
+            a network's weights. Raise it for parameters that must move by hundreds.
+        max_dense_bytes: A batch that needs more memory than this is refused.
+        **options: ``weight_decay``, ``maximize``, ``callback`` and ``process_group``
+            (docs/options.md).
+
+    References:
+        Goldshlager, Abrahamsen and Lin (2024).
+    """
+
+    _name = "StochasticGaussNewton"
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | torch.Tensor = 0.3,
+        *,
+        momentum: float = 0.9,
+        damping: float = 0.1,
+        max_step: float | None = 0.3,
+        max_dense_bytes: int = 2**32,
+        **options: Unpack[CommonOptions],
+    ) -> None:
+        super().__init__(params, arguments(locals()))

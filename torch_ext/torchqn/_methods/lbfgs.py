@@ -159,6 +159,7 @@ class StochasticMLBFGS(HessianOptimizer):
     """
 
     _name = "StochasticMLBFGS"
+    _needs_closure = False
 
     def __init__(
         self,

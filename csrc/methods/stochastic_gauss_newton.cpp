@@ -1,0 +1,20 @@
+#include <torchqn/stochastic_gauss_newton.h>
+
+#include "loop/projected_momentum_loop.h"
+#include "methods/assembly.h"
+
+namespace torchqn {
+
+void StochasticGaussNewtonOptions::assemble(detail::Method& method) const {
+  detail::use_squares(method);
+  auto& model = method.use<detail::GaussNewton>({.max_bytes = max_dense_bytes()});
+  method.use<detail::ProjectedMomentumLoop>(
+      {.model = &model,
+       .momentum = momentum(),
+       .damping = damping(),
+       .max_step = max_step().value_or(std::numeric_limits<double>::infinity())});
+}
+
+TORCHQN_REGISTER(StochasticGaussNewton);
+
+}  // namespace torchqn
