@@ -86,6 +86,19 @@ def test_the_inverse_problem_finds_its_coefficient(run_main):
     assert float(run_main("inverse_heat").split()[-1]) == pytest.approx(0.05, rel=1e-3)
 
 
+def test_a_data_loader_feeds_stochastic_gauss_newton(run_main):
+    assert float(run_main("minibatch_regression", "--epochs", 2).split()[-1]) < 0.02
+
+
+def test_stochastic_gauss_newton_is_compared_and_profiled(run_main):
+    names = "stream", "poisson_5d", "diabetes", "image", "heat_2d"
+    table = run_main(
+        "stochastic_gauss_newton", "--problems", *names, "--seconds", 0.01, "--seeds", 1
+    )
+    assert all(f"| {name} " in table for name in names)
+    assert "| 121 " in run_main("stochastic_gauss_newton", "--sizes", 8)
+
+
 def test_levenberg_marquardt_is_compared_and_profiled(run_main):
     arguments = "--problems", "oscillator", "--evaluations", 5, "--seeds", 1
     assert "| LevenbergMarquardt " in run_main("levenberg_marquardt", *arguments)
