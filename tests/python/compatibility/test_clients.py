@@ -70,7 +70,11 @@ print(error)
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning:lightning")
-def test_lightning_runs_levenberg_marquardt(tmp_path):
+@pytest.mark.parametrize(
+    ("kind", "epochs", "batch_size", "loss"),
+    [(torchqn.LevenbergMarquardt, 3, 40, 1e-6), (torchqn.StochasticGaussNewton, 60, 10, 1e-3)],
+)
+def test_lightning_runs_a_gauss_newton_method(kind, epochs, batch_size, loss, tmp_path):
     lightning = pytest.importorskip("lightning")
     inputs = torch.linspace(-1, 1, 40)[:, None]
 
@@ -83,13 +87,15 @@ def test_lightning_runs_levenberg_marquardt(tmp_path):
             return nn.functional.mse_loss(self.net(batch), (3 * batch).sin())
 
         def configure_optimizers(self):
-            return torchqn.LevenbergMarquardt(self.parameters())
+            return kind(self.parameters())
 
     model = Model()
     quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
-    trainer = lightning.Trainer(max_epochs=3, accelerator="cpu", default_root_dir=tmp_path, **quiet)
-    trainer.fit(model, torch.utils.data.DataLoader(inputs, batch_size=40))
-    assert model.training_step(inputs) < 1e-6
+    trainer = lightning.Trainer(
+        max_epochs=epochs, accelerator="cpu", default_root_dir=tmp_path, **quiet
+    )
+    trainer.fit(model, torch.utils.data.DataLoader(inputs, batch_size, shuffle=True))
+    assert model.training_step(inputs) < loss
 
 
 @pytest.mark.slow

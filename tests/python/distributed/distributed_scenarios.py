@@ -32,7 +32,7 @@ from distributed_squares import (
     the_covariance_is_that_of_all_the_data,
     unequal_shares_solve_the_joint_problem,
 )
-from problems import flat, train, with_backward
+from problems import FOR_SQUARES, flat, train, with_backward
 
 
 def follows_one_process(make, wrapping, _):
@@ -239,9 +239,10 @@ def scenarios(ranks):
             thousands_of_variables_meet_their_own_bounds, is_sharded
         )
     for wrapping, depth in (("plain", 1), ("plain", 3), ("ddp", 1), ("ddp", 3)):
-        found[f"squares-{wrapping}-{depth}"] = partial(
-            unequal_shares_solve_the_joint_problem, wrapping, depth
-        )
+        for name, kind in FOR_SQUARES.items():
+            found[f"{name}-{wrapping}-{depth}"] = partial(
+                unequal_shares_solve_the_joint_problem, kind, wrapping, depth
+            )
     others = (
         the_covariance_is_that_of_all_the_data,
         a_loss_that_one_rank_refuses_and_sharding_are_errors_on_all,

@@ -9,7 +9,7 @@ from distributed_job import Job
 from problems import flat, variable, with_backward
 
 
-def unequal_shares_solve_the_joint_problem(wrapping, depth, _):
+def unequal_shares_solve_the_joint_problem(kind, wrapping, depth, _):
     """With a depth of 3 there are fewer residuals than parameters, which takes the dual form."""
     alone, job = Job(None, depth), Job(wrapping, depth)
     ranks, rank = dist.get_world_size(), dist.get_rank()
@@ -22,9 +22,7 @@ def unequal_shares_solve_the_joint_problem(wrapping, depth, _):
             total = total + alone() / ranks
         return total
 
-    ours, reference = (
-        own.optimizer(torchqn.LevenbergMarquardt, weight_decay=1e-4) for own in (job, alone)
-    )
+    ours, reference = (own.optimizer(kind, weight_decay=1e-4) for own in (job, alone))
     for _ in range(6):
         torch.testing.assert_close(
             ours.step(with_backward(job)), reference.step(joint_loss), rtol=0, atol=1e-8
