@@ -1,8 +1,10 @@
 #include "batch/batch_state.h"
 
 #include <ATen/ExpandUtils.h>
+#include <ATen/TensorOperators.h>
 #include <ATen/ops/empty.h>
 #include <ATen/ops/full.h>
+#include <ATen/ops/where.h>
 
 #include <algorithm>
 
@@ -34,9 +36,18 @@ BatchState::BatchState(const Tensor& x0, const BatchOptions& options, Engine eng
       rules_(rules_of(options, size_)),
       loss_dtype_(x0.scalar_type()) {
   allocate(options.max_bytes());
-  set_bounds(options.bounds().value_or(Bounds()));
+  set_starts(set_bounds(options.bounds().value_or(Bounds())));
+}
+
+void BatchState::set_starts(const Tensor& has_room) {
   trials_.view(x0_.sizes()).copy_(x0_);
   trials_.clamp_(lower_, upper_);
+  is_ill_posed_ = ~(has_room & trials_.isfinite().all(1));
+  // A NaN could make the function throw for all rows, so such a row borrows another's start.
+  if (trials_.size(0) > 0) {
+    const Tensor sound = trials_.index_select(0, is_ill_posed_.to(at::kByte).argmin());
+    trials_ = at::where(is_ill_posed_.unsqueeze(1), sound, trials_);
+  }
 }
 
 Tensor BatchState::side_of_box(const Bound& bound, const char* name, double unbounded) const {
@@ -53,21 +64,24 @@ Tensor BatchState::side_of_box(const Bound& bound, const char* name, double unbo
   return value.toTensor().detach().to(device()).to(exact);
 }
 
-void BatchState::set_bounds(const Bounds& bounds) {
+Tensor BatchState::set_bounds(const Bounds& bounds) {
   constexpr double kNone = std::numeric_limits<double>::infinity();
   const Tensor lower = side_of_box(bounds.lower, "lower", -kNone);
   const Tensor upper = side_of_box(bounds.upper, "upper", kNone);
-  TORCH_CHECK_VALUE(is_box(lower, upper).item<bool>(),
-                    "bounds: a lower bound is above its upper bound, or there is a NaN, or no "
-                    "finite value between them");
   const auto as_rows = [&](const Tensor& side) {
     std::vector<int64_t> shape = x0_.sizes().vec();
     shape[0] = side.dim() == x0_.dim() ? side.size(0) : 1;
     return side.expand(shape).reshape({shape[0], size_}).resolve_neg().contiguous();
   };
+  const Tensor has_room = as_rows(is_box(lower, upper)).all(1);
+  // A mistake in bounds that all problems share is the caller's, and no problem's own.
+  TORCH_CHECK_VALUE(has_room.numel() != 1 || has_room.item<bool>(),
+                    "bounds: a lower bound is above its upper bound, or there is a NaN, or no "
+                    "finite value between them");
   const auto [least, most] = box_in(x0_.scalar_type(), lower, upper);
   lower_ = as_rows(least);
   upper_ = as_rows(most);
+  return has_room;
 }
 
 void BatchState::allocate(int64_t max_bytes) {
@@ -95,6 +109,9 @@ void BatchState::allocate(int64_t max_bytes) {
 Tensor BatchState::advance(const Tensor& problems, const Evaluator::Result& evaluation) {
   const Tensor statuses = at::empty({problems.numel()}, states_.options());
   loss_dtype_ = evaluation.loss_dtype;
+  if (is_first_) {
+    evaluation.losses.masked_fill_(is_ill_posed_, NAN);
+  }
   engine_.run({.rules = rules_,
                .is_first = std::exchange(is_first_, false),
                .precision = x0_.scalar_type() == at::kFloat ? ops::Precision::Float32
@@ -126,15 +143,16 @@ Tensor BatchState::for_user(const Tensor& own, at::ScalarType dtype) const {
 }
 
 BatchResult BatchState::result(std::vector<Status> statuses) const {
-  const auto vector = [&](Row row) {
-    return for_user(vectors_.select(1, static_cast<int64_t>(row)), x0_.scalar_type())
-        .view(x0_.sizes());
+  const auto vector = [&](Row row, const Tensor& if_ill_posed) {
+    const Tensor rows = at::where(is_ill_posed_.unsqueeze(1), if_ill_posed,
+                                  vectors_.select(1, static_cast<int64_t>(row)));
+    return for_user(rows, x0_.scalar_type()).view(x0_.sizes());
   };
   const Tensor success = at::empty({x0_.size(0)}, at::kBool);
   std::ranges::transform(statuses, success.mutable_data_ptr<bool>(), is_convergence);
-  return {.x = vector(Row::X),
+  return {.x = vector(Row::X, x0_.to(device()).reshape(trials_.sizes())),
           .fun = for_user(values_, loss_dtype_),
-          .jac = vector(Row::Gradient),
+          .jac = vector(Row::Gradient, trials_.new_full({}, NAN)),
           .success = for_user(success, at::kBool),
           .status = std::move(statuses),
           .nit = for_user(iterations_, at::kLong),

@@ -25,7 +25,9 @@ class BatchState {
   [[nodiscard]] BatchResult result(std::vector<Status> statuses) const;
 
  private:
-  void set_bounds(const Bounds& bounds);
+  /// Returns, for one row or for each, whether the bounds leave any room.
+  Tensor set_bounds(const Bounds& bounds);
+  void set_starts(const Tensor& has_room);
   [[nodiscard]] Tensor side_of_box(const Bound& bound, const char* name, double unbounded) const;
   void allocate(int64_t max_bytes);
   [[nodiscard]] Tensor for_user(const Tensor& own, at::ScalarType dtype) const;
@@ -40,6 +42,8 @@ class BatchState {
   /// With one row, or one for each problem.
   Tensor lower_;
   Tensor upper_;
+  /// For each problem, whether its start or its bounds are of no use.
+  Tensor is_ill_posed_;
   Tensor states_;
   Tensor trials_;
   Tensor weights_;

@@ -20,9 +20,27 @@ constexpr auto kAdvice = std::to_array<std::string_view>({
     "Stopped by the callback.",
     "No step lowered the loss. Check the gradient, and that a row's loss depends on no other row "
     "and is the same on every call.",
-    "The loss or the gradient is NaN or infinite, at x or at every point tried near it. Check the "
-    "data and the start of these rows.",
+    "The loss or the gradient is NaN or infinite, at x or at every point tried near it; or "
+    "the bounds leave no room; or x has run away, for lack of a minimum. Check the data, the start "
+    "and the bounds of these rows.",
 });
+
+/// The first few rows that have a status.
+std::string rows_with(Status status, std::span<const Status> statuses) {
+  constexpr int kMostNamed = 5;
+  std::string text;
+  int named = 0;
+  for (size_t row = 0; row < statuses.size(); ++row) {
+    if (statuses[row] != status) {
+      continue;
+    }
+    if (named++ == kMostNamed) {
+      return text + ", ...";
+    }
+    text += (named > 1 ? ", " : "") + std::to_string(row);
+  }
+  return text;
+}
 
 }  // namespace
 
@@ -33,8 +51,11 @@ std::string summary(std::span<const Status> statuses) {
   for (size_t code = 0; code < kAdvice.size(); ++code) {
     const auto status = static_cast<Status>(code);
     if (const auto count = std::ranges::count(statuses, status); count > 0) {
-      text << "\n  " << status << ": " << count << (kAdvice[code].empty() ? "" : ". ")
-           << kAdvice[code];
+      text << "\n  " << status << ": " << count;
+      text << (kAdvice[code].empty() ? "" : ". ") << kAdvice[code];
+      if (Outcome(status).needs_warning()) {
+        text << " Rows: " << rows_with(status, statuses);
+      }
     }
   }
   return text.str();

@@ -95,7 +95,7 @@ bool are_same_numbers(const c10::IValue& a, const c10::IValue& b) {
 }  // namespace
 
 Tensor is_box(const Tensor& lower, const Tensor& upper) {
-  return ((lower <= upper) & (lower < kInfinity) & (upper > -kInfinity)).all();
+  return (lower <= upper) & (lower < kInfinity) & (upper > -kInfinity);
 }
 
 std::pair<Tensor, Tensor> box_in(at::ScalarType dtype, const Tensor& lower, const Tensor& upper) {
@@ -119,7 +119,7 @@ Box::Box(const Layout& layout, FlatParameters& parameters, const std::vector<c10
     const c10::IValue& own = bounds[layout.listed()[parameter.position].group];
     const Tensor lower = exact_bound(layout, parameter, own, kLower);
     const Tensor upper = exact_bound(layout, parameter, own, kUpper);
-    validity.push_back(is_box(lower, upper));
+    validity.push_back(is_box(lower, upper).all());
     all_valid = all_valid & validity.back();
     const auto [least, most] =
         box_in(c10::toRealValueType(parameter.tensor.scalar_type()), lower, upper);

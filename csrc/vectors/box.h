@@ -9,7 +9,7 @@
 
 namespace torchqn::detail {
 
-/// Whether there is a finite value between each pair of bounds, as a tensor of one bool.
+/// Whether there is a finite value between each pair of bounds, entry by entry.
 Tensor is_box(const Tensor& lower, const Tensor& upper);
 
 /// The bounds, rounded inwards to a dtype. A box that holds no value of it becomes the nearest one.
