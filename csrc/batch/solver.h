@@ -16,7 +16,7 @@ template <class T>
 class Solver {
  public:
   /// What the evaluation that is under way is for.
-  enum class Phase : std::uint8_t { Start, Search, BestTrial, Examination, Finished };
+  enum class Phase : std::uint8_t { Start, Search, BestTrial, Examination, CoarseProbe, Finished };
   /// Where the direction of a search comes from.
   enum class Source : std::uint8_t { Model, Gradient, GradientAfterModel, Examination };
 
@@ -25,6 +25,8 @@ class Solver {
     double value = 0;
     int64_t iterations = 0;
     int64_t evaluations = 0;
+    double first_magnitude = 0;
+    int32_t runaway_evaluations = 0;
     RunState run;
     MoreThuente search;
     TrialJudge judge;
@@ -84,6 +86,9 @@ class Solver {
     if (next == Next::Evaluate && state_.evaluations >= rules_.max_eval) {
       next = finish(Status::MaxEval);
     }
+    if (next == Next::Evaluate && has_run_away()) {
+      next = finish(Status::NonFinite);
+    }
     if (next == Next::Finish) {
       state_.phase = Phase::Finished;
       // With fixed shapes it is still evaluated.
@@ -92,6 +97,12 @@ class Solver {
   }
 
   [[nodiscard]] TORCHQN_ANYWHERE PointStats stats() const { return p_.stats(state_.value); }
+
+  TORCHQN_ANYWHERE bool has_run_away() {
+    const double limit = threshold::kRunawayGrowth * std::max(1.0, state_.first_magnitude);
+    return state_.value < 0 && p_.largest(p_.x) > limit &&
+           ++state_.runaway_evaluations > threshold::kRunawayEvaluations;
+  }
 
   TORCHQN_ANYWHERE Next finish(Status status) {
     state_.status = status;
@@ -106,12 +117,15 @@ class Solver {
           return finish(Status::NonFinite);
         }
         state_.run = RunState::starting_at(stats());
+        state_.first_magnitude = p_.largest(p_.x);
         return Next::Iterate;
       case Phase::Search:
         return take_trial();
       case Phase::BestTrial:
         return p_.is_trial_finite() && p_.trial_value < state_.value ? accept(state_.judge.best())
                                                                      : Next::Recover;
+      case Phase::CoarseProbe:
+        return resume_coarse_probe();
       default:
         return resume_examination();
     }
@@ -167,8 +181,10 @@ class Solver {
     const double slope = p_.dot(p_.direction, p_.gradient);
     state_.source = source;
     state_.trials = 0;
-    state_.judge =
-        TrialJudge({.noise = point.noise, .magnitude = point.magnitude, .epsilon = point.epsilon});
+    state_.judge = TrialJudge({.value = point.value,
+                               .noise = point.noise,
+                               .magnitude = point.magnitude,
+                               .epsilon = point.epsilon});
     state_.judge.start_line(slope);
     if (!(slope < 0 && std::isfinite(slope))) {
       return Next::Recover;
@@ -281,7 +297,27 @@ class Solver {
     ProbedProblem<T> vectors(p_);
     const Findings findings = NewtonProbe(point, vectors, state_.probe).findings();
     const auto outcome = state_.run.conclude(point, findings, rules_.tolerances, state_.status);
-    return outcome ? finish(outcome->status) : descend(point);
+    if (!outcome) {
+      return descend(point);
+    }
+    if (!needs_coarse_probe(point, outcome->status, rules_.tolerances)) {
+      return finish(outcome->status);
+    }
+    state_.status = outcome->status;
+    state_.phase = Phase::CoarseProbe;
+    NewtonProbe(as_if_float32(point), vectors, state_.probe).begin();
+    return Next::Evaluate;
+  }
+
+  TORCHQN_ANYWHERE Next resume_coarse_probe() {
+    const PointStats point = stats();
+    ProbedProblem<T> vectors(p_);
+    NewtonProbe probe(as_if_float32(point), vectors, state_.probe);
+    if (probe.resume()) {
+      return Next::Evaluate;
+    }
+    const bool is_minimum = is_minimum_within_noise(point, probe.findings(), rules_.tolerances);
+    return finish(is_minimum ? Status::ChangeTolerance : state_.status);
   }
 
   const Rules& rules_;

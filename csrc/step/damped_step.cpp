@@ -99,8 +99,10 @@ Attempt DampedStep::attempt(Workspace& workspace, Model& model, const Start& sta
   DampedSystem system(linear, scales, damping);
 
   const double noise = objective.noise(origin);
-  TrialJudge judge(
-      {.noise = noise, .magnitude = origin.magnitude, .epsilon = objective.layout().epsilon()});
+  TrialJudge judge({.value = origin.value,
+                    .noise = noise,
+                    .magnitude = origin.magnitude,
+                    .epsilon = objective.layout().epsilon()});
   // The growth doubles too, so that a damping that is far too small recovers (Nielsen 1999).
   double growth = 1;
   for (int64_t tried = 0; tried < config_.max_trials && !judge.is_exhausted() &&

@@ -4,6 +4,7 @@
 
 #include <algorithm>
 
+#include "objective/loss_noise.h"
 #include "step/line_function.h"
 
 namespace torchqn::detail {
@@ -13,7 +14,8 @@ namespace torchqn::detail {
 class TrialJudge {
  public:
   struct Origin {
-    /// The rounding of the loss there.
+    /// The loss there, and its rounding.
+    double value;
     double noise;
     /// max |x_i|
     double magnitude;
@@ -23,7 +25,8 @@ class TrialJudge {
 
   TrialJudge() = default;
   TORCHQN_ANYWHERE explicit TrialJudge(Origin origin)
-      : noise_(origin.noise),
+      : value_(origin.value),
+        noise_(origin.noise),
         epsilon_(origin.epsilon),
         resolution_(std::sqrt(origin.epsilon) * origin.magnitude) {}
 
@@ -39,8 +42,9 @@ class TrialJudge {
     // Where rounding hides the change of the loss, the slopes still give it by the trapezoid rule.
     // Sufficient decrease of that estimate is the approximate Wolfe test (Hager and Zhang 2005).
     const double estimate = measured.step * (slope_ + measured.slope) / 2;
+    const double noise = noise_of_change(measured.value);
     const bool is_hidden =
-        std::abs(measured.value) <= noise_ && std::abs(measured.value - estimate) <= noise_;
+        std::abs(measured.value) <= noise && std::abs(measured.value - estimate) <= noise;
     check_against_slopes(measured, change, is_hidden);
     if (is_hidden) {
       measured.value = contradicts_gradient() ? std::abs(estimate) : estimate;
@@ -70,6 +74,13 @@ class TrialJudge {
   }
 
  private:
+  /// A float32 model behind float64 variables shows in the digits of both losses.
+  [[nodiscard]] TORCHQN_ANYWHERE double noise_of_change(double change) const {
+    const bool is_coarse =
+        has_only_float32_digits(value_) && has_only_float32_digits(value_ + change);
+    return is_coarse ? std::max(noise_, loss_noise(std::abs(value_), kFloat32Epsilon)) : noise_;
+  }
+
   /// One contradiction may be a trial that has jumped over a hill.
   [[nodiscard]] TORCHQN_ANYWHERE bool contradicts_gradient() const { return contradictions_ >= 2; }
 
@@ -101,6 +112,7 @@ class TrialJudge {
     }
   }
 
+  double value_ = 0;
   double noise_ = 0;
   double epsilon_ = 0;
   double resolution_ = 0;

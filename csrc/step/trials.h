@@ -13,7 +13,8 @@ class Trials final : public LineFunction {
       : workspace_(workspace),
         origin_(origin),
         left_(most),
-        judge_({.noise = workspace.objective.noise(origin),
+        judge_({.value = origin.value,
+                .noise = workspace.objective.noise(origin),
                 .magnitude = origin.magnitude,
                 .epsilon = workspace.objective.layout().epsilon()}) {}
 

@@ -45,6 +45,7 @@ struct ProbeTensors : TensorPoint {
   int64_t most_evaluations;
   int64_t earlier_evaluations = workspace.report.evaluations;
   const Tensor& trial_gradient = workspace.trial.gradient;
+  const double& trial_value = workspace.trial.value;
   Tensor upper = box != nullptr ? box->upper() : x.new_full({}, INFINITY);
   Tensor lower = box != nullptr ? box->lower() : -upper;
   Tensor widths;
@@ -55,16 +56,29 @@ struct ProbeTensors : TensorPoint {
   Tensor centre_gradient;
 };
 
+void complete(NewtonProbe<ProbeTensors>& probe) {
+  for (bool has_proposed = probe.begin(); has_proposed;) {
+    has_proposed = probe.resume();
+  }
+}
+
 }  // namespace
+
+Findings probe_coarsely(Workspace& workspace) {
+  RECORD_USER_SCOPE("torchqn::examination");
+  ProbeTensors v(workspace, workspace.objective.evaluations_left());
+  NewtonProbeState state;
+  NewtonProbe probe(as_if_float32(stats_of(workspace.objective, workspace.current)), v, state);
+  complete(probe);
+  return probe.findings();
+}
 
 Examination::Examination(Workspace& workspace, int64_t most_evaluations) {
   RECORD_USER_SCOPE("torchqn::examination");
   ProbeTensors v(workspace, most_evaluations);
   NewtonProbeState state;
   NewtonProbe probe(stats_of(workspace.objective, workspace.current), v, state);
-  for (bool has_proposed = probe.begin(); has_proposed;) {
-    has_proposed = probe.resume();
-  }
+  complete(probe);
   findings_ = probe.findings();
   step_ = v.step.mul_(probe.first_trial());
 

@@ -22,4 +22,7 @@ class Examination final : public Model {
   Tensor step_;
 };
 
+/// The NewtonProbe alone, as if the arithmetic were float32, within the evaluations that are left.
+Findings probe_coarsely(Workspace& workspace);
+
 }  // namespace torchqn::detail

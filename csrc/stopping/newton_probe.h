@@ -23,6 +23,10 @@ struct NewtonProbeState {
   double residual_squares = 0;
   double step_in_widths = 0;
   double decrease = 0;
+  /// The losses of the central difference that is under way.
+  double centre_value = 0;
+  double backward_value = 0;
+  double measured_noise = 0;
   /// Of the rounds of scaling, and then of the iterations of conjugate gradients.
   int32_t count = 0;
   int32_t most_count = 0;
@@ -37,7 +41,7 @@ struct NewtonProbeState {
 ///
 ///     lower, upper                 the bounds, which may be infinite
 ///     propose(base, move, share)   asks for an evaluation at base + share move
-///     trial_gradient               its result, and `is_trial_finite()`
+///     trial_gradient               its result, with `trial_value` and `is_trial_finite()`
 ///     evaluations_left()
 ///     random_signs(round)
 ///     widths, step                 the results: each parameter's scale, and Newton's step
@@ -77,7 +81,8 @@ class NewtonProbe {
             .decrease = state_.decrease,
             .gain = std::max(first_order_gain(v_), in_widths / state_.relative_probe_size),
             .rounding = error * (error + std::sqrt(std::abs(point_.value))),
-            .is_zero_to_rounding = is_zero_within(point_, v_, share, point_.magnitude)};
+            .is_zero_to_rounding = is_zero_within(point_, v_, share, point_.magnitude),
+            .measured_noise = state_.measured_noise};
   }
 
   /// The share of Newton's step to try first.
@@ -169,9 +174,14 @@ class NewtonProbe {
     const auto sizes = where(v_.widths == 0, 0.0,
                              clamp_max(abs(v_.x) / v_.widths, 1 / state_.relative_probe_size));
     state_.stiffness = state_.probe_loss_change * v_.dot(sizes, sizes);
+    // An infinite allowance for rounding would pass any point, such as one that has run away.
+    if (!std::isfinite(state_.stiffness)) {
+      return false;
+    }
     v_.assign(v_.residual, v_.gradient * v_.widths / -state_.probe_loss_change);
     v_.assign(v_.conjugate, v_.residual);
     v_.assign(v_.centre_gradient, v_.gradient);
+    state_.centre_value = point_.value;
     state_.residual_squares = v_.dot(v_.residual, v_.residual);
     // NaN is 0 / 0, from a change of the loss that is below the range of the vectors' dtype.
     if (!(state_.residual_squares > 0)) {
@@ -201,20 +211,32 @@ class NewtonProbe {
     switch (state_.purpose) {
       case Purpose::Centre:
         v_.assign(v_.centre_gradient, v_.trial_gradient);
+        state_.centre_value = v_.trial_value;
         return propose(Purpose::Backward, -1);
       case Purpose::Backward:
         v_.assign(v_.change, change);
+        state_.backward_value = v_.trial_value;
         return propose(Purpose::Forward, 1);
       case Purpose::Forward:
         if (shows_kink(change + v_.change)) {
           return give_up();
         }
         v_.assign(v_.change, (change - v_.change) / 2);
+        measure_noise();
         // Right on a kink the changes to both sides are alike too, but a shorter step has no less.
         return state_.count == 0 ? propose(Purpose::QuarterForward, 0.25) : iterate();
       default:
         return shows_kink((change * 4) - v_.change) ? give_up() : iterate();
     }
+  }
+
+  /// The losses and the gradients give the same curvature, up to terms of the fourth order.
+  TORCHQN_ANYWHERE void measure_noise() {
+    const double by_losses =
+        (v_.trial_value - state_.centre_value) + (state_.backward_value - state_.centre_value);
+    const double by_gradients =
+        state_.probe_loss_change * probe_length() * v_.dot(v_.change, v_.conjugate);
+    state_.measured_noise = std::max(state_.measured_noise, std::abs(by_losses - by_gradients));
   }
 
   TORCHQN_ANYWHERE bool shows_kink(const auto& departure) {

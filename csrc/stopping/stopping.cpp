@@ -132,7 +132,13 @@ std::optional<Stopping::Decision> Stopping::examine(Workspace& workspace, const 
       return attempt;
     }
   }
-  return run_.conclude(point, examination.findings(), tolerances, failure);
+  const auto outcome = run_.conclude(point, examination.findings(), tolerances, failure);
+  if (outcome && needs_coarse_probe(point, outcome->status, tolerances) &&
+      is_minimum_within_noise(point, probe_coarsely(workspace), tolerances)) {
+    run_.ending = Status::ChangeTolerance;
+    return run_.ending;
+  }
+  return outcome;
 }
 
 bool Stopping::reevaluate_if_noisy(Workspace& workspace) {

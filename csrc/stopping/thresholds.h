@@ -41,6 +41,13 @@ constexpr double kRoundingsOfTinyStep = 4;
 /// can fail like that at a minimum, and would do so at every step. By hand.
 constexpr int64_t kLongSearch = 10;
 
+// ---- A problem of a batch that has no minimum, and would hold up the others
+
+/// A problem is running away if its loss is negative and x has grown by this factor, from its start
+/// or from 1. It then gets this many evaluations to find a minimum all the same. By hand.
+constexpr double kRunawayGrowth = 1e12;
+constexpr int32_t kRunawayEvaluations = 400;
+
 // ---- Noisy objectives
 
 /// Two evaluations at one point that differ by more than this share show noise. Two runs of a
@@ -116,5 +123,7 @@ constexpr double kFirstOrderShare = 1e-5;
 /// share, would change it by as much. Fitted.
 constexpr double kRoundingsOfZero = 16;
 constexpr double kLeastShareOfZero = 1e-12;
+/// A few differences of the loss show less than its worst rounding, by up to this factor. By hand.
+constexpr double kNoiseOverMeasured = 8;
 
 }  // namespace torchqn::detail::threshold

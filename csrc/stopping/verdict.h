@@ -1,6 +1,7 @@
 // What the findings at a stalled point mean. These functions are pure, and know nothing of torch.
 #pragma once
 
+#include "objective/loss_noise.h"
 #include "stopping/gradient_test.h"
 #include "stopping/outcome.h"
 #include "stopping/stall_detector.h"
@@ -23,6 +24,8 @@ struct Findings {
   /// How much of the loss is explained by the rounding of the parameters.
   double rounding = 0;
   bool is_zero_to_rounding = false;
+  /// The most by which a second difference of the loss departed from what the gradients gave.
+  double measured_noise = 0;
 };
 
 /// The decrease that is not worth going on for.
@@ -83,6 +86,32 @@ TORCHQN_ANYWHERE inline std::optional<Outcome> verdict(const PointStats& point,
     return Outcome(failure);
   }
   return Outcome(failure, findings.kind == Findings::Kind::Kink ? Cause::Kink : Cause::Scaling);
+}
+
+// ---- A loss whose arithmetic is coarser than its dtype, as a float32 model's is behind float64
+// variables. To a fine probe its gradient is a staircase, so a run that has failed is probed again.
+
+TORCHQN_ANYWHERE inline bool needs_coarse_probe(const PointStats& point, Status ending,
+                                                const Tolerances& tolerances) {
+  return !is_convergence(ending) && point.epsilon < kFloat32Epsilon &&
+         tolerances.change.value_or(1) > 0;
+}
+
+/// What the coarse probe is told about the point.
+TORCHQN_ANYWHERE inline PointStats as_if_float32(PointStats point) {
+  point.epsilon = kFloat32Epsilon;
+  point.noise = loss_noise(std::abs(point.value), kFloat32Epsilon);
+  return point;
+}
+
+/// It allows for the noise that the coarse probe has measured, as far as float32 can explain that.
+TORCHQN_ANYWHERE inline bool is_minimum_within_noise(const PointStats& point,
+                                                     const Findings& coarse,
+                                                     const Tolerances& tolerances) {
+  const double noise = std::min(threshold::kNoiseOverMeasured * coarse.measured_noise,
+                                as_if_float32(point).noise + coarse.rounding);
+  return coarse.kind == Findings::Kind::Resolved &&
+         coarse.decrease <= tolerances.change.value_or(visible_decrease(point, tolerances) + noise);
 }
 
 }  // namespace torchqn::detail

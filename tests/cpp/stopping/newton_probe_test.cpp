@@ -50,6 +50,7 @@ struct Probed : HostPoint {
   int64_t budget = 1000;
   std::vector<Numbers> trials;
   double first_trial = 0;
+  double trial_value = 0;
   Vector<double> trial_gradient{};
   Vector<double> widths = filled(0);
   Vector<double> step = filled(0);
