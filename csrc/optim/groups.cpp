@@ -1,7 +1,12 @@
 #include "optim/groups.h"
 
+#include <ATen/TensorOperators.h>
+#include <ATen/ops/arange.h>
+
 #include <algorithm>
 #include <bit>
+
+#include "ops/ops.h"
 
 namespace torchqn::detail {
 namespace {
@@ -11,7 +16,6 @@ namespace {
 class Digest {
  public:
   Digest& add(uint64_t word) {
-    constexpr uint64_t kPrime = 0x100000001b3;
     state_ = (std::rotl(state_, 23) ^ word) * kPrime;
     return *this;
   }
@@ -23,7 +27,7 @@ class Digest {
     return *this;
   }
 
-  /// Tensors are left out: they are bounds, whose effect shows in the gradient that is left free.
+  /// It leaves out the values of tensors, which `add_tensors` takes.
   Digest& add_value(const c10::IValue& value) {
     if (value.isString()) {
       return add(value.toStringView());
@@ -37,12 +41,33 @@ class Digest {
     return value.isScalar() ? add(std::bit_cast<uint64_t>(value.toScalar().toDouble())) : add(1);
   }
 
+  /// A tensor's entries are summed as integers on its device, which is exact in any order.
+  Digest& add_tensors(const c10::IValue& value) {
+    if (value.isTuple()) {
+      for (const c10::IValue& item : value.toTupleRef().elements()) {
+        add_tensors(item);
+      }
+    } else if (value.isTensor() && !value.toTensor().key_set().has(c10::DispatchKey::Python)) {
+      const Tensor& tensor = value.toTensor();
+      const Tensor values = tensor.new_empty({tensor.numel()}, ops::wide_dtype(tensor.device()));
+      values.view(tensor.sizes()).copy_(tensor.detach());
+      const Tensor words = values.view(at::kInt).to(at::kLong);
+      // Scattered factors keep two changes from cancelling. The products may wrap around.
+      const Tensor places = at::arange(1, words.numel() + 1, words.options()) * int64_t{kPrime};
+      const Tensor factors = (places ^ places.bitwise_right_shift(19)).bitwise_or(1);
+      add(static_cast<uint64_t>((words * factors).sum().item<int64_t>()));
+    }
+    return *this;
+  }
+
   /// It has 52 bits, so that ranks can exchange it as a float64.
   [[nodiscard]] int64_t value() const {
     return static_cast<int64_t>((state_ ^ (state_ << 32U)) >> 12U);
   }
 
  private:
+  static constexpr uint64_t kPrime = 0x100000001b3;
+
   uint64_t state_ = 0xcbf29ce484222325;
 };
 
@@ -106,6 +131,9 @@ int64_t options_digest(const Groups& groups) {
     if (const std::string_view name = table[i].name; name != "max_iter" && name != "max_eval") {
       add_option(digest, groups, i);
     }
+  }
+  for (const c10::IValue& bounds : values_by_group(groups, "bounds")) {
+    digest.add_tensors(bounds);
   }
   return digest.value();
 }
