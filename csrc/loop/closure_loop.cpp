@@ -20,7 +20,7 @@ Outcome ClosureLoop::start_and_iterate(Workspace& workspace, Method& method,
   }
   std::optional<Outcome> outcome = stopping_.begin_step(workspace);
   if (method.inputs.rates.largest() == 0) {
-    return outcome.value_or(Status::MaxIter);
+    return outcome.value_or(Outcome(Status::MaxIter, Cause::ZeroRate));
   }
   while (!outcome) {
     if (workspace.objective.evaluations_left() <= 0) {

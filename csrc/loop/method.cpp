@@ -25,4 +25,12 @@ std::optional<Outcome> Loop::evaluate_start(Workspace& workspace, Reporter& repo
   return std::nullopt;
 }
 
+Outcome Loop::end_minibatch_step(Workspace& workspace, Reporter& reporter) {
+  workspace.objective.accept();
+  std::swap(workspace.current.x, workspace.trial.x);
+  ++workspace.report.iterations;
+  const Outcome outcome(Status::MaxIter, Cause::Minibatch);
+  return reporter.iterated(outcome) ? Status::Stopped : outcome;
+}
+
 }  // namespace torchqn::detail

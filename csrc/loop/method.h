@@ -24,6 +24,8 @@ class Loop : public Part {
  protected:
   /// Calls the closure at the parameters as they are now. Empty if a step can start from there.
   static std::optional<Outcome> evaluate_start(Workspace& workspace, Reporter& reporter);
+  /// Accepts the trial point of a method that does not evaluate there.
+  static Outcome end_minibatch_step(Workspace& workspace, Reporter& reporter);
 };
 
 /// An optimizer's parts. Its options class picks and configures them at every step.

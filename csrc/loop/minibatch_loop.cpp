@@ -58,10 +58,7 @@ Outcome MinibatchLoop::run(Workspace& workspace, Method& method, Reporter& repor
   objective.move(workspace.trial, current,
                  rates.differ() ? rates.share(objective.layout(), velocity_) : velocity_,
                  -rates.largest());
-  objective.accept();
-  std::swap(current.x, workspace.trial.x);
-  ++workspace.report.iterations;
-  return reporter.iterated(Status::MaxIter) ? Status::Stopped : Status::MaxIter;
+  return end_minibatch_step(workspace, reporter);
 }
 
 void MinibatchLoop::learn(Workspace& workspace, CompactBFGS& model) {

@@ -69,10 +69,7 @@ Outcome ProjectedMomentumLoop::run(Workspace& workspace, Method& method, Reporte
   objective.move(
       workspace.trial, current,
       step > 0 && rates.differ() ? rates.share(objective.layout(), direction_) : direction_, step);
-  objective.accept();
-  std::swap(current.x, workspace.trial.x);
-  ++workspace.report.iterations;
-  return reporter.iterated(Status::MaxIter) ? Status::Stopped : Status::MaxIter;
+  return end_minibatch_step(workspace, reporter);
 }
 
 }  // namespace torchqn::detail

@@ -50,6 +50,9 @@ constexpr auto kCauses = std::to_array<std::string_view>({
     "Nothing was trained, because max_eval ran out before an iteration was complete, as it did in "
     "the last step. One evaluation is spent at the start, and a search may need several more. "
     "Raise max_eval.",
+    "Nothing moved, because lr is 0. Raise it to go on.",
+    "One step was taken on this batch. A method for minibatches does not test for convergence: "
+    "watch the loss on data that it does not train on.",
 });
 
 const Wording& wording(Status status) { return kWordings.at(static_cast<size_t>(status)); }

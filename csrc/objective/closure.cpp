@@ -26,12 +26,23 @@ Tensor like_gradient(const Tensor& direction, const Tensor& gradient) {
                                : real;
 }
 
+constexpr const char* kStaleLoss =
+    "the closure must compute the loss again each time that it is called, since the optimizer "
+    "evaluates it at several points. It returned a loss whose graph, or a part of it, was already "
+    "freed by backward(), which cannot run through it a second time. Move the whole forward pass "
+    "into the closure";
+
+bool is_about_a_freed_graph(const std::exception& error) {
+  return std::string_view(error.what()).find("a second time") != std::string::npos;
+}
+
 // A compiled model may already refuse here.
 std::vector<Tensor> gradients_with_graph(const Tensor& loss,
                                          const std::vector<Tensor>& inputs) try {
   return torch::autograd::grad({loss}, inputs, {}, /*retain_graph=*/true, /*create_graph=*/true,
                                /*allow_unused=*/true);
 } catch (const std::exception& error) {
+  TORCH_CHECK(!is_about_a_freed_graph(error), kStaleLoss);
   if (const std::string reason = missing_derivative_in(error); !reason.empty()) {
     refuse_autograd_products(reason);
   }
@@ -43,17 +54,14 @@ constexpr const char* kNeedsGraph =
     "gradients itself. Return the loss without calling backward(), or return the residuals. For a "
     "gradient that you compute yourself, use SSBroyden or LBFGS";
 
-bool is_about_a_freed_graph(const c10::Error& error) {
-  return error.msg().find("a second time") != std::string::npos;
-}
-
 void backward(const Tensor& loss, double loss_scale, bool may_be_done) try {
   (loss_scale == 1 ? loss : loss * loss_scale).backward();
 } catch (const c10::Error& error) {
-  // The closure has used up the graph, so the zeros that it left are the gradient.
-  if (!may_be_done || !is_about_a_freed_graph(error)) {
+  if (!is_about_a_freed_graph(error)) {
     throw;
   }
+  // If so, the closure has used up the graph, and the zeros that it left are the gradient.
+  TORCH_CHECK(may_be_done, kStaleLoss);
 }
 
 }  // namespace

@@ -9,7 +9,15 @@ constexpr bool is_convergence(Status status) {
 }
 
 /// What is known of the reason for a status, beyond the status itself.
-enum class Cause : std::uint8_t { None, Kink, Scaling, NoGradient, SmallBudget };
+enum class Cause : std::uint8_t {
+  None,
+  Kink,
+  Scaling,
+  NoGradient,
+  SmallBudget,
+  ZeroRate,
+  Minibatch
+};
 
 /// How a step ends.
 struct Outcome {
