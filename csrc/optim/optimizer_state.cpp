@@ -3,6 +3,7 @@
 #include <ATen/ops/cat.h>
 #include <ATen/ops/view_as_complex.h>
 #include <c10/core/GradMode.h>
+#include <c10/core/InferenceMode.h>
 #include <c10/util/ScopeExit.h>
 
 #include "checkpoint/migration.h"
@@ -14,6 +15,20 @@
 #include "optim/bound_method.h"
 
 namespace torchqn::detail {
+
+/// In inference mode a closure records no graph, and the optimizer's own vectors could not be
+/// written to outside it.
+class OutsideInferenceMode {
+ public:
+  OutsideInferenceMode() {
+    if (c10::InferenceMode::is_enabled()) {
+      guard_.emplace(false);
+    }
+  }
+
+ private:
+  std::optional<c10::InferenceMode> guard_;
+};
 
 /// Admits one call at a time, and keeps autograd and autocast out of the optimizer's arithmetic.
 class OptimizerState::Access {
@@ -51,6 +66,7 @@ class OptimizerState::Access {
  private:
   OptimizerState& state_;
   bool is_outermost_;
+  OutsideInferenceMode no_inference_;
   c10::NoGradGuard no_grad_;
   c10::impl::ExcludeDispatchKeyGuard no_autocast_{c10::autocast_dispatch_keyset};
 };
@@ -85,6 +101,7 @@ void OptimizerState::synchronize(const Groups& groups) {
 }
 
 Tensor OptimizerState::step(const Groups& groups, std::function<Tensor()> closure) {
+  const OutsideInferenceMode no_inference;
   const CallerState caller;
   const Access access(*this, "step()", Access::Kind::Changes);
   synchronize(groups);

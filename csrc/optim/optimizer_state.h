@@ -50,6 +50,9 @@ class TORCHQN_API OptimizerState {
   [[nodiscard]] Tensor covariance(const Groups& groups);
   [[nodiscard]] std::vector<JacobianMethod> jacobian_methods(const Groups& groups);
 
+  /// For a caller that tells the user of the status in its own way.
+  void silence_status_warnings() { warned_statuses_ = ~0U; }
+
  private:
   class Access;
 

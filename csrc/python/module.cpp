@@ -193,6 +193,8 @@ class Binding {
 
   [[nodiscard]] bool has_gradient_reducer() const { return state_->has_gradient_reducer(); }
 
+  void silence_status_warnings() { state_->silence_status_warnings(); }
+
   void reset(const py::list& param_groups, py::handle shards) {
     run(param_groups, shards, [&](const detail::Groups& groups) { state_->reset(groups); });
   }
@@ -314,6 +316,7 @@ PYBIND11_MODULE(_C, module) {
       .def("show", [](const Binding& binding, py::handle state) { binding.show(state); })
       .def("gradients", &Binding::gradients)
       .def("has_gradient_reducer", &Binding::has_gradient_reducer)
+      .def("silence_status_warnings", &Binding::silence_status_warnings)
       .def("reset", translating(&Binding::reset))
       .def("save", translating(&Binding::save))
       .def("check_origin", translating(&Binding::check_origin))
