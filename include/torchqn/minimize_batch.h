@@ -43,9 +43,9 @@ class TORCHQN_API BatchOptions : public detail::OptionList {
   /// The most evaluations.
   TORCHQN_OPTION(std::optional<int64_t>, max_eval, std::nullopt, detail::limit());
   /// Absolute if given. The default is 1e-7, and shrinks with a loss whose scale is small.
-  TORCHQN_OPTION(std::optional<double>, tolerance_grad, std::nullopt, detail::at_least(0));
+  TORCHQN_OPTION(std::optional<double>, tolerance_grad, std::nullopt, detail::tolerance());
   /// Absolute if given. The default is 1e-9, and shrinks with a loss whose scale is small.
-  TORCHQN_OPTION(std::optional<double>, tolerance_change, std::nullopt, detail::at_least(0));
+  TORCHQN_OPTION(std::optional<double>, tolerance_change, std::nullopt, detail::tolerance());
   /// Whether every call gets all the rows, finished ones too.
   TORCHQN_OPTION(bool, fixed_shapes, false);
   /// Whether to draw a bar of the finished problems on standard error.

@@ -134,9 +134,9 @@ class IterativeOptions : public CommonOptions<Derived> {
   /// The most calls of the closure in one `step()`.
   TORCHQN_OPTION(std::optional<int64_t>, max_eval, std::nullopt, limit());
   /// Absolute if given. The default is 1e-7, and shrinks with a loss whose scale is small.
-  TORCHQN_OPTION(std::optional<double>, tolerance_grad, std::nullopt, at_least(0));
+  TORCHQN_OPTION(std::optional<double>, tolerance_grad, std::nullopt, tolerance());
   /// Absolute if given. The default is 1e-9, and shrinks with a loss whose scale is small.
-  TORCHQN_OPTION(std::optional<double>, tolerance_change, std::nullopt, at_least(0));
+  TORCHQN_OPTION(std::optional<double>, tolerance_change, std::nullopt, tolerance());
   /// The most trials in one line search or trust-region iteration.
   TORCHQN_OPTION(int64_t, max_line_search, 25, at_least(1));
   /// The greatest Euclidean distance that the parameters move in one iteration.

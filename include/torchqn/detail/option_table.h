@@ -39,6 +39,8 @@ struct Domain {
 };
 
 constexpr Domain at_least(double lower) { return {.lower = lower, .has_lower = true}; }
+/// It may be infinite.
+constexpr Domain tolerance() { return {.lower = 0, .has_lower = true, .has_upper = true}; }
 /// The most of something, which programs often compute as a fraction of another count.
 constexpr Domain limit() {
   return {.lower = 1, .has_lower = true, .has_upper = true, .is_limit = true};

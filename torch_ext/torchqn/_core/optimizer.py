@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from . import saved_state
+from . import saved_state, torch_state
 from .extension import native
 from .loss_scale import ScalerLink
 from .options import Callback
@@ -99,6 +99,7 @@ class Optimizer(torch.optim.Optimizer):
             raise TypeError(f"process_group must be a ProcessGroup, got {process_group!r}")
         if not isinstance(reduce_gradients, bool):
             raise TypeError(f"reduce_gradients must be True or False, got {reduce_gradients!r}")
+        self._own_options = native.default_options(self._name).keys() - set(torch_state.OPTIONS)
         self.callback = callback
         self.grad_scaler = grad_scaler
         self._shards = Shards.of(self.param_groups, process_group)
@@ -139,6 +140,16 @@ class Optimizer(torch.optim.Optimizer):
                     stacklevel=4,
                 )
 
+    def _completed(self, group: dict[str, Any]) -> dict[str, Any]:
+        """A group that was made for torch's optimizer lacks the options that only we have."""
+        if not group.keys() >= self._own_options:
+            for name in sorted(self._own_options - group.keys()):
+                group[name] = self.defaults[name]
+        return group
+
+    def _groups(self) -> list[dict[str, Any]]:
+        return [self._completed(group) for group in self.param_groups]
+
     def _first_state(self) -> dict[str, Any]:
         first = next((group["params"][0] for group in self.param_groups if group["params"]), None)
         return {} if first is None else self.state[first]
@@ -150,7 +161,7 @@ class Optimizer(torch.optim.Optimizer):
 
     def _show_names(self) -> None:
         if saved_state.may_be_flattened():
-            shared, own, _ = self._binding.save(self.param_groups, self._shards, True)
+            shared, own, _ = self._binding.save(self._groups(), self._shards, True)
             saved_state.show_names(self.state, listed(self.param_groups), shared, own)
 
     def _gather_flat_grad(self) -> Tensor:
@@ -207,7 +218,7 @@ class Optimizer(torch.optim.Optimizer):
         try:
             loss_scale = None if link is None else link.loss_scale
             return self._binding.step(
-                self.param_groups, self._shards, closure, callback, loss_scale, self._first_state()
+                self._groups(), self._shards, closure, callback, loss_scale, self._first_state()
             )
         except BaseException:
             if self._shards is not None:
@@ -222,7 +233,7 @@ class Optimizer(torch.optim.Optimizer):
 
     def reset(self) -> None:
         """Forgets everything learned and counted, as if newly constructed with today's options."""
-        self._binding.reset(self.param_groups, self._shards)
+        self._binding.reset(self._groups(), self._shards)
         self._show_totals()
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -233,14 +244,14 @@ class Optimizer(torch.optim.Optimizer):
         super().add_param_group(param_group)
         if hasattr(self, "_binding"):
             try:
-                self._binding.check(self.param_groups, self._shards)
+                self._binding.check(self._groups(), self._shards)
             except BaseException:
                 self.param_groups.pop()
                 raise
             self._params = listed(self.param_groups)
 
     def _saved_state(self) -> dict[str, Any]:
-        fields = self._binding.save(self.param_groups, self._shards, False)
+        fields = self._binding.save(self._groups(), self._shards, False)
         self._show_names()
         return saved_state.pack(self.param_groups, *fields, self.state)
 
@@ -257,16 +268,20 @@ class Optimizer(torch.optim.Optimizer):
             state_dict = state_dict if changed is None else changed
         return state_dict
 
+    def _in_our_format(self, state_dict: dict[str, Any]) -> dict[str, Any]:
+        return state_dict
+
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Restores the state and the options, or raises and changes nothing."""
         for before in self._optimizer_load_state_dict_pre_hooks.values():
             state_dict = dict(state_dict)
             changed = before(self, state_dict)
             state_dict = state_dict if changed is None else changed
+        state_dict = self._in_our_format(state_dict)
         shared = saved_state.shared_fields(state_dict)
         newer_options = self._binding.check_origin(shared)
         groups, own = saved_state.unpack(state_dict, self.param_groups)
-        groups = [{**newer_options, **group} for group in groups]
+        groups = [self._completed({**newer_options, **group}) for group in groups]
         entries = saved_state.users_entries(state_dict, self.param_groups)
         self._binding.load(groups, self._shards, shared, own)
         # In place, because schedulers and other callers may hold on to the groups.
@@ -326,12 +341,12 @@ class HessianOptimizer(Optimizer):
                 values end to end.
         """
         if isinstance(v, Tensor):
-            return self._binding.inverse_product_of_vector(self.param_groups, self._shards, v)
+            return self._binding.inverse_product_of_vector(self._groups(), self._shards, v)
         products = self._binding.inverse_product_of_tensors(
-            self.param_groups, self._shards, [local_part(tensor) for tensor in v]
+            self._groups(), self._shards, [local_part(tensor) for tensor in v]
         )
         return [like_parameter(product, like) for product, like in zip(products, v, strict=True)]
 
     def spectrum(self) -> Spectrum:
         """The extreme eigenvalues and the condition number of the model's inverse Hessian."""
-        return Spectrum(*self._binding.spectrum(self.param_groups, self._shards))
+        return Spectrum(*self._binding.spectrum(self._groups(), self._shards))

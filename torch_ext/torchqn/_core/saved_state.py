@@ -93,14 +93,14 @@ def pack(
     return {"state": state, "param_groups": saved_groups}
 
 
-def _refuse_unless(condition: bool, reason: str) -> None:
+def refuse_unless(condition: bool, reason: str) -> None:
     if not condition:
         raise ValueError(f"cannot load the optimizer's state: {reason}")
 
 
 def shared_fields(state_dict: Any) -> Fields:
     state = state_dict.get("state") if isinstance(state_dict, Mapping) else None
-    _refuse_unless(
+    refuse_unless(
         isinstance(state, Mapping),
         "it must be a dict whose 'state' has a dict for each parameter, as state_dict() returns",
     )
@@ -111,7 +111,7 @@ def shared_fields(state_dict: Any) -> Fields:
 
 def _ours(fields: Mapping[str, Any]) -> Fields:
     users = fields.get(_USERS_KEYS, {})
-    _refuse_unless(
+    refuse_unless(
         isinstance(users, Mapping) and users.keys() <= fields.keys(),
         f"'{_USERS_KEYS}' must be a dict whose keys are those of other entries",
     )
@@ -123,7 +123,7 @@ def unpack(
 ) -> tuple[list[Fields], list[Fields]]:
     """The saved groups with the live parameters in them, and the fields of each parameter."""
     saved_groups = state_dict.get("param_groups")
-    _refuse_unless(
+    refuse_unless(
         isinstance(saved_groups, Sequence) and len(saved_groups) == len(groups),
         f"its 'param_groups' must be a list of {len(groups)}, as the optimizer has",
     )
@@ -131,7 +131,7 @@ def unpack(
     new_groups, own = [], []
     for index, (group, saved) in enumerate(zip(groups, saved_groups, strict=True)):
         keys: Any = saved.get("params", []) if isinstance(saved, Mapping) else None
-        _refuse_unless(
+        refuse_unless(
             isinstance(keys, Sequence)
             and len(keys) == len(group["params"])
             and all(isinstance(key, int | str) for key in keys),
@@ -142,7 +142,7 @@ def unpack(
         new_groups.append({**names, **deepcopy(dict(saved)), "params": group["params"]})
         for key in keys:
             fields = state_dict["state"].get(key, {})
-            _refuse_unless(
+            refuse_unless(
                 isinstance(fields, Mapping), f"the state of parameter {key} must be a dict"
             )
             own.append({name: local_part(value) for name, value in _ours(fields).items()})

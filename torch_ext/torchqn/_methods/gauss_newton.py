@@ -35,7 +35,7 @@ class SquaresOptimizer(Optimizer):
         each of the parameter's values, and ``"rows"`` one for each residual. No residual depends
         on a parameter that is ``"unused"``, though a penalty may.
         """
-        codes = self._binding.jacobian_methods(self.param_groups, self._shards)
+        codes = self._binding.jacobian_methods(self._groups(), self._shards)
         return [_JACOBIAN_METHODS[code] for code in codes]
 
 
@@ -102,7 +102,7 @@ class LevenbergMarquardt(SquaresOptimizer):
         Raises:
             ValueError: If the residuals do not determine the parameters.
         """
-        return self._binding.covariance(self.param_groups, self._shards)
+        return self._binding.covariance(self._groups(), self._shards)
 
 
 class StochasticGaussNewton(SquaresOptimizer):

@@ -1,5 +1,6 @@
 """Limited-memory BFGS and its forms for noisy gradients."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -7,6 +8,7 @@ import torch
 from torch.optim.optimizer import ParamsT
 from typing_extensions import Unpack
 
+from .._core import torch_state
 from .._core.loss_scale import unscale_together
 from .._core.optimizer import HessianOptimizer
 from .._core.options import (
@@ -17,6 +19,7 @@ from .._core.options import (
     SearchOptions,
     arguments,
 )
+from .._core.shards import listed
 
 
 class LBFGS(HessianOptimizer):
@@ -26,6 +29,8 @@ class LBFGS(HessianOptimizer):
     ``history_size`` pairs of steps ``s`` and gradient changes ``y``::
 
         H+ = (I - s y' / y's) H (I - y s' / y's) + s s' / y's
+
+    ``load_state_dict`` also takes the state of torch's optimizer, so a running job can switch.
 
     Example:
         >>> x = torch.zeros(3, requires_grad=True)
@@ -80,6 +85,19 @@ class LBFGS(HessianOptimizer):
         **options: Unpack[SearchOptions],
     ) -> None:
         super().__init__(params, arguments(locals()))
+
+    def _in_our_format(self, state_dict: dict[str, Any]) -> dict[str, Any]:
+        if not torch_state.is_torchs(state_dict):
+            return state_dict
+        if self._shards is not None:
+            raise ValueError("torch.optim.LBFGS's state cannot be loaded for sharded parameters")
+        options = torch_state.options_in(state_dict)
+        groups = [{**group, **options} for group in self._groups()]
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "torch.distributed has several ranks")
+            ours = LBFGS(groups).state_dict()
+        torch_state.fill_in(ours["state"], state_dict, listed(groups))
+        return ours
 
 
 class MLBFGS(HessianOptimizer):
