@@ -6,6 +6,7 @@ from ._core.optimizer import Optimizer as Optimizer
 from ._core.report import Report as Report
 from ._core.report import Spectrum as Spectrum
 from ._core.report import Status as Status
+from ._functional.arrays import InverseHessian as InverseHessian
 from ._functional.batch import BatchResult as BatchResult
 from ._functional.batch import minimize_batch as minimize_batch
 from ._functional.minimize import OptimizeResult as OptimizeResult

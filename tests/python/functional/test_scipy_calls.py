@@ -71,6 +71,7 @@ def test_the_same_call_has_the_same_minimum(fun, positional, named):
         (torch.tensor([[0, 0.5], [3, 4]]), [0.5, 3]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:this call of torchqn.minimize can be read in two ways")
 def test_two_sides_stay_two_sides_and_two_pairs_are_two_variables(bounds, expected):
     result = torchqn.minimize(lambda x: (x - 2).square().sum(), np.zeros(2), bounds=bounds)
     assert result.x.tolist() == pytest.approx(expected)

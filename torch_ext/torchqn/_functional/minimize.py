@@ -1,6 +1,8 @@
-"""Minimisation of a plain function of a tensor, in the manner of ``scipy.optimize.minimize``."""
+"""Minimisation of a plain function of a tensor."""
 
-from collections.abc import Callable, Mapping
+import math
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import wraps
 from types import SimpleNamespace
@@ -13,11 +15,19 @@ from .._core.extension import native
 from .._core.optimizer import HessianOptimizer, Optimizer, wants_to_stop
 from .._core.report import Report, Status
 from .._methods.gauss_newton import LevenbergMarquardt
-from . import scipy_arguments
+from . import gradient_check, scipy_arguments
+from .arrays import InverseHessian
+from .inference_mode import outside_inference_mode
 
 _Arguments = ParamSpec("_Arguments")
 
 _SCIPY_NAMES = {"lbfgsb": "lbfgs", "cg": "nonlinearcg"}
+
+# The optimizers' own messages advise another step(), which a caller of a function does not have.
+_MESSAGES = {
+    Status.MAX_ITER: "Not converged within max_iter iterations. Raise it, or start again from x.",
+    Status.MAX_EVAL: "Not converged within max_eval evaluations. Raise it, or start again from x.",
+}
 
 
 @dataclass(frozen=True)
@@ -88,7 +98,7 @@ def _key(name: str) -> str:
     return _SCIPY_NAMES.get(key, key)
 
 
-def _find_method(method: str | type[Optimizer]) -> type[Optimizer]:
+def find_method(method: str | type[Optimizer]) -> type[Optimizer]:
     kinds: list[type[Optimizer]] = [
         *Optimizer.__subclasses__(),
         *HessianOptimizer.__subclasses__(),
@@ -157,6 +167,63 @@ def _with_points(
     return call
 
 
+def _message(report: Report, optimizer: Optimizer) -> str:
+    if report.status is Status.STOPPED and "step()" in report.message:
+        return "Stopped by the callback, or by a function that returned None."
+    if optimizer.defaults["lr"] == 0 and report.status is Status.MAX_ITER:
+        return "No iteration was made, because lr or maxiter is 0."
+    return _MESSAGES.get(report.status, report.message)
+
+
+def _checked(
+    result: OptimizeResult, optimizer: Optimizer, closure: Callable[[], Any], start: Tensor
+) -> OptimizeResult:
+    """Takes back a success if the function's values contradict its gradient."""
+    (group,) = optimizer.param_groups
+    (x,) = group["params"]
+    calls = result.nfev
+    has_room = calls + gradient_check.MOST_EVALUATIONS <= (group["max_eval"] or math.inf)
+    if not (result.success and has_room and optimizer._process_group is None):
+        return result
+
+    @torch.enable_grad()
+    def evaluate(point: Tensor) -> tuple[float, Tensor]:
+        nonlocal calls
+        calls += 1
+        x.detach().copy_(point)
+        x.grad = None
+        value = closure()
+        if isinstance(value, Tensor | tuple | list) and x.grad is None:
+            value = _as_loss(value)
+            if value.requires_grad:
+                (x.grad,) = torch.autograd.grad(value, x, materialize_grads=True)
+        if value is None or x.grad is None:
+            return math.nan, point
+        return value.item() if isinstance(value, Tensor) else float(
+            value
+        ), x.grad.to_dense().clone()
+
+    solution = result.x.clone()
+    try:
+        clip = scipy_arguments.clipping(group.get("bounds"), solution)
+        is_wrong = gradient_check.disagrees(evaluate, solution, start, clip)
+    finally:
+        x.detach().copy_(solution)
+    result = replace(result, nfev=calls, njev=calls)
+    if not is_wrong:
+        return result
+    warnings.warn(f"torchqn.minimize: {gradient_check.MESSAGE}", stacklevel=5)
+    failure = Status.LINE_SEARCH_FAILED
+    return replace(result, success=False, status=failure, message=gradient_check.MESSAGE)
+
+
+def _as_loss(value: Tensor | Sequence[Tensor]) -> Tensor:
+    """The loss itself, or the sum of the squares of residuals."""
+    if not isinstance(value, Tensor):
+        return torch.stack([own.abs().square().sum() for own in value]).sum()
+    return value if value.numel() == 1 and not value.is_complex() else _as_loss([value])
+
+
 def _solve(
     optimizer: Optimizer, x: Tensor, closure: Callable[[], Any], ftol: float | None
 ) -> OptimizeResult:
@@ -178,7 +245,7 @@ def _solve(
         jac=optimizer._binding.gradients()[0],
         success=report.converged,
         status=report.status,
-        message=report.message,
+        message=_message(report, optimizer),
         nit=report.iterations,
         nfev=report.evaluations,
         njev=report.evaluations,
@@ -192,11 +259,12 @@ def _solve(
 
 def _for_numpy(result: OptimizeResult) -> OptimizeResult:
     arrays: dict[str, Any] = {"x": result.x.numpy(), "jac": result.jac.numpy()}
-    inverse = result.hess_inv and scipy_arguments.InverseHessian(result.hess_inv, result.x)
+    inverse = result.hess_inv and InverseHessian(result.hess_inv, result.x)
     return replace(result, **arrays, hess_inv=inverse)
 
 
 @_in_scipys_order_too
+@outside_inference_mode()
 def minimize(
     fun: Callable[..., Any],
     x0: Any,
@@ -210,7 +278,8 @@ def minimize(
 ) -> OptimizeResult:
     """Minimises ``fun(x, *args)`` from ``x0``, which is left as it is.
 
-    It also takes calls written for ``scipy.optimize.minimize`` (docs/migration.md).
+    For a function written with NumPy, use :func:`torchqn.scipy.minimize`. After a success, two more
+    evaluations check that the function's values agree with its gradient.
 
     Example:
         >>> result = torchqn.minimize(lambda x: (x - 2).square().sum(), [0.0, 0.0], "BFGS")
@@ -232,11 +301,11 @@ def minimize(
             ``(min, max)`` for each variable, or a ``scipy.optimize.Bounds``.
         **more_options: The same, as keywords.
     """
-    kind = _find_method("LBFGS" if method is None else method)
+    kind = find_method("LBFGS" if method is None else method)
     if not (jac is None or isinstance(jac, bool) or callable(jac)):
         raise ValueError(
-            f"jac must be a function, True or None, got {jac!r}. There are no finite differences: "
-            "pass the gradient, or write fun with torch operations"
+            f"jac must be a function, True or None, got {jac!r}. There are no finite differences "
+            "here: use torchqn.scipy.minimize, pass the gradient, or write fun with torch"
         )
     is_numpy = bool(jac) and not isinstance(x0, Tensor)
     start = as_floating(as_tensor(x0))
@@ -277,7 +346,8 @@ def minimize(
     else:
         closure = scipy_arguments.with_autograd(fun, x, args)
     make: Callable[..., Optimizer] = kind
-    result = _solve(make([x], **settings), x, closure, ftol)
+    optimizer, start = make([x], **settings), x.detach().clone()
+    result = _checked(_solve(optimizer, x, closure, ftol), optimizer, closure, start)
     if shows_result:
         counts = f"{result.nit} iterations and {result.nfev} evaluations"
         print(f"{result.message}\nThe value is {result.fun} after {counts}.")

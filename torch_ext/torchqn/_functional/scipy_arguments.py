@@ -1,8 +1,12 @@
-"""The arguments of ``scipy.optimize.minimize``, as those of ours. It does not import SciPy."""
+"""The calls in SciPy's style that ``torchqn.minimize`` has always taken.
+
+It has to guess whether a call is ours or SciPy's. Add no guesses: ``torchqn.scipy`` needs none.
+"""
 
 import inspect
 import math
 import re
+import warnings
 from collections.abc import Callable, Mapping, Sized
 from typing import Any
 
@@ -10,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .._core.report import Report
+from .arrays import from_numpy
 
 _RENAMED = {
     "maxiter": "max_iter",
@@ -53,13 +58,59 @@ def as_arguments(fun: Callable[..., Any], args: Any, may_unpack: bool) -> tuple[
         return args
     if not (may_unpack and isinstance(args, Sized) and getattr(args, "ndim", 1) > 0):
         return (args,)
-    try:
-        inspect.signature(fun).bind(None, *range(len(args)))
-    except TypeError:
+    if not _takes(fun, len(args)):
         return (args,)
+    if _takes(fun, 1) and not isinstance(args, str):
+        _warn_of_two_readings(
+            "args is unpacked, where SciPy would pass it as one argument. Pass a tuple"
+        )
+    return (*args,)  # type: ignore[misc]
+
+
+def _takes(fun: Callable[..., Any], arguments: int) -> bool:
+    try:
+        inspect.signature(fun).bind(None, *range(arguments))
+    except TypeError:
+        return False
     except ValueError:
         pass  # A function written in C need not have a signature.
-    return (*args,)  # type: ignore[misc]
+    return True
+
+
+def _warn_of_two_readings(ours: str) -> None:
+    warnings.warn(
+        f"this call of torchqn.minimize can be read in two ways: {ours}, or use "
+        "torchqn.scipy.minimize for SciPy's reading",
+        stacklevel=6,
+    )
+
+
+def _could_be_pairs(bounds: Any, shape: torch.Size) -> bool:
+    """Whether two arrays are also a valid (min, max) for each of two variables, of another box."""
+    are_arrays = all(
+        getattr(side, "shape", None) == (2,) and not isinstance(side, Tensor) for side in bounds
+    )
+    return bool(
+        shape == (2,)
+        and are_arrays
+        and all(low <= high for low, high in bounds)
+        and bounds[0][1] != bounds[1][0]
+    )
+
+
+def clipping(bounds: Any, x: Tensor) -> Callable[[Tensor], Tensor] | None:
+    """The projection into our ``(lower, upper)`` of one tensor, of points near x."""
+    if bounds is None:
+        return None
+    sides = (side[0] if isinstance(side, tuple | list) else side for side in bounds)
+    lower, upper = (
+        torch.as_tensor(none if side is None else side, dtype=torch.float64).cpu()
+        for side, none in zip(sides, (-math.inf, math.inf), strict=True)
+    )
+    # A bound may have no exact value in x's dtype, so an entry that would pass it stays at x.
+    return lambda point: point.where(
+        ((lower <= point.cpu().double()) & (point.cpu().double() <= upper)).to(x.device), x
+    )
 
 
 def as_box(bounds: Any, shape: torch.Size) -> Any:
@@ -76,6 +127,11 @@ def as_box(bounds: Any, shape: torch.Size) -> Any:
         and len(bounds) == 2
         and not any(isinstance(side, tuple | list) and len(side) != 1 for side in bounds)
     )
+    if is_ours and _could_be_pairs(bounds, shape):
+        _warn_of_two_readings(
+            "two bounds for two variables are taken as (lower, upper), where SciPy would take a "
+            "(min, max) for each variable. Pass them as tensors"
+        )
     if is_ours or not isinstance(bounds, Sized):
         return bounds
     try:
@@ -109,7 +165,7 @@ def with_given_gradient(
         elif not (isinstance(result, tuple | list) and len(result) == 2):
             raise TypeError(f"with jac=True, fun must return (value, gradient), got {result!r}")
         value, gradient = (
-            own.detach() if isinstance(own, Tensor) else _from_numpy(own) for own in result
+            own.detach() if isinstance(own, Tensor) else from_numpy(own) for own in result
         )
         if gradient.numel() != x.numel():
             raise ValueError(f"jac returned {gradient.numel()} values, but x0 has {x.numel()}")
@@ -119,18 +175,10 @@ def with_given_gradient(
     return closure
 
 
-def _from_numpy(values: Any) -> Tensor:
-    import numpy as np
-
-    # A copy, since torch takes neither negative strides nor memory that is read-only.
-    array = np.array(values)
-    return torch.from_numpy(array if array.dtype.kind in "fc" else array.astype(float))
-
-
 NEEDS_GRADIENT = (
     "fun seems to be written for NumPy, which autograd cannot differentiate. Pass jac=<a function "
     "that returns the gradient>, or jac=True if fun returns (value, gradient), or write fun with "
-    "torch operations"
+    "torch operations. torchqn.scipy.minimize takes finite differences"
 )
 
 
@@ -190,29 +238,3 @@ class RelativeChange:
         size = max(abs(before), abs(report.loss), 1)
         self.is_met = self._ftol > 0 and abs(before - report.loss) <= self._ftol * size
         return self.is_met
-
-
-class InverseHessian:
-    """An inverse Hessian for NumPy vectors, which can be used as either of SciPy's forms is."""
-
-    def __init__(self, product: Callable[[Tensor], Tensor], x: Tensor) -> None:
-        self._product = product
-        self._dtype = x.dtype
-        self.shape = (x.numel(), x.numel())
-
-    def __call__(self, vectors: Any) -> Any:
-        columns = _from_numpy(vectors).to(self._dtype)
-        if columns.dim() != 2 or columns.numel() == self.shape[0]:
-            return self._product(columns).numpy()
-        return torch.stack([self._product(column) for column in columns.T], 1).numpy()
-
-    dot = matvec = __matmul__ = __call__
-
-    def todense(self) -> Any:
-        return self(torch.eye(self.shape[0]).numpy())
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
-        return self.todense().astype(dtype or float)
-
-    def __getitem__(self, index: Any) -> Any:
-        return self.todense()[index]

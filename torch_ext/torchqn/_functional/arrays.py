@@ -1,0 +1,42 @@
+"""Between tensors and NumPy's arrays."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def from_numpy(values: Any) -> Tensor:
+    import numpy as np
+
+    # A copy, since torch takes neither negative strides nor memory that is read-only.
+    array = np.array(values)
+    return torch.from_numpy(array if array.dtype.kind in "fc" else array.astype(float))
+
+
+class InverseHessian:
+    """The ``hess_inv`` of a result in NumPy arrays. ``hess_inv @ v`` multiplies a vector by it."""
+
+    def __init__(self, product: Callable[[Tensor], Tensor], x: Tensor) -> None:
+        self._product = product
+        self._dtype = x.dtype
+        self.shape = (x.numel(), x.numel())
+
+    def __call__(self, vectors: Any) -> Any:
+        columns = from_numpy(vectors).to(self._dtype)
+        if columns.dim() != 2 or columns.numel() == self.shape[0]:
+            return self._product(columns).numpy()
+        return torch.stack([self._product(column) for column in columns.T], 1).numpy()
+
+    dot = matvec = __matmul__ = __call__
+
+    def todense(self) -> Any:
+        """The whole matrix, as an array."""
+        return self(torch.eye(self.shape[0]).numpy())
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
+        return self.todense().astype(dtype or float)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.todense()[index]
