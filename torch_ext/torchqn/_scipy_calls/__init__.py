@@ -1,0 +1,1 @@
+"""The parts of ``torchqn.scipy``. Only that module imports them, since they need SciPy."""
