@@ -21,18 +21,15 @@ MESSAGE = (
 )
 
 
-def _unexplained_change(evaluate: Evaluate, start: Tensor, end: Tensor) -> float:
-    """How far the change of the value is outside what the slopes at the two ends allow."""
+def _change_and_slopes(evaluate: Evaluate, start: Tensor, end: Tensor) -> tuple[float, list[float]]:
+    """The change of the value along a line, or 0 if that is only rounding, and its end slopes."""
     (first, first_gradient), (last, last_gradient) = evaluate(start), evaluate(end)
     slopes = [
         torch.vdot(own.flatten(), (end - start).flatten()).real.item()
         for own in (first_gradient, last_gradient)
     ]
-    change = last - first
-    excess = change - min(max(change, min(slopes)), max(slopes))
     rounding = max(16 * torch.finfo(start.dtype).eps, 1e-12) * abs(first)
-    # Equal values may only show that the function has few digits.
-    return excess if change != 0 and abs(excess) > max(rounding, *map(abs, slopes)) else 0
+    return last - first if abs(last - first) > rounding else 0, slopes
 
 
 def disagrees(
@@ -41,18 +38,25 @@ def disagrees(
     """Compares values and gradients along a short random line through x, clipped to any bounds."""
     sizes = torch.maximum(x.abs(), (x - x0).abs())
     random = torch.randn(x.shape, dtype=x.dtype, generator=torch.Generator().manual_seed(0))
+    random = random.sgn() + random / 4
     # Short enough for the curvature to hide little, and long enough for a float32 model to notice.
     share = max(torch.finfo(x.dtype).eps ** 0.5, 1e-5)
     move = share * random.to(x.device) * sizes.where(sizes > 0, 1)
-    last = 0.0
-    # A wrong slope shows in proportion to the length of the line, and noise does not.
+    errors = []
     for length in (1, 2, 4):
         ends = [x - length * move, x + length * move]
         try:
-            found = _unexplained_change(evaluate, *(map(clip, ends) if clip else ends)) / length
+            change, slopes = _change_and_slopes(evaluate, *(map(clip, ends) if clip else ends))
         except (ArithmeticError, ValueError):
             return False  # The line has left the function's domain.
-        if not (found and abs(found - (last or found)) < 0.1 * abs(found)):
+        predicted = sum(slopes) / 2
+        errors.append((change - predicted) / length)
+        if length == 1:
+            # Even across a kink, the change is between the slopes at the two ends.
+            is_between = min(slopes) <= change <= max(slopes)
+            if change == 0 or is_between or not abs(errors[0]) > abs(predicted):
+                return False
+        # A wrong slope shows in proportion to the length of the line, and noise does not.
+        elif not abs(errors[-1] - errors[0]) < 0.1 * abs(errors[0]):
             return False
-        last = found
     return True

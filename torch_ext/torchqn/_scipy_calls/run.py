@@ -179,13 +179,13 @@ class Run:
 
     def _with_error_of_differences(self, ending: Ending, differences: Differences) -> Ending | None:
         """The verdict once that error is allowed for. None if they are too poor for one."""
-        # That finding takes the gradient's word, and differences smooth over a kink.
-        ending = Ending.NO_PROGRESS if ending is Ending.NOTHING_TO_GAIN else ending
         errors = differences.error(self._x, self._value, self._gradient)
         sizes, gtol = abs(self._projected_gradient()), self._settings.gtol or 0
         # A variable that is firmly held by a bound needs no accurate slope.
         errors = np.where((sizes == 0) & (abs(self._gradient) > 2 * errors), 0, errors)
-        if ending.status == 0 and np.all(errors <= max(gtol, sizes.max(initial=0) / 4)):
+        # Our own finding rests on every entry, where SciPy's tests need only the largest.
+        is_by_scipys_test = ending.status == 0 and ending is not Ending.NOTHING_TO_GAIN
+        if is_by_scipys_test and np.all(errors <= max(gtol, sizes.max(initial=0) / 4)):
             return ending
         useful = _USEFUL_ERROR * max(1, abs(self._value)) / np.maximum(1, abs(self._x))
         if differences.has_central_ahead or np.any(errors > useful):
