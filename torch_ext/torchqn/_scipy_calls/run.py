@@ -190,6 +190,8 @@ class Run:
         useful = _USEFUL_ERROR * max(1, abs(self._value)) / np.maximum(1, abs(self._x))
         if differences.has_central_ahead or np.any(errors > useful):
             return None
+        if ending is Ending.NOTHING_TO_GAIN and np.any(sizes > useful):
+            ending = Ending.NO_PROGRESS
         is_within_error = np.all(sizes <= gtol + 2 * errors)
         return Ending.DIFFERENCES if ending.status != 0 and is_within_error else ending
 
