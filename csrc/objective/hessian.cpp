@@ -206,7 +206,7 @@ bool Hessian::try_autograd(TensorList vectors, std::span<Tensor> products, std::
   const GraphSurvey graph_facts = survey(objective_.last_call().graph);
   const int64_t batch = vectors.size() > 1 ? directions_at_once(space_, graph_facts) : 1;
   for (int64_t first = 0; first < std::ssize(vectors); first += batch) {
-    const int64_t count = std::min(batch, std::ssize(vectors) - first);
+    const int64_t count = std::min<int64_t>(batch, std::ssize(vectors) - first);
     std::vector<Tensor> directions;
     for (const Tensor& vector : vectors.slice(first, count)) {
       std::ranges::move(parameters.split(vector), std::back_inserter(directions));

@@ -35,7 +35,7 @@ struct BoxShapes {
   }
   static Tensor columns(TensorList rows, const Tensor& indices) {
     check_if_known(check_columns, rows, indices);
-    return at::empty_symint({indices.sym_numel(), std::ssize(rows)},
+    return at::empty_symint({indices.sym_numel(), static_cast<int64_t>(rows.size())},
                             indices.options().dtype(at::kDouble));
   }
 };

@@ -73,7 +73,7 @@ void KrylovPairs::before_step(Workspace& workspace, Model& /*model*/, const Poin
   RECORD_USER_SCOPE("torchqn::sample");
   const Layout& layout = workspace.objective.layout();
   const auto fill = [&](std::span<Tensor> s, std::span<Tensor> y) {
-    const int64_t most = std::min(std::ssize(s), workspace.space.shape().whole_size);
+    const int64_t most = std::min<int64_t>(std::ssize(s), workspace.space.shape().whole_size);
     int64_t count = 0;
     for (; count < most; ++count) {
       const auto take = [&](const Tensor& source) {

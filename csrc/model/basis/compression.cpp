@@ -13,7 +13,7 @@ namespace torchqn::detail {
 Compression compress(const VectorSpace& space, const Triangle& inverse, double outside,
                      std::vector<Numbers> essential, int64_t count) {
   const int64_t order = inverse.order();
-  const int64_t fixed = std::min(std::ssize(essential), count);
+  const int64_t fixed = std::min<int64_t>(std::ssize(essential), count);
   std::vector<Tensor> columns;
   for (int64_t i = 0; i < fixed; ++i) {
     essential[i].resize(order);
