@@ -134,10 +134,12 @@ void Objective::measure(Point& point, const Tensor& direction,
                    &point.optimality, Merge::Max);
     }
     point.summary.request(readback, summary);
-    readback.add(result.loss.defined() ? result.loss : host_tensor({kNaN}), &point.loss,
+    // A flag says that there is no loss, since a NaN would trip NCCL's check for them.
+    readback.add(result.loss.defined() ? result.loss : host_tensor({0.0}), &point.loss,
                  Merge::Mean);
     also_read(readback.add_flags(flags));
   });
+  point.loss = flags[kNoLoss] == 0 ? point.loss : kNaN;
   if (flags[kOutdated] != 0) {
     throw LayoutOutdated(result.loss, /*has_left_gradients=*/!is_evaluated);
   }
