@@ -23,7 +23,7 @@ Rules rules_of(const BatchOptions& options, int64_t size) {
       .tolerances = {.gradient = options.tolerance_grad(), .change = options.tolerance_change()}};
 }
 
-Side side_in(const Tensor& rows) {
+BoundRows bound_rows(const Tensor& rows) {
   return {.values = rows.const_data_ptr(), .stride = rows.size(0) == 1 ? 0 : rows.size(1)};
 }
 
@@ -129,8 +129,8 @@ Tensor BatchState::advance(const Tensor& problems, const Evaluator::Result& eval
                .values = values_.mutable_data_ptr<double>(),
                .iterations = iterations_.mutable_data_ptr<int64_t>(),
                .evaluations = evaluations_.mutable_data_ptr<int64_t>(),
-               .lower = side_in(lower_),
-               .upper = side_in(upper_),
+               .lower = bound_rows(lower_),
+               .upper = bound_rows(upper_),
                .vectors = vectors_.mutable_data_ptr(),
                .problem_stride = size_ == 0 ? 0 : vectors_.stride(0),
                .element_stride = vectors_.stride(2)});

@@ -34,7 +34,7 @@ struct Rules {
 };
 
 /// One side of the box, with a stride of 0 if all problems share it.
-struct Side {
+struct BoundRows {
   const void* values;
   int64_t stride;
 };
@@ -62,8 +62,8 @@ struct Round {
   double* values;
   int64_t* iterations;
   int64_t* evaluations;
-  Side lower;
-  Side upper;
+  BoundRows lower;
+  BoundRows upper;
   void* vectors;
   int64_t problem_stride;
   int64_t element_stride;
