@@ -10,6 +10,7 @@
 #include <numeric>
 
 #include "batch/batch_state.h"
+#include "ops/ops.h"
 
 namespace torchqn {
 namespace detail::batch {
@@ -87,7 +88,7 @@ BatchResult solve(const BatchFunction& fun, const Tensor& x0, at::TensorList bat
     if (problems_left.count() < problems.numel() && !options.fixed_shapes()) {
       const Tensor running = problems_left.running();
       evaluator.select(running);
-      problems = running.to(state.device(), /*non_blocking=*/true);
+      problems = ops::to_device(running, state.device());
     }
     problems_left.record(state.advance(problems, evaluator.evaluate(state.trials(problems))));
     const int64_t finished = x0.size(0) - problems_left.count();

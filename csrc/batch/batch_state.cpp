@@ -8,6 +8,7 @@
 
 #include <algorithm>
 
+#include "ops/ops.h"
 #include "vectors/box.h"
 
 namespace torchqn::detail::batch {
@@ -138,21 +139,22 @@ Tensor BatchState::advance(const Tensor& problems, const Evaluator::Result& eval
 }
 
 Tensor BatchState::for_user(const Tensor& own, at::ScalarType dtype) const {
-  return own.to(dtype, /*non_blocking=*/false, /*copy=*/true, at::MemoryFormat::Contiguous)
-      .to(x0_.device(), /*non_blocking=*/x0_.is_cuda());
+  return ops::to_device(
+      own.to(dtype, /*non_blocking=*/false, /*copy=*/true, at::MemoryFormat::Contiguous),
+      x0_.device());
 }
 
 BatchResult BatchState::result(std::vector<Status> statuses) const {
+  const Tensor is_ill_posed = for_user(is_ill_posed_, at::kBool).unsqueeze(1);
   const auto vector = [&](Row row, const Tensor& if_ill_posed) {
-    const Tensor rows = at::where(is_ill_posed_.unsqueeze(1), if_ill_posed,
-                                  vectors_.select(1, static_cast<int64_t>(row)));
-    return for_user(rows, x0_.scalar_type()).view(x0_.sizes());
+    const Tensor rows = for_user(vectors_.select(1, static_cast<int64_t>(row)), x0_.scalar_type());
+    return at::where(is_ill_posed, if_ill_posed, rows).view(x0_.sizes());
   };
   const Tensor success = at::empty({x0_.size(0)}, at::kBool);
   std::ranges::transform(statuses, success.mutable_data_ptr<bool>(), is_convergence);
-  return {.x = vector(Row::X, x0_.to(device()).reshape(trials_.sizes())),
+  return {.x = vector(Row::X, x0_.reshape(trials_.sizes()).contiguous()),
           .fun = for_user(values_, loss_dtype_),
-          .jac = vector(Row::Gradient, trials_.new_full({}, NAN)),
+          .jac = vector(Row::Gradient, x0_.new_full({}, NAN)),
           .success = for_user(success, at::kBool),
           .status = std::move(statuses),
           .nit = for_user(iterations_, at::kLong),

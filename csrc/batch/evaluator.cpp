@@ -6,6 +6,8 @@
 #include <c10/core/GradMode.h>
 #include <torch/csrc/autograd/autograd.h>
 
+#include "ops/ops.h"
+
 namespace torchqn::detail::batch {
 
 Evaluator::Evaluator(const BatchFunction& fun, const Tensor& x0, at::TensorList batch_args)
@@ -25,9 +27,7 @@ Evaluator::Evaluator(const BatchFunction& fun, const Tensor& x0, at::TensorList 
 void Evaluator::select(const Tensor& problems) {
   shape_[0] = problems.numel();
   for (size_t i = 0; i < whole_.size(); ++i) {
-    const at::Device device = whole_[i].device();
-    selected_[i] =
-        whole_[i].index_select(0, problems.to(device, /*non_blocking=*/device.is_cuda()));
+    selected_[i] = whole_[i].index_select(0, ops::to_device(problems, whole_[i].device()));
   }
 }
 
@@ -45,8 +45,7 @@ void Evaluator::check_losses(const Tensor& losses) const {
 }
 
 Evaluator::Result Evaluator::evaluate(const Tensor& points) const {
-  const Tensor x =
-      points.to(device_, /*non_blocking=*/device_.is_cuda()).view(shape_).detach().requires_grad_();
+  const Tensor x = ops::to_device(points, device_).view(shape_).detach().requires_grad_();
   Tensor losses;
   Tensor gradients;
   {

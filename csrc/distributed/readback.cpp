@@ -63,8 +63,8 @@ at::Tensor Readback::values_of_all_ranks() const {
   std::vector<at::Tensor> parts;
   parts.reserve(requests_.size());
   for (const Request& request : requests_) {
-    parts.push_back(request.values.detach().reshape({-1}).to(device_, ops::wide_dtype(device_),
-                                                             /*non_blocking=*/!device_.is_cpu()));
+    const at::Tensor wide = request.values.detach().reshape({-1}).to(ops::wide_dtype(device_));
+    parts.push_back(ops::to_device(wide, device_));
   }
   at::Tensor rows = at::cat(parts).unsqueeze(0);
   if (collectives_.is_distributed()) {

@@ -37,6 +37,12 @@ inline bool wants_matrices(at::Device device) {
   return !has_kernels(device) && !device.is_lazy() && !device.is_xla();
 }
 
+/// A copy that waits for the device only where it must. CUDA takes the host's data before it
+/// returns. Other back ends may read them later, when a temporary is already gone.
+inline Tensor to_device(const Tensor& tensor, at::Device device) {
+  return tensor.to(device, /*non_blocking=*/device.is_cuda());
+}
+
 /// The dtype of sums on a device: float64 wherever it exists.
 inline at::ScalarType wide_dtype(at::Device device) {
   return device.is_mps() ? at::kFloat : at::kDouble;

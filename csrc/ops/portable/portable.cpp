@@ -24,11 +24,12 @@ Tensor wide(const Tensor& tensor) { return tensor.to(wide_dtype(tensor.device())
 /// A vector in the dtype in which it is multiplied with the rows of a matrix.
 Tensor as_factor(const Tensor& vector) { return Float64Sums::are_wanted() ? wide(vector) : vector; }
 
-/// Host numbers, as sums on the device of `like`. The copy to a device does not wait for it.
+/// Host numbers, as sums on the device of `like`.
 Tensor numbers_for(const Tensor& like, const Tensor& numbers) {
   const bool may_be_overwritten = numbers.is_cpu();
-  return numbers.to(wide_dtype(like.device()), /*non_blocking=*/false, /*copy=*/may_be_overwritten)
-      .to(like.device(), wide_dtype(like.device()), /*non_blocking=*/true);
+  return to_device(
+      numbers.to(wide_dtype(like.device()), /*non_blocking=*/false, /*copy=*/may_be_overwritten),
+      like.device());
 }
 
 bool fits_float32(double number) {
