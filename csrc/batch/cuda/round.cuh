@@ -3,18 +3,24 @@
 #pragma once
 
 #include "batch/solver.h"
-#include "ops/cuda/threads.cuh"
+#include "ops/cuda/launch.h"
 
 namespace torchqn::detail::batch {
 
 template <class T>
 __global__ void round_kernel(Round round) {
-  ops::cuda::for_elements(round.count, [&](int64_t slot) { Solver<T>::advance(round, slot); });
+  const int64_t slot = (int64_t{blockIdx.x} * ops::cuda::kWarp) + threadIdx.x;
+  if (slot < round.count) {
+    Solver<T>::advance(round, slot);
+  }
 }
 
+/// A block is one warp. The threads share nothing, and small blocks spread a few thousand problems
+/// over all the multiprocessors.
 template <class Launch>
-void launch_round(const Launch& launch, const Round& round) {
-  const int64_t blocks = (round.count + ops::cuda::kThreads - 1) / ops::cuda::kThreads;
+void launch_round(Launch launch, const Round& round) {
+  launch.threads = ops::cuda::kWarp;
+  const int64_t blocks = (round.count + launch.threads - 1) / launch.threads;
   ops::with_element(round.precision, [&]<class T>(T) { launch(round_kernel<T>, blocks, round); });
 }
 

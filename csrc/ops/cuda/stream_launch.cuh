@@ -17,12 +17,13 @@ struct StreamLaunch {
       *status = cudaErrorInvalidConfiguration;
       return;
     }
-    kernel<<<static_cast<unsigned>(blocks), kThreads, 0, stream>>>(arguments...);
+    kernel<<<static_cast<unsigned>(blocks), threads, 0, stream>>>(arguments...);
     *status = cudaGetLastError();
   }
 
   cudaStream_t stream;
   cudaError_t* status;
+  int threads = kThreads;
 };
 
 /// Calls `body(launch)`. Returns null, or what CUDA says of a launch that failed.

@@ -171,9 +171,16 @@ struct LaunchOnCpu {
   void operator()(Kernel kernel, int64_t blocks, const Arguments&... arguments) const {
     gridDim.x = blocks;
     for (blockIdx.x = 0; blockIdx.x < gridDim.x; ++blockIdx.x) {
-      ThreadBlock::instance().run([&] { kernel(arguments...); });
+      ThreadBlock::instance().run([&] {
+        if (std::cmp_less(threadIdx.x, threads)) {
+          kernel(arguments...);
+        }
+      });
     }
   }
+
+  int threads = ThreadBlock::kThreads;
+  static inline int64_t launches = 0;
 };
 
 }  // namespace torchqn::test
