@@ -23,6 +23,15 @@ int64_t padded(int64_t length) {
 
 }  // namespace
 
+int64_t columns_of_block(int64_t length, at::Device device) {
+  // On the CPU a block stays in the cache. On a device each block takes some thirty launches, so
+  // there are few, and their buffers take about 8% as much memory as the rows.
+  constexpr int64_t kMostBlocks = 32;
+  return std::min(length, device.is_cpu()
+                              ? 1024
+                              : std::max<int64_t>(16384, (length + kMostBlocks - 1) / kMostBlocks));
+}
+
 void RowBlocks::reset(int64_t most, at::ScalarType dtype) {
   most_ = most;
   dtype_ = dtype;
@@ -70,8 +79,7 @@ Tensor RowBlocks::mix(const Tensor& mixing) {
   const int64_t kept = mixing.size(0);
   const int64_t count = mixing.size(1);
   const int64_t length = space_.shape().local_size;
-  // On the CPU a block stays in the cache. On a device it must be worth its launches.
-  const int64_t block = std::min<int64_t>(length, space_.device().is_cpu() ? 1024 : 16384);
+  const int64_t block = columns_of_block(length, space_.device());
   const Tensor weights = mixing.to(space_.options());
   const Tensor old_block = at::empty({count, block}, space_.options());
   const Tensor new_block = at::empty({kept, block}, space_.options());

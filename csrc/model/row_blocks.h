@@ -6,6 +6,9 @@
 
 namespace torchqn::detail {
 
+/// How many columns of rows of this length are mixed at once.
+int64_t columns_of_block(int64_t length, at::Device device);
+
 /// Long vectors as the rows of a few matrices, which are allocated as they are needed. A block of
 /// their columns then takes few copies, and the portable operators few calls.
 class RowBlocks {

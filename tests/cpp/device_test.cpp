@@ -1,3 +1,4 @@
+#include "model/row_blocks.h"
 #include "support/optimizers.h"
 #include "support/test_device.h"
 
@@ -178,6 +179,12 @@ TEST_P(Reads, AreOneInAStochasticStepThatStoresNoPair) {
 
 INSTANTIATE_TEST_SUITE_P(Each, Reads,
                          testing::Combine(testing::Values(2, 20), testing::Values(1, 30)));
+
+TEST(Device, HasFewBlocksInACompressionOfAnyLength) {
+  for (const int64_t length : {100, 1'000'000, 10'000'001}) {
+    EXPECT_LE(length, 32 * detail::columns_of_block(length, at::kCUDA));
+  }
+}
 
 }  // namespace
 }  // namespace torchqn::test
