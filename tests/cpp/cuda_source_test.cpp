@@ -40,6 +40,18 @@ TEST(CudaSource, EqualsPortableAtAwkwardLengths) {
   }
 }
 
+TEST(CudaSource, GathersInTwoLaunchesAndScattersInOneWhateverTheNumberOfTensors) {
+  const Tensor flat = at::zeros({90});
+  for (const int64_t count : {1, 30}) {
+    const Tensors tensors = at::randn({90}).chunk(count);
+    LaunchOnCpu::launches = 0;
+    CudaSource::gather(flat, tensors, 1, std::nullopt);
+    EXPECT_EQ(LaunchOnCpu::launches, 2);
+    CudaSource::scatter(tensors, flat);
+    EXPECT_EQ(LaunchOnCpu::launches, 3);
+  }
+}
+
 template <class Operators>
 Tensors run_box_operators(const Sizes& sizes) {
   at::manual_seed(sizes.length);

@@ -177,6 +177,20 @@ TEST_P(Reads, AreOneInAStochasticStepThatStoresNoPair) {
   EXPECT_NE(optimizer.spectrum().condition_number, 1);
 }
 
+TEST_P(Reads, AreTwoForEachKrylovSampleBesideItsEvaluation) {
+  const auto reads_with = [](int64_t samples) {
+    const Scattered problem(std::get<1>(GetParam()));
+    SampledLBFGS optimizer(
+        problem.params,
+        SampledLBFGSOptions().history_size(samples).sampling(Sampling::Krylov).max_iter(1));
+    const int64_t before = reads_from_test_device();
+    optimizer.step([&] { return problem.loss(); });
+    // Each evaluation reads once, which accounts for the line search's trials too.
+    return reads_from_test_device() - before - optimizer.report().evaluations;
+  };
+  EXPECT_EQ(reads_with(6) - reads_with(3), 2 * 3);
+}
+
 INSTANTIATE_TEST_SUITE_P(Each, Reads,
                          testing::Combine(testing::Values(2, 20), testing::Values(1, 30)));
 

@@ -170,6 +170,7 @@ struct LaunchOnCpu {
   template <class Kernel, class... Arguments>
   void operator()(Kernel kernel, int64_t blocks, const Arguments&... arguments) const {
     gridDim.x = blocks;
+    launches += blocks > 0 ? 1 : 0;  // StreamLaunch skips an empty grid.
     for (blockIdx.x = 0; blockIdx.x < gridDim.x; ++blockIdx.x) {
       ThreadBlock::instance().run([&] {
         if (std::cmp_less(threadIdx.x, threads)) {
