@@ -1,6 +1,7 @@
 cmake_minimum_required(VERSION 3.22)
 project(torchqn VERSION 0.1.0 LANGUAGES CXX)
 
+option(TORCHQN_ALL_CPUS "Build the AVX-512 kernels even if this machine cannot run them" OFF)
 option(TORCHQN_PYTHON "Build the Python extension, and install in the layout of the package" OFF)
 option(TORCHQN_TESTS "Build the C++ tests" OFF)
 option(TORCHQN_UNITY "Compile many files as one: faster from scratch, slower after an edit" ON)

@@ -10,11 +10,13 @@ namespace {
 
 std::vector<Variant> detect_variants() {
   std::vector<Variant> variants;
-#ifdef __x86_64__
+#ifdef TORCHQN_HAS_AVX512
   if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
       __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw")) {
     variants.push_back({.name = "avx512", .kernels = &avx512::kernels()});
   }
+#endif
+#ifdef __x86_64__
   if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
     variants.push_back({.name = "avx2", .kernels = &avx2::kernels()});
   }
