@@ -1,5 +1,6 @@
-# Builds the CUDA kernels if TORCHQN_CUDA is ON, or if it is AUTO and both nvcc and a CUDA build of
-# torch are present. A GPU is not needed. Sets torchqn_cuda_architectures, empty if they are not built.
+# Builds the CUDA kernels if TORCHQN_CUDA is ON. With AUTO it builds them if torch is a CUDA build,
+# there is an nvcc, and either a GPU is present or TORCH_CUDA_ARCH_LIST names one.
+# Sets torchqn_cuda_architectures, which is empty if they are not built.
 
 set(default AUTO)
 if(DEFINED ENV{TORCHQN_CUDA})
@@ -11,28 +12,43 @@ if(NOT wanted MATCHES "^(AUTO|ON|OFF|1|0)$")
   message(FATAL_ERROR "TORCHQN_CUDA must be AUTO, ON or OFF, got '${TORCHQN_CUDA}'")
 endif()
 
+include(${CMAKE_CURRENT_LIST_DIR}/CudaArchitectures.cmake)
 set(torchqn_cuda_architectures "")
 torchqn_torch_library(c10_cuda c10_cuda)
+torchqn_present_gpus(gpus)
 set(obstacle "")
 if(NOT wanted)
   set(obstacle "TORCHQN_CUDA is OFF")
-elseif(NOT EXISTS "${c10_cuda}")
+elseif(wanted STREQUAL "AUTO" AND NOT EXISTS "${c10_cuda}")
   set(obstacle "this torch is not a CUDA build")
+elseif(wanted STREQUAL "AUTO" AND "${gpus}${TORCH_CUDA_ARCH_LIST}$ENV{TORCH_CUDA_ARCH_LIST}" STREQUAL "")
+  set(obstacle "there is no GPU, and TORCH_CUDA_ARCH_LIST names none")
 else()
-  include(CheckLanguage)
-  check_language(CUDA)
+  # NVIDIA's packages on PyPI put nvcc beside torch, or into the environment of pip's build.
+  file(GLOB from_pypi "${torchqn_torch_root}/../nvidia/cu*")
+  find_program(CMAKE_CUDA_COMPILER NAMES $ENV{CUDACXX} nvcc
+               PATHS ${TORCHQN_NVCC_FOLDER} ${from_pypi} ENV CUDA_PATH PATH_SUFFIXES bin)
   if(NOT CMAKE_CUDA_COMPILER)
-    set(obstacle "no working nvcc is on the path")
-  endif()
-endif()
-
-if(NOT obstacle)
-  enable_language(CUDA)
-  file(STRINGS "${c10_cuda}" runtime REGEX "^libcudart.*\\.so\\.[0-9]+" LIMIT_COUNT 1)
-  string(REGEX REPLACE ".*\\.so\\.([0-9]+).*" "\\1" torch_major "${runtime}")
-  string(REGEX MATCH "^[0-9]+" nvcc_major "${CMAKE_CUDA_COMPILER_VERSION}")
-  if(nvcc_major LESS 12 OR (runtime AND NOT nvcc_major EQUAL torch_major))
-    set(obstacle "nvcc is CUDA ${nvcc_major} and torch was built for CUDA ${torch_major}")
+    set(obstacle "no nvcc is on the path")
+  else()
+    # There nvcc looks for its libraries in lib64, and they are in lib.
+    get_filename_component(nvcc_folder "${CMAKE_CUDA_COMPILER}" DIRECTORY)
+    if(EXISTS "${nvcc_folder}/../lib/libcudart_static.a")
+      string(APPEND CMAKE_CUDA_FLAGS_INIT " -L\"${nvcc_folder}/../lib\"")
+    endif()
+    file(WRITE "${PROJECT_BINARY_DIR}/try.cu" "#include <cmath>\n__global__ void kernel() {}\n")
+    set(host "")
+    if(CMAKE_CUDA_HOST_COMPILER OR DEFINED ENV{CUDAHOSTCXX})
+      list(APPEND host ${CMAKE_CUDA_HOST_COMPILER} $ENV{CUDAHOSTCXX})
+      list(GET host 0 host)
+      set(host "-ccbin=${host}")
+    endif()
+    separate_arguments(flags NATIVE_COMMAND "${CMAKE_CUDA_FLAGS} $ENV{CUDAFLAGS}")
+    execute_process(COMMAND "${CMAKE_CUDA_COMPILER}" ${host} ${flags} -std=c++20 -c try.cu
+                    WORKING_DIRECTORY "${PROJECT_BINARY_DIR}" RESULT_VARIABLE failure ERROR_VARIABLE why)
+    if(failure)
+      set(obstacle "${CMAKE_CUDA_COMPILER} cannot compile C++20 here: ${why}")
+    endif()
   endif()
 endif()
 
@@ -43,7 +59,7 @@ elseif(obstacle)
   return()
 endif()
 
-include(${CMAKE_CURRENT_LIST_DIR}/CudaArchitectures.cmake)
+enable_language(CUDA)
 torchqn_choose_architectures(architectures torchqn_cuda_architectures)
 message(STATUS "torchqn: CUDA kernels for ${torchqn_cuda_architectures}")
 
@@ -56,13 +72,11 @@ target_compile_options(torchqn_cuda_kernels PRIVATE -std=c++20 --expt-relaxed-co
 
 target_sources(torchqn_objects PRIVATE csrc/ops/cuda/backend.cpp)
 set_source_files_properties(csrc/ops/cuda/backend.cpp PROPERTIES UNITY_GROUP ops)
-set_source_files_properties(csrc/batch/engine.cpp PROPERTIES COMPILE_DEFINITIONS TORCHQN_HAS_CUDA)
-target_include_directories(torchqn_objects SYSTEM PRIVATE ${CMAKE_CUDA_TOOLKIT_INCLUDE_DIRECTORIES})
+target_compile_definitions(torchqn_objects PRIVATE TORCHQN_HAS_CUDA)
 
-# The static runtime looks for the driver only when a kernel is launched, so the library still
-# loads on a machine that has none.
-find_library(TORCHQN_CUDART cudart_static HINTS ${CMAKE_CUDA_IMPLICIT_LINK_DIRECTORIES} REQUIRED)
+# The static runtime looks for the driver only when it is first used. So the library loads on a machine
+# that has none, and under a torch of any CUDA version or none.
+find_library(TORCHQN_CUDART cudart_static HINTS ${CMAKE_CUDA_IMPLICIT_LINK_DIRECTORIES} "${nvcc_folder}/../lib" REQUIRED)
 find_package(Threads REQUIRED)
 target_sources(torchqn_internal INTERFACE $<TARGET_OBJECTS:torchqn_cuda_kernels>)
-target_link_libraries(torchqn_internal INTERFACE "${c10_cuda}" "${TORCHQN_CUDART}" Threads::Threads
-                                                 ${CMAKE_DL_LIBS} rt)
+target_link_libraries(torchqn_internal INTERFACE "${TORCHQN_CUDART}" Threads::Threads ${CMAKE_DL_LIBS} rt)

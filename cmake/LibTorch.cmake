@@ -61,10 +61,12 @@ if(torchqn_torch_root AND NOT TARGET torchqn::torch)
     if(NOT EXISTS "${library}")
       continue()
     endif()
-    # A program may use no symbol of libtorch, which loads the CUDA back end, or of c10_cuda, which
-    # libtorchqn needs found. So a linker that drops unused libraries is told to keep them.
-    if(name MATCHES "^(torch|c10_cuda)$" AND CMAKE_SYSTEM_NAME STREQUAL "Linux")
+    # A program may use no symbol of libtorch, which loads the CUDA back end, so the linker must keep
+    # it. c10_cuda must be dropped where it is unused, so that one binary serves a CPU torch too.
+    if(CMAKE_SYSTEM_NAME STREQUAL "Linux" AND name STREQUAL "torch")
       set(library "-Wl,--push-state,--no-as-needed,${library},--pop-state")
+    elseif(CMAKE_SYSTEM_NAME STREQUAL "Linux" AND name STREQUAL "c10_cuda")
+      set(library "-Wl,--push-state,--as-needed,${library},--pop-state")
     endif()
     target_link_libraries(torchqn::torch INTERFACE "${library}")
   endforeach()

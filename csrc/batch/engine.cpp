@@ -6,6 +6,7 @@
 
 #ifdef TORCHQN_HAS_CUDA
 #include "ops/cuda/runtime.h"
+#include "ops/ops.h"
 #endif
 
 namespace torchqn::detail::batch {
@@ -28,11 +29,11 @@ void run_on_cpu(const Round& round) {
 
 Engine engine_for([[maybe_unused]] c10::Device device) {
 #ifdef TORCHQN_HAS_CUDA
-  if (device.is_cuda()) {
+  if (device.is_cuda() && ops::cuda_obstacle(device) == nullptr) {
     return {.home = device, .is_interleaved = true, .run = [device](const Round& round) {
               using ops::cuda::CudaRuntime;
               const CudaRuntime current(device);
-              CudaRuntime::check(enqueue_round(round, CudaRuntime::stream()));
+              CudaRuntime::check(enqueue_round(round, current.stream()));
             }};
   }
 #endif

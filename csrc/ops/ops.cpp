@@ -59,7 +59,7 @@ struct Shapes {
 bool has_kernels(at::Device device) {
   static const auto handle = c10::Dispatcher::singleton().findSchemaOrThrow("torchqn::dots", "");
   return (device.is_cpu() && handle.hasKernelForDispatchKey(c10::DispatchKey::CPU)) ||
-         (device.is_cuda() && handle.hasKernelForDispatchKey(c10::DispatchKey::CUDA));
+         (device.is_cuda() && cuda_obstacle(device) == nullptr);
 }
 
 Tensor gather(const Tensor& out, TensorList tensors, double scale, const OptionalTensor& against) {

@@ -28,6 +28,9 @@ Tensor dense_product(const Tensor& matrix, const Tensor& vector);
 Tensor dense_update(const Tensor& matrix, double scale, TensorList terms, const Tensor& weights,
                     const Tensor& vector);
 
+/// Why the fused kernels cannot run on a CUDA device, or null if they can.
+const char* cuda_obstacle(at::Device device);
+
 /// Whether a device has fused kernels.
 bool has_kernels(at::Device device);
 

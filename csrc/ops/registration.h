@@ -48,28 +48,79 @@ inline Tensor sums(const Tensor& like, at::IntArrayRef shape) {
   return at::empty(shape, like.options().dtype(at::kDouble));
 }
 
+/// The device of an operator's first tensor. Its first argument may be an empty list.
+inline at::Device first_device(const Tensor& first, const auto&... /*others*/) {
+  return first.device();
+}
+inline at::Device first_device(TensorList first, const Tensor& second, const auto&... /*others*/) {
+  return (first.empty() ? second : first[0]).device();
+}
+inline at::Device first_device(TensorList first, TensorList second) {
+  // Without any tensor, the dispatcher would not have come here.
+  return (first.empty() ? second : first)[0].device();
+}
+
+/// Calls `Fused` on a device where the fused kernels run, and `Fallback` on any other.
+template <auto Fused, auto Fallback, bool HasFallback, class = std::decay_t<decltype(Fused)>>
+struct Either;
+
+template <auto Fused, auto Fallback, bool HasFallback, class Result, class... Arguments>
+struct Either<Fused, Fallback, HasFallback, Result (*)(Arguments...)> {
+  static Result call(Arguments... arguments) {
+    if constexpr (HasFallback) {
+      if (!has_kernels(first_device(arguments...))) {
+        return Fallback(arguments...);
+      }
+    }
+    return Fused(arguments...);
+  }
+};
+
 /// Registers the static members of `Implementation` as the kernels of one dispatch key.
-template <class Implementation>
+template <class Implementation, class Fallback = Implementation>
 void register_kernels(torch::Library& library) {
-  library.impl("gather", TORCH_FN(Implementation::gather));
-  library.impl("scatter", TORCH_FN(Implementation::scatter));
-  library.impl("advance", TORCH_FN(Implementation::advance));
-  library.impl("dots", TORCH_FN(Implementation::dots));
-  library.impl("store_pair", TORCH_FN(Implementation::store_pair));
-  library.impl("combine", TORCH_FN(Implementation::combine));
-  library.impl("extend", TORCH_FN(Implementation::extend));
-  library.impl("dense_product", TORCH_FN(Implementation::dense_product));
-  library.impl("dense_update", TORCH_FN(Implementation::dense_update));
+  constexpr bool kHasFallback = !std::is_same_v<Implementation, Fallback>;
+  library.impl("gather",
+               TORCH_FN((Either<Implementation::gather, Fallback::gather, kHasFallback>::call)));
+  library.impl("scatter",
+               TORCH_FN((Either<Implementation::scatter, Fallback::scatter, kHasFallback>::call)));
+  library.impl("advance",
+               TORCH_FN((Either<Implementation::advance, Fallback::advance, kHasFallback>::call)));
+  library.impl("dots",
+               TORCH_FN((Either<Implementation::dots, Fallback::dots, kHasFallback>::call)));
+  library.impl(
+      "store_pair",
+      TORCH_FN((Either<Implementation::store_pair, Fallback::store_pair, kHasFallback>::call)));
+  library.impl("combine",
+               TORCH_FN((Either<Implementation::combine, Fallback::combine, kHasFallback>::call)));
+  library.impl("extend",
+               TORCH_FN((Either<Implementation::extend, Fallback::extend, kHasFallback>::call)));
+  library.impl(
+      "dense_product",
+      TORCH_FN(
+          (Either<Implementation::dense_product, Fallback::dense_product, kHasFallback>::call)));
+  library.impl(
+      "dense_update",
+      TORCH_FN((Either<Implementation::dense_update, Fallback::dense_update, kHasFallback>::call)));
 }
 
 /// The same for the operators that bounds add.
-template <class Implementation>
+template <class Implementation, class Fallback = Implementation>
 void register_box_kernels(torch::Library& library) {
-  library.impl("_advance_within", TORCH_FN(Implementation::advance_within));
-  library.impl("_free_largest", TORCH_FN(Implementation::free_largest));
-  library.impl("_find_free", TORCH_FN(Implementation::find_free));
-  library.impl("_aim", TORCH_FN(Implementation::aim));
-  library.impl("_columns", TORCH_FN(Implementation::columns));
+  constexpr bool kHasFallback = !std::is_same_v<Implementation, Fallback>;
+  library.impl(
+      "_advance_within",
+      TORCH_FN(
+          (Either<Implementation::advance_within, Fallback::advance_within, kHasFallback>::call)));
+  library.impl(
+      "_free_largest",
+      TORCH_FN((Either<Implementation::free_largest, Fallback::free_largest, kHasFallback>::call)));
+  library.impl(
+      "_find_free",
+      TORCH_FN((Either<Implementation::find_free, Fallback::find_free, kHasFallback>::call)));
+  library.impl("_aim", TORCH_FN((Either<Implementation::aim, Fallback::aim, kHasFallback>::call)));
+  library.impl("_columns",
+               TORCH_FN((Either<Implementation::columns, Fallback::columns, kHasFallback>::call)));
 }
 
 }  // namespace torchqn::ops

@@ -1,4 +1,5 @@
 #include "model/row_blocks.h"
+#include "ops/registration.h"
 #include "support/optimizers.h"
 #include "support/test_device.h"
 
@@ -198,6 +199,24 @@ TEST(Device, HasFewBlocksInACompressionOfAnyLength) {
   for (const int64_t length : {100, 1'000'000, 10'000'001}) {
     EXPECT_LE(length, 32 * detail::columns_of_block(length, at::kCUDA));
   }
+}
+
+TEST(Device, WithoutADriverHasAnObstacleAndTakesThePortableOperators) {
+  if (at::hasCUDA()) {
+    GTEST_SKIP() << "there is a CUDA device";
+  }
+  const at::Device device(at::kCUDA, 0);
+  EXPECT_NE(ops::cuda_obstacle(device), nullptr);
+  EXPECT_TRUE(ops::wants_matrices(device));
+}
+
+std::string_view fused(const Tensor& /*tensor*/) { return "fused"; }
+std::string_view portable(const Tensor& /*tensor*/) { return "portable"; }
+
+TEST(Device, WithoutKernelsGetsAnOperatorsFallback) {
+  using Operator = ops::Either<fused, portable, true>;
+  EXPECT_EQ(Operator::call(at::zeros({1})), "fused");
+  EXPECT_EQ(Operator::call(at::zeros({1}).to(test_device())), "portable");
 }
 
 }  // namespace

@@ -36,4 +36,8 @@ struct Outputs {
 template <class Pass>
 const char* enqueue(const Pass& pass, const Outputs& outputs, void* stream);
 
+/// Each returns null, or what CUDA says against the driver, or against the current device.
+const char* driver_obstacle();
+const char* kernel_obstacle();
+
 }  // namespace torchqn::ops::cuda

@@ -1,13 +1,14 @@
 #pragma once
 
-#include <c10/cuda/CUDAGuard.h>
-#include <c10/cuda/CUDAStream.h>
+#include <c10/core/DeviceGuard.h>
+#include <c10/core/impl/VirtualGuardImpl.h>
 
 #include "ops/cuda/launch.h"
 
 namespace torchqn::ops::cuda {
 
-/// Makes a device current while it lives, and launches kernels on torch's current stream.
+/// Makes a device current while it lives, and launches kernels on torch's current stream. It uses
+/// nothing from torch's CUDA libraries, so the same binary loads under a CPU build of torch.
 class CudaRuntime {
  public:
   explicit CudaRuntime(c10::Device device) : guard_(device) {}
@@ -17,16 +18,19 @@ class CudaRuntime {
     check(cuda::enqueue(pass, outputs, stream()));
   }
 
-  static void* stream() { return c10::cuda::getCurrentCUDAStream().stream(); }
+  [[nodiscard]] void* stream() const {
+    return c10::impl::VirtualGuardImpl(c10::kCUDA)
+        .getStream(guard_.current_device())
+        .native_handle();
+  }
 
   static void check(const char* error) {
     TORCH_CHECK(error == nullptr, "torchqn could not launch a CUDA kernel: ", error,
-                ". If it was built for other GPUs, rebuild it with TORCH_CUDA_ARCH_LIST set, or "
-                "with TORCHQN_CUDA=OFF to use the portable operators");
+                ". To use the portable operators, build it with TORCHQN_CUDA=OFF");
   }
 
  private:
-  c10::cuda::CUDAGuard guard_;
+  c10::DeviceGuard guard_;
 };
 
 }  // namespace torchqn::ops::cuda

@@ -39,9 +39,9 @@ bool fits_float32(double number) {
 void warn_of_missing_kernels(const Tensor& vector) {
   if (vector.is_cuda() && !has_kernels(vector.device())) {
     TORCH_WARN_ONCE(
-        "torchqn was built without its CUDA kernels, so it uses slower, portable operators. To get "
-        "them, put on the path an nvcc of the major version that torch.version.cuda gives, and "
-        "install torchqn again with TORCHQN_CUDA=ON");
+        "torchqn cannot use its CUDA kernels, because: ", cuda_obstacle(vector.device()),
+        ". It uses the slower, portable operators instead. To build the kernels for this GPU and "
+        "driver, see docs/gpu.md");
   }
 }
 
