@@ -20,17 +20,23 @@ import installed_torch  # noqa: E402
 TORCH = installed_torch.find()
 
 
+def nvcc_from_pypi() -> list[Path]:
+    return [nvcc for folder in sys.path for nvcc in Path(folder).glob("nvidia/cu*/bin/nvcc")]
+
+
 class CMakeBuild(build_ext):  # type: ignore[misc]
     def run(self) -> None:
         if TORCH is None:
             raise SystemExit(
                 "torchqn needs torch to build: install it, or let pip isolate the build"
             )
+        installed_torch.minor_version(TORCH)  # It refuses one that is too old.
         package = Path(self.get_ext_fullpath("torchqn._C")).resolve().parent
         options = [
             "-DTORCHQN_PYTHON=ON",
             f"-DTORCH_ROOT={TORCH}",
             f"-DPython_EXECUTABLE={sys.executable}",
+            *(f"-DTORCHQN_NVCC_FOLDER={own.parents[1]}" for own in nvcc_from_pypi()[:1]),
             *(["-G", "Ninja"] if shutil.which("ninja") else []),
             *shlex.split(os.environ.get("CMAKE_ARGS", "")),
         ]
@@ -53,9 +59,9 @@ def version() -> str:
 
 setup(
     version=version(),
-    install_requires=[
-        f"torch=={installed_torch.minor_version(TORCH)}.*" if TORCH else "torch>=2.13"
-    ],
+    # With any limit on its version, pip would replace a torch outside it, also for a wheel from its
+    # cache. The import checks the version instead.
+    install_requires=["torch"],
     ext_modules=[Extension("torchqn._C", sources=[])],
     cmdclass={"build_ext": CMakeBuild},
 )

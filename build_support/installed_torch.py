@@ -1,4 +1,4 @@
-"""Finds the torch that the package will run with, from inside pip's isolated build."""
+"""Finds the torch that the package will run with, from inside an isolated build."""
 
 import os
 import re
@@ -20,12 +20,34 @@ def _ask(python: str, environment: dict[str, str]) -> Path | None:
     return Path(lines[-1]) if result.returncode == 0 and lines else None
 
 
+def _users_pythons() -> list[str]:
+    """uv builds with an interpreter of its own. These are the ones that it would install into."""
+    if not Path(sys.prefix).parent.name.startswith("builds-v"):
+        return [sys.executable]
+    start = Path(os.environ.get("PWD", "."))
+    on_path = [Path(own) for own in os.get_exec_path() if Path(own).parent != Path(sys.prefix)]
+    active = [own for own in on_path if (own.parent / "pyvenv.cfg").exists()]
+    nearby = [folder / ".venv" / "bin" for folder in (start, *start.parents)]
+    pythons = [own / "python3" for own in (*active, *nearby, *on_path)]
+    return [str(own) for own in pythons if own.exists()][:1]
+
+
 def find() -> Path | None:
-    """The folder of the user's torch, or else of the one in the build environment."""
+    """The folder in TORCH_ROOT, or of the user's torch, or else of the build environment's."""
+    # The C++ build reads that variable too, where it may name a LibTorch without Python.
+    if (root := os.environ.get("TORCH_ROOT")) and (Path(root) / "version.py").exists():
+        return Path(root).resolve()
     # pip isolates a build through these two variables, and runs the user's own interpreter.
     isolating = ("PYTHONPATH", "PYTHONNOUSERSITE")
     outside = {name: value for name, value in os.environ.items() if name not in isolating}
-    return _ask(sys.executable, outside) or _ask(sys.executable, dict(os.environ))
+    found = (_ask(python, outside) for python in _users_pythons())
+    return next(found, None) or _ask(sys.executable, dict(os.environ))
+
+
+def cuda_major(folder: Path) -> int | None:
+    """Of the CUDA that this torch was built with."""
+    match = re.search(r"^cuda\b.*= '(\d+)", (folder / "version.py").read_text("utf-8"), re.M)
+    return int(match[1]) if match else None
 
 
 def minor_version(folder: Path) -> str:

@@ -1,9 +1,11 @@
-"""setuptools' build backend, which asks for torch only when the user has none.
+"""setuptools' build backend, which asks for torch and for nvcc only if they are missing.
 
 A build serves one minor version of torch. A plain ``torch`` among the build requirements would
-compile against the newest, and installing the result would replace the user's.
+compile against the newest, and not against the user's.
 """
 
+import os
+import shutil
 from typing import Any
 
 from setuptools.build_meta import (
@@ -26,12 +28,26 @@ __all__ = [
     "prepare_metadata_for_build_wheel",
 ]
 
-# With a free choice, take a version that has been tested. An installed one may be newer.
-_TESTED_TORCH = "torch>=2.13,<2.15"
+# NVIDIA's own packages, which have had a whole nvcc since CUDA 13.
+_NVCC = "cuda-toolkit[nvcc,cccl,cudart,crt,nvvm]==13.0.*"
+
+
+def _lacks_nvcc(cuda_major: int | None) -> bool:
+    """Whether cmake/Cuda.cmake will want one that is not there."""
+    choice = os.environ.get("TORCHQN_CUDA", "AUTO").upper()
+    has_target = bool(shutil.which("nvidia-smi") or os.environ.get("TORCH_CUDA_ARCH_LIST"))
+    # The driver for an older CUDA build of torch may be too old for these kernels.
+    is_wanted = choice in ("ON", "1") or (
+        choice == "AUTO" and has_target and (cuda_major or 0) >= 13
+    )
+    return is_wanted and not shutil.which(os.environ.get("CUDACXX", "nvcc"))
 
 
 def get_requires_for_build_wheel(config_settings: dict[str, Any] | None = None) -> list[str]:
-    return [] if installed_torch.find() else [_TESTED_TORCH]
+    torch = installed_torch.find()
+    # Without a torch, the install will take the newest, so the build must take that too.
+    cuda_major = installed_torch.cuda_major(torch) if torch else 13
+    return ([] if torch else ["torch>=2.13"]) + ([_NVCC] if _lacks_nvcc(cuda_major) else [])
 
 
 get_requires_for_build_editable = get_requires_for_build_wheel

@@ -1,9 +1,11 @@
 import email
 import os
+import re
 import shutil
 import subprocess
 import sys
 import tarfile
+from pathlib import Path
 
 import pytest
 import torch
@@ -47,11 +49,11 @@ def test_the_package_describes_its_build():
 
 
 @pytest.mark.skipif(not (ROOT / "setup.py").exists(), reason="needs the source tree")
-def test_the_backend_asks_for_no_torch_and_pins_the_installed_one(tmp_path):
+def test_the_backend_asks_for_no_torch_and_the_package_accepts_any(tmp_path):
     code = f"""
 import sys; sys.path.insert(0, "build_support")
 import torchqn_backend as backend
-assert backend.get_requires_for_build_wheel() == []
+assert not [own for own in backend.get_requires_for_build_wheel() if "torch" in own]
 backend.build_sdist({str(tmp_path)!r})
 """
     result = python(code, cwd=ROOT)
@@ -61,7 +63,7 @@ backend.build_sdist({str(tmp_path)!r})
         metadata = email.message_from_binary_file(
             archive.extractfile(f"torchqn-{torchqn.__version__}/PKG-INFO")
         )
-    assert metadata.get_all("Requires-Dist") == [f"torch=={MINOR}.*"]
+    assert [own for own in metadata.get_all("Requires-Dist") if "extra" not in own] == ["torch"]
     needed = {
         str(path.relative_to(ROOT))
         for folder in ("cmake", "csrc", "include")
@@ -69,6 +71,36 @@ backend.build_sdist({str(tmp_path)!r})
     }
     assert needed | {"CMakeLists.txt", "build_support/torchqn_backend.py"} <= names
     assert not [name for name in names if name.endswith(".so")]
+
+
+@pytest.mark.parametrize(
+    ("variables", "cuda", "is_asked"),
+    [
+        ({}, "'13.0'", False),
+        ({"TORCH_CUDA_ARCH_LIST": "8.0"}, "'13.0'", True),
+        ({"TORCH_CUDA_ARCH_LIST": "8.0"}, "'12.8'", False),
+        ({"TORCH_CUDA_ARCH_LIST": "8.0", "TORCHQN_CUDA": "OFF"}, "'13.0'", False),
+        ({"TORCHQN_CUDA": "ON"}, "None", True),
+    ],
+)
+def test_the_backend_asks_for_nvcc_only_if_it_would_be_used(tmp_path, variables, cuda, is_asked):
+    (tmp_path / "version.py").write_text(f"cuda: Optional[str] = {cuda}\n")
+    result = python(
+        "import torchqn_backend; print(torchqn_backend.get_requires_for_build_wheel())",
+        cwd=ROOT / "build_support",
+        env={"PATH": str(tmp_path), "TORCH_ROOT": str(tmp_path), **variables},
+    )
+    assert result.returncode == 0, result.stderr
+    assert ("nvcc" in result.stdout) == is_asked
+
+
+@pytest.mark.skipif(not shutil.which("readelf"), reason="needs readelf")
+def test_the_binaries_need_no_cuda_library():
+    binaries = list(Path(torchqn.cmake_prefix_path).rglob("*.so"))
+    assert len(binaries) >= 2
+    for binary in binaries:
+        text = subprocess.check_output(["readelf", "--dynamic", binary], text=True)
+        assert not re.findall(r"NEEDED.*cuda.*", text)
 
 
 @pytest.mark.skipif(not shutil.which("nvcc"), reason="needs nvcc")

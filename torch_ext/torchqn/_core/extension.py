@@ -11,8 +11,10 @@ cmake_prefix_path: str = str(_FOLDER)
 """The folder to put on ``CMAKE_PREFIX_PATH`` for ``find_package(torchqn)``."""
 
 _REBUILD = (
-    f"Rebuild it for the installed torch:\n    {sys.executable} -m pip install "
-    "--force-reinstall --no-deps --no-cache-dir <the torchqn checkout, sdist or git URL>"
+    "Install the wheel for your version of torch, or rebuild it:\n"
+    f"    {sys.executable} -m pip install --force-reinstall --no-deps --no-cache-dir <source>\n"
+    "    uv pip install --reinstall-package torchqn --no-cache <source>\n"
+    "where the source is torchqn's checkout, sdist or git URL."
 )
 
 
@@ -32,7 +34,7 @@ _check_torch_version()
 try:
     from .. import _C as native  # noqa: N811
 except ImportError as error:
-    # The same version can be another build of torch, such as one without CUDA.
+    # The same version can be another build of torch, such as one from another compiler.
     raise ImportError(
         f"torchqn cannot be loaded with torch {torch.__version__}: {error}. {_REBUILD}"
     ) from error
