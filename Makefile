@@ -19,7 +19,7 @@ CTEST := OMP_NUM_THREADS=1 $(BIN)/ctest --test-dir $(BUILD) --parallel $(JOBS) -
 PYTEST := $(BIN)/python -m pytest --numprocesses $(JOBS) --dist loadgroup
 CPP_FILES = $(shell find benchmarks csrc examples include tests -name '*.h' -o -name '*.cpp' -o -name '*.cu*')
 
-.PHONY: demo test check docs lint quick-lint format sanitize package test-build programs clean
+.PHONY: demo test check docs lint quick-lint format sanitize package test-build programs wheel clean
 .NOTPARALLEL:
 
 demo: package
@@ -61,6 +61,18 @@ sanitize: $(VENV)/demo.stamp
 		-DTORCHQN_SANITIZE=address,undefined
 	$(BIN)/cmake --build $(BUILD)-sanitize --parallel $(JOBS)
 	$(BIN)/ctest --test-dir $(BUILD)-sanitize --parallel $(JOBS) --output-on-failure
+
+# An sdist, and a manylinux wheel with the CPU and CUDA kernels, in dist/. The wheel serves the minor
+# version of the torch in $(VENV).
+wheel: $(VENV)/wheel.stamp
+	rm -rf build/wheel
+	$(BIN)/python -m build --sdist --outdir build/wheel
+	TORCHQN_LABEL_WITH_TORCH=1 TORCHQN_CUDA=$${TORCHQN_CUDA:-ON} \
+		TORCH_CUDA_ARCH_LIST=$${TORCH_CUDA_ARCH_LIST:-Common} CMAKE_ARGS="-DTORCHQN_ALL_CPUS=ON $(CMAKE_ARGS)" \
+		$(BIN)/python -m pip wheel --no-deps --no-cache-dir --wheel-dir build/wheel build/wheel/*.tar.gz
+	build_support/repair_wheel.sh build/wheel/*.whl dist
+	cp build/wheel/*.tar.gz dist
+	$(BIN)/twine check --strict dist/*
 
 # Builds the package in place, and makes it importable in the environment.
 package: $(VENV)/demo.stamp

@@ -48,13 +48,19 @@ class CMakeBuild(build_ext):  # type: ignore[misc]
             subprocess.run(["cmake", "--build", folder, "--parallel", jobs], check=True)
             for stale in ("lib", "include"):
                 shutil.rmtree(package / stale, ignore_errors=True)
-            subprocess.run(["cmake", "--install", folder, "--prefix", package], check=True)
+            subprocess.run(
+                ["cmake", "--install", folder, "--strip", "--prefix", package], check=True
+            )
 
 
 def version() -> str:
     project = re.search(r"project\(torchqn VERSION (\S+)", (ROOT / "CMakeLists.txt").read_text())
     assert project is not None
-    return project[1]
+    # Wheels for several versions of torch must differ in name on a release page.
+    is_labelled = os.environ.get("TORCHQN_LABEL_WITH_TORCH") == "1"
+    return project[1] + (
+        f"+torch{installed_torch.minor_version(TORCH)}" if TORCH and is_labelled else ""
+    )
 
 
 setup(
