@@ -15,11 +15,11 @@ function(add_program name source)
   target_precompile_headers(${name} REUSE_FROM support)
 endfunction()
 
-file(GLOB pages CONFIGURE_DEPENDS "${root}/*.md" "${root}/docs/*.md")
+file(GLOB_RECURSE pages CONFIGURE_DEPENDS "${root}/docs/*.md")
 add_custom_command(
   OUTPUT manual.cpp
   COMMAND Python::Interpreter "${root}/tests/python/support/project_files.py" manual.cpp
-  DEPENDS ${pages} "${root}/tests/python/support/project_files.py")
+  DEPENDS ${pages} "${root}/README.md" "${root}/tests/python/support/project_files.py")
 add_program(manual manual.cpp)
 
 file(GLOB releases CONFIGURE_DEPENDS RELATIVE "${root}/tests/released" "${root}/tests/released/*")

@@ -161,7 +161,7 @@ def test_overlaps_strides_and_devices_are_named(call, message):
 @pytest.mark.slow
 def test_a_loop_of_operators_runs_eagerly_compiled_and_scripted(tmp_path, monkeypatch):
     # TorchScript reads the source from a file.
-    (tmp_path / "loop.py").write_text(blocks(ROOT / "docs" / "operators.md", "python")[0])
+    (tmp_path / "loop.py").write_text(blocks(ROOT / "docs/reference/operators.md", "python")[0])
     monkeypatch.syspath_prepend(tmp_path)
     solve = importlib.import_module("loop").solve
     curvatures = torch.linspace(0.01, 0.05, 9, dtype=torch.float64)

@@ -48,6 +48,6 @@ def test_a_docstrings_example_is_true(documented):
 
 
 def test_the_manual_lists_every_option():
-    text = (ROOT / "docs" / "options.md").read_text()
+    text = (ROOT / "docs/reference/options.md").read_text()
     names = {name for kind in CLASSES for name in torchqn._C.default_options(kind.__name__)}
     assert [name for name in names if f"`{name}`" not in text] == []
