@@ -24,6 +24,7 @@ class InverseHessian:
         self.shape = (x.numel(), x.numel())
 
     def __call__(self, vectors: Any) -> Any:
+        """Its product with a vector, or with each column of a matrix."""
         columns = from_numpy(vectors).to(self._dtype)
         if columns.dim() != 2 or columns.numel() == self.shape[0]:
             return self._product(columns).numpy()
