@@ -50,7 +50,7 @@ def units(build: Path) -> list[Unit]:
     support = examples / "support.cpp"
     others = [
         support,
-        as_one_unit(sorted(set(examples.glob("*.cpp")) - {support}), build / "examples.cpp"),
+        as_one_unit(sorted(set(examples.rglob("*.cpp")) - {support}), build / "examples.cpp"),
         *ROOT.glob("benchmarks/cpp/*.cpp"),
         *ROOT.glob("tests/released/*/*.cpp"),
     ]

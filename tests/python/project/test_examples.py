@@ -52,7 +52,6 @@ def files(tmp_path):
         ("deep_network --evaluations 4 --seeds 1", "NonlinearCG"),
         ("fashion_mnist . --epochs 1", "StochasticMLBFGS"),
         ("sine --starts 2 --cost 30", "SampledLSR1, Option II"),
-        ("decay_map --side 24", "110"),
         ("burgers --evaluations 3", "SSBroyden"),
         ("poisson --evaluations 5", "torchqn.LevenbergMarquardt"),
         ("iteration -n 300 -m 3 --bits 32 --peers torch --threads 1", "limit"),
@@ -84,10 +83,6 @@ def test_ssbroyden_is_compared_with_its_peer(run_main):
 
 def test_the_inverse_problem_finds_its_coefficient(run_main):
     assert float(run_main("inverse_heat").split()[-1]) == pytest.approx(0.05, rel=1e-3)
-
-
-def test_a_data_loader_feeds_stochastic_gauss_newton(run_main):
-    assert float(run_main("minibatch_regression", "--epochs", 2).split()[-1]) < 0.02
 
 
 def test_stochastic_gauss_newton_is_compared_and_profiled(run_main):

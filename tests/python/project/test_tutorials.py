@@ -1,0 +1,63 @@
+"""Each tutorial runs as its reader would run it, and prints what its text promises."""
+
+import os
+import re
+import subprocess
+import sys
+
+import pytest
+
+from project_files import ROOT
+
+pytestmark = pytest.mark.slow
+
+TUTORIALS = ROOT / "examples/python/tutorials"
+
+
+def output_of(name):
+    environment = {**os.environ, "MPLBACKEND": "Agg", "GLOO_SOCKET_IFNAME": "lo"}
+    command = [sys.executable, TUTORIALS / f"{name}.py"]
+    return subprocess.check_output(command, env=environment, text=True, timeout=600)
+
+
+def last_numbers(text):
+    return [float(line.split()[-1]) for line in text.splitlines()]
+
+
+def test_physics_informed():
+    peer, ssbroyden, levenberg_marquardt = last_numbers(output_of("physics_informed"))
+    assert levenberg_marquardt < ssbroyden < peer / 5
+
+
+def test_curve_fit():
+    text = output_of("curve_fit")
+    rows = re.findall(r"(\S+) \+- (\S+) +\(true: (\S+)\)", text)
+    assert (text.split()[0], len(rows)) == ("True", 4)
+    for value, deviation, true in (map(float, row) for row in rows):
+        assert abs(value - true) < 3 * deviation < 0.5
+
+
+def test_minibatch_training():
+    adam, ours = last_numbers(output_of("minibatch_training"))
+    assert ours < adam / 3
+
+
+def test_fit_each_pixel():
+    rows = re.findall(r"true +(\S+) ms, fitted +(\S+) ms", output_of("fit_each_pixel"))
+    assert [float(fitted) for _, fitted in rows] == pytest.approx([30, 40, 60, 110, 150], rel=0.01)
+
+
+def test_libtorch_application():
+    assert float(output_of("libtorch_application").split()[-1]) < 1e-4
+
+
+def test_two_ranks():
+    together, alone = last_numbers(output_of("two_ranks"))
+    assert together == pytest.approx(alone, rel=1e-3)
+    assert alone < 0.01
+
+
+def test_none_is_left_out():
+    assert [
+        path.stem for path in TUTORIALS.glob("*.py") if f"test_{path.stem}" not in globals()
+    ] == []
