@@ -1,4 +1,3 @@
-import importlib
 import io
 
 import pytest
@@ -6,7 +5,7 @@ import torch
 from torch.testing import assert_close
 
 import torchqn
-from project_files import ROOT, blocks
+from operator_loop import solve
 
 ops = torch.ops.torchqn
 
@@ -159,11 +158,7 @@ def test_overlaps_strides_and_devices_are_named(call, message):
 
 @pytest.mark.filterwarnings("ignore:.*torch.jit")
 @pytest.mark.slow
-def test_a_loop_of_operators_runs_eagerly_compiled_and_scripted(tmp_path, monkeypatch):
-    # TorchScript reads the source from a file.
-    (tmp_path / "loop.py").write_text(blocks(ROOT / "docs/reference/operators.md", "python")[0])
-    monkeypatch.syspath_prepend(tmp_path)
-    solve = importlib.import_module("loop").solve
+def test_a_loop_of_operators_runs_eagerly_compiled_and_scripted():
     curvatures = torch.linspace(0.01, 0.05, 9, dtype=torch.float64)
     x = torch.zeros(9, dtype=torch.float64, requires_grad=True)
     torchqn.LBFGS([x], max_iter=2, line_search_fn=None).step(lambda: curvatures @ (x - 1) ** 2 / 2)
