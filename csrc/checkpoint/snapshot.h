@@ -14,7 +14,7 @@ namespace torchqn::detail {
 
 using Fields = std::map<std::string, c10::IValue>;
 
-/// Saved state, as docs/checkpoints.md describes it, apart from the options.
+/// Saved state, as docs/reference/saved_state.md describes it, apart from the options.
 struct Snapshot {
   Fields shared;
   /// One for each listed tensor; empty for those that are not trained.

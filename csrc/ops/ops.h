@@ -1,5 +1,5 @@
-// The operators of torch.ops.torchqn, called through the dispatcher. docs/operators.md defines
-// what each one computes.
+// The operators of torch.ops.torchqn, called through the dispatcher. docs/reference/operators.md
+// defines what each one computes.
 #pragma once
 
 #include <ATen/core/Tensor.h>

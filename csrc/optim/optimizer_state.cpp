@@ -136,7 +136,8 @@ void OptimizerState::warn_once(const Groups& groups, Outcome outcome) {
   if (outcome.needs_warning() &&
       (std::exchange(warned_statuses_, warned_statuses_ | bit) & bit) == 0) {
     TORCH_WARN("torchqn.", groups.common().optimizer_name(), " stopped with status '",
-               outcome.status, "'. ", bound_->report().message);
+               outcome.status, "'. ", bound_->report().message,
+               " For more, see docs/how_to/troubleshooting.md.");
   }
 }
 

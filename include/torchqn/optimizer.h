@@ -14,7 +14,7 @@ namespace detail {
 class OptimizerState;
 }
 
-/// What every torchqn optimizer offers. docs/guarantees.md lists the rules that they all keep.
+/// What every torchqn optimizer offers. docs/reference/guarantees.md lists their rules.
 class TORCHQN_API Optimizer : public torch::optim::Optimizer {
  public:
   Optimizer(const Optimizer&) = delete;

@@ -1,4 +1,4 @@
-// The options that several optimizers share. docs/options.md describes each in full.
+// The options that several optimizers share. docs/reference/options.md describes each in full.
 #pragma once
 
 #include <torchqn/detail/option_table.h>

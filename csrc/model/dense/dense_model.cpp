@@ -17,7 +17,7 @@ void DenseModel::check_size(int64_t max_bytes, int64_t matrices, const char* alt
                     " parameter values needs ", std::fixed, std::setprecision(0), bytes, " bytes (",
                     std::setprecision(1), bytes / 0x1p30,
                     " GiB), above max_dense_bytes=", max_bytes, ". Use the limited-memory ",
-                    alternative, ", or raise max_dense_bytes");
+                    alternative, ", or raise max_dense_bytes (docs/how_to/memory.md)");
 }
 
 void DenseModel::set_to_identity_times(double scale) {

@@ -19,7 +19,7 @@ void check_memory(int64_t rows, int64_t columns, int64_t dense_values, int64_t m
                     std::setprecision(0), bytes, " bytes (", std::setprecision(1), bytes / 0x1p30,
                     " GiB), above max_dense_bytes=", max_bytes,
                     ". Use SSBroyden with history_size=100 or LBFGS, or fewer points, or raise "
-                    "max_dense_bytes");
+                    "max_dense_bytes (docs/how_to/memory.md)");
 }
 
 }  // namespace

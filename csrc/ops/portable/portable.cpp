@@ -41,7 +41,7 @@ void warn_of_missing_kernels(const Tensor& vector) {
     TORCH_WARN_ONCE(
         "torchqn cannot use its CUDA kernels, because: ", cuda_obstacle(vector.device()),
         ". It uses the slower, portable operators instead. To build the kernels for this GPU and "
-        "driver, see docs/gpu.md");
+        "driver, see docs/how_to/gpu.md");
   }
 }
 

@@ -14,7 +14,7 @@ _REBUILD = (
     "Install the wheel for your version of torch, or rebuild it:\n"
     f"    {sys.executable} -m pip install --force-reinstall --no-deps --no-cache-dir <source>\n"
     "    uv pip install --reinstall-package torchqn --no-cache <source>\n"
-    "where the source is torchqn's checkout, sdist or git URL."
+    "where the source is torchqn's checkout, sdist or git URL (docs/how_to/troubleshooting.md)."
 )
 
 

@@ -60,7 +60,7 @@ def _with_required_closure(step: Callable[..., Any]) -> inspect.Signature:
 
 
 class Optimizer(torch.optim.Optimizer):
-    """What every torchqn optimizer offers. docs/guarantees.md lists the rules that they all keep.
+    """What every torchqn optimizer offers. docs/reference/guarantees.md lists their rules.
 
     Attributes:
         callback: Called with the :class:`Report` after each iteration. If it returns ``True`` or
@@ -256,7 +256,7 @@ class Optimizer(torch.optim.Optimizer):
         return saved_state.pack(self.param_groups, *fields, self.state)
 
     def state_dict(self) -> dict[str, Any]:
-        """A copy of the state, of only tensors and plain values (docs/checkpoints.md).
+        """A copy of the state, of only tensors and plain values (docs/reference/saved_state.md).
 
         With a ``process_group``, every rank must call it.
         """

@@ -1,6 +1,6 @@
 """The types of the keyword arguments that several optimizers share.
 
-Their defaults and valid ranges are declared in C++, and docs/options.md describes them.
+Their defaults and valid ranges are declared in C++, and docs/reference/options.md describes them.
 """
 
 from collections.abc import Callable, Sequence

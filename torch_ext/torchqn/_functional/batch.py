@@ -97,7 +97,7 @@ def minimize_batch(
     """Minimises an independent problem for each row of ``x0``, which is left as it is, by L-BFGS.
 
     Each has its own history, search, bounds, limits and status. One call of ``fun`` and one
-    backward pass, which make a round, serve all that are still running (docs/batches.md).
+    backward pass, which make a round, serve all that are still running (docs/how_to/batches.md).
 
     Example:
         >>> targets = torch.tensor([[1.0, 2.0], [3.0, 4.0], [5.0, 6.0]])

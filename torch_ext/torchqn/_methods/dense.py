@@ -36,7 +36,7 @@ class BFGS(HessianOptimizer):
             small, or far too large. Use it for networks.
         pairs: ``"hvp"`` takes ``y`` as the Hessian times ``s``.
         max_dense_bytes: A model that needs more memory than this is refused.
-        **options: The options that all optimizers share (docs/options.md).
+        **options: The options that all optimizers share (docs/reference/options.md).
 
     References:
         Broyden, Fletcher, Goldfarb and Shanno (each 1970); Greenstadt (1970).
@@ -78,7 +78,7 @@ class Newton(HessianOptimizer):
         params: The tensors to optimize, or dicts that define groups of them.
         lr: The fixed step, or a search's first trial.
         max_dense_bytes: A model that needs more memory than this is refused.
-        **options: The options that all optimizers share (docs/options.md).
+        **options: The options that all optimizers share (docs/reference/options.md).
 
     References:
         Nocedal and Wright (2006), section 3.4.

@@ -26,7 +26,7 @@ class NonlinearCG(Optimizer):
             from going below 0.
         restart: Go back to steepest descent every so many iterations, or with ``"powell"``,
             whenever two successive gradients are far from orthogonal.
-        **options: The options that all optimizers share (docs/options.md).
+        **options: The options that all optimizers share (docs/reference/options.md).
 
     References:
         Nocedal and Wright (2006), section 5.2; Powell (1977).
@@ -66,7 +66,7 @@ class GradientDescent(Optimizer):
         lr: The fixed step, or a search's first trial.
         momentum: The weight of the last direction or move.
         nesterov: Whether the gradient is taken at the look-ahead point.
-        **options: The options that all optimizers share (docs/options.md).
+        **options: The options that all optimizers share (docs/reference/options.md).
 
     References:
         Polyak (1964); Nesterov (1983).

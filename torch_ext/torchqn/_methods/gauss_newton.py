@@ -67,7 +67,7 @@ class LevenbergMarquardt(SquaresOptimizer):
         max_dense_bytes: A problem that needs more memory than this is refused.
         history_size: Ignored. Programs written for ``torch.optim.LBFGS`` pass it.
         line_search_fn: Ignored, for the same reason.
-        **options: The options that all optimizers share (docs/options.md).
+        **options: The options that all optimizers share (docs/reference/options.md).
 
     References:
         Levenberg (1944); Marquardt (1963); Moré (1978).
@@ -134,7 +134,7 @@ class StochasticGaussNewton(SquaresOptimizer):
             a network's weights. Raise it for parameters that must move by hundreds.
         max_dense_bytes: A batch that needs more memory than this is refused.
         **options: ``weight_decay``, ``maximize``, ``callback`` and ``process_group``
-            (docs/options.md).
+            (docs/reference/options.md).
 
     References:
         Goldshlager, Abrahamsen and Lin (2024).

@@ -57,7 +57,7 @@ class LBFGS(HessianOptimizer):
         bounds: ``(lower, upper)``, each ``None``, a number, a tensor, or a list of those with one
             for each parameter. The method is then L-BFGS-B.
         history_dtype: ``torch.bfloat16`` halves the history of float32 parameters.
-        **options: The options that all optimizers share (docs/options.md).
+        **options: The options that all optimizers share (docs/reference/options.md).
 
     References:
         Liu and Nocedal (1989). The compact form is that of Byrd, Nocedal and Schnabel (1994), and
@@ -119,7 +119,7 @@ class MLBFGS(HessianOptimizer):
         history_size: The number of pairs kept.
         initial_scaling: As in :class:`LBFGS`.
         damping: Averaged pairs can lack curvature even after a Wolfe step; this mends them.
-        **options: The options that all optimizers share (docs/options.md).
+        **options: The options that all optimizers share (docs/reference/options.md).
 
     References:
         Niu et al. (2023), as in Algorithm 3 of Olsson (2025).
@@ -170,7 +170,7 @@ class StochasticMLBFGS(HessianOptimizer):
         max_curvature: The greatest.
         initial_scaling: Whether the model starts from ``s'y / y'y`` times the identity.
         **options: ``weight_decay``, ``maximize``, ``callback``, ``process_group`` and
-            ``reduce_gradients`` (docs/options.md).
+            ``reduce_gradients`` (docs/reference/options.md).
 
     References:
         Niu et al. (2023).

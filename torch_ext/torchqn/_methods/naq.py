@@ -33,7 +33,7 @@ class NAQ(HessianOptimizer):
         radius: The length of each sampled ``s``.
         seed: Of the generator for sampled pairs.
         max_dense_bytes: A model that needs more memory than this is refused.
-        **options: The options that all optimizers share (docs/options.md).
+        **options: The options that all optimizers share (docs/reference/options.md).
 
     References:
         Ninomiya (2017), as in Miletić (2021).

@@ -31,7 +31,7 @@ class SampledLBFGS(HessianOptimizer):
         seed: Of the optimizer's own generator, which is saved with its state.
         sampling: The directions: random ones, or the gradient, the Hessian's powers times it, and
             the previous step.
-        **options: The options that all optimizers share (docs/options.md).
+        **options: The options that all optimizers share (docs/reference/options.md).
 
     References:
         Berahas, Jahani, Richtárik and Takáč (2022).
@@ -75,7 +75,7 @@ class SampledLSR1(HessianOptimizer):
         seed: Of the optimizer's own generator, which is saved with its state.
         sampling: The directions: random ones, or the gradient, the Hessian's powers times it, and
             the previous step.
-        **options: The options that all optimizers share (docs/options.md).
+        **options: The options that all optimizers share (docs/reference/options.md).
 
     References:
         Berahas, Jahani, Richtárik and Takáč (2022).

@@ -36,7 +36,7 @@ class SSBroyden(HessianOptimizer):
         initial_scaling: The first matrix is ``(s'y / y'y) I`` if true, ``I`` if false, and
             ``30 (s'y / y'y) I`` with ``None``.
         max_dense_bytes: A dense model that needs more memory than this is refused.
-        **options: The options that all optimizers share (docs/options.md).
+        **options: The options that all optimizers share (docs/reference/options.md).
 
     References:
         Al-Baali (1998); Urbán et al. (2025); Kiyani et al. (2025). The basis follows Gill and

@@ -25,7 +25,7 @@ class SR1(HessianOptimizer):
         params: The tensors to optimize, or dicts that define groups of them.
         lr: A factor on the trust region's radius.
         max_dense_bytes: A model that needs more memory than this is refused.
-        **options: The options that all optimizers share (docs/options.md).
+        **options: The options that all optimizers share (docs/reference/options.md).
 
     References:
         Nocedal and Wright (2006), section 6.2; Moré and Sorensen (1983).
@@ -57,7 +57,7 @@ class LSR1(HessianOptimizer):
         params: The tensors to optimize, or dicts that define groups of them.
         lr: A factor on the trust region's radius.
         history_size: The number of pairs kept.
-        **options: The options that all optimizers share (docs/options.md).
+        **options: The options that all optimizers share (docs/reference/options.md).
 
     References:
         Byrd, Nocedal and Schnabel (1994); Brust, Erway and Marcia (2017).
