@@ -7,6 +7,7 @@ import inspect
 import os
 import re
 import subprocess
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -52,6 +53,7 @@ breathe_default_project = project
 breathe_show_include = False
 
 # The gallery runs each tutorial that has changed, and writes its page to docs/tutorials.
+sys.path.append(str(Path(__file__).parent))
 sphinx_gallery_conf = {
     "examples_dirs": "../examples/python/tutorials",
     "gallery_dirs": "tutorials",
@@ -60,6 +62,7 @@ sphinx_gallery_conf = {
     "download_all_examples": False,
     "write_computation_times": False,
     "abort_on_example_error": True,
+    "reset_modules": ("matplotlib", "between_tutorials.reset_torch"),
 }
 
 # Every reference must resolve, but for the types of other libraries and of private modules.
