@@ -113,7 +113,7 @@ figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained
 for name, (_, seconds, errors) in runs.items():
     left.semilogy(seconds, errors, label=name)
 left.set(xlabel="seconds", ylabel="largest error on the grid")
-left.legend()
+left.legend(fontsize="small")
 best = runs["torchqn.LevenbergMarquardt"][0]
 picture = right.imshow(error_of(best).view(64, 64).T, origin="lower", extent=(0, 1, 0, 1))
 right.set(xlabel="x", ylabel="y", title="LevenbergMarquardt's error")
