@@ -335,6 +335,7 @@ def main() -> None:
             sum(own.is_false for own in group),
         )
         for label, group in {**groups, "all": runs}.items()
+        if group
     ]
     harness.print_table(("problems", "runs", "solved", "of those, say so", "false claims"), rows)
     if false := [own.seed for own in runs if own.is_false]:
