@@ -177,8 +177,11 @@ def trace_errors(
     """One ``step()``, cut off after some seconds. Also returns the error along the way.
 
     The closure calls ``backward()``, as torch's do. Measuring the error takes none of the time.
+    The parameters end where the loss was lowest, since the cut can come in the middle of a search.
     """
     course: list[tuple[float, float]] = []
+    params = [own.detach() for group in optimizer.param_groups for own in group["params"]]
+    best = [own.clone() for own in params]
     trace = Trace()
 
     def closure() -> Tensor:
@@ -188,14 +191,17 @@ def trace_errors(
         value = loss()
         value.backward()
         trace.add(len(trace.losses) + 1, min([*trace.losses[-1:], value.item()]))
-        is_lowest = value.item() <= trace.losses[-1]
-        if is_lowest and (not course or trace.seconds[-1] > 1.1 * course[-1][0] + 0.1):
+        if value.item() <= trace.losses[-1]:
             with trace.paused():
-                course.append((trace.seconds[-1], error()))
+                best[:] = [own.clone() for own in params]
+                if not course or trace.seconds[-1] > 1.1 * course[-1][0] + 0.1:
+                    course.append((trace.seconds[-1], error()))
         return value.detach()
 
     with suppress(_TimeIsUpError):
         optimizer.step(closure)
+    for own, values in zip(params, best, strict=True):
+        own.copy_(values)
     return trace, [*course, (trace.seconds[-1], error())]
 
 
