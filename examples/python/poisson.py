@@ -1,9 +1,8 @@
 """A physics-informed network for Poisson's equation, by three optimizers with the same closure.
 
-torch.optim.LBFGS runs for a number of evaluations, and the others get the time that it took.
+Each gets the same time.
 """
 
-import math
 from functools import partial
 
 import torch
@@ -13,6 +12,7 @@ from support import equations, harness
 
 UNLIMITED = {"max_iter": 10**9}
 METHODS = {
+    "torch.optim.LBFGS": partial(harness.without_tolerances, torch.optim.LBFGS, evaluations=10**9),
     "torchqn.SSBroyden": partial(torchqn.SSBroyden, history_size=100, **UNLIMITED),
     "torchqn.LevenbergMarquardt": partial(torchqn.LevenbergMarquardt, **UNLIMITED),
 }
@@ -20,19 +20,17 @@ METHODS = {
 
 def main() -> None:
     parser = harness.command_line(__doc__)
-    parser.add_argument("--evaluations", type=harness.count, default=1000, help="for torch")
+    parser.add_argument("--seconds", type=float, default=12, help="for each optimizer")
     parser.add_argument("--seed", type=int, default=0, help="of the network's start")
     arguments = parser.parse_args()
-    peer = partial(harness.without_tolerances, torch.optim.LBFGS, evaluations=arguments.evaluations)
 
-    seconds, rows, courses = math.inf, [], {}
-    for name, method in {"torch.optim.LBFGS": peer, **METHODS}.items():
+    rows, courses = [], {}
+    for name, method in METHODS.items():
         harness.progress(name)
         problem = equations.poisson(arguments.seed, arguments.device)
         trace, course = harness.trace_errors(
-            method(problem.params), problem.loss, problem.error, seconds
+            method(problem.params), problem.loss, problem.error, arguments.seconds
         )
-        seconds = trace.seconds[-1] if method is peer else seconds
         courses[name] = course
         rows.append(
             (name, f"{trace.losses[-1]:.1e}", f"{course[-1][1]:.1e}", f"{trace.seconds[-1]:.1f}")

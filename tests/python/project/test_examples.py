@@ -53,7 +53,7 @@ def files(tmp_path):
         ("fashion_mnist . --epochs 1", "StochasticMLBFGS"),
         ("sine --starts 2 --cost 30", "SampledLSR1, Option II"),
         ("burgers --evaluations 3", "SSBroyden"),
-        ("poisson --evaluations 5", "torchqn.LevenbergMarquardt"),
+        ("poisson --seconds 0.2", "torchqn.LevenbergMarquardt"),
         ("iteration -n 300 -m 3 --bits 32 --peers torch --threads 1", "limit"),
     ],
 )
