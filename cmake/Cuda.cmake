@@ -25,9 +25,10 @@ elseif(wanted STREQUAL "AUTO" AND "${gpus}${TORCH_CUDA_ARCH_LIST}$ENV{TORCH_CUDA
   set(obstacle "there is no GPU, and TORCH_CUDA_ARCH_LIST names none")
 else()
   # NVIDIA's packages on PyPI put nvcc beside torch, or into the environment of pip's build.
+  # One on the path comes first, and one that is only in a system folder comes last.
   file(GLOB from_pypi "${torchqn_torch_root}/../nvidia/cu*")
   find_program(CMAKE_CUDA_COMPILER NAMES $ENV{CUDACXX} nvcc
-               PATHS ${TORCHQN_NVCC_FOLDER} ${from_pypi} ENV CUDA_PATH PATH_SUFFIXES bin)
+               HINTS ENV PATH ${TORCHQN_NVCC_FOLDER} ${from_pypi} PATHS ENV CUDA_PATH PATH_SUFFIXES bin)
   if(NOT CMAKE_CUDA_COMPILER)
     set(obstacle "no nvcc is on the path")
   else()
