@@ -172,7 +172,7 @@ def trace_errors(
     optimizer: torch.optim.Optimizer,
     loss: Callable[[], Tensor],
     error: Callable[[], float],
-    seconds: float = math.inf,
+    seconds: float,
 ) -> tuple[Trace, list[tuple[float, float]]]:
     """One ``step()``, cut off after some seconds. Also returns the error along the way.
 
