@@ -25,7 +25,7 @@ elseif(wanted STREQUAL "AUTO" AND "${gpus}${TORCH_CUDA_ARCH_LIST}$ENV{TORCH_CUDA
   set(obstacle "there is no GPU, and TORCH_CUDA_ARCH_LIST names none")
 else()
   # NVIDIA's packages on PyPI put nvcc beside torch, or into the environment of pip's build.
-  # One on the path comes first, and one that is only in a system folder comes last.
+  # They are hints, so that they come after the path but before the folders that CMake always tries.
   file(GLOB from_pypi "${torchqn_torch_root}/../nvidia/cu*")
   find_program(CMAKE_CUDA_COMPILER NAMES $ENV{CUDACXX} nvcc
                HINTS ENV PATH ${TORCHQN_NVCC_FOLDER} ${from_pypi} PATHS ENV CUDA_PATH PATH_SUFFIXES bin)
