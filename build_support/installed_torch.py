@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -20,9 +21,24 @@ def _ask(python: str, environment: dict[str, str]) -> Path | None:
     return Path(lines[-1]) if result.returncode == 0 and lines else None
 
 
+def _maker_of_this_environment() -> str | None:
+    """Python records it from 3.11 on. Before that, Linux can name the process that started us."""
+    settings = (Path(sys.prefix) / "pyvenv.cfg").read_text("utf-8")
+    if match := re.search(r"^command = (.+?) -m venv ", settings, re.M):
+        return match[1]
+    parent = Path(f"/proc/{os.getppid()}/cmdline")
+    return shutil.which(parent.read_text("utf-8").split("\0")[0]) if parent.exists() else None
+
+
 def _users_pythons() -> list[str]:
-    """uv builds with an interpreter of its own. These are the ones that it would install into."""
-    if not Path(sys.prefix).parent.name.startswith("builds-v"):
+    """The interpreter that the package will be installed into, if one can be found.
+
+    uv builds with an interpreter of its own, and so does pip with its feature venv-isolation.
+    """
+    is_pips = Path(sys.prefix).name.startswith("pip-build-env-")
+    if is_pips and (maker := _maker_of_this_environment()):
+        return [maker]
+    if not (is_pips or Path(sys.prefix).parent.name.startswith("builds-v")):
         return [sys.executable]
     start = Path(os.environ.get("PWD", "."))
     on_path = [Path(own) for own in os.get_exec_path() if Path(own).parent != Path(sys.prefix)]
@@ -37,7 +53,7 @@ def find() -> Path | None:
     # The C++ build reads that variable too, where it may name a LibTorch without Python.
     if (root := os.environ.get("TORCH_ROOT")) and (Path(root) / "version.py").exists():
         return Path(root).resolve()
-    # pip isolates a build through these two variables, and runs the user's own interpreter.
+    # By default pip isolates a build through these two variables, and runs the user's interpreter.
     isolating = ("PYTHONPATH", "PYTHONNOUSERSITE")
     outside = {name: value for name, value in os.environ.items() if name not in isolating}
     found = (_ask(python, outside) for python in _users_pythons())

@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 import tarfile
+import venv
 from pathlib import Path
 
 import pytest
@@ -71,6 +72,22 @@ backend.build_sdist({str(tmp_path)!r})
     }
     assert needed | {"CMakeLists.txt", "build_support/torchqn_backend.py"} <= names
     assert not [name for name in names if name.endswith(".so")]
+
+
+@pytest.mark.parametrize("records_its_maker", [True, False])
+def test_a_build_in_pips_own_virtual_environment_finds_the_users_torch(tmp_path, records_its_maker):
+    folder = tmp_path / "pip-build-env-0"
+    venv.create(folder, symlinks=True)
+    if not records_its_maker:
+        settings = folder / "pyvenv.cfg"
+        settings.write_text(re.sub("command = .*", "", settings.read_text()))
+    build = [str(folder / "bin/python"), "-c", "import installed_torch as own; print(own.find())"]
+    result = python(
+        f"import subprocess; subprocess.run({build})",
+        cwd=ROOT / "build_support",
+        env={"PATH": str(folder / "bin")},
+    )
+    assert result.stdout.strip() == str(Path(torch.__file__).parent), result.stderr
 
 
 @pytest.mark.parametrize(
