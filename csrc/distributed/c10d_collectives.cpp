@@ -16,24 +16,27 @@ namespace {
 template <class Group>
 class C10dCollectives final : public Collectives {
  public:
-  explicit C10dCollectives(c10::intrusive_ptr<Group> group) : group_(std::move(group)) {
-    TORCH_CHECK_VALUE(group_.defined(), "process_group is null");
+  C10dCollectives(const c10::intrusive_ptr<Group>& group, bool is_owner)
+      : group_(group), owned_(is_owner ? group : nullptr) {
+    TORCH_CHECK_VALUE(group.defined(), "process_group is null");
+    rank_ = group->getRank();
+    size_ = group->getSize();
     stage_ = find_stage();
   }
 
-  [[nodiscard]] int64_t rank() const override { return group_->getRank(); }
-  [[nodiscard]] int64_t size() const override { return group_->getSize(); }
-  [[nodiscard]] const void* identity() const override { return group_.get(); }
+  [[nodiscard]] int64_t rank() const override { return rank_; }
+  [[nodiscard]] int64_t size() const override { return size_; }
+  [[nodiscard]] const void* identity() const override { return group_._unsafe_get_target(); }
 
   void all_reduce(at::Tensor& values) const override {
     std::vector<at::Tensor> tensors = {staged(values)};
-    group_->allreduce(tensors)->wait();
+    group()->allreduce(tensors)->wait();
     take_back(values, tensors[0]);
   }
 
   void broadcast(at::Tensor& values) const override {
     std::vector<at::Tensor> tensors = {staged(values)};
-    group_->broadcast(tensors)->wait();
+    group()->broadcast(tensors)->wait();
     take_back(values, tensors[0]);
   }
 
@@ -41,9 +44,9 @@ class C10dCollectives final : public Collectives {
     at::Tensor output = staged(whole);
     at::Tensor input = staged(slice);
     if constexpr (kHasNewNames) {
-      group_->all_gather_single(output, input)->wait();
+      group()->all_gather_single(output, input)->wait();
     } else {
-      group_->_allgather_base(output, input)->wait();
+      group()->_allgather_base(output, input)->wait();
     }
     take_back(whole, output);
   }
@@ -52,16 +55,16 @@ class C10dCollectives final : public Collectives {
     at::Tensor output = staged(slice);
     at::Tensor input = staged(whole);
     if constexpr (kHasNewNames) {
-      group_->reduce_scatter_single(output, input)->wait();
+      group()->reduce_scatter_single(output, input)->wait();
     } else {
-      group_->_reduce_scatter_base(output, input)->wait();
+      group()->_reduce_scatter_base(output, input)->wait();
     }
     take_back(slice, output);
   }
 
   [[nodiscard]] std::optional<uint64_t> count() const override {
     try {
-      return is_counting_ ? std::optional(group_->getSequenceNumberForGroup()) : std::nullopt;
+      return is_counting_ ? std::optional(group()->getSequenceNumberForGroup()) : std::nullopt;
     } catch (const c10::Error&) {
       is_counting_ = false;
       return std::nullopt;
@@ -72,7 +75,7 @@ class C10dCollectives final : public Collectives {
     // Without a store this rank cannot learn whether the others failed too. They raise when this
     // process ends.
     if constexpr (kIsGroup) {
-      if (group_->getStore() && !do_all_fail(*group_->getStore(), since)) {
+      if (group()->getStore() && !do_all_fail(*group()->getStore(), since)) {
         close_connections();
       }
     }
@@ -85,16 +88,24 @@ class C10dCollectives final : public Collectives {
   /// The Backend of torch 2.13 has only the old ones.
   static constexpr bool kHasNewNames = requires { &Group::all_gather_single; };
 
+  [[nodiscard]] c10::intrusive_ptr<Group> group() const {
+    auto group = group_.lock();
+    TORCH_CHECK(group,
+                "the optimizer's process group has been destroyed. Step and save before "
+                "destroy_process_group()");
+    return group;
+  }
+
   /// The device that CPU tensors must go through, as with FSDP2's offload over NCCL alone.
   [[nodiscard]] std::optional<at::Device> find_stage() const try {
     if constexpr (kIsGroup) {
-      const std::vector<at::Device> devices = group_->getDeviceTypes();
+      const std::vector<at::Device> devices = group()->getDeviceTypes();
       if (devices.empty() || std::ranges::any_of(devices, &at::Device::is_cpu)) {
         return std::nullopt;
       }
-      return group_->getBoundDeviceId().value_or(devices.front());
-    } else if (group_->getBackendName() == "nccl") {
-      return group_->getBoundDeviceId().value_or(at::kCUDA);
+      return group()->getBoundDeviceId().value_or(devices.front());
+    } else if (group()->getBackendName() == "nccl") {
+      return group()->getBoundDeviceId().value_or(at::kCUDA);
     }
     return std::nullopt;
   } catch (const c10::Error&) {
@@ -128,31 +139,40 @@ class C10dCollectives final : public Collectives {
   }
 
   void close_connections() const {
-    group_->abort();
+    group()->abort();
     if (!stage_) {
       // Gloo ignores abort(), but closes all its connections when a receive times out.
       constexpr int kUnusedTag = 0x7071;
       std::vector<at::Tensor> nothing = {at::empty({1})};
-      group_->recv(nothing, static_cast<int>((rank() + 1) % size()), kUnusedTag)
+      group()
+          ->recv(nothing, static_cast<int>((rank() + 1) % size()), kUnusedTag)
           ->wait(std::chrono::milliseconds(1));
     }
   }
 
   std::optional<at::Device> stage_;
   mutable bool is_counting_ = true;
-  c10::intrusive_ptr<Group> group_;
+  c10::weak_intrusive_ptr<Group> group_;
+  c10::intrusive_ptr<Group> owned_;
+  int64_t rank_ = 0;
+  int64_t size_ = 0;
 };
 
 }  // namespace
 
 std::shared_ptr<const Collectives> collectives_of(
     const c10::intrusive_ptr<c10d::ProcessGroup>& group) {
-  return std::make_shared<C10dCollectives<c10d::ProcessGroup>>(group);
+  return std::make_shared<C10dCollectives<c10d::ProcessGroup>>(group, /*is_owner=*/true);
+}
+
+std::shared_ptr<const Collectives> borrowed_collectives_of(
+    const c10::intrusive_ptr<c10d::ProcessGroup>& group) {
+  return std::make_shared<C10dCollectives<c10d::ProcessGroup>>(group, /*is_owner=*/false);
 }
 
 std::shared_ptr<const Collectives> collectives_of(
     const c10::intrusive_ptr<c10d::Backend>& backend) {
-  return std::make_shared<C10dCollectives<c10d::Backend>>(backend);
+  return std::make_shared<C10dCollectives<c10d::Backend>>(backend, /*is_owner=*/true);
 }
 
 }  // namespace torchqn::detail

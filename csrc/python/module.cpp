@@ -122,8 +122,8 @@ class Binding {
       : defaults_(default_options(name)) {
     defaults_->attachments().reduce_gradients = reduce_gradients;
     if (!process_group.is_none()) {
-      defaults_->attachments().collectives =
-          detail::collectives_of(process_group.cast<c10::intrusive_ptr<c10d::ProcessGroup>>());
+      defaults_->attachments().collectives = detail::borrowed_collectives_of(
+          process_group.cast<c10::intrusive_ptr<c10d::ProcessGroup>>());
     }
     state_ = run(param_groups, shards, [](const detail::Groups& groups) {
       return std::make_unique<OptimizerState>(groups);

@@ -74,6 +74,9 @@ TORCHQN_API std::shared_ptr<const Collectives> collectives_of(
     const c10::intrusive_ptr<c10d::ProcessGroup>& group);
 TORCHQN_API std::shared_ptr<const Collectives> collectives_of(
     const c10::intrusive_ptr<c10d::Backend>& backend);
+/// The same without keeping the group alive, for one that torch.distributed owns.
+TORCHQN_API std::shared_ptr<const Collectives> borrowed_collectives_of(
+    const c10::intrusive_ptr<c10d::ProcessGroup>& group);
 
 /// The options of every optimizer.
 template <class Derived>

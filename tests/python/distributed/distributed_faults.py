@@ -4,6 +4,7 @@ import math
 import os
 import time
 from datetime import timedelta
+from pathlib import Path
 
 import pytest
 import torch
@@ -111,6 +112,21 @@ def an_overflow_on_one_rank_skips_the_step_on_all(_):
     torch.testing.assert_close(
         *(run(torch.amp.GradScaler("cpu", enabled=on)) for on in (True, False))
     )
+
+
+def an_optimizer_does_not_keep_a_destroyed_group_alive(_):
+    def threads():
+        return len(list(Path("/proc/self/task").glob("*")))
+
+    before, job = threads(), Job("plain", group=dist.new_group())
+    optimizer = job.optimizer(torchqn.LBFGS)
+    optimizer.step(job)
+    dist.barrier()
+    dist.destroy_process_group(job.options.pop("process_group"))
+    assert threads() <= before
+    assert optimizer.report.iterations == 1
+    with pytest.raises(RuntimeError, match="has been destroyed"):
+        optimizer.step(job)
 
 
 def the_others_raise_when_a_rank_is_killed(_):

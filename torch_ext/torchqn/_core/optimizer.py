@@ -18,6 +18,7 @@ from . import saved_state, torch_state
 from .extension import native
 from .loss_scale import ScalerLink
 from .options import Callback
+from .process_group import GroupReference
 from .report import Report, Spectrum, report_from
 from .shards import Shards, like_parameter, listed, local_part
 
@@ -103,7 +104,9 @@ class Optimizer(torch.optim.Optimizer):
         self.callback = callback
         self.grad_scaler = grad_scaler
         self._shards = Shards.of(self.param_groups, process_group)
-        self._process_group = self._shards.process_group if self._shards else process_group
+        self._group = self._shards.group if self._shards else None
+        if self._group is None and process_group is not None:
+            self._group = GroupReference(process_group)
         self._reduce_gradients = reduce_gradients
         self._binding = native.Binding(
             self._name, self.param_groups, self._shards, self._process_group, reduce_gradients
@@ -114,6 +117,10 @@ class Optimizer(torch.optim.Optimizer):
         self._warn_of_lone_ranks()
         self._show_totals()
         self._show_names()
+
+    @property
+    def _process_group(self) -> ProcessGroup | None:
+        return None if self._group is None else self._group.get()
 
     def _warn_of_lone_ranks(self) -> None:
         if self._may_lack_group and torch.distributed.is_initialized():

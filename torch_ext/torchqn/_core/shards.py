@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any, TypeGuard
 import torch
 from torch import Tensor
 
+from .process_group import GroupReference
+
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
     from torch.distributed.tensor import DTensor
@@ -72,7 +74,7 @@ class Shards:
             raise ValueError(
                 f"process_group must be the {mesh.size()} ranks of the parameters' mesh"
             )
-        self.process_group: ProcessGroup = process_group
+        self.group = GroupReference(process_group)
 
         axes = {_shard_axis(param) for param in trained} or {None}
         has_copies = any(axis is not None and mesh.size(axis) < mesh.size() for axis in axes)
