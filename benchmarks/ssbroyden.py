@@ -59,6 +59,8 @@ METHODS: dict[str, Method] = {
     "limited": partial(torchqn.SSBroyden, history_size=100),
     "dense": torchqn.SSBroyden,
     "BFGS": torchqn.BFGS,
+    "textbook-BFGS": partial(torchqn.BFGS, shrink=False),
+    "NAQ": torchqn.NAQ,
     "self-scaled-BFGS": partial(torchqn.BFGS, self_scaling=True),
 }
 

@@ -3,16 +3,16 @@
 namespace torchqn::detail {
 namespace {
 
-bool is_format_1(const Fields& shared) { return shared.at("format_version").toInt() == 1; }
+int64_t format_of(const Fields& shared) { return shared.at("format_version").toInt(); }
 
 }  // namespace
 
 bool predates(const Fields& shared, const std::string& name) {
-  return is_format_1(shared) && name == "free_pairs";
+  return format_of(shared) == 1 && name == "free_pairs";
 }
 
 void migrate_shared(Fields& shared) {
-  if (is_format_1(shared)) {
+  if (format_of(shared) == 1) {
     // These replace what a partial load by torch.distributed.checkpoint has left in its template.
     const auto copy = [&](const char* from, const char* to) {
       if (const auto found = shared.find(from); found != shared.end()) {
@@ -28,10 +28,13 @@ void migrate_shared(Fields& shared) {
 }
 
 Fields options_since(const Fields& shared) {
-  if (!is_format_1(shared)) {
+  const std::string& name = shared.at("optimizer").toStringRef();
+  if (format_of(shared) < 4 && (name == "BFGS" || name == "NAQ")) {
+    return {{"shrink", false}};
+  }
+  if (format_of(shared) > 1) {
     return {};
   }
-  const std::string& name = shared.at("optimizer").toStringRef();
   if (name == "SSBroyden") {
     return {{"history_size", {}}, {"history_dtype", {}}};
   }

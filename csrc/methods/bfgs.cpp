@@ -21,6 +21,7 @@ void BFGSOptions::assemble(detail::Method& method) const {
                                     .phi = phi(),
                                     .initial_scaling = initial_scaling(),
                                     .scaling = self_scaling() ? Scaling::Matrix : Scaling::None,
+                                    .shrinks = shrink(),
                                     .max_bytes = max_dense_bytes()});
 }
 

@@ -27,8 +27,9 @@ void NAQOptions::assemble(detail::Method& method) const {
     if (history_size()) {
       method.use<detail::CompactBFGS>(compact);
     } else {
-      method.use<detail::DenseBroyden>(
-          {.initial_scaling = initial_scaling(), .max_bytes = max_dense_bytes()});
+      method.use<detail::DenseBroyden>({.initial_scaling = initial_scaling(),
+                                        .shrinks = shrink(),
+                                        .max_bytes = max_dense_bytes()});
     }
     method.use<detail::StepPairs>({});
   }

@@ -38,7 +38,8 @@ void example(std::span<char*> words) {
                                        {"plot", "plots/function_fit.svg"}},
                                       "function_fit");
   torch::set_num_threads(1);
-  examples::show({fit<torchqn::BFGS>(arguments, {}), fit<torchqn::NAQ>(arguments, {}),
+  examples::show({fit<torchqn::BFGS>(arguments, torchqn::BFGSOptions().shrink(false)),
+                  fit<torchqn::NAQ>(arguments, torchqn::NAQOptions().shrink(false)),
                   fit<torchqn::LBFGS>(arguments, torchqn::LBFGSOptions().history_size(5)),
                   fit<torchqn::SampledLBFGS>(
                       arguments, torchqn::SampledLBFGSOptions().history_size(5).radius(0.1)),

@@ -22,7 +22,7 @@ Method = Callable[..., torch.optim.Optimizer]
 METHODS: dict[str, Method] = {
     "torch.optim.LBFGS": partial(torch.optim.LBFGS, line_search_fn="strong_wolfe"),
     "LBFGS": torchqn.LBFGS,
-    "BFGS": torchqn.BFGS,
+    "BFGS": partial(torchqn.BFGS, shrink=False),
     "self-scaled BFGS": partial(torchqn.BFGS, self_scaling=True),
     "SSBroyden": torchqn.SSBroyden,
 }

@@ -16,9 +16,9 @@ from support import harness, networks
 
 _armijo = {"line_search_fn": "armijo", "c1": 1e-3}
 METHODS: dict[str, Callable[..., torchqn.Optimizer]] = {
-    "BFGS": partial(torchqn.BFGS, **_armijo),
-    "NAQ": partial(torchqn.NAQ, **_armijo),
-    "NAQ, no restart": partial(torchqn.NAQ, restart=False, **_armijo),
+    "BFGS": partial(torchqn.BFGS, shrink=False, **_armijo),
+    "NAQ": partial(torchqn.NAQ, shrink=False, **_armijo),
+    "NAQ, no restart": partial(torchqn.NAQ, restart=False, shrink=False, **_armijo),
     "NAQ, strong Wolfe": torchqn.NAQ,
     "LBFGS": partial(torchqn.LBFGS, history_size=5, **_armijo),
     "SampledLBFGS": partial(torchqn.SampledLBFGS, history_size=5, radius=0.1, **_armijo),

@@ -86,7 +86,7 @@ class Logistic:
 
 def methods(size: int, scaling: bool) -> dict[str, Callable[..., torchqn.Optimizer]]:
     search = {"line_search_fn": "wolfe", "c1": 0.1, "c2": 0.75}
-    bfgs = partial(torchqn.BFGS, initial_scaling=scaling)
+    bfgs = partial(torchqn.BFGS, initial_scaling=scaling, shrink=False)
     lbfgs = partial(torchqn.LBFGS, initial_scaling=scaling, history_size=min(max(size // 2, 1), 20))
     return {
         "BFGS-A": partial(bfgs, line_search_fn="adaptive"),

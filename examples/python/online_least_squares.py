@@ -77,7 +77,7 @@ def main() -> None:
     stream = Stream(arguments.file, arguments.device)
 
     fixed = {"line_search_fn": None, "lr": 1 / stream.lipschitz}
-    bfgs = partial(torchqn.BFGS, pairs="hvp", initial_scaling=False)
+    bfgs = partial(torchqn.BFGS, pairs="hvp", initial_scaling=False, shrink=False)
     methods: dict[str, Callable[..., torchqn.Optimizer]] = {
         "SBFGS-A": partial(bfgs, line_search_fn="adaptive"),
         "SBFGS, step 1/L": partial(bfgs, **fixed),

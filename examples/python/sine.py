@@ -22,7 +22,7 @@ METHODS: dict[str, Callable[..., torchqn.Optimizer]] = {
     "SampledLSR1, Option II": partial(torchqn.SampledLSR1, pairs="hvp"),
     "SampledLSR1, Option I": torchqn.SampledLSR1,
     "SampledLBFGS, Option II": partial(torchqn.SampledLBFGS, pairs="hvp"),
-    "BFGS": torchqn.BFGS,
+    "BFGS": partial(torchqn.BFGS, shrink=False),
     "LBFGS": torchqn.LBFGS,
 }
 

@@ -34,9 +34,14 @@ class TORCHQN_API BFGSOptions
   /// The first matrix: (s'y / y'y) I if true, and I if false. If empty it is I, unless that is out
   /// of all proportion to the first pair, and with `self_scaling` it is 30 (s'y / y'y) I.
   TORCHQN_OPTION(std::optional<bool>, initial_scaling, std::nullopt);
-  /// Whether to rescale the matrix before an update when the step shows it to be too small, or
-  /// far too large. Use it for networks.
+  /// Whether to rescale the matrix before an update when the step shows it to be too small. Use
+  /// it for networks.
   TORCHQN_OPTION(bool, self_scaling, false);
+  /// Whether to shrink the matrix before an update when the step shows it to be over 30 times too
+  /// large. False gives the textbook's update, with which a network can fit its points and nothing
+  /// between them. It does not affect Greenstadt's updates, or `self_scaling`, which always
+  /// shrinks.
+  TORCHQN_OPTION(bool, shrink, true);
   /// With Hvp, y is the Hessian times the step.
   TORCHQN_OPTION(Pairs, pairs, Pairs::Step, detail::one_of(Pairs::Step, Pairs::Hvp));
 };

@@ -20,6 +20,8 @@ class TORCHQN_API NAQOptions
   TORCHQN_OPTION(bool, restart, true);
   /// As in BFGSOptions if dense. A limited memory takes empty as true.
   TORCHQN_OPTION(std::optional<bool>, initial_scaling, std::nullopt);
+  /// As in BFGSOptions if dense. False gives the paper's update.
+  TORCHQN_OPTION(bool, shrink, true);
 };
 
 /// Nesterov's accelerated quasi-Newton method (Ninomiya 2017, as in Miletić 2021): BFGS steps from

@@ -37,8 +37,11 @@ DenseBroyden::Change DenseBroyden::broyden_change(const Secant& secant) const {
     choice.tau = std::min(1.0, secant.sy / *secant.sbs);
   } else if (secant.sbs && config_.scaling == Scaling::MatrixAndPhi) {
     choice = self_scaled_broyden(*secant.sbs / secant.sy, secant.yhy / secant.sy, size());
+  } else if (secant.sbs && config_.shrinks) {
+    // BFGS is slow to enlarge a matrix, so the shrinking is undone as soon as the steps allow.
+    choice.tau = std::clamp(secant.sy / *secant.sbs, 1 / shrinkage_, 1.0);
   }
-  if (config_.scaling != Scaling::None) {
+  if (config_.shrinks || config_.scaling != Scaling::None) {
     choice.tau = limit_overestimate(choice.tau, secant.yhy / secant.sy);
   }
   return {.scale = 1 / choice.tau,
@@ -81,6 +84,7 @@ bool DenseBroyden::update(Workspace& /*workspace*/, Pair& pair) {
     const double scale = first_scale(config_.initial_scaling, secant.sy / secant.yy,
                                      config_.scaling != Scaling::None);
     set_to_identity_times(scale);
+    shrinkage_ = 1;
     secant.hy = y * scale;
     secant.yhy *= scale;
     secant.sbs = secant.ss / scale;
@@ -96,8 +100,16 @@ bool DenseBroyden::update(Workspace& /*workspace*/, Pair& pair) {
     product_ = ops::dense_update(matrix(), change.scale, change.terms, host_tensor(change.weights),
                                  gradient);
     product_id_ = pair.next.id;
+    shrinkage_ = std::clamp(shrinkage_ / change.scale, 1.0, StateArchive::kLargest);
   }
   return is_sound;
+}
+
+void DenseBroyden::transfer(StateArchive& archive) {
+  DenseModel::transfer(archive);
+  if (config_.shrinks) {
+    archive.real("shrinkage", shrinkage_, 1);
+  }
 }
 
 void DenseBroyden::inverse_product(Tensor& out, const Tensor& vector) {

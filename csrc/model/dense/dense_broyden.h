@@ -18,6 +18,8 @@ class DenseBroyden final : public DenseModel {
     double phi = 1;
     std::optional<bool> initial_scaling;
     Scaling scaling = Scaling::None;
+    /// Whether a matrix that is far too large is shrunk, as a self-scaled one always is.
+    bool shrinks = false;
     int64_t max_bytes;
     /// What to use if the matrix is refused.
     const char* alternative = "LBFGS (or SSBroyden or NAQ with a history_size)";
@@ -30,6 +32,7 @@ class DenseBroyden final : public DenseModel {
   bool update(Workspace& workspace, Pair& pair) override;
   void inverse_product(Tensor& out, const Tensor& vector) override;
   Spectrum spectrum() override;
+  void transfer(StateArchive& archive) override;
 
  private:
   /// A pair as whole vectors, with Hy and their inner products.
@@ -55,6 +58,8 @@ class DenseBroyden final : public DenseModel {
   [[nodiscard]] Change greenstadt_change(const Secant& secant) const;
 
   Config config_{};
+  /// The factor by which H has been shrunk and not yet enlarged again.
+  double shrinkage_ = 1;
   /// Hg for the point with this id.
   Tensor product_;
   uint64_t product_id_ = 0;

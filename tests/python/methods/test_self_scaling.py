@@ -1,4 +1,4 @@
-"""The limit on how far a self-scaled matrix may overestimate, and the solutions that it saves."""
+"""The limit on how far a matrix may overestimate, and the solutions that it saves."""
 
 from functools import partial
 
@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import textbook
 import torchqn
-from problems import gradient, inverse_hessian, over, rosenbrock, train
+from problems import gradient, inverse_hessian, iterates, over, rosenbrock, train
 from support import equations
 
 SELF_SCALED = {
@@ -45,8 +45,24 @@ def test_the_scale_of_the_loss_does_not_change_the_iterates(make, scale):
     assert_close(final_point(scale), final_point(1), rtol=1e-8, atol=0)
 
 
+@pytest.mark.parametrize("shrink", [True, False])
+@pytest.mark.parametrize("make", [torchqn.BFGS, partial(torchqn.NAQ, momentum=0)])
+def test_plain_bfgs_shrinks_and_then_undoes_no_more_than_that(make, shrink):
+    start = torch.linspace(-1, 0.5, 10, dtype=torch.float64)
+    optimizer, points = iterates(make, rosenbrock, start, 25, initial_scaling=False, shrink=shrink)
+    gradients = torch.stack([gradient(rosenbrock, point) for point in points])
+    h, factors = torch.eye(10).double(), [1.0]
+    for s, y in zip(points.diff(dim=0), gradients.diff(dim=0), strict=True):
+        undoing = max(min(1, s @ y / (s @ torch.linalg.solve(h, s))), 1 / factors[-1])
+        tau = float(max(undoing, y @ h @ y / (s @ y) / 30)) if shrink else 1
+        h = textbook.bfgs(h / tau, s, y)
+        factors.append(factors[-1] * tau)
+    assert (factors[-1] < max(factors)) == shrink
+    assert_close(inverse_hessian(optimizer, 10), h, rtol=0, atol=1e-7 * h.norm().item())
+
+
 @pytest.mark.slow
-@over(SELF_SCALED)
+@over({**SELF_SCALED, "plain BFGS": torchqn.BFGS, "NAQ": torchqn.NAQ})
 def test_a_physics_informed_network_is_right_between_its_points(make):
     """Without the limit the error is about 1. With it, it is about 1e-4 by then."""
     problem = equations.poisson(0, width=24)

@@ -33,7 +33,11 @@ class BFGS(HessianOptimizer):
             ``None`` it is ``I``, unless that is out of all proportion to the first pair, and with
             ``self_scaling`` it is ``30 (s'y / y'y) I``.
         self_scaling: Whether to rescale ``H`` before an update when the step shows it to be too
-            small, or far too large. Use it for networks.
+            small. Use it for networks.
+        shrink: Whether to shrink ``H`` before an update when the step shows it to be over 30 times
+            too large. ``False`` gives the textbook's update, with which a network can fit its
+            points and nothing between them. It does not affect Greenstadt's updates, or
+            ``self_scaling``, which always shrinks.
         pairs: ``"hvp"`` takes ``y`` as the Hessian times ``s``.
         max_dense_bytes: A model that needs more memory than this is refused.
         **options: The options that all optimizers share (docs/reference/options.md).
@@ -55,6 +59,7 @@ class BFGS(HessianOptimizer):
         phi: float = 0.5,
         initial_scaling: bool | None = None,
         self_scaling: bool = False,
+        shrink: bool = True,
         pairs: Literal["step", "hvp"] = "step",
         max_dense_bytes: int = 2**32,
         **options: Unpack[LineSearchOptions],

@@ -30,6 +30,7 @@ class NAQ(HessianOptimizer):
         restart: Whether to take ``z = x`` when the look-ahead point is worse. Without it the loss
             can rise.
         initial_scaling: As in :class:`BFGS` if dense. A limited memory takes ``None`` as true.
+        shrink: As in :class:`BFGS` if dense. ``False`` gives the paper's update.
         radius: The length of each sampled ``s``.
         seed: Of the generator for sampled pairs.
         max_dense_bytes: A model that needs more memory than this is refused.
@@ -51,6 +52,7 @@ class NAQ(HessianOptimizer):
         pairs: Literal["step", "gradient_difference", "hvp"] = "step",
         restart: bool = True,
         initial_scaling: bool | None = None,
+        shrink: bool = True,
         radius: float = 0.01,
         seed: int = 0,
         max_dense_bytes: int = 2**32,

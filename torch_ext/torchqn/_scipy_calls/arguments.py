@@ -20,7 +20,7 @@ from .function import Array, Map
 _SHARED = ("maxiter", "gtol", "eps", "finite_diff_rel_step", "workers", "disp")
 # The options that SciPy documents for each of its methods, and their defaults where not None.
 _SCIPYS: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
-    "bfgs": (("norm", "return_all", "xrtol", "hess_inv0"), {"gtol": 1e-5}),
+    "bfgs": (("norm", "return_all", "xrtol", "hess_inv0"), {"gtol": 1e-5, "shrink": False}),
     "cg": (("norm", "return_all"), {"gtol": 1e-5, "c2": 0.4}),
     "l-bfgs-b": (
         ("ftol", "maxfun", "maxcor", "maxls", "iprint"),
