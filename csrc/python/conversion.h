@@ -50,7 +50,9 @@ inline c10::IValue to_value(py::handle object, int depth = 0) {
   if (py::hasattr(object, "__array__") && py::hasattr(object, "ndim")) {
     const bool is_scalar = object.attr("ndim").cast<int>() == 0 && depth <= kDeepest;
     return is_scalar ? to_value(object.attr("item")(), kDeepest + 1)
-                     : py::module_::import("torch").attr("tensor")(object).cast<at::Tensor>();
+                     : py::module_::import("torch")
+                           .attr("tensor")(object, py::arg("device") = "cpu")
+                           .cast<at::Tensor>();
   }
   return py::repr(object).cast<std::string>();
 }

@@ -69,7 +69,9 @@ def minimize(
     if callable(method) and not (isinstance(method, type) and issubclass(method, Optimizer)):
         given = jac, hess, hessp, bounds, constraints, tol, callback, options
         return scipy.optimize.minimize(fun, x0, args, method, *given)
-    if not (constraints is None or (isinstance(constraints, tuple | list) and not constraints)):
+    if not (
+        constraints is None or (isinstance(constraints, tuple | list | dict) and not constraints)
+    ):
         raise ValueError(
             "torchqn does not support constraints, only bounds. Use SciPy's SLSQP or trust-constr"
         )

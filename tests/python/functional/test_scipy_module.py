@@ -240,3 +240,16 @@ def test_scikit_learn_fits_through_it_without_a_warning(monkeypatch):
 def test_the_rest_of_the_package_does_not_import_scipy():
     program = "import sys, torchqn; assert 'scipy' not in sys.modules"
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+@pytest.mark.parametrize("jac", [None, lambda x: -np.ones_like(x)])
+@pytest.mark.parametrize("method", ["L-BFGS-B", "BFGS", "CG", "SSBroyden"])
+@pytest.mark.parametrize("size", [1, 3])
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_function_that_falls_without_end_is_no_success(size, method, jac):
+    assert not minimize(lambda x: -x.sum(), np.ones(size), method=method, jac=jac).success
+
+
+@pytest.mark.parametrize("constraints", [None, (), [], {}])
+def test_empty_constraints_are_none(constraints):
+    assert minimize(lambda x: x @ x, np.ones(2), constraints=constraints).success

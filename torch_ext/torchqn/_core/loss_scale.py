@@ -44,8 +44,7 @@ def unscale_together(optimizer: Any, group: Any) -> bool:
     """
     params = listed(optimizer.param_groups)
     overflows = (
-        torch.as_tensor(optimizer.found_inf, dtype=torch.float32)
-        .to(params[0].device)
+        torch.as_tensor(optimizer.found_inf, dtype=torch.float32, device=params[0].device)
         .reshape(1)
         .clone()
     )

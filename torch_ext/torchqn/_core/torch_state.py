@@ -57,7 +57,7 @@ def _pairs(theirs: Mapping[str, Any], params: list[Tensor], dtype: torch.dtype) 
         and all(isinstance(own, Tensor) and own.shape == (size,) for own in steps + changes),
         f"torch's 'old_stps' and 'old_dirs' must list equally many vectors of {size} values",
     )
-    pairs = torch.empty(len(steps), 2, size, dtype=dtype)
+    pairs = torch.empty(len(steps), 2, size, dtype=dtype, device="cpu")
     for pair, s, y in zip(pairs, steps, changes, strict=True):
         pair[0], pair[1] = s.detach(), y.detach()
     for param, part in zip(params, pairs.split(_sizes(params), 2), strict=True):
@@ -68,7 +68,7 @@ def _pairs(theirs: Mapping[str, Any], params: list[Tensor], dtype: torch.dtype) 
 
 def _inner_products(pairs: Tensor) -> Tensor:
     rows = pairs.flatten(0, 1)
-    gram = torch.zeros(len(rows), len(rows), dtype=torch.float64)
+    gram = torch.zeros(len(rows), len(rows), dtype=torch.float64, device="cpu")
     for block in rows.split(4096, 1):
         gram += block.double() @ block.double().T
     return (gram + gram.T) / 2

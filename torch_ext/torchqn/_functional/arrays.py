@@ -34,7 +34,7 @@ class InverseHessian:
 
     def todense(self) -> Any:
         """The whole matrix, as an array."""
-        return self(torch.eye(self.shape[0]).numpy())
+        return self(torch.eye(self.shape[0], device="cpu").numpy())
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
         return self.todense().astype(dtype or float)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._core.extension import native
@@ -48,9 +49,9 @@ def _result_from(fields: tuple[Any, ...]) -> BatchResult:
     return BatchResult(x, fun, jac, success, [_STATUSES[code] for code in codes], nit, nfev)
 
 
-def _named_tensor(values: Any, name: str) -> Tensor:
+def _named_tensor(values: Any, name: str, device: torch.device | None = None) -> Tensor:
     try:
-        return values if isinstance(values, Tensor) else as_tensor(values)
+        return as_tensor(values, device)
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(
             f"{name} must be a tensor, an array or a list of numbers, got a "
@@ -58,7 +59,7 @@ def _named_tensor(values: Any, name: str) -> Tensor:
         ) from error
 
 
-def _as_box(bounds: Any) -> Any:
+def _as_box(bounds: Any, device: torch.device) -> Any:
     if not (isinstance(bounds, tuple | list) and len(bounds) == 2):
         return bounds
     if all(isinstance(side, tuple | list) and len(side) == 2 for side in bounds):
@@ -66,7 +67,9 @@ def _as_box(bounds: Any) -> Any:
             f"bounds: {bounds} could be (lower, upper), or SciPy's (min, max) for each of two "
             "variables. Pass (lower, upper) as tensors"
         )
-    return tuple(None if side is None else _named_tensor(side, "each of bounds") for side in bounds)
+    return tuple(
+        None if side is None else _named_tensor(side, "each of bounds", device) for side in bounds
+    )
 
 
 def _as_tuple(arguments: Any) -> tuple[Any, ...]:
@@ -150,9 +153,12 @@ def minimize_batch(
     fields = native.minimize_batch(
         losses_of,
         start,
-        [_named_tensor(own, f"batch_args[{i}]") for i, own in enumerate(_as_tuple(batch_args))],
+        [
+            _named_tensor(own, f"batch_args[{i}]", start.device)
+            for i, own in enumerate(_as_tuple(batch_args))
+        ],
         {
-            "bounds": _as_box(bounds),
+            "bounds": _as_box(bounds, start.device),
             "history_size": history_size,
             "max_iter": max_iter,
             "max_eval": max_eval,

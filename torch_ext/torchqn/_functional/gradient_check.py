@@ -37,7 +37,9 @@ def disagrees(
 ) -> bool:
     """Compares values and gradients along a short random line through x, clipped to any bounds."""
     sizes = torch.maximum(x.abs(), (x - x0).abs())
-    random = torch.randn(x.shape, dtype=x.dtype, generator=torch.Generator().manual_seed(0))
+    random = torch.randn(
+        x.shape, dtype=x.dtype, device="cpu", generator=torch.Generator().manual_seed(0)
+    )
     random = random.sgn() + random / 4
     # Short enough for the curvature to hide little, and long enough for a float32 model to notice.
     share = max(torch.finfo(x.dtype).eps ** 0.5, 1e-5)

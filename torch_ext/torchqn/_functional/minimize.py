@@ -81,11 +81,20 @@ class OptimizeResult:
         return getattr(self, name)
 
 
-def as_tensor(values: Any) -> Tensor:
-    """Numbers that have no dtype are taken as float64."""
+def as_tensor(values: Any, device: torch.device | str | None = None) -> Tensor:
+    """A tensor stays where it is. Numbers that have no dtype are taken as float64.
+
+    Without a ``device`` they go to torch's default, where the user's own tensors are, unless that
+    is "meta" and could hold no values.
+    """
+    if isinstance(values, Tensor):
+        return values
+    if device is None and torch.get_default_device().type == "meta":
+        device = "cpu"
     return torch.as_tensor(
         values.copy() if hasattr(values, "copy") else values,
         dtype=None if hasattr(values, "dtype") else torch.float64,
+        device=device,
     )
 
 
@@ -308,7 +317,7 @@ def minimize(
             "here: use torchqn.scipy.minimize, pass the gradient, or write fun with torch"
         )
     is_numpy = bool(jac) and not isinstance(x0, Tensor)
-    start = as_floating(as_tensor(x0))
+    start = as_floating(as_tensor(x0, "cpu" if is_numpy else None))
     x = (torch.atleast_1d(start) if is_numpy else start).detach().clone().requires_grad_()
 
     def point() -> Any:

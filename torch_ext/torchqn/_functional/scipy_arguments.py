@@ -104,7 +104,7 @@ def clipping(bounds: Any, x: Tensor) -> Callable[[Tensor], Tensor] | None:
         return None
     sides = (side[0] if isinstance(side, tuple | list) else side for side in bounds)
     lower, upper = (
-        torch.as_tensor(none if side is None else side, dtype=torch.float64).cpu()
+        torch.as_tensor(none if side is None else side, dtype=torch.float64, device="cpu")
         for side, none in zip(sides, (-math.inf, math.inf), strict=True)
     )
     # A bound may have no exact value in x's dtype, so an entry that would pass it stays at x.
@@ -116,7 +116,9 @@ def clipping(bounds: Any, x: Tensor) -> Callable[[Tensor], Tensor] | None:
 def as_box(bounds: Any, shape: torch.Size) -> Any:
     """``(lower, upper)`` from that itself, from a pair for each variable, or from ``Bounds``."""
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        sides = (torch.tensor(side, dtype=torch.float64) for side in (bounds.lb, bounds.ub))
+        sides = (
+            torch.tensor(side, dtype=torch.float64, device="cpu") for side in (bounds.lb, bounds.ub)
+        )
         return tuple(
             side.reshape(shape) if side.numel() == shape.numel() else side.squeeze()
             for side in sides
@@ -145,7 +147,7 @@ def as_box(bounds: Any, shape: torch.Size) -> Any:
         ) from error
     if len(pairs) not in (1, shape.numel()):
         raise ValueError(f"bounds has {len(pairs)} pairs, but x0 has {shape.numel()} values")
-    table = torch.tensor(pairs, dtype=torch.float64).expand(shape.numel(), 2)
+    table = torch.tensor(pairs, dtype=torch.float64, device="cpu").expand(shape.numel(), 2)
     return tuple(side.reshape(shape) for side in table.unbind(1))
 
 

@@ -12,7 +12,7 @@ from scipy.optimize import LbfgsInvHessProduct, OptimizeResult
 from .._core.optimizer import HessianOptimizer, Optimizer
 from .._core.report import Report, Status
 from .._functional import gradient_check
-from .._functional.arrays import InverseHessian
+from .._functional.arrays import InverseHessian, from_numpy
 from .arguments import Settings, read_first_matrix
 from .differences import Differences
 from .function import Array, Function
@@ -43,6 +43,11 @@ class Ending(enum.Enum):
         3,
         "The function or its gradient is NaN or infinite, at x or at every point tried near it.",
     )
+    UNBOUNDED = (
+        2,
+        "The function falls until the floating-point numbers end, so it seems to have no minimum. "
+        "Check its sign, or add bounds.",
+    )
     CALLBACK = 99, "`callback` raised `StopIteration`."
 
     def __init__(self, status: int, message: str) -> None:
@@ -61,6 +66,8 @@ _ENDINGS = {
 _LONG_SEARCH = 10
 # Differences are of use if their error, over a variable's size, is below this share of the value.
 _USEFUL_ERROR = 1e-3
+# The share of the largest number beyond which a value is about to overflow.
+_END_OF_RANGE = 1e-8
 
 
 class Run:
@@ -80,7 +87,7 @@ class Run:
         self._callback = callback
         self._start = np.clip(start, *bounds)
         self._maxiter = 200 * start.size if settings.maxiter is None else settings.maxiter
-        self._parameter = torch.tensor(self._start, requires_grad=True)
+        self._parameter = from_numpy(self._start).requires_grad_()
         self._optimizer = self._make_optimizer()
         self._last_evaluation: tuple[Array, float, Array] | None = None
         self._ending: Ending | None = None
@@ -96,7 +103,7 @@ class Run:
         options = {**settings.own, "max_iter": 2**62}
         options["tolerance_grad"] = None if settings.gtol is None else 0
         if np.isfinite([self._lower, self._upper]).any():
-            options["bounds"] = torch.tensor(self._lower), torch.tensor(self._upper)
+            options["bounds"] = from_numpy(self._lower), from_numpy(self._upper)
         make: Callable[..., Optimizer] = settings.kind
         optimizer = make([self._parameter], callback=self._after_iteration, **options)
         if settings.hess_inv0 is not None:
@@ -121,7 +128,7 @@ class Run:
 
     def _closure(self) -> float:
         value, gradient = self._evaluate(self._parameter.detach().numpy())
-        self._parameter.grad = torch.tensor(gradient)
+        self._parameter.grad = from_numpy(gradient)
         return value
 
     def _projected_gradient(self) -> Array:
@@ -201,16 +208,24 @@ class Run:
                 value, gradient = self._evaluate(point.numpy())
             return value, torch.from_numpy(gradient)
 
-        x, start, lower, upper = map(torch.tensor, (self._x, self._start, self._lower, self._upper))
+        x, start, lower, upper = map(from_numpy, (self._x, self._start, self._lower, self._upper))
         is_free = bool(np.any(self._lower < self._upper))
         return is_free and gradient_check.disagrees(
             evaluate, x, start, lambda own: own.clamp(lower, upper)
         )
 
+    def _has_run_away(self) -> bool:
+        """Near the largest number no step can be longer, and SciPy's tests take that for the end."""
+        size = max(abs(self._value), float(abs(self._x).max(initial=0)))
+        is_falling = self._value < 0 and bool(self._projected_gradient().any())
+        return is_falling and size > _END_OF_RANGE * float(np.finfo(self._x.dtype).max)
+
     def solve(self) -> Ending:
         differences = self._differences
         while True:
             ending = self._iterate()
+            if ending.status in (0, 2) and self._has_run_away():
+                return Ending.UNBOUNDED
             if differences is None:
                 is_wrong = ending.status == 0 and self._has_wrong_gradient()
                 return Ending.WRONG_GRADIENT if is_wrong else ending
