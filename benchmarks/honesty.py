@@ -6,7 +6,8 @@ every method meets every problem that it can take. A run has solved its
 problem if its loss, taken in float64, is within a tolerance of the least: 1e-6 in float64 and 1e-4
 in float32, times the problem's unit of loss plus that least loss.
 
-With --squares, LevenbergMarquardt solves those that are sums of squares and have no bounds.
+With --squares, LevenbergMarquardt solves those that are sums of squares and have no bounds, and
+as many curve fits from random_fits.py as there are runs. Those are judged by their error bars too.
 """
 
 import math
@@ -22,6 +23,7 @@ import torch
 import measuring  # noqa: F401
 
 # isort: split
+import random_fits
 import torchqn
 from support import harness
 
@@ -305,6 +307,15 @@ def _run_one_by_one(seeds: Iterable[int], with_each_method: bool) -> list[Run]:
     return runs
 
 
+def _print_fits(runs: list[random_fits.Run]) -> None:
+    false = [own.seed for own in runs if own.is_false]
+    agreeing = sum(own.agrees for own in runs)
+    row = len(runs), agreeing, len(runs) - agreeing - len(false), len(false)
+    harness.print_table(("curve fits", "agree", "fail loudly", "false claims"), [row])
+    if false:
+        print("The seeds of the false claims:", *false)
+
+
 def main() -> None:
     parser = harness.command_line(__doc__, device=False, plots=False)
     parser.add_argument("--runs", type=harness.count, default=5000, help="problems to solve")
@@ -340,6 +351,8 @@ def main() -> None:
     harness.print_table(("problems", "runs", "solved", "of those, say so", "false claims"), rows)
     if false := [own.seed for own in runs if own.is_false]:
         print("The seeds of the false claims:", *false)
+    if arguments.squares:
+        _print_fits([random_fits.run(seed) for seed in seeds])
 
 
 if __name__ == "__main__":

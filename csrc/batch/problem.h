@@ -57,11 +57,13 @@ class Problem : public lazy::Space {
   }
 
   [[nodiscard]] TORCHQN_ANYWHERE PointStats stats(double value) const {
+    const double optimality = largest(free_gradient());
     return {.value = value,
-            .optimality = largest(free_gradient()),
+            .optimality = optimality,
             .magnitude = largest(x),
             .noise = loss_noise(std::abs(value), loss_epsilon_),
-            .epsilon = kEpsilon};
+            .epsilon = kEpsilon,
+            .has_zero_gradient = optimality == 0 && largest(gradient) == 0};
   }
 
   /// The last accepted point.

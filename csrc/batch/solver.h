@@ -142,7 +142,7 @@ class Solver {
     if (const auto outcome = state_.run.outcome(point.optimality, rules_.tolerances)) {
       return finish(outcome->status);
     }
-    if (state_.iterations >= rules_.max_iter) {
+    if (state_.iterations >= rules_.max_iter && !point.has_zero_gradient) {
       return finish(Status::MaxIter);
     }
     return state_.run.stall == Stall::None ? descend(point) : examine(Status::PrecisionLimit);
@@ -274,7 +274,7 @@ class Solver {
     state_.status = failure;
     state_.phase = Phase::Examination;
     ProbedProblem<T> vectors(p_);
-    NewtonProbe(stats(), vectors, state_.probe).begin();
+    NewtonProbe(stats(), vectors, state_.probe).begin(state_.run.may_vanish(state_.value));
     return Next::Evaluate;
   }
 

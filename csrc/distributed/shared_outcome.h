@@ -5,6 +5,7 @@
 
 #include "distributed/collective_counter.h"
 #include "distributed/readback.h"
+#include "distributed/refusal.h"
 
 namespace torchqn::detail {
 
@@ -16,12 +17,11 @@ class SharedOutcome {
   SharedOutcome(const Collectives& collectives, const char* what, const Body& body) : what_(what) {
     try {
       body();
+    } catch (const Refusal&) {
+      facts_[kIsRefusal] = 1;
+      hold_back(collectives);
     } catch (...) {
-      if (!collectives.is_distributed()) {
-        throw;
-      }
-      error_ = std::current_exception();
-      failed_rank_[0] = static_cast<double>(collectives.rank());
+      hold_back(collectives);
     }
   }
 
@@ -42,7 +42,7 @@ class SharedOutcome {
   void share(Readback readback, const Add& add) {
     try {
       add(readback);
-      readback.add_flags(failed_rank_).fetch();
+      readback.add_flags(facts_).fetch();
     } catch (...) {
       // A lost connection must not hide its cause.
       if (!error_) {
@@ -57,14 +57,29 @@ class SharedOutcome {
     if (error_) {
       std::rethrow_exception(error_);
     }
-    TORCH_CHECK(failed_rank_[0] < 0, what_, " raised an exception on rank ", failed_rank_[0],
-                "; the parameters are at the last accepted point");
+    if (facts_[kIsRefusal] != 0) {
+      refuse<c10::Error>(what_, " was refused on rank ", facts_[kFailedRank],
+                         ", whose error has the cause");
+    }
+    TORCH_CHECK(facts_[kFailedRank] < 0, what_, " raised an exception on rank ",
+                facts_[kFailedRank], "; the parameters are at the last accepted point");
   }
 
  private:
+  enum Fact : std::uint8_t { kFailedRank, kIsRefusal };
+
+  /// For the exception that is being handled.
+  void hold_back(const Collectives& collectives) {
+    error_ = std::current_exception();
+    if (!collectives.is_distributed()) {
+      std::rethrow_exception(error_);
+    }
+    facts_[kFailedRank] = static_cast<double>(collectives.rank());
+  }
+
   const char* what_;
   std::exception_ptr error_;
-  std::array<double, 1> failed_rank_ = {-1};
+  std::array<double, 2> facts_ = {-1, 0};
 };
 
 }  // namespace torchqn::detail

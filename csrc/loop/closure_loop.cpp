@@ -2,12 +2,14 @@
 
 #include <ATen/record_function.h>
 
+#include "stopping/fit_test.h"
+
 namespace torchqn::detail {
 
 Outcome ClosureLoop::run(Workspace& workspace, Method& method, Reporter& reporter) {
-  const Outcome outcome = start_and_iterate(workspace, method, reporter);
+  Outcome outcome = start_and_iterate(workspace, method, reporter);
   if (is_convergence(outcome.status) || outcome.status == Status::PrecisionLimit) {
-    method.model->end_run(workspace);
+    outcome = in_view_of(method.model->end_run(workspace), outcome);
   }
   reporter.count_as_torch_does();
   return stopping_.end_step(workspace.report, outcome);
@@ -30,8 +32,8 @@ Outcome ClosureLoop::start_and_iterate(Workspace& workspace, Method& method,
     if (const auto failure = iterate(workspace, method)) {
       return *failure;
     }
-    outcome = stopping_.after_iteration(workspace);
     ++workspace.report.iterations;
+    outcome = stopping_.after_iteration(workspace, *method.model);
     if (reporter.iterated(outcome.value_or(Status::MaxIter))) {
       return outcome.value_or(Status::Stopped);
     }
@@ -49,17 +51,19 @@ std::optional<Outcome> ClosureLoop::iterate(Workspace& workspace, Method& method
       .is_allowed = method.step->is_monotone(),
       .max_step = config_.max_step,
       .needs_direction_product = method.pairs->needs_direction_product()};
-  std::optional<Stopping::Decision> decision = stopping_.examine_if_stalled(workspace, search);
+  std::optional<Stopping::Decision> decision =
+      stopping_.examine_if_stalled(workspace, *method.model, search);
   if (!decision) {
     const std::optional<Status> failure = take_step(workspace, method);
     if (!failure) {
       return std::nullopt;
     }
-    decision = stopping_.examine_failure(workspace, search, *failure);
+    decision = stopping_.examine_failure(workspace, *method.model, search, *failure);
   }
   if (const auto* outcome = std::get_if<Outcome>(&*decision)) {
     return *outcome;
   }
+  method.step->after_rescue();
   accept(workspace, method, workspace.current, std::get<Attempt>(*decision));
   return std::nullopt;
 }

@@ -44,8 +44,7 @@ Outcome MinibatchLoop::run(Workspace& workspace, Method& method, Reporter& repor
   const double velocity_bound = (config_.momentum * velocity_bound_) + push;
   const Rates& rates = method.inputs.rates;
   // No evaluation follows that would notice an overflow.
-  if (!(current.magnitude + (rates.largest() * velocity_bound) <=
-        objective.layout().largest_value())) {
+  if (!(rates.largest() * velocity_bound <= current.headroom())) {
     return Status::NonFinite;
   }
   reporter.iterating();

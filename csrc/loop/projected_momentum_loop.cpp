@@ -60,8 +60,7 @@ Outcome ProjectedMomentumLoop::run(Workspace& workspace, Method& method, Reporte
   const Rates& rates = method.inputs.rates;
   const double step = std::min(rates.largest(), config_.max_step / summary.norm());
   // No evaluation follows that would notice an overflow.
-  if (!summary.is_finite() ||
-      !(current.magnitude + (step * summary.largest()) <= objective.layout().largest_value())) {
+  if (!summary.is_finite() || !(step * summary.largest() <= current.headroom())) {
     return Status::NonFinite;
   }
   reporter.iterating();

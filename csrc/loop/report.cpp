@@ -53,6 +53,12 @@ constexpr auto kCauses = std::to_array<std::string_view>({
     "Nothing moved, because lr is 0. Raise it to go on.",
     "One step was taken on this batch. A method for minibatches does not test for convergence: "
     "watch the loss on data that it does not train on.",
+    "The loss does not depend on the parameters near this point: its gradient is zero here and "
+    "nearby, so this may be a plateau and no minimum. Start where the model responds to its "
+    "parameters, such as with a peak's centre inside the data.",
+    "The loss does not depend on some of the parameters near this point, so those are not fitted, "
+    "and this may be a plateau. Start where the model responds to all of them, such as with a "
+    "peak's centre inside the data, or remove those that the model does not use.",
 });
 
 const Wording& wording(Status status) { return kWordings.at(static_cast<size_t>(status)); }

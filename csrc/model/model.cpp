@@ -45,8 +45,8 @@ Direction steepest_descent(Workspace& workspace, const Point& origin, Length len
 double initial_step_length(Workspace& workspace, const Point& origin, const Tensor& gradient,
                            const Summary& summary) {
   const double sum = workspace.space.sum_of_magnitudes(gradient, workspace.trial.x);
-  const double move = initial_move(summary.largest(), sum, origin.magnitude,
-                                   workspace.objective.layout().epsilon());
+  const double move =
+      initial_move(summary.largest(), sum, origin.magnitude, origin.precision.epsilon());
   return move * (summary.norm() / summary.largest());
 }
 

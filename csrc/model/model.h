@@ -60,6 +60,25 @@ struct Pair {
   }
 };
 
+/// What the undamped Gauss-Newton model says of a fit at one point. None of it depends on units.
+struct FitAssessment {
+  /// The step to the model's minimum, as a vector of this rank, and what it gains.
+  Tensor step;
+  double decrease;
+  /// How much of that the rounding of the parameters can explain.
+  double rounding;
+  double sum_of_squares;
+  /// The observations less the parameters.
+  double degrees_of_freedom;
+};
+
+/// How the point where a fit has ended may be no solution, though no step lowers the loss.
+enum class Degeneracy : std::uint8_t {
+  None,
+  Flat,        ///< The residuals all but ignore a value that they are computed from.
+  Cancelling,  ///< Some values have run off along a valley, where their effects cancel.
+};
+
 /// Stores curvature, and turns a gradient into a direction.
 class Model : public Part {
  public:
@@ -83,8 +102,14 @@ class Model : public Part {
   /// Returns false if the pair was skipped.
   virtual bool update(Workspace& /*workspace*/, Pair& /*pair*/) { return true; }
 
+  /// At the current point, with the parameters that are coarser than `epsilon` held. Empty unless
+  /// the model is that of a small fit whose parameters are determined.
+  virtual std::optional<FitAssessment> assess_fit(Workspace& /*workspace*/, double /*epsilon*/) {
+    return std::nullopt;
+  }
+
   /// Called when a run has converged or cannot go on, while the closure can still be used.
-  virtual void end_run(Workspace& /*workspace*/) {}
+  virtual Degeneracy end_run(Workspace& /*workspace*/) { return Degeneracy::None; }
 
   /// out = H vector. An empty model is the identity.
   virtual void inverse_product(Tensor& out, const Tensor& vector);

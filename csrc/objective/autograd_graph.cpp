@@ -13,9 +13,9 @@ using torch::autograd::Node;
 /// Calls `body(node)` once for each node behind some tensors, and returns how many there are.
 template <class Body>
 size_t for_nodes(TensorList tensors, const Body& body) {
-  std::vector<const Node*> pending;
+  std::vector<Node*> pending;
   std::unordered_set<const Node*> seen;
-  const auto visit = [&](const Node* node) {
+  const auto visit = [&](Node* node) {
     if (node != nullptr && seen.insert(node).second) {
       pending.push_back(node);
     }
@@ -24,7 +24,7 @@ size_t for_nodes(TensorList tensors, const Body& body) {
     visit(tensor.defined() ? tensor.grad_fn().get() : nullptr);
   }
   while (!pending.empty()) {
-    const Node* node = pending.back();
+    Node* node = pending.back();
     pending.pop_back();
     body(*node);
     for (const torch::autograd::Edge& edge : node->next_edges()) {
@@ -32,6 +32,20 @@ size_t for_nodes(TensorList tensors, const Body& body) {
     }
   }
   return seen.size();
+}
+
+/// torch numbers its own, as in MulBackward0.
+bool is_custom(const std::string& node_name) {
+  return node_name.ends_with("Backward") || node_name.find("CppNode") != std::string::npos;
+}
+
+bool is_leaf(const Node& node) { return node.num_outputs() == 0; }
+
+/// DDP's hooks are the post-hooks of leaves.
+bool has_users_hooks(Node& node) {
+  return !node.tensor_pre_hooks().empty() || !node.pre_hooks().empty() ||
+         !node.retains_grad_hooks().empty() || node.tensor_post_acc_grad_hooks() != nullptr ||
+         (!is_leaf(node) && !node.post_hooks().empty());
 }
 
 }  // namespace
@@ -43,12 +57,56 @@ bool has_gradient_reducer(const Layout& layout) {
   });
 }
 
-bool has_backward_hooks(const Layout& layout) {
-  return has_gradient_reducer(layout) ||
-         std::ranges::any_of(layout.parameters(), [](const Parameter& parameter) {
-           return torch::autograd::impl::post_acc_grad_hooks(parameter.tensor) != nullptr;
-         });
+bool has_accumulation_hooks(const Layout& layout) {
+  return std::ranges::any_of(layout.parameters(), [](const Parameter& parameter) {
+    return torch::autograd::impl::post_acc_grad_hooks(parameter.tensor) != nullptr;
+  });
 }
+
+bool has_backward_hooks(const Layout& layout) {
+  return has_gradient_reducer(layout) || has_accumulation_hooks(layout);
+}
+
+Interventions interventions_in(const Tensor& loss) {
+  Interventions found;
+  for_nodes(loss, [&](Node& node) {
+    const std::string name = node.name();
+    found.has_hooks |= has_users_hooks(node);
+    found.has_custom_nodes |= is_custom(name);
+    found.has_reentrant_checkpoint |= name == "CheckpointFunctionBackward";
+  });
+  return found;
+}
+
+struct HookPause::Paused {
+  void exchange() {
+    std::swap(tensor_hooks, node->tensor_pre_hooks());
+    std::swap(pre_hooks, node->pre_hooks());
+    std::swap(retains_grad_hooks, node->retains_grad_hooks());
+    if (!is_leaf(*node)) {
+      std::swap(post_hooks, node->post_hooks());
+    }
+  }
+
+  template <class Hooks>
+  using Own = std::remove_reference_t<Hooks>;
+  Node* node;
+  Own<decltype(node->tensor_pre_hooks())> tensor_hooks{};
+  Own<decltype(node->pre_hooks())> pre_hooks{};
+  Own<decltype(node->retains_grad_hooks())> retains_grad_hooks{};
+  Own<decltype(node->post_hooks())> post_hooks{};
+};
+
+HookPause::HookPause(const Tensor& root) : root_(root) {
+  for_nodes(root, [&](Node& node) {
+    if (has_users_hooks(node)) {
+      paused_.push_back({.node = &node});
+    }
+  });
+  std::ranges::for_each(paused_, &Paused::exchange);
+}
+
+HookPause::~HookPause() { std::ranges::for_each(paused_, &Paused::exchange); }
 
 std::string missing_derivative_in(const std::exception& error) {
   const std::string_view message = error.what();
@@ -88,11 +146,7 @@ bool may_lack_curvature(const Tensor& loss, TensorList gradients) {
   bool has_custom_node = false;
   if (std::ranges::any_of(
           gradients, [](const Tensor& own) { return own.defined() && !own.requires_grad(); })) {
-    for_nodes(loss, [&](const Node& node) {
-      // torch numbers its own, as in MulBackward0.
-      const std::string name = node.name();
-      has_custom_node |= name.ends_with("Backward") || name.find("CppNode") != std::string::npos;
-    });
+    for_nodes(loss, [&](const Node& node) { has_custom_node |= is_custom(node.name()); });
   }
   return has_custom_node;
 }

@@ -4,6 +4,7 @@
 #include <ATen/autocast_mode.h>
 #include <ATen/ops/_add_batch_dim.h>
 #include <ATen/ops/_remove_batch_dim.h>
+#include <ATen/ops/empty_like.h>
 #include <ATen/ops/promote_types.h>
 #include <ATen/ops/view_as_complex.h>
 #include <ATen/ops/view_as_real.h>
@@ -14,7 +15,9 @@
 
 #include <algorithm>
 
+#include "distributed/refusal.h"
 #include "objective/autograd_graph.h"
+#include "objective/gradient_changes.h"
 
 namespace torchqn::detail {
 namespace {
@@ -53,6 +56,17 @@ constexpr const char* kNeedsGraph =
     "a Gauss-Newton method needs the loss's graph, but the closure has freed it or has set the "
     "gradients itself. Return the loss without calling backward(), or return the residuals. For a "
     "gradient that you compute yourself, use SSBroyden or LBFGS";
+
+constexpr const char* kCompiledModel =
+    "a Gauss-Newton method runs several backward passes through one graph, but this model was "
+    "compiled to allow only one. Call the model without torch.compile in the closure, which is "
+    "also "
+    "far faster here. Or set torch._functorch.config.donated_buffer = False before compiling it";
+
+constexpr const char* kOtherGradient =
+    "a Gauss-Newton method follows the gradient of the loss, but backward() leaves another one in "
+    ".grad. A hook or the closure changes it, or a custom autograd function hides parameters from "
+    "the graph. Write that change as a term of the loss, or use SSBroyden or LBFGS";
 
 void backward(const Tensor& loss, double loss_scale, bool may_be_done) try {
   (loss_scale == 1 ? loss : loss * loss_scale).backward();
@@ -105,6 +119,13 @@ std::vector<Tensor> Closure::stored_gradients() const {
     tensor = Tensor(tensor.grad());
   }
   return gradients;
+}
+
+void Closure::store_gradients(TensorList gradients) const {
+  const std::vector<Tensor> tensors = leaves();
+  for (size_t i = 0; i < gradients.size(); ++i) {
+    tensors[i].mutable_grad() = gradients[i];
+  }
 }
 
 void Closure::clear_gradients() const {
@@ -207,9 +228,48 @@ Closure::Result Closure::evaluate_squares(bool is_first) const {
         residual.square().sum(at::promote_types(residual.scalar_type(), at::kFloat));
     result.loss = result.loss.defined() ? result.loss.add(squares) : squares;
   }
-  result.loss_graph = {.loss = result.loss, .residuals = std::move(residuals)};
+  const bool may_be_a_residual = result.loss.defined() && result.loss.dim() > 0;
+  result.loss_graph = {.loss = result.loss,
+                       .residuals = std::move(residuals),
+                       .may_be_a_residual = may_be_a_residual,
+                       .is_first = is_first};
   result.is_outdated = is_first && layout_.compare(layout_.listed()) != Layout::Change::None;
   return result;
+}
+
+std::vector<Tensor> Closure::gradients_keeping_graph(const Tensor& loss) const {
+  const std::vector<Tensor> tensors = leaves();
+  std::vector<Tensor> gradients =
+      torch::autograd::grad({loss}, tensors, {}, /*retain_graph=*/true,
+                            /*create_graph=*/false, /*allow_unused=*/true);
+  // They go into `.grad`, where each needs memory of its own.
+  for (size_t i = 0; i < tensors.size(); ++i) {
+    if (gradients[i].defined() && gradients[i].layout() == at::kStrided) {
+      gradients[i] = at::empty_like(tensors[i]).copy_(gradients[i]);
+    }
+  }
+  return gradients;
+}
+
+std::vector<Tensor> Closure::gradients_as_torch_sees_them(const LossGraph& graph,
+                                                          bool has_custom_nodes) const {
+  // DDP would average the gradients of a real backward(), which other ranks may not make.
+  if (has_gradient_reducer(layout_)) {
+    return graph.has_hooks ? gradients_keeping_graph(graph.loss) : std::vector<Tensor>();
+  }
+  std::vector<Tensor> stored = stored_gradients();
+  // Gradients with a graph are left over from a derivative that the loss is built from.
+  if (any_defined(stored) && std::ranges::none_of(stored, [](const Tensor& own) {
+        return own.defined() && own.requires_grad();
+      })) {
+    return stored;
+  }
+  if (!graph.has_hooks && !(has_custom_nodes && graph.is_first)) {
+    return {};
+  }
+  clear_gradients();
+  graph.loss.backward({}, /*retain_graph=*/true);
+  return stored_gradients();
 }
 
 Closure::Result Closure::with_gradients(const LossGraph& graph) const try {
@@ -222,14 +282,49 @@ Closure::Result Closure::with_gradients(const LossGraph& graph) const try {
   result.left_graph = graph.loss.requires_grad();
   result.is_detached = !result.left_graph;
   TORCH_CHECK_VALUE(result.left_graph || !any_defined(stored_gradients()), kNeedsGraph);
-  if (result.left_graph) {
-    result.gradients =
-        merge_aliases(torch::autograd::grad({graph.loss}, leaves(), {}, /*retain_graph=*/true,
-                                            /*create_graph=*/false, /*allow_unused=*/true));
+  if (!result.left_graph) {
+    return result;
   }
+  const Interventions found = interventions_in(graph.loss);
+  if (found.has_reentrant_checkpoint) {
+    refuse(
+        "a Gauss-Newton method cannot see the layers inside a reentrant checkpoint. Pass "
+        "use_reentrant=False to checkpoint()");
+  }
+  result.loss_graph.has_hooks = found.has_hooks;
+  result.has_ignored_changes = has_gradient_reducer(layout_) &&
+                               (any_defined(stored_gradients()) || has_accumulation_hooks(layout_));
+  const std::vector<Tensor> of_torch =
+      gradients_as_torch_sees_them(result.loss_graph, found.has_custom_nodes);
+  clear_gradients();
+  const HookPause pause(found.has_hooks ? graph.loss : Tensor());
+  const std::vector<Tensor> of_graph = gradients_keeping_graph(graph.loss);
+  result.gradients = merge_aliases(of_graph);
+  store_gradients(of_torch.empty() ? of_graph : of_torch);
+  if (of_torch.empty()) {
+    return result;
+  }
+  GradientChanges changes =
+      compare_gradients(layout_, graph.loss, result.gradients, merge_aliases(of_torch));
+  if (changes.is_contradicted) {
+    refuse(kOtherGradient);
+  }
+  result.has_ignored_changes |= changes.is_rescaled;
+  for (size_t i = 0; i < changes.held.size(); ++i) {
+    if (Tensor& own = result.gradients[i]; changes.held[i].defined()) {
+      own = own.to_dense().clone();
+      real_view(own).masked_fill_(changes.held[i].view(layout_.parameters()[i].shape), 0);
+    }
+  }
+  result.loss_graph.held = std::move(changes.held);
   return result;
-} catch (const c10::Error& error) {
-  TORCH_CHECK_VALUE(!is_about_a_freed_graph(error), kNeedsGraph);
+} catch (const std::exception& error) {
+  if (is_about_a_freed_graph(error)) {
+    refuse(kNeedsGraph);
+  }
+  if (std::string_view(error.what()).find("donated buffer") != std::string::npos) {
+    refuse(kCompiledModel);
+  }
   throw;
 }
 

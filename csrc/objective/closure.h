@@ -36,6 +36,14 @@ class Closure {
     Tensor loss;
     /// If the closure returned residuals, the loss is the sum of their squares.
     std::vector<Tensor> residuals;
+    /// Whether the closure returned one value in a tensor that has dimensions. It is read as a
+    /// loss.
+    bool may_be_a_residual = false;
+    /// Whether this was the first call of a step.
+    bool is_first = false;
+    /// These two come with the gradient. `held` is as in GradientChanges, or empty.
+    bool has_hooks = false;
+    std::vector<Tensor> held = {};
   };
 
   struct Result {
@@ -53,6 +61,8 @@ class Closure {
     /// The closure returned a loss that no gradient can be taken from. It is how a user marks an
     /// infeasible point if the loss is not finite, and a mistake otherwise.
     bool is_detached = false;
+    /// `.grad` was changed in a way that a Gauss-Newton method does not follow.
+    bool has_ignored_changes = false;
     /// The call has changed which tensors are trained, or how, and has left no `gradients`.
     bool is_outdated = false;
   };
@@ -79,6 +89,10 @@ class Closure {
   /// takes no gradient. `with_gradients` then adds that to its result, and leaves the graph whole.
   [[nodiscard]] Result evaluate_squares(bool is_first) const;
   [[nodiscard]] Result with_gradients(const LossGraph& graph) const;
+
+  /// What is in each `.grad` now, and the way to put it back.
+  [[nodiscard]] std::vector<Tensor> stored_gradients() const;
+  void store_gradients(TensorList gradients) const;
 
   /// As SGD does: calls the closure if there is one, and takes the gradients that are there. Only
   /// if there are none does it differentiate the loss, and then it leaves none behind.
@@ -110,7 +124,10 @@ class Closure {
   [[nodiscard]] bool has_outdated_layout(bool may_drop) const;
   [[nodiscard]] std::vector<Tensor> leaves() const;
   [[nodiscard]] std::vector<Tensor> merge_aliases(TensorList of_leaves) const;
-  [[nodiscard]] std::vector<Tensor> stored_gradients() const;
+  [[nodiscard]] std::vector<Tensor> gradients_keeping_graph(const Tensor& loss) const;
+  /// What backward() leaves in `.grad`, if that may not be the loss's gradient. Otherwise empty.
+  [[nodiscard]] std::vector<Tensor> gradients_as_torch_sees_them(const LossGraph& graph,
+                                                                 bool has_custom_nodes) const;
 
   const Layout& layout_;
   GradientSlots& slots_;

@@ -128,7 +128,7 @@ void Hessian::by_differences(const Point& point, const Tensor& vector, Tensor& p
     return;
   }
   const double step =
-      std::cbrt(objective_.layout().epsilon()) * std::max(point.magnitude, 1.0) / largest;
+      std::cbrt(point.precision.epsilon()) * std::max(point.magnitude, 1.0) / largest;
   objective_.evaluate_along(probe_, point, vector, step, /*keep_graph=*/false);
   const bool is_finite = probe_.is_finite();
   product.copy_(probe_.gradient);

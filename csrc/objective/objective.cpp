@@ -60,6 +60,7 @@ void Objective::configure(ObjectiveConfig config, std::optional<Box> box) {
 
 void Objective::end() {
   closure_ = nullptr;
+  accepted_gradients_.clear();
   last_call_ = {};
 }
 
@@ -95,7 +96,8 @@ Tensor Objective::apply_decay(Point& point, const Tensor& direction, Tensor& sum
 }
 
 bool Objective::can_rejoin() const {
-  const bool is_reduced = has_gradient_reducer(layout_);
+  // A Gauss-Newton method runs no backward() that DDP would take part in.
+  const bool is_reduced = !config_.is_least_squares && has_gradient_reducer(layout_);
   const bool is_wrapped = is_reduced || space_.shape().is_sharded;
   const std::optional<uint64_t> usual = closure_collectives_.usual();
   bool has_done_backward = closure_->has_stored_gradients(/*all=*/!usual);
@@ -108,6 +110,22 @@ bool Objective::can_rejoin() const {
   return usual == 0 ||
          (is_wrapped ? has_done_backward && closure_collectives_.made() >= usual.value_or(1)
                      : closure_collectives_.made() >= usual.value_or(0));
+}
+
+void Objective::warn_of_doubts(const Closure::Result& result, const Point& point) {
+  if (result.has_ignored_changes && !std::exchange(has_warned_of_changes_, true)) {
+    TORCH_WARN(
+        "torchqn: a hook or the closure changes the gradient, as clipping does. A Gauss-Newton "
+        "method ignores that, and follows the gradient of the loss. To limit its steps, use "
+        "max_step");
+  }
+  // A value that is never negative has the same minimum as its square.
+  if (result.loss_graph.may_be_a_residual && !config_.maximize && point.loss < 0 &&
+      !std::exchange(has_warned_of_shape_, true)) {
+    TORCH_WARN("torchqn: the closure returned a negative value of shape ", result.loss.sizes(),
+               ", which is read as the loss. If it is a single residual, return its square. If it "
+               "is the loss, return loss.sum() to silence this warning");
+  }
 }
 
 void Objective::measure(Point& point, const Tensor& direction,
@@ -134,6 +152,7 @@ void Objective::measure(Point& point, const Tensor& direction,
                    &point.optimality, Merge::Max);
     }
     point.summary.request(readback, summary);
+    point.precision.request(readback, layout_, point.x, point.gradient);
     // A flag says that there is no loss, since a NaN would trip NCCL's check for them.
     readback.add(result.loss.defined() ? result.loss : host_tensor({0.0}), &point.loss,
                  Merge::Mean);
@@ -147,6 +166,8 @@ void Objective::measure(Point& point, const Tensor& direction,
                     "the closure gave no gradient: it must call backward(), or return a loss that "
                     "is still attached to the parameters' graph; it returned ",
                     point.loss);
+
+  warn_of_doubts(result, point);
 
   point.value = (sign() * point.loss) + penalty;
   point.optimality = box_ ? point.optimality : point.summary.largest();
@@ -212,6 +233,7 @@ void Objective::evaluate_start(Point& point) {
   evaluate(point, {}, gradient_need(/*keep_graph=*/true),
            [&](Readback& readback) { summary.request(readback, of_x); });
   point.magnitude = summary.largest();
+  keep_gradients();
 }
 
 void Objective::take_gradients(Point& point, const Request& also_read) {
@@ -260,7 +282,7 @@ void Objective::evaluate_along(Point& trial, const Point& origin, const Tensor& 
            [&](Readback& readback) { readback.add(moved, extent.data(), Merge::Max); });
   trial.change = extent[0];
   trial.magnitude = extent[1];
-  if (!(trial.magnitude <= layout_.largest_value())) {
+  if (!(trial.headroom() >= 0)) {
     trial.value = kNaN;
   }
 }
@@ -283,26 +305,35 @@ void Objective::forget_graphs() {
 void Objective::accept() {
   parameters_.accept();
   has_moved_ = false;
+  keep_gradients();
+}
+
+void Objective::keep_gradients() {
+  if (config_.is_least_squares) {
+    accepted_gradients_ = closure_->stored_gradients();
+  }
 }
 
 void Objective::restore(const Point& point) {
   if (has_moved_) {
     forget_graphs();
     parameters_.restore(point.x);
+    closure_->store_gradients(accepted_gradients_);
     has_moved_ = false;
   }
 }
 
 // A loss is a sum of many rounded terms, so it is good to a few units in its last place at best.
 // A Python float says nothing of the precision behind it, hence the vectors' epsilon as a floor.
-double Objective::noise(const Point& point) const {
+double Objective::arithmetic_noise(const Point& point) const {
   const double epsilon = std::max(loss_epsilon_, epsilon_of(space_.dtype()));
   const double size = std::max(std::abs(point.loss), std::abs(point.value));
-  // Under a master copy, the loss is also that of a rounded point.
-  const double displaced = layout_.has_master_copy()
-                               ? layout_.epsilon() * point.magnitude * point.summary.norm() / 2
-                               : 0;
-  return loss_noise(size, epsilon) + displaced;
+  return loss_noise(size, epsilon);
+}
+
+double Objective::noise(const Point& point) const {
+  return arithmetic_noise(point) +
+         point.precision.rounding_of_loss(point.magnitude, point.summary.norm());
 }
 
 }  // namespace torchqn::detail

@@ -103,6 +103,8 @@ class Objective {
   [[nodiscard]] int64_t evaluations_left() const { return config_.max_eval - report_.evaluations; }
   /// The rounding error to expect in a value near `point`.
   [[nodiscard]] double noise(const Point& point) const;
+  /// The part of that which does not come from rounding a master copy.
+  [[nodiscard]] double arithmetic_noise(const Point& point) const;
   [[nodiscard]] double sign() const { return config_.maximize ? -1 : 1; }
   /// Adds weight decay's Hessian times `vector` to `out`.
   void add_decay(const Tensor& out, const Tensor& vector) const;
@@ -128,6 +130,8 @@ class Objective {
     return keep_graph && config_.keep_graphs ? Need::GradientWithGraph : Need::Gradient;
   }
   void forget_graphs();
+  void keep_gradients();
+  void warn_of_doubts(const Closure::Result& result, const Point& point);
   void measure(Point& point, const Tensor& direction, const std::function<Closure::Result()>& call,
                const Request& also_read, bool is_evaluated);
   /// After the closure has thrown: whether the other ranks will get out of theirs.
@@ -150,6 +154,10 @@ class Objective {
   uint64_t graph_id_ = 0;
   /// Whether the parameters have been written since a point was accepted.
   bool has_moved_ = false;
+  /// For least squares, `.grad` at that point. Most trials take no gradient, and would leave none.
+  std::vector<Tensor> accepted_gradients_;
+  bool has_warned_of_changes_ = false;
+  bool has_warned_of_shape_ = false;
 };
 
 }  // namespace torchqn::detail

@@ -111,6 +111,7 @@ Tensor OptimizerState::step(const Groups& groups, std::function<Tensor()> closur
   constexpr int kMostStarts = 4;
   int64_t evaluations = 0;
   for (int start = 0; start < kMostStarts; ++start) {
+    const std::optional<StepStart> before = start_to_return_to(groups);
     try {
       const auto close = c10::make_scope_exit([&] { slots_.close(bound_->layout()); });
       const auto [loss, outcome] = bound_->step(
@@ -124,11 +125,38 @@ Tensor OptimizerState::step(const Groups& groups, std::function<Tensor()> closur
         closure = [loss = change.loss] { return loss; };
       }
       synchronize(groups);
+    } catch (const Refusal&) {
+      if (before) {
+        return_to(*before, groups);
+      }
+      throw;
     }
   }
   C10_THROW_ERROR(
       ValueError,
       "the closure changes the shape, dtype, device or requires_grad of a parameter at every call");
+}
+
+std::optional<OptimizerState::StepStart> OptimizerState::start_to_return_to(const Groups& groups) {
+  const Option* max_iter = groups.common().find("max_iter");
+  if (!bound_->is_least_squares() || max_iter == nullptr) {
+    return std::nullopt;
+  }
+  StepStart start = {.state = bound_->save(groups.common().optimizer_name(), Extent::Filled),
+                     .values = {}};
+  for (const Parameter& parameter : bound_->layout().parameters()) {
+    start.values.push_back(parameter.tensor.clone());
+  }
+  return start;
+}
+
+void OptimizerState::return_to(const StepStart& start, const Groups& groups) {
+  for (size_t i = 0; i < start.values.size(); ++i) {
+    bound_->layout().parameters()[i].tensor.detach().copy_(start.values[i]);
+  }
+  auto bound = std::make_unique<BoundMethod>(groups, slots_.hand_set(), report_);
+  bound->load(start.state);
+  bound_ = std::move(bound);
 }
 
 void OptimizerState::warn_once(const Groups& groups, Outcome outcome) {
@@ -250,7 +278,8 @@ Spectrum OptimizerState::spectrum(const Groups& groups) {
 
 Tensor OptimizerState::covariance(const Groups& groups) {
   const Access access(*this, "covariance()", groups);
-  return covariance_of(dynamic_cast<GaussNewton&>(bound_->model()).last("covariance()"));
+  return covariance_of(dynamic_cast<GaussNewton&>(bound_->model()).last("covariance()"),
+                       report().status);
 }
 
 std::vector<JacobianMethod> OptimizerState::jacobian_methods(const Groups& groups) {

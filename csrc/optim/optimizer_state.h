@@ -56,6 +56,15 @@ class TORCHQN_API OptimizerState {
  private:
   class Access;
 
+  /// All that a step() changes. A loss can prove to be no sum of squares only after some
+  /// iterations.
+  struct StepStart {
+    Snapshot state;
+    std::vector<Tensor> values;
+  };
+  [[nodiscard]] std::optional<StepStart> start_to_return_to(const Groups& groups);
+  void return_to(const StepStart& start, const Groups& groups);
+
   /// Brings the method in line with the groups.
   void synchronize(const Groups& groups);
   void warn_once(const Groups& groups, Outcome outcome);

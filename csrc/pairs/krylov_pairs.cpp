@@ -46,10 +46,9 @@ void make_conjugate(const VectorSpace& space, std::span<Tensor> s, std::span<Ten
 }  // namespace
 
 // Twice, because once leaves a part along the earlier samples that is large beside a small rest.
-bool KrylovPairs::take_new_part(const Layout& layout, Tensor& sample, const Tensor& source,
-                                TensorList earlier) const {
+bool KrylovPairs::take_new_part(const VectorSpace& space, double epsilon, Tensor& sample,
+                                const Tensor& source, TensorList earlier) const {
   constexpr double kRoundings = 16;
-  const VectorSpace& space = layout.space();
   const double radius = config_.radius;
   for (const bool is_first : {true, false}) {
     const Tensor& vector = is_first ? source : sample;
@@ -57,7 +56,7 @@ bool KrylovPairs::take_new_part(const Layout& layout, Tensor& sample, const Tens
     rows.insert(rows.end(), earlier.begin(), earlier.end());
     std::vector<double> weights = space.dots(rows, vector).column(0, std::ssize(rows));
     const double norm = std::sqrt(weights[0]);
-    if (!std::isnormal(norm) || (!is_first && norm <= kRoundings * layout.epsilon() * radius)) {
+    if (!std::isnormal(norm) || (!is_first && norm <= kRoundings * epsilon * radius)) {
       return false;
     }
     for (double& weight : weights) {
@@ -71,14 +70,13 @@ bool KrylovPairs::take_new_part(const Layout& layout, Tensor& sample, const Tens
 
 void KrylovPairs::before_step(Workspace& workspace, Model& /*model*/, const Point& origin) {
   RECORD_USER_SCOPE("torchqn::sample");
-  const Layout& layout = workspace.objective.layout();
   const auto fill = [&](std::span<Tensor> s, std::span<Tensor> y) {
     const int64_t most = std::min<int64_t>(std::ssize(s), workspace.space.shape().whole_size);
     int64_t count = 0;
     for (; count < most; ++count) {
       const auto take = [&](const Tensor& source) {
-        return source.defined() &&
-               take_new_part(layout, s[count], source, TensorList(s.data(), count));
+        return source.defined() && take_new_part(workspace.space, origin.precision.epsilon(),
+                                                 s[count], source, TensorList(s.data(), count));
       };
       // Where y has nothing new, the Hessian maps the span to itself, and Newton's step is in it.
       if (!(count == 0 ? take(origin.gradient)

@@ -31,7 +31,7 @@ class KrylovPairs final : public PairSource {
  private:
   /// Makes `sample` the part of `source` that `earlier` do not span, at the length of the radius.
   /// Returns false if there is none.
-  bool take_new_part(const Layout& layout, Tensor& sample, const Tensor& source,
+  bool take_new_part(const VectorSpace& space, double epsilon, Tensor& sample, const Tensor& source,
                      TensorList earlier) const;
 
   Config config_{};

@@ -38,12 +38,15 @@ void write_rows(const Tensor& out, const Tensor& seeds, const Backward& backward
 
 /// The gradients of each entry of `vector`, as rows, for inputs of these sizes.
 Tensor all_gradients(const Tensor& vector, const Backward& backward,
-                     const std::vector<int64_t>& sizes, const std::function<void()>& poll) {
+                     const std::vector<int64_t>& sizes, MemoryLimit memory,
+                     const std::function<void()>& poll) {
   // A batch saves autograd's overhead for each node, and takes a copy of the graph for each seed.
   constexpr double kMostValues = 1U << 21U;
   constexpr double kLargestBatch = 64;
+  const double for_a_seed = 1 + survey(vector).total_size +
+                            static_cast<double>(vector.numel() + c10::sum_integers(sizes));
   auto batch = static_cast<int64_t>(
-      std::clamp(kMostValues / (1 + survey(vector).total_size), 1.0, kLargestBatch));
+      std::clamp(std::min(kMostValues, memory.values_left()) / for_a_seed, 1.0, kLargestBatch));
   Tensor rows = vector.new_zeros({vector.numel(), c10::sum_integers(sizes)});
   for (int64_t first = 0; first < vector.numel();) {
     poll();
@@ -67,18 +70,21 @@ Tensor all_gradients(const Tensor& vector, const Backward& backward,
 }  // namespace
 
 Tensor jacobian_by_rows(const Tensor& vector, const Leaves& leaves,
-                        const std::vector<size_t>& parameters, const std::function<void()>& poll) {
+                        const std::vector<size_t>& parameters, MemoryLimit memory,
+                        const std::function<void()>& poll) {
   std::vector<int64_t> sizes(parameters.size());
   std::ranges::transform(parameters, sizes.begin(),
                          [&](size_t index) { return leaves.layout().parameters()[index].size; });
   return all_gradients(
       vector, [&](const Tensor& seed) { return leaves.gradients(vector, seed, parameters); }, sizes,
-      poll);
+      memory, poll);
 }
 
 Tensor jacobian_by_columns(const Tensor& vector, const Leaves& leaves,
-                           const std::vector<size_t>& parameters,
+                           const std::vector<size_t>& parameters, MemoryLimit memory,
                            const std::function<void()>& poll) try {
+  // The graph of J'v is about as large as the vector's own.
+  memory.reserve(survey(vector).total_size);
   const Tensor weights = at::zeros_like(vector).requires_grad_();
   Tensor products;
   {
@@ -92,7 +98,7 @@ Tensor jacobian_by_columns(const Tensor& vector, const Leaves& leaves,
     return torch::autograd::grad({products}, {weights}, {seed}, /*retain_graph=*/true,
                                  /*create_graph=*/false, /*allow_unused=*/true);
   };
-  return all_gradients(products, backward, {vector.numel()}, poll).t();
+  return all_gradients(products, backward, {vector.numel()}, memory, poll).t();
 } catch (const std::exception& error) {
   if (missing_derivative_in(error).empty()) {
     throw;

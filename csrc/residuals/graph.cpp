@@ -1,6 +1,8 @@
 #include "residuals/graph.h"
 
-#include <torch/csrc/autograd/autograd.h>
+#include <ATen/CPUGeneratorImpl.h>
+#include <ATen/Context.h>
+#include <ATen/ops/empty.h>
 #include <torch/csrc/autograd/engine.h>
 #include <torch/csrc/autograd/functions/accumulate_grad.h>
 
@@ -26,14 +28,16 @@ void walk_graph(TensorList tensors, const std::function<std::vector<Edge>(const 
   }
 }
 
-std::vector<Tensor> gradients_at(const std::vector<Edge>& edges, const Tensor& output,
-                                 const Tensor& seed) {
+std::vector<Tensor> gradients_at(const std::vector<Edge>& edges, TensorList outputs,
+                                 TensorList seeds, bool create_graph) {
   // With no edges, the engine would run the whole graph.
-  return edges.empty() ? std::vector<Tensor>()
-                       : torch::autograd::Engine::get_default_engine().execute(
-                             {torch::autograd::impl::gradient_edge(output)}, {seed},
-                             /*keep_graph=*/true, /*create_graph=*/false,
-                             /*accumulate_grad=*/false, edges);
+  if (edges.empty()) {
+    return {};
+  }
+  std::vector<Edge> roots(outputs.size());
+  std::ranges::transform(outputs, roots.begin(), torch::autograd::impl::gradient_edge);
+  return torch::autograd::Engine::get_default_engine().execute(
+      roots, seeds.vec(), /*keep_graph=*/true, create_graph, /*accumulate_grad=*/false, edges);
 }
 
 Leaves::Leaves(const Layout& layout) : layout_(layout) {
@@ -62,31 +66,67 @@ std::optional<size_t> Leaves::parameter_at(const Edge& edge) const {
 std::vector<Tensor> Leaves::gradients(const Tensor& output, const Tensor& seed,
                                       const std::vector<size_t>& parameters,
                                       bool create_graph) const {
+  std::vector<Tensor> none;
+  return gradients(output, seed, parameters, create_graph, {}, none);
+}
+
+std::vector<Tensor> Leaves::gradients(const Tensor& output, const Tensor& seed,
+                                      const std::vector<Edge>& edges,
+                                      std::vector<Tensor>& at_edges) const {
+  return gradients(output, seed, all(), /*create_graph=*/false, edges, at_edges);
+}
+
+std::vector<Tensor> Leaves::gradients(const Tensor& output, const Tensor& seed,
+                                      const std::vector<size_t>& parameters, bool create_graph,
+                                      std::vector<Edge> edges,
+                                      std::vector<Tensor>& at_edges) const {
   std::vector<Tensor> sums(parameters.size());
   if (!output.requires_grad() || parameters.empty()) {
     return sums;
   }
-  std::vector<Tensor> leaves;
+  const size_t first_leaf = edges.size();
   std::vector<size_t> owners;
   for (size_t i = 0; i < parameters.size(); ++i) {
     const Parameter& parameter = layout_.parameters()[parameters[i]];
-    leaves.push_back(parameter.tensor);
-    leaves.insert(leaves.end(), parameter.aliases.begin(), parameter.aliases.end());
-    owners.resize(leaves.size(), i);
+    edges.push_back(torch::autograd::impl::gradient_edge(parameter.tensor));
+    std::ranges::transform(parameter.aliases, std::back_inserter(edges),
+                           torch::autograd::impl::gradient_edge);
+    owners.resize(edges.size() - first_leaf, i);
   }
   const at::AutoGradMode grad_mode(create_graph);
-  const std::vector<Tensor> of_leaves =
-      torch::autograd::grad({output}, leaves, {seed.to(output.options())}, /*retain_graph=*/true,
-                            create_graph, /*allow_unused=*/true);
-  for (size_t i = 0; i < of_leaves.size(); ++i) {
-    if (const Tensor& own = of_leaves[i]; own.defined()) {
+  at_edges = gradients_at(edges, output, seed.to(output.options()), create_graph);
+  for (size_t i = 0; i < owners.size(); ++i) {
+    if (const Tensor own = std::move(at_edges[first_leaf + i]); own.defined()) {
       const Tensor dense = own.layout() == at::kStrided ? own : own.to_dense();
       const Tensor flat = real_view(dense).reshape({-1}).to(layout_.space().wide_options());
       Tensor& sum = sums[owners[i]];
       sum = sum.defined() ? sum.add(flat) : flat;
     }
   }
+  at_edges.resize(first_leaf);
   return sums;
+}
+
+double product_epsilon(at::ScalarType dtype) {
+  double epsilon = epsilon_of(dtype);
+  if (c10::toRealValueType(dtype) != at::kFloat) {
+    return epsilon;
+  }
+  for (const auto backend : {at::Float32Backend::CUDA, at::Float32Backend::MKLDNN}) {
+    const auto allowed = at::globalContext().float32Precision(backend, at::Float32Op::MATMUL);
+    if (allowed == at::Float32Precision::TF32 || allowed == at::Float32Precision::BF16) {
+      // TF32 has the digits of float16.
+      epsilon = std::max(
+          epsilon, epsilon_of(allowed == at::Float32Precision::TF32 ? at::kHalf : at::kBFloat16));
+    }
+  }
+  return epsilon;
+}
+
+Tensor random_like(const Tensor& tensor) {
+  const Tensor uniform =
+      at::empty(tensor.sizes(), at::kDouble).uniform_(-1, 1, at::detail::createCPUGenerator(0));
+  return uniform.sign().add_(uniform).div_(2).to(tensor.scalar_type()).to(tensor.device());
 }
 
 }  // namespace torchqn::detail

@@ -19,8 +19,15 @@ using torch::autograd::Edge;
 void walk_graph(TensorList tensors, const std::function<std::vector<Edge>(const Edge&)>& visit);
 
 /// The gradients that arrive at some edges, undefined where none does. The graph is kept.
-std::vector<Tensor> gradients_at(const std::vector<Edge>& edges, const Tensor& output,
-                                 const Tensor& seed);
+std::vector<Tensor> gradients_at(const std::vector<Edge>& edges, TensorList outputs,
+                                 TensorList seeds, bool create_graph = false);
+
+/// The relative error of a matrix product in this dtype, which for float32 is that of TF32 or
+/// bfloat16 if the user allows those.
+double product_epsilon(at::ScalarType dtype);
+
+/// Numbers with random signs and sizes between 1/2 and 1, which are the same at every call.
+Tensor random_like(const Tensor& tensor);
 
 /// The trained tensors, as leaves of the graph.
 class Leaves {
@@ -36,9 +43,18 @@ class Leaves {
   [[nodiscard]] std::vector<Tensor> gradients(const Tensor& output, const Tensor& seed,
                                               const std::vector<size_t>& parameters,
                                               bool create_graph = false) const;
+  /// The same for all parameters. That pass also replaces `at_edges` by the gradients at `edges`.
+  [[nodiscard]] std::vector<Tensor> gradients(const Tensor& output, const Tensor& seed,
+                                              const std::vector<Edge>& edges,
+                                              std::vector<Tensor>& at_edges) const;
   [[nodiscard]] std::vector<size_t> all() const;
 
  private:
+  [[nodiscard]] std::vector<Tensor> gradients(const Tensor& output, const Tensor& seed,
+                                              const std::vector<size_t>& parameters,
+                                              bool create_graph, std::vector<Edge> edges,
+                                              std::vector<Tensor>& at_edges) const;
+
   const Layout& layout_;
   std::unordered_map<const void*, size_t> indices_;
 };

@@ -1,11 +1,10 @@
 #include "residuals/jacobian.h"
 
-#include <ATen/CPUGeneratorImpl.h>
 #include <ATen/TensorOperators.h>
 #include <ATen/ops/cat.h>
-#include <ATen/ops/empty.h>
 #include <ATen/ops/mul.h>
 #include <ATen/ops/stack.h>
+#include <ATen/ops/where.h>
 #include <ATen/record_function.h>
 
 #include "ops/ops.h"
@@ -25,75 +24,85 @@ Tensor joined_with_graph(const Residuals& residuals) {
   return at::cat(flat);
 }
 
-/// The same numbers at every call. They are exact in any dtype down to bfloat16.
-Tensor random_like(const Tensor& vector) {
-  constexpr int64_t kLevels = 128;
-  return at::empty(vector.sizes(), at::kFloat)
-      .random_(-kLevels, kLevels, at::detail::createCPUGenerator(0))
-      .div_(kLevels)
-      .to(vector.options());
+/// For each residual, the power of two that is nearest to its root weight over the largest in its
+/// block. Passes that start from these see each entry at the size that it has in the loss.
+Tensor scales_of(const Residuals& residuals) {
+  // Smaller seeds could take a gradient out of its dtype's range.
+  constexpr double kLeastExponent = -40;
+  const Tensor scales = residuals.root_weights().clone();
+  int64_t first = 0;
+  for (const Tensor& block : residuals.blocks()) {
+    if (const Tensor own = scales.narrow(0, first, block.numel()); own.numel() > 0) {
+      const double least = block.scalar_type() == at::kHalf ? 0 : kLeastExponent;
+      own.div_(own.max()).log2_().round_().nan_to_num_().clamp_min_(least).exp2_();
+    }
+    first += block.numel();
+  }
+  return scales;
 }
 
 Tensor as_matrix(const Tensor& factor) { return factor.flatten(0, 1); }
 
 }  // namespace
 
-Jacobian::Jacobian(const Residuals& residuals, const std::function<void(int64_t)>& reserve,
+Jacobian::Jacobian(const Residuals& residuals, MemoryLimit memory,
                    const std::function<void()>& poll) {
   RECORD_USER_SCOPE("torchqn::jacobian");
   const Leaves& leaves = residuals.leaves();
   for (const Parameter& parameter : leaves.layout().parameters()) {
     offsets_.push_back(offsets_.back() + parameter.size);
+    methods_.push_back(JacobianMethod::Unused);
   }
-  double epsilon = leaves.layout().epsilon();
-  for (const Tensor& block : residuals.blocks()) {
-    epsilon = std::max(epsilon, epsilon_of(block.scalar_type()));
-  }
-  tolerance_ = std::sqrt(epsilon);
-
-  const Tensor all = joined_with_graph(residuals);
-  const Tensor seed = random_like(all);
-  const std::vector<Tensor> expected = leaves.gradients(all, seed, leaves.all());
-  for (const Tensor& gradient : expected) {
-    methods_.push_back(gradient.defined() ? JacobianMethod::OnePass : JacobianMethod::Unused);
-  }
-
-  // Usually row i of each layer serves residual i, and the check then saves finding that out.
-  const OnePass one_pass(residuals.blocks(), leaves, all.options());
-  std::vector<size_t> others;
-  for (const bool may_assume : {true, false}) {
-    OnePass::Result result = one_pass.run(may_assume);
-    order_ = std::move(result.order);
-    parts_ = std::move(result.parts);
-    others = wrong_parameters(seed, expected);
-    const auto has_parts = [&](size_t parameter) {
-      return std::ranges::count(parts_, parameter, &JacobianPart::parameter) > 0;
-    };
-    if (!result.has_assumed || std::ranges::none_of(others, has_parts)) {
-      break;
+  const Tensor scales = scales_of(residuals);
+  const Tensor seed = random_like(scales);
+  auto [order, parts, expected] =
+      OnePass(residuals.blocks(), leaves, scales.options()).run(scales, seed, memory);
+  order_ = std::move(order);
+  parts_ = std::move(parts);
+  for (const std::vector<Tensor>& of_block : expected) {
+    for (size_t i = 0; i < of_block.size(); ++i) {
+      methods_[i] = of_block[i].defined() ? JacobianMethod::OnePass : methods_[i];
     }
   }
+  std::vector<size_t> others = wrong_parameters(residuals, seed, expected);
 
   int64_t other_columns = 0;
   for (const size_t parameter : others) {
     other_columns += offsets_[parameter + 1] - offsets_[parameter];
   }
-  reserve(rows() * other_columns);
+  // The dense columns are copied once, into the order of the rows.
+  memory.reserve(2 * static_cast<double>(rows()) * static_cast<double>(other_columns));
+  const Tensor all = others.empty() ? Tensor() : joined_with_graph(residuals);
   // A second derivative can be missing, or wrong in silence. The rows need none.
   if (const Tensor matrix = other_columns > 0 && other_columns < rows()
-                                ? jacobian_by_columns(all, leaves, others, poll)
+                                ? jacobian_by_columns(all, leaves, others, memory, poll)
                                 : Tensor();
       matrix.defined()) {
-    set_dense(matrix, others, JacobianMethod::Columns);
-    others = wrong_parameters(seed, expected);
+    set_dense(matrix.mul_(scales.unsqueeze(1)), others, JacobianMethod::Columns);
+    others = wrong_parameters(residuals, seed, expected);
   }
   if (rows() > 0 && !others.empty()) {
-    set_dense(jacobian_by_rows(all, leaves, others, poll), others, JacobianMethod::Rows);
+    set_dense(jacobian_by_rows(all, leaves, others, memory, poll).mul_(scales.unsqueeze(1)), others,
+              JacobianMethod::Rows);
   }
 
-  const Tensor roots = in_row_order(residuals.root_weights()).view({-1, 1, 1});
+  const Tensor roots = in_row_order(residuals.root_weights() / scales).view({-1, 1, 1});
   for (const JacobianPart& part : parts_) {
     part.left.mul_(roots.narrow(0, part.first_row, part.rows()));
+  }
+  if (residuals.held().defined()) {
+    hold(residuals.held(), memory);
+  }
+}
+
+void Jacobian::hold(const Tensor& held, MemoryLimit& memory) {
+  for (JacobianPart& part : parts_) {
+    const Tensor mask = of_parameter(held, part).flatten();
+    if (mask.any().item<bool>()) {
+      memory.reserve(static_cast<double>(part.rows() * mask.numel()));
+      part.left = part.left.mT().bmm(part.right).view({part.rows(), 1, -1}).masked_fill_(mask, 0);
+      part.right = part.left.new_ones({part.rows(), 1, 1});
+    }
   }
 }
 
@@ -112,31 +121,81 @@ void Jacobian::set_dense(const Tensor& matrix, const std::vector<size_t>& parame
   }
 }
 
-std::vector<size_t> Jacobian::wrong_parameters(const Tensor& seed,
-                                               const std::vector<Tensor>& expected) const {
-  const Tensor actual = transposed_times(in_row_order(seed));
-  // An error is measured against the terms that were summed, which may have cancelled.
-  std::vector<Tensor> scales(expected.size(), seed.new_zeros({}));
+Tensor Jacobian::excess_errors(const Layout& layout, const Tensor& seed, int64_t first_row,
+                               const Tensor& block, const std::vector<Tensor>& expected) const {
+  const Tensor actual = seed.new_zeros({columns()});
+  // An error is measured against the terms that were summed, which may have cancelled. The values
+  // of one tensor may differ in their units, so a column that is at hand is its own measure.
+  const Tensor column_sizes = seed.new_zeros({columns()});
+  std::vector<Tensor> factor_sizes(expected.size(), seed.new_zeros({}));
   for (const JacobianPart& part : parts_) {
-    scales[part.parameter] =
-        scales[part.parameter] + (part.left.norm(2, {2}) * part.right.norm(2, {2})).norm();
+    const int64_t top = std::max(first_row, part.first_row);
+    const int64_t count = std::min(first_row + block.numel(), part.first_row + part.rows()) - top;
+    if (count <= 0) {
+      continue;
+    }
+    const Tensor left = part.left.narrow(0, top - part.first_row, count);
+    const Tensor right = part.right.narrow(0, top - part.first_row, count);
+    of_parameter(actual, part)
+        .addmm_(as_matrix(left).t(),
+                as_matrix(right * seed.narrow(0, top, count).view({-1, 1, 1})));
+    if (methods_[part.parameter] == JacobianMethod::OnePass) {
+      factor_sizes[part.parameter] =
+          factor_sizes[part.parameter] + (left.norm(2, {2}) * right.norm(2, {2})).norm();
+    } else {
+      of_parameter(column_sizes, part).add_(left.norm(2, {0}).t());
+    }
   }
-  // They may have cancelled in the graph too, as for a bias before a normalisation.
+  // They may have cancelled in the graph too, as for a bias before a normalisation. What is left
+  // then is rounding beside the effect of the other parameters, each moved by its own size.
+  std::vector<Tensor> sizes;
+  for (const Parameter& parameter : layout.parameters()) {
+    sizes.push_back(real_view(parameter.tensor).reshape({-1}).to(seed.options()).abs());
+  }
+  const Tensor magnitudes = at::cat(sizes);
+  const Tensor effects =
+      at::where(magnitudes > 0, (actual * magnitudes).norm() / magnitudes, actual.norm());
   constexpr double kRoundings = 100;
-  const Tensor rounding = actual.norm() * (kRoundings * tolerance_ * tolerance_);
-  std::vector<Tensor> excesses = {seed.new_zeros({})};
+  std::vector<Tensor> excesses;
   for (size_t i = 0; i < expected.size(); ++i) {
-    const Tensor own = actual.slice(0, offsets_[i], offsets_[i + 1]);
-    excesses.push_back(expected[i].defined()
-                           ? (own - expected[i]).norm() - (tolerance_ * scales[i]) - rounding
-                           : excesses[0]);
+    const auto own = [&](const Tensor& vector) {
+      return vector.slice(0, offsets_[i], offsets_[i + 1]);
+    };
+    const double epsilon = std::max(product_epsilon(layout.parameters()[i].tensor.scalar_type()),
+                                    product_epsilon(block.scalar_type()));
+    const double tolerance = std::sqrt(epsilon);
+    excesses.push_back(!expected[i].defined()
+                           ? seed.new_zeros({})
+                           : (own(actual) - expected[i])
+                                 .abs_()
+                                 .sub_(own(column_sizes), tolerance)
+                                 .sub_(own(effects), std::min(kRoundings * epsilon, tolerance))
+                                 .clamp_min_(0)
+                                 .norm()
+                                 .sub_(factor_sizes[i], tolerance));
   }
-  const std::vector<double> found = host_values(at::stack(excesses));
+  return at::stack(excesses);
+}
+
+std::vector<size_t> Jacobian::wrong_parameters(
+    const Residuals& residuals, const Tensor& seed,
+    const std::vector<std::vector<Tensor>>& expected) const {
+  const Tensor in_order = in_row_order(seed);
+  Tensor excesses = seed.new_zeros({std::ssize(methods_)});
+  int64_t first_row = 0;
+  // Block by block, so that a term with a large weight hides no error in another.
+  for (size_t i = 0; i < expected.size() && !methods_.empty(); ++i) {
+    const Tensor& block = residuals.blocks()[i];
+    excesses = excesses.maximum(
+        excess_errors(residuals.leaves().layout(), in_order, first_row, block, expected[i]));
+    first_row += block.numel();
+  }
+  const std::vector<double> found = host_values(excesses);
   std::vector<size_t> wrong;
-  for (size_t i = 0; i < expected.size(); ++i) {
+  for (size_t i = 0; i < methods_.size(); ++i) {
     const bool has_parts = std::ranges::count(parts_, i, &JacobianPart::parameter) > 0;
-    const bool is_needed = expected[i].defined() && expected[i].numel() > 0;
-    if (is_needed && !(has_parts && found[i + 1] <= 0)) {
+    const bool is_needed = methods_[i] != JacobianMethod::Unused && offsets_[i + 1] > offsets_[i];
+    if (is_needed && !(has_parts && found[i] <= 0)) {
       wrong.push_back(i);
     }
   }

@@ -2,6 +2,7 @@
 
 #include <torchqn/report.h>
 
+#include "residuals/memory_limit.h"
 #include "residuals/residuals.h"
 
 namespace torchqn::detail {
@@ -21,10 +22,9 @@ struct JacobianPart {
 /// an order of its own, which keeps those of each backward pass together.
 class Jacobian {
  public:
-  /// Each part is checked against autograd. `reserve(values)` is called, and may throw, before any
-  /// that is not in factors is formed, and `poll()` while that goes on.
-  Jacobian(const Residuals& residuals, const std::function<void(int64_t)>& reserve,
-           const std::function<void()>& poll);
+  /// Each part is counted in `memory` before it is formed, and is checked against autograd.
+  /// `poll()` is called during long work.
+  Jacobian(const Residuals& residuals, MemoryLimit memory, const std::function<void()>& poll);
 
   [[nodiscard]] int64_t rows() const { return order_.numel(); }
   [[nodiscard]] int64_t columns() const { return offsets_.back(); }
@@ -44,9 +44,16 @@ class Jacobian {
   void write_block(const Tensor& out, int64_t first_row, int64_t first_column) const;
 
  private:
-  /// The parameters, among those that autograd gives a gradient, for which J' seed is not that.
-  [[nodiscard]] std::vector<size_t> wrong_parameters(const Tensor& seed,
-                                                     const std::vector<Tensor>& expected) const;
+  /// The parameters for which J' seed is not, for some block, the product that autograd gave.
+  [[nodiscard]] std::vector<size_t> wrong_parameters(
+      const Residuals& residuals, const Tensor& seed,
+      const std::vector<std::vector<Tensor>>& expected) const;
+  /// For each parameter, how far its error is above what rounding explains, in one block's rows.
+  [[nodiscard]] Tensor excess_errors(const Layout& layout, const Tensor& seed, int64_t first_row,
+                                     const Tensor& block,
+                                     const std::vector<Tensor>& expected) const;
+  /// Makes the columns of the held values zero.
+  void hold(const Tensor& held, MemoryLimit& memory);
   [[nodiscard]] Tensor of_parameter(const Tensor& vector, const JacobianPart& part) const;
   void set_dense(const Tensor& matrix, const std::vector<size_t>& parameters,
                  JacobianMethod method);
@@ -56,7 +63,6 @@ class Jacobian {
   Tensor order_;
   std::vector<JacobianPart> parts_;
   std::vector<JacobianMethod> methods_;
-  double tolerance_ = 0;
 };
 
 }  // namespace torchqn::detail

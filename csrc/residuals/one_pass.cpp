@@ -56,12 +56,47 @@ Tensor side_by_side(const std::vector<Tensor>& factors, at::TensorOptions wide) 
   return all;
 }
 
+Tensor row_sizes(const Tensor& matrix) { return matrix.abs().sum(1); }
+
+/// A block of residuals, with a power of two for each entry that its passes start from.
+struct Block {
+  Tensor residuals;
+  Tensor scales;
+  const std::vector<LayerUse>& uses;
+};
+
+/// A weight and its bias share a node, and the engine wants each edge once.
+std::vector<Edge> outputs_of(const std::vector<LayerUse>& uses) {
+  std::vector<Edge> edges;
+  for (const LayerUse& use : uses) {
+    if (edges.empty() || edges.back() != use.output) {
+      edges.push_back(use.output);
+    }
+  }
+  return edges;
+}
+
+/// From the gradients at those edges to that of each use's output, by rows.
+std::vector<Tensor> for_each_use(const std::vector<LayerUse>& uses,
+                                 const std::vector<Tensor>& found) {
+  std::vector<Tensor> gradients;
+  for (size_t i = 0, place = 0; i < uses.size(); ++i) {
+    place += i > 0 && uses[i].output != uses[i - 1].output ? 1 : 0;
+    gradients.push_back(found[place].defined() ? uses[i].by_rows(found[place]) : Tensor());
+  }
+  return gradients;
+}
+
 /// One backward pass from a set of a block's entries.
 class Pass {
  public:
-  Pass(const Tensor& block, Tensor entries, const std::vector<LayerUse>& uses)
-      : block_(block), entries_(std::move(entries)), uses_(&uses), owners_(uses.size()) {
-    gradients_ = backward(block.new_ones(entries_.sizes()));
+  Pass(const Block& block, Tensor entries)
+      : block_(block.residuals),
+        entries_(std::move(entries)),
+        scales_(block.scales.index_select(0, entries_)),
+        uses_(&block.uses),
+        owners_(block.uses.size()) {
+    gradients_ = backward(scales_);
   }
 
   [[nodiscard]] const Tensor& entries() const { return entries_; }
@@ -83,7 +118,8 @@ class Pass {
     const Tensor numbers = at::arange(entries_.numel(), entries_.options());
     for (int64_t place = 1; place == 1 || place < entries_.numel(); place *= base) {
       const Tensor digits = numbers.floor_divide(place).remainder_(base);
-      const std::vector<Tensor> coded = backward(digits.to(block_.scalar_type()).exp2_());
+      const std::vector<Tensor> coded =
+          backward(digits.to(block_.scalar_type()).exp2_().mul_(scales_));
       for (size_t i = 0; i < coded.size(); ++i) {
         if (!coded[i].defined()) {
           continue;
@@ -111,8 +147,25 @@ class Pass {
     }
   }
 
-  void add_parts(std::vector<JacobianPart>& parts, int64_t first_row,
-                 at::TensorOptions wide) const {
+  /// Takes what this pass accounts for out of the gradients of a pass from `factors` times the
+  /// scales, and adds the sizes of its rows to `sizes`.
+  void subtract_from(std::vector<Tensor>& rests, std::vector<Tensor>& sizes,
+                     const Tensor& factors) const {
+    const Tensor own = factors.index_select(0, entries_);
+    for (size_t i = 0; i < rests.size(); ++i) {
+      if (rests[i].defined() && gradients_[i].defined()) {
+        const Tensor of_rows =
+            owners_[i].defined() ? own.index_select(0, owners_[i].clamp(0, own.numel() - 1)) : own;
+        rests[i] = rests[i].addcmul(gradients_[i], of_rows.to(rests[i].options()).unsqueeze(1), -1);
+        sizes[i] =
+            sizes[i].defined() ? sizes[i] + row_sizes(gradients_[i]) : row_sizes(gradients_[i]);
+      }
+    }
+  }
+
+  void add_parts(std::vector<JacobianPart>& parts, int64_t first_row, at::TensorOptions wide,
+                 MemoryLimit& memory) const {
+    MemoryLimit while_building = memory;
     std::map<size_t, std::pair<std::vector<Tensor>, std::vector<Tensor>>> factors;
     for (size_t i = 0; i < uses_->size(); ++i) {
       const LayerUse& use = (*uses_)[i];
@@ -120,7 +173,7 @@ class Pass {
         continue;
       }
       const Tensor gradient = use.factor == 1 ? gradients_[i] : gradients_[i] * use.factor;
-      const auto [outputs, inputs] = by_owner(gradient, use.input, owners_[i]);
+      const auto [outputs, inputs] = by_owner(gradient, use.input, owners_[i], while_building);
       auto& [left, right] = factors[use.parameter];
       left.push_back(use.has_inputs_first ? inputs : outputs);
       right.push_back(use.has_inputs_first ? outputs : inputs);
@@ -138,6 +191,7 @@ class Pass {
         part.right = part.left.new_ones({part.rows(), 1, 1});
       }
       if (part.left.numel() > 0) {
+        memory.reserve(static_cast<double>(part.left.numel() + part.right.numel()));
         parts.push_back(std::move(part));
       }
     }
@@ -146,29 +200,18 @@ class Pass {
  private:
   /// The gradient of each use's output, by rows.
   [[nodiscard]] std::vector<Tensor> backward(const Tensor& seeds) const {
-    // A weight and its bias share a node, and the engine wants each edge once.
-    std::vector<Edge> edges;
-    std::vector<size_t> places;
-    for (const LayerUse& use : *uses_) {
-      if (edges.empty() || edges.back() != use.output) {
-        edges.push_back(use.output);
-      }
-      places.push_back(edges.size() - 1);
-    }
     const Tensor seed = block_.new_zeros({block_.numel()}).index_copy_(0, entries_, seeds);
-    const std::vector<Tensor> found = gradients_at(edges, block_, seed.view(block_.sizes()));
-    std::vector<Tensor> gradients;
-    for (size_t i = 0; i < places.size(); ++i) {
-      const Tensor& own = found[places[i]];
-      gradients.push_back(own.defined() ? (*uses_)[i].by_rows(own) : own);
-    }
-    return gradients;
+    return for_each_use(*uses_,
+                        gradients_at(outputs_of(*uses_), block_, seed.view(block_.sizes())));
   }
 
   /// Both as [entries, terms, width], where an entry has a term for each row that serves it.
   [[nodiscard]] std::pair<Tensor, Tensor> by_owner(const Tensor& outputs, const Tensor& inputs,
-                                                   const Tensor& owners) const {
+                                                   const Tensor& owners,
+                                                   MemoryLimit& memory) const {
+    const auto width = static_cast<double>(outputs.size(1) + inputs.size(1));
     if (!owners.defined()) {
+      memory.reserve(static_cast<double>(outputs.size(0)) * width);
       return {outputs.unsqueeze(1), inputs.unsqueeze(1)};
     }
     const int64_t count = entries_.numel();
@@ -178,6 +221,8 @@ class Pass {
     const Tensor terms =
         at::arange(sorted.numel(), sorted.options()) - at::searchsorted(sorted, sorted);
     const int64_t most = sorted.numel() == 0 ? 0 : terms.max().item<int64_t>() + 1;
+    // They are arranged here, and then copied side by side.
+    memory.reserve(2 * static_cast<double>(count * most) * width);
     const Tensor places = (sorted * most) + terms;
     const auto arranged = [&](const Tensor& matrix) {
       return matrix.new_zeros({count * most, matrix.size(1)})
@@ -189,6 +234,7 @@ class Pass {
 
   Tensor block_;
   Tensor entries_;
+  Tensor scales_;
   const std::vector<LayerUse>* uses_;
   std::vector<Tensor> gradients_;
   /// For each use, each row's place in the set, or -1. Undefined if row i serves entry i.
@@ -196,19 +242,18 @@ class Pass {
   std::vector<size_t> shared_;
 };
 
-Pass analysed_pass(const Tensor& block, const Division& division, int64_t set,
-                   const std::vector<LayerUse>& uses) {
-  Pass pass(block, division.set(block, set), uses);
+Pass analysed_pass(const Block& block, const Division& division, int64_t set) {
+  Pass pass(block, division.set(block.residuals, set));
   pass.find_owners();
   return pass;
 }
 
 /// The first division under which no row is shared, or else the one with the fewest, and its first
 /// pass.
-std::pair<Division, Pass> best_division(const Tensor& block, const std::vector<LayerUse>& uses) {
+std::pair<Division, Pass> best_division(const Block& block) {
   std::optional<std::pair<Division, Pass>> best;
-  for (const Division& division : divisions_of(block)) {
-    Pass pass = analysed_pass(block, division, 0, uses);
+  for (const Division& division : divisions_of(block.residuals)) {
+    Pass pass = analysed_pass(block, division, 0);
     if (!best || pass.shared().size() < best->second.shared().size()) {
       best.emplace(division, std::move(pass));
     }
@@ -231,10 +276,94 @@ int64_t entries_of_a_row(const Tensor& block, const std::vector<LayerUse>& uses)
              : 0;
 }
 
+/// The parts of one block, from the passes that it is given.
+class BlockParts {
+ public:
+  /// `checked` has the gradients at the uses, of a pass from `factors` times the block's scales.
+  BlockParts(const Block& block, std::vector<Tensor> checked, Tensor factors, int64_t first_row,
+             MemoryLimit memory)
+      : memory(memory),
+        uses_(&block.uses),
+        rests_(std::move(checked)),
+        sizes_(rests_.size()),
+        factors_(std::move(factors)),
+        next_row_(first_row) {}
+
+  void add(const Pass& pass) {
+    pass.add_parts(parts, next_row_, wide, memory);
+    pass.subtract_from(rests_, sizes_, factors_);
+    shared.insert(shared.end(), pass.shared().begin(), pass.shared().end());
+    order.push_back(pass.entries());
+    next_row_ += pass.entries().numel();
+  }
+
+  /// Adds to `shared` the parameters with a row that the passes do not account for, to within this
+  /// power of its machine epsilon. Each row is measured against its own size, so neither the number
+  /// of residuals nor their units can hide one.
+  void check(double power) {
+    std::vector<Tensor> is_wrong(uses_->size(), factors_.new_zeros({}, at::kBool));
+    for (size_t i = 0; i < rests_.size(); ++i) {
+      if (rests_[i].defined() && sizes_[i].defined()) {
+        const double tolerance =
+            std::pow(std::max(product_epsilon(rests_[i].scalar_type()), block_epsilon), power);
+        // A row that is far below the usual size may be all cancellation.
+        is_wrong[i] = (row_sizes(rests_[i]) > tolerance * (sizes_[i] + sizes_[i].median())).any();
+      }
+    }
+    const std::vector<double> flags =
+        uses_->empty() ? std::vector<double>() : host_values(at::stack(is_wrong));
+    for (size_t i = 0; i < flags.size(); ++i) {
+      if (flags[i] != 0) {
+        shared.push_back((*uses_)[i].parameter);
+      }
+    }
+  }
+
+  std::vector<JacobianPart> parts;
+  std::vector<Tensor> order;
+  std::vector<size_t> shared;
+  MemoryLimit memory;
+  at::TensorOptions wide;
+  double block_epsilon = 0;
+
+ private:
+  const std::vector<LayerUse>* uses_;
+  std::vector<Tensor> rests_;
+  std::vector<Tensor> sizes_;
+  Tensor factors_;
+  int64_t next_row_;
+};
+
+BlockParts parts_of(const Block& block, const BlockParts& empty) {
+  // Usually row i of each layer serves residual i, and the check saves finding that out. A false
+  // alarm costs only the search for owners, so this check is the stricter one.
+  if (const int64_t count = entries_of_a_row(block.residuals, block.uses); count > 0) {
+    BlockParts assumed = empty;
+    for (int64_t set = 0; set < count; ++set) {
+      assumed.add(Pass(block, Division{.count = count}.set(block.residuals, set)));
+    }
+    assumed.check(2.0 / 3);
+    if (assumed.shared.empty()) {
+      return assumed;
+    }
+  }
+  BlockParts found = empty;
+  const auto [division, first_pass] = best_division(block);
+  found.add(first_pass);
+  for (int64_t set = 1; set < division.count; ++set) {
+    found.add(analysed_pass(block, division, set));
+  }
+  found.check(0.5);
+  return found;
+}
+
 }  // namespace
 
 OnePass::OnePass(const std::vector<Tensor>& blocks, const Leaves& leaves, at::TensorOptions wide)
-    : blocks_(blocks), wide_(wide), has_other_uses_(leaves.layout().parameters().size()) {
+    : blocks_(blocks),
+      leaves_(leaves),
+      wide_(wide),
+      has_other_uses_(leaves.layout().parameters().size()) {
   for (const Tensor& block : blocks) {
     uses_.push_back(find_layer_uses(block, leaves, has_other_uses_));
   }
@@ -243,35 +372,36 @@ OnePass::OnePass(const std::vector<Tensor>& blocks, const Leaves& leaves, at::Te
   }
 }
 
-OnePass::Result OnePass::run(bool may_assume) const {
+OnePass::Result OnePass::run(const Tensor& scales, const Tensor& checked,
+                             MemoryLimit& memory) const {
   Result result;
   std::vector<Tensor> order = {at::empty({0}, wide_.dtype(at::kLong))};
   std::vector<size_t> shared;
   int64_t first_row = 0;
   for (size_t i = 0; i < blocks_.size(); ++i) {
-    const Tensor& block = blocks_[i];
-    const int64_t first_entry = first_row;
-    const auto add = [&](const Pass& pass) {
-      pass.add_parts(result.parts, first_row, wide_);
-      shared.insert(shared.end(), pass.shared().begin(), pass.shared().end());
-      order.push_back((pass.entries() + first_entry).to(wide_.device()));
-      first_row += pass.entries().numel();
-    };
-    if (block.numel() == 0) {
+    const Tensor& residuals = blocks_[i];
+    const Tensor own_scales = scales.narrow(0, first_row, residuals.numel());
+    const Tensor factors = checked.narrow(0, first_row, residuals.numel());
+    const Block block = {
+        .residuals = residuals, .scales = own_scales.to(residuals.options()), .uses = uses_[i]};
+    std::vector<Tensor> at_outputs;
+    memory.reserve(static_cast<double>(leaves_.layout().space().shape().whole_size));
+    result.products.push_back(leaves_.gradients(residuals,
+                                                (own_scales * factors).view(residuals.sizes()),
+                                                outputs_of(uses_[i]), at_outputs));
+    if (residuals.numel() == 0) {
       continue;
     }
-    if (const int64_t count = entries_of_a_row(block, uses_[i]); count > 0 && may_assume) {
-      result.has_assumed = true;
-      for (int64_t set = 0; set < count; ++set) {
-        add(Pass(block, Division{.count = count}.set(block, set), uses_[i]));
-      }
-      continue;
-    }
-    const auto [division, first_pass] = best_division(block, uses_[i]);
-    add(first_pass);
-    for (int64_t set = 1; set < division.count; ++set) {
-      add(analysed_pass(block, division, set, uses_[i]));
-    }
+    BlockParts empty(block, for_each_use(uses_[i], at_outputs), factors.to(residuals.device()),
+                     first_row, memory);
+    empty.wide = wide_;
+    empty.block_epsilon = epsilon_of(residuals.scalar_type());
+    BlockParts own = parts_of(block, empty);
+    memory = own.memory;
+    std::ranges::move(own.parts, std::back_inserter(result.parts));
+    shared.insert(shared.end(), own.shared.begin(), own.shared.end());
+    order.push_back((at::cat(own.order) + first_row).to(wide_.device()));
+    first_row += residuals.numel();
   }
   std::erase_if(result.parts, [&](const JacobianPart& part) {
     return std::ranges::count(shared, part.parameter) > 0;

@@ -19,18 +19,19 @@ class OnePass {
   struct Result {
     /// The residual of each row.
     Tensor order;
-    /// Without weights. A parameter with other uses, or with rows that serve several residuals, has
-    /// none.
+    /// A parameter with other uses, or with rows that serve several residuals, has none.
     std::vector<JacobianPart> parts;
-    bool has_assumed = false;
+    /// For each block and parameter, J'v by autograd for the checked vector v.
+    std::vector<std::vector<Tensor>> products;
   };
 
-  /// With `may_assume`, it takes row i of a block to be served by row i of each layer wherever the
-  /// sizes allow that. The caller must check the result.
-  [[nodiscard]] Result run(bool may_assume) const;
+  /// The rows of J are multiplied by `scales`, which are powers of two. Each row of each layer is
+  /// checked against a pass from `checked`. Both have an entry for each residual.
+  [[nodiscard]] Result run(const Tensor& scales, const Tensor& checked, MemoryLimit& memory) const;
 
  private:
   const std::vector<Tensor>& blocks_;
+  const Leaves& leaves_;
   at::TensorOptions wide_;
   std::vector<bool> has_other_uses_;
   /// For each block.

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "objective/closure.h"
-#include "residuals/graph.h"
+#include "residuals/weighting.h"
 
 namespace torchqn::detail {
 
@@ -24,12 +24,27 @@ class Residuals {
   /// r at another point, under the same weights. Undefined if its squares have other shapes.
   [[nodiscard]] Tensor values_of(const Closure::LossGraph& graph) const;
 
+  /// For a robust loss, in the order of r, and otherwise undefined. These are the second derivative
+  /// of the loss by each entry over that of its square, and its nominal weight over its weight.
+  [[nodiscard]] const Tensor& curvature_ratios() const { return curvature_ratios_; }
+  [[nodiscard]] const Tensor& nominal_ratios() const { return nominal_ratios_; }
+
+  /// The number of direct measurements of parameters, and the sum of their squares. They are part
+  /// of the penalty, and not of r.
+  [[nodiscard]] const Tensor& measurements() const { return measurements_; }
+  /// Of all parameters' values, those that must stay where they are. Undefined if there are none.
+  [[nodiscard]] const Tensor& held() const { return held_; }
+  /// The machine epsilon of the finest block.
+  [[nodiscard]] double epsilon() const { return epsilon_; }
+
   /// The penalty changes by 2 q'd + d'Dd over a step d. These are q and the diagonal of D.
   [[nodiscard]] const Tensor& penalty_slopes() const { return penalty_slopes_; }
   [[nodiscard]] const Tensor& penalty_curvatures() const { return penalty_curvatures_; }
   [[nodiscard]] bool has_penalty() const { return has_penalty_; }
 
  private:
+  void note_robustness(const std::vector<Weighting>& weightings);
+  void hold(const std::vector<Tensor>& masks);
   void add_penalty(const Tensor& residual, const Tensor& weights);
   [[nodiscard]] Tensor joined(TensorList tensors) const;
 
@@ -39,8 +54,13 @@ class Residuals {
   std::vector<std::pair<int64_t, bool>> terms_;
   Tensor root_weights_;
   Tensor values_;
+  Tensor curvature_ratios_;
+  Tensor nominal_ratios_;
   Tensor penalty_slopes_;
   Tensor penalty_curvatures_;
+  Tensor measurements_;
+  Tensor held_;
+  double epsilon_ = 0;
   bool has_penalty_ = false;
 };
 

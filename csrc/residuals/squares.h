@@ -12,18 +12,24 @@ struct Square {
   Edge edge;
   /// From the gradient of that output to the weight of each entry's square.
   std::function<Tensor(const Tensor&)> weights;
+  /// For Huber's loss, the size of residual beyond which it is linear.
+  std::optional<double> linear_beyond = std::nullopt;
+  /// For norms, each entry's share of its squared norm. Undefined if there is only one norm.
+  Tensor shares = {};
 };
 
 /// The topmost squares of a loss. It throws if some parameter reaches the loss by another way.
 std::vector<Square> find_squares(const Tensor& loss, const Leaves& leaves);
 
-/// The derivative of the loss by the square of each residual entry, whatever sums, means, factors
-/// and monotone functions lie between. Each is in the shape of its residual.
-std::vector<Tensor> weights_of(const std::vector<Square>& squares, const Tensor& loss);
+/// Whether a tensor is a constant multiple of norms or complex moduli. As a residual it would hide
+/// the entries behind it, and have a kink at the solution.
+bool is_modulus(const Tensor& tensor);
 
 /// Whether each entry of a residual is a multiple of a parameter's entry of its own, plus a
 /// constant. Its Gauss-Newton matrix is then diagonal.
 bool is_penalty(const Tensor& residual, const Leaves& leaves);
+/// Whether such a residual has that constant, and so compares the parameters with measured values.
+bool is_measurement(const Tensor& penalty);
 
 /// Throws the error for a loss that is not a sum of squares.
 [[noreturn]] void refuse_loss(const std::string& cause);

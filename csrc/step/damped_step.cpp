@@ -71,7 +71,7 @@ Tensor DampedStep::update_scales(const Linearization& linear, double& damping) {
   if (is_scaled) {
     Tensor lengths;
     space_.take_own(lengths,
-                    squares.sqrt().nan_to_num_().clamp_max_(linear.layout().largest_value()));
+                    squares.sqrt().nan_to_num_().clamp_max_(largest_value_of(space_.dtype())));
     column_lengths_ = column_lengths_.defined() ? column_lengths_.maximum(lengths) : lengths;
     scales = space_.whole(column_lengths_).square();
     scales = at::where(scales > 0, scales, 1.0);
@@ -102,7 +102,7 @@ Attempt DampedStep::attempt(Workspace& workspace, Model& model, const Start& sta
   TrialJudge judge({.value = origin.value,
                     .noise = noise,
                     .magnitude = origin.magnitude,
-                    .epsilon = objective.layout().epsilon()});
+                    .epsilon = origin.precision.epsilon()});
   // The growth doubles too, so that a damping that is far too small recovers (Nielsen 1999).
   double growth = 1;
   for (int64_t tried = 0; tried < config_.max_trials && !judge.is_exhausted() &&
@@ -145,6 +145,11 @@ Attempt DampedStep::attempt(Workspace& workspace, Model& model, const Start& sta
     }
   }
   return {.failure = objective.evaluations_left() <= 0 ? Status::MaxEval : judge.diagnosis()};
+}
+
+void DampedStep::after_rescue() {
+  damping_ = 0;
+  column_lengths_ = Tensor();
 }
 
 void DampedStep::transfer(StateArchive& archive) {

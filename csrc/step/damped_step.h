@@ -27,6 +27,8 @@ class DampedStep final : public StepRule {
 
   /// A large damping is a step along the gradient already.
   [[nodiscard]] bool can_retry() const override { return false; }
+  /// The damping and the scales have proved to be those of another region.
+  void after_rescue() override;
   void transfer(StateArchive& archive) override;
 
  private:

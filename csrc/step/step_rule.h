@@ -41,6 +41,9 @@ class StepRule : public Part {
   /// A failed attempt leaves the rule's own state as it was.
   virtual Attempt attempt(Workspace& workspace, Model& model, const Start& start) = 0;
 
+  /// Called when an examination has found progress that the rule's own steps had missed.
+  virtual void after_rescue() {}
+
   /// Whether it never accepts a rise of the objective.
   [[nodiscard]] virtual bool is_monotone() const { return true; }
   /// Whether a failed attempt is worth repeating without the model, along the gradient.

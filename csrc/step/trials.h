@@ -16,7 +16,7 @@ class Trials final : public LineFunction {
         judge_({.value = origin.value,
                 .noise = workspace.objective.noise(origin),
                 .magnitude = origin.magnitude,
-                .epsilon = workspace.objective.layout().epsilon()}) {}
+                .epsilon = origin.precision.epsilon()}) {}
 
   /// Starts on a new direction, along which the origin has this slope.
   void start_line(double slope);

@@ -19,7 +19,7 @@ constexpr double kNearBoundary = 0.8;
 Attempt TrustRegion::attempt(Workspace& workspace, Model& model, const Start& start) {
   RECORD_USER_SCOPE("torchqn::trust_region");
   const Point& origin = start.origin;
-  const double noticeable = std::sqrt(workspace.objective.layout().epsilon()) * origin.magnitude;
+  const double noticeable = std::sqrt(origin.precision.epsilon()) * origin.magnitude;
   const bool is_first = radius_ == 0 || start.is_retry;
   double radius = config_.lr * (is_first ? std::max(config_.first_radius, noticeable) : radius_);
   // Nothing has confirmed the first radius yet, so the first trial is as short as a line search's.

@@ -14,10 +14,22 @@ namespace {
 
 /// The `Vectors` of newton_probe.h. It evaluates each proposal at once.
 struct ProbeTensors : TensorPoint {
-  ProbeTensors(Workspace& workspace, int64_t most_evaluations)
+  /// The parameters that are coarser than `epsilon` are held where they are, as by equal bounds.
+  ProbeTensors(Workspace& workspace, double epsilon, int64_t most_evaluations)
       : TensorPoint(workspace.objective, workspace.current),
         workspace(workspace),
-        most_evaluations(most_evaluations) {}
+        most_evaluations(most_evaluations) {
+    if (epsilon < workspace.current.precision.epsilon()) {
+      is_held = workspace.objective.layout().coarser_than(epsilon);
+      lower = at::where(is_held, x, lower);
+      upper = at::where(is_held, x, upper);
+    }
+  }
+
+  [[nodiscard]] Tensor free_gradient() const {
+    const Tensor free = TensorPoint::free_gradient();
+    return is_held.defined() ? free.masked_fill(is_held, 0) : free;
+  }
 
   void assign(Tensor& out, const Tensor& a) const { space.allocated(out).copy_(a); }
   void combine(Tensor& out, double scale, double factor, const Tensor& a) const {
@@ -48,6 +60,7 @@ struct ProbeTensors : TensorPoint {
   const double& trial_value = workspace.trial.value;
   Tensor upper = box != nullptr ? box->upper() : x.new_full({}, INFINITY);
   Tensor lower = box != nullptr ? box->lower() : -upper;
+  Tensor is_held;
   Tensor widths;
   Tensor step;
   Tensor change;
@@ -56,29 +69,30 @@ struct ProbeTensors : TensorPoint {
   Tensor centre_gradient;
 };
 
-void complete(NewtonProbe<ProbeTensors>& probe) {
-  for (bool has_proposed = probe.begin(); has_proposed;) {
+void complete(NewtonProbe<ProbeTensors>& probe, bool may_vanish) {
+  for (bool has_proposed = probe.begin(may_vanish); has_proposed;) {
     has_proposed = probe.resume();
   }
 }
 
 }  // namespace
 
-Findings probe_coarsely(Workspace& workspace) {
+Findings probe_coarsely(Workspace& workspace, const PointStats& point) {
   RECORD_USER_SCOPE("torchqn::examination");
-  ProbeTensors v(workspace, workspace.objective.evaluations_left());
+  ProbeTensors v(workspace, point.epsilon, workspace.objective.evaluations_left());
   NewtonProbeState state;
-  NewtonProbe probe(as_if_float32(stats_of(workspace.objective, workspace.current)), v, state);
-  complete(probe);
+  NewtonProbe probe(as_if_float32(point), v, state);
+  complete(probe, /*may_vanish=*/false);
   return probe.findings();
 }
 
-Examination::Examination(Workspace& workspace, int64_t most_evaluations) {
+Examination::Examination(Workspace& workspace, const PointStats& point, bool may_vanish,
+                         int64_t most_evaluations) {
   RECORD_USER_SCOPE("torchqn::examination");
-  ProbeTensors v(workspace, most_evaluations);
+  ProbeTensors v(workspace, point.epsilon, most_evaluations);
   NewtonProbeState state;
-  NewtonProbe probe(stats_of(workspace.objective, workspace.current), v, state);
-  complete(probe);
+  NewtonProbe probe(point, v, state);
+  complete(probe, may_vanish);
   findings_ = probe.findings();
   step_ = v.step.mul_(probe.first_trial());
 

@@ -9,8 +9,12 @@ namespace torchqn::detail {
 /// it. As a model, it offers Newton's step. It evaluates into the workspace's trial point.
 class Examination final : public Model {
  public:
-  /// It stops early rather than pass `most_evaluations`.
-  Examination(Workspace& workspace, int64_t most_evaluations);
+  /// It holds the parameters that are coarser than the point's epsilon, and stops early rather than
+  /// pass `most_evaluations`.
+  Examination(Workspace& workspace, const PointStats& point, bool may_vanish,
+              int64_t most_evaluations);
+  /// For a step that is known already.
+  explicit Examination(Tensor step) : step_(std::move(step)) {}
 
   [[nodiscard]] const Findings& findings() const { return findings_; }
 
@@ -23,6 +27,6 @@ class Examination final : public Model {
 };
 
 /// The NewtonProbe alone, as if the arithmetic were float32, within the evaluations that are left.
-Findings probe_coarsely(Workspace& workspace);
+Findings probe_coarsely(Workspace& workspace, const PointStats& point);
 
 }  // namespace torchqn::detail

@@ -9,11 +9,6 @@
 
 namespace torchqn::detail {
 
-/// True if the loss is below 1e-18 of its scale, which counts as zero.
-TORCHQN_ANYWHERE inline bool is_zero_at_scale(const PointStats& point, double scale) {
-  return std::abs(point.value) <= threshold::kZeroLoss * std::min(1.0, scale);
-}
-
 /// True if moving each parameter by `share` of its size, or of `most_size` if that is less, could
 /// change the loss by all that is left of it. A loss that cannot be negative is then at its least.
 template <class Vectors>
@@ -42,7 +37,7 @@ TORCHQN_ANYWHERE bool passes_gradient_test(const PointStats& point, const Vector
   if (!(point.optimality <= kGradient * std::min(1.0, scale))) {
     return false;
   }
-  if (is_zero_at_scale(point, scale) || is_zero_within(point, v, kRelativeGradient, 1)) {
+  if (is_zero_within(point, v, kRelativeGradient, 1)) {
     return true;
   }
   const double allowed = point.share_of_loss(kRelativeGradient);

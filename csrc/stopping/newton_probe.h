@@ -11,7 +11,7 @@ namespace torchqn::detail {
 /// What a probe keeps between evaluations, apart from its vectors.
 struct NewtonProbeState {
   /// What the evaluation that is under way is for.
-  enum class Purpose : std::uint8_t { Widths, Centre, Backward, Forward, QuarterForward };
+  enum class Purpose : std::uint8_t { Origin, Widths, Centre, Backward, Forward, QuarterForward };
 
   /// The usual width, as a share of its parameter.
   double relative_probe_size = 0;
@@ -53,20 +53,34 @@ class NewtonProbe {
   TORCHQN_ANYWHERE NewtonProbe(const PointStats& point, Vectors& vectors, NewtonProbeState& state)
       : point_(point), v_(vectors), state_(state) {}
 
-  TORCHQN_ANYWHERE bool begin() {
+  /// If the loss `may_vanish`, it first looks whether the run is heading for zero.
+  TORCHQN_ANYWHERE bool begin(bool may_vanish = false) {
     using namespace threshold;
-    const double size = std::fmin(kLargestProbe, std::sqrt(kProbeRoundings * point_.epsilon));
+    // To a finer probe, float32 arithmetic behind float64 variables would look like a plateau.
+    const double epsilon =
+        std::fmax(point_.epsilon, point_.has_zero_gradient ? kFloat32Epsilon : 0);
+    const double size = std::fmin(kLargestProbe, std::sqrt(kProbeRoundings * epsilon));
     state_ = {.relative_probe_size = size};
     v_.assign(v_.widths, where(v_.x == 0, +kSizeOfZero, abs(v_.x)) * size);
     v_.assign(v_.step, v_.widths * 0.0);
-    return start_counting(kScalingRounds, v_.evaluations_left()) && propose_widths();
+    return may_vanish && v_.evaluations_left() > 0 ? propose_origin() : start_widths();
   }
 
   TORCHQN_ANYWHERE bool resume() {
+    if (state_.purpose == Purpose::Origin) {
+      return is_zero_at_trial() ? conclude(Findings::Kind::Vanishing) : start_widths();
+    }
     if (state_.purpose == Purpose::Widths) {
+      if (point_.has_zero_gradient && !is_flat_to_trial()) {
+        return conclude(Findings::Kind::Stationary);
+      }
       const bool is_last = ++state_.count == state_.most_count;
       const bool is_settled = v_.is_trial_finite() ? adjust_widths(!is_last) : retreat();
-      return is_settled || is_last ? start_conjugate_gradients() : propose_widths();
+      if (!is_settled && !is_last) {
+        return propose_widths();
+      }
+      return point_.has_zero_gradient ? conclude(Findings::Kind::Flat)
+                                      : start_conjugate_gradients();
     }
     return v_.is_trial_finite() ? continue_product() : give_up();
   }
@@ -101,7 +115,34 @@ class NewtonProbe {
     return state_.most_count > 0;
   }
 
+  TORCHQN_ANYWHERE bool conclude(Findings::Kind kind) {
+    state_.kind = kind;
+    return false;
+  }
+
+  // ---- A minimum of zero, where the parameters that still move are zero too
+
+  TORCHQN_ANYWHERE bool propose_origin() {
+    state_.purpose = Purpose::Origin;
+    v_.propose(v_.x, where(v_.free_gradient() == 0, 0.0, -v_.x), 1);
+    return true;
+  }
+
+  [[nodiscard]] TORCHQN_ANYWHERE bool is_zero_at_trial() const {
+    return v_.trial_value == 0 &&
+           v_.largest(where(v_.free_gradient() == 0, 0.0, v_.trial_gradient)) == 0;
+  }
+
   // ---- Each parameter's scale, by matrix-free equilibration (Bradley and Murray 2011)
+
+  TORCHQN_ANYWHERE bool start_widths() {
+    state_.purpose = Purpose::Widths;
+    return start_counting(threshold::kScalingRounds, v_.evaluations_left()) && propose_widths();
+  }
+
+  [[nodiscard]] TORCHQN_ANYWHERE bool is_flat_to_trial() const {
+    return v_.trial_value == point_.value && v_.largest(v_.trial_gradient) == 0;
+  }
 
   TORCHQN_ANYWHERE bool propose_widths() {
     v_.assign(v_.widths, clamp_max(v_.widths, (v_.upper - v_.lower) / 2));
@@ -185,8 +226,7 @@ class NewtonProbe {
     state_.residual_squares = v_.dot(v_.residual, v_.residual);
     // NaN is 0 / 0, from a change of the loss that is below the range of the vectors' dtype.
     if (!(state_.residual_squares > 0)) {
-      state_.kind = Findings::Kind::Resolved;
-      return false;
+      return conclude(Findings::Kind::Resolved);
     }
     const bool is_shifted = v_.largest(centre() - v_.x) > 0;
     return std::isfinite(state_.residual_squares) &&
@@ -275,8 +315,7 @@ class NewtonProbe {
     }
     v_.combine(v_.residual, 1, -length, product);
     if (is_residual_negligible()) {
-      state_.kind = Findings::Kind::Resolved;
-      return false;
+      return conclude(Findings::Kind::Resolved);
     }
     const double squares = v_.dot(v_.residual, v_.residual);
     v_.combine(v_.conjugate, squares / state_.residual_squares, 1, v_.residual);

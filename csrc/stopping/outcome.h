@@ -16,7 +16,9 @@ enum class Cause : std::uint8_t {
   NoGradient,
   SmallBudget,
   ZeroRate,
-  Minibatch
+  Minibatch,
+  Flat,
+  PartlyFlat
 };
 
 /// How a step ends.
@@ -29,7 +31,8 @@ struct Outcome {
   /// Whether more calls of step() are unlikely to help, and the user may not notice.
   [[nodiscard]] bool needs_warning() const {
     return status == Status::LineSearchFailed || status == Status::NonFinite ||
-           cause == Cause::NoGradient || cause == Cause::SmallBudget;
+           cause == Cause::NoGradient || cause == Cause::SmallBudget || cause == Cause::Flat ||
+           cause == Cause::PartlyFlat;
   }
 
   Status status;

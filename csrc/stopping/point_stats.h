@@ -30,6 +30,8 @@ struct PointStats {
   /// The rounding of the loss, and that of the parameters as a share of them.
   double noise;
   double epsilon;
+  /// Whether the gradient is exactly zero, also in the entries that a bound blocks.
+  bool has_zero_gradient = false;
 };
 
 struct StepStats {

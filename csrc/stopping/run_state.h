@@ -9,7 +9,19 @@ namespace torchqn::detail {
 struct RunState {
   TORCHQN_ANYWHERE static RunState starting_at(const PointStats& point) {
     return {.scale = std::max(std::abs(point.value), point.optimality),
-            .detector = {.lowest_value = point.value, .lowest_optimality = point.optimality}};
+            .detector = {.lowest_value = point.value, .lowest_optimality = point.optimality},
+            .stall = may_be_flat(point) ? Stall::Slow : Stall::None};
+  }
+
+  /// A gradient of exactly zero is that of a plateau as well as of a minimum.
+  TORCHQN_ANYWHERE static bool may_be_flat(const PointStats& point) {
+    return point.has_zero_gradient && point.value != 0;
+  }
+
+  /// Whether the loss is so far below its scale that it may be on its way to zero. Nothing at the
+  /// point itself tells a minimum of zero at the origin from a fit of data in tiny units.
+  [[nodiscard]] TORCHQN_ANYWHERE bool may_vanish(double value) const {
+    return falls_below_scale(value) >= 0;
   }
 
   /// Goes on, whatever had stalled or ended the run.
@@ -25,14 +37,20 @@ struct RunState {
                                const auto& previous_gradient, const StepStats& step,
                                const Tolerances& tolerances) {
     const bool is_small = is_small_change(point, step, tolerances.change);
-    if (!tolerances.gradient &&
+    const bool has_fallen_further =
+        !tolerances.gradient && may_vanish(point.value) &&
+        falls_below_scale(point.value) > falls_below_scale(detector.lowest_value);
+    if (!tolerances.gradient && !may_be_flat(point) &&
         passes_gradient_test(point, vectors, previous_gradient, step, scale)) {
       ending = Outcome(Status::GradientTolerance);
     } else if (tolerances.change && is_small) {
       ending = Outcome(Status::ChangeTolerance);
     }
     const Stall detected = detector.record(point, step, is_small);
-    stall = ending ? Stall::None : detected;
+    stall = ending || point.optimality == 0 ? Stall::None : detected;
+    if (!ending && stall == Stall::None && (has_fallen_further || may_be_flat(point))) {
+      stall = Stall::Slow;
+    }
   }
 
   /// Whether a search from a stalled point, having reached `value`, shows that the run can go on.
@@ -46,7 +64,7 @@ struct RunState {
   TORCHQN_ANYWHERE std::optional<Outcome> conclude(const PointStats& point,
                                                    const Findings& findings,
                                                    const Tolerances& tolerances, Status failure) {
-    const auto outcome = verdict(point, findings, tolerances, scale, stall, failure);
+    const auto outcome = verdict(point, findings, tolerances, stall, failure);
     stall = Stall::None;
     // A failed search may be the closure's fault and pass, so it is not remembered.
     if (outcome && outcome->status != Status::LineSearchFailed) {
@@ -58,8 +76,19 @@ struct RunState {
   /// Empty unless the run has ended, at a point whose gradient has this largest entry.
   [[nodiscard]] TORCHQN_ANYWHERE std::optional<Outcome> outcome(
       double optimality, const Tolerances& tolerances) const {
-    return optimality <= tolerances.gradient.value_or(0) ? Outcome(Status::GradientTolerance)
-                                                         : ending;
+    const bool is_in_doubt = stall != Stall::None || (ending && ending->cause == Cause::Flat);
+    const bool is_within =
+        tolerances.gradient ? optimality <= *tolerances.gradient : optimality == 0 && !is_in_doubt;
+    return is_within ? Outcome(Status::GradientTolerance) : ending;
+  }
+
+  /// How many of the marks for a vanishing loss `value` has passed, less one.
+  [[nodiscard]] TORCHQN_ANYWHERE double falls_below_scale(double value) const {
+    using namespace threshold;
+    const double first = kVanishingLoss * std::min(1.0, scale);
+    return value > 0 && value <= first
+               ? std::floor(std::log(value / first) / std::log(kFurtherFall))
+               : -1;
   }
 
   /// The larger of the loss and its gradient where the run began. Below 1 it makes the default

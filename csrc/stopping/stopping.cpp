@@ -5,6 +5,7 @@
 #include "step/line_step.h"
 #include "step/more_thuente.h"
 #include "stopping/examination.h"
+#include "stopping/fit_test.h"
 #include "stopping/tensor_point.h"
 
 namespace torchqn::detail {
@@ -22,6 +23,7 @@ constexpr auto kSavedStages = std::to_array<Stage>({
     {Stall::None, Outcome(Status::PrecisionLimit, Cause::Scaling)},
     {Stall::Slow, std::nullopt},
     {Stall::Stuck, std::nullopt},
+    {Stall::None, Outcome(Status::PrecisionLimit, Cause::Flat)},
 });
 
 Attempt search_along(Examination& examination, Workspace& workspace,
@@ -46,7 +48,7 @@ void Stopping::remember(const Point& point) {
   gradient_squares_ = point.summary.squares();
 }
 
-std::optional<Outcome> Stopping::begin_step(const Workspace& workspace) {
+std::optional<Outcome> Stopping::begin_step(Workspace& workspace) {
   const Point& point = workspace.current;
   const bool has_new_options =
       std::exchange(options_digest_, config_.options_digest) != config_.options_digest;
@@ -55,7 +57,10 @@ std::optional<Outcome> Stopping::begin_step(const Workspace& workspace) {
     remember(point);
   } else if (has_new_options && (run_.ending || run_.stall != Stall::None)) {
     run_.resume();
+    run_.stall =
+        RunState::may_be_flat(stats_of(workspace.objective, point)) ? Stall::Slow : Stall::None;
   }
+  examine_zero_gradient(workspace);
   return run_.outcome(point.optimality, config_.tolerances);
 }
 
@@ -74,13 +79,59 @@ void Stopping::record(const Workspace& workspace, const Point& origin, const Att
               config_.tolerances);
   remember(next);
   reevaluations_ = 0;
+  has_gained_little_ = std::min(attempt.decrease, std::abs(origin.value - next.value)) <=
+                       threshold::kChange * std::abs(next.value);
 }
 
-std::optional<Outcome> Stopping::after_iteration(Workspace& workspace) {
+std::optional<Outcome> Stopping::after_iteration(Workspace& workspace, Model& model) {
+  examine_zero_gradient(workspace);
+  review_fit(workspace, model);
   if (run_.stall != Stall::None) {
     reevaluate_if_noisy(workspace);
   }
   return run_.outcome(workspace.current.optimality, config_.tolerances);
+}
+
+void Stopping::examine_zero_gradient(Workspace& workspace) {
+  const PointStats point = stats_of(workspace.objective, workspace.current);
+  if (run_.stall == Stall::None || !point.has_zero_gradient) {
+    return;
+  }
+  if (config_.tolerances.gradient) {
+    run_.stall = Stall::None;
+    return;
+  }
+  const Examination examination(workspace, point, /*may_vanish=*/false,
+                                std::numeric_limits<int64_t>::max());
+  workspace.objective.restore(workspace.current);
+  run_.conclude(point, examination.findings(), config_.tolerances, Status::PrecisionLimit);
+}
+
+void Stopping::review_fit(Workspace& workspace, Model& model) {
+  const bool has_passed = run_.ending == Outcome(Status::GradientTolerance);
+  if (config_.tolerances.gradient || config_.tolerances.change ||
+      workspace.current.optimality == 0 || !(has_passed || has_gained_little_)) {
+    return;
+  }
+  const auto fit = model.assess_fit(workspace, workspace.current.precision.epsilon());
+  if (!fit) {
+    return;
+  }
+  const bool is_mixed = workspace.current.precision.epsilon() >
+                        epsilon_of(workspace.objective.layout().dtypes().front());
+  if (has_passed) {
+    // A small gradient does not show that a nearly exact fit is within its tiny error bars.
+    if (fit->degrees_of_freedom > 0 && !is_within_rounding(*fit)) {
+      run_.ending = std::nullopt;
+    }
+  } else if (is_settled(*fit)) {
+    run_.resume();
+    run_.ending = Status::ChangeTolerance;
+  } else if (is_within_rounding(*fit) ? is_mixed : run_.detector.small_changes == 1) {
+    // The rounding of a narrow parameter holds the others back, or else the damping does. There is
+    // no need to wait for more such iterations.
+    run_.stall = Stall::Slow;
+  }
 }
 
 Outcome Stopping::end_step(const Report& report, Outcome outcome) {
@@ -96,49 +147,112 @@ Outcome Stopping::end_step(const Report& report, Outcome outcome) {
   return outcome;
 }
 
-std::optional<Stopping::Decision> Stopping::examine_if_stalled(Workspace& workspace,
+std::optional<Stopping::Decision> Stopping::examine_if_stalled(Workspace& workspace, Model& model,
                                                                const Search& search) {
   return run_.stall == Stall::None ? std::nullopt
-                                   : examine(workspace, search, Status::PrecisionLimit);
+                                   : examine(workspace, model, search, Status::PrecisionLimit);
 }
 
-Stopping::Decision Stopping::examine_failure(Workspace& workspace, const Search& search,
-                                             Status failure) {
+Stopping::Decision Stopping::examine_failure(Workspace& workspace, Model& model,
+                                             const Search& search, Status failure) {
   const bool is_explained = failure == Status::MaxEval || failure == Status::NonFinite;
-  return is_explained ? failure : examine(workspace, search, failure).value_or(failure);
+  return is_explained ? failure : examine(workspace, model, search, failure).value_or(failure);
 }
 
-std::optional<Stopping::Decision> Stopping::examine(Workspace& workspace, const Search& search,
-                                                    Status failure) {
+std::optional<Stopping::Decision> Stopping::examine(Workspace& workspace, Model& model,
+                                                    const Search& search, Status failure) {
   // If the evaluations run out, the next step() starts here. That one must make do with what it
   // has, and leave some for the search.
   const bool can_wait = failure == Status::PrecisionLimit && workspace.report.evaluations > 1;
   if (can_wait && run_.stall == Stall::None) {
     run_.stall = Stall::Stuck;
   }
-  const int64_t left = workspace.objective.evaluations_left();
-  Examination examination(workspace,
-                          can_wait ? std::numeric_limits<int64_t>::max() : left - (left / 4));
-
-  const PointStats point = stats_of(workspace.objective, workspace.current);
-  const Tolerances& tolerances = config_.tolerances;
-  if (search.is_allowed && is_worth_a_search(point, examination.findings(), tolerances)) {
-    const Attempt attempt = search_along(examination, workspace, search);
-    if (attempt.failure == Status::MaxEval && can_wait) {
-      return Status::MaxEval;
-    }
-    if (!attempt.failure && run_.made_progress(point, workspace.trial.value, tolerances)) {
-      run_.resume();
-      return attempt;
+  const Inquiry inquiry = {.workspace = workspace,
+                           .model = model,
+                           .search = search,
+                           .failure = failure,
+                           .can_wait = can_wait};
+  const RunState stalled = run_;
+  std::optional<Decision> decision;
+  // The finer parameters must be at their minimum first, with the coarser ones held.
+  for (const at::ScalarType dtype : workspace.objective.layout().dtypes()) {
+    const PointStats point = stats_of(workspace.objective, workspace.current, epsilon_of(dtype));
+    run_ = stalled;
+    decision = examine_as_fit(inquiry, point);
+    decision = decision ? decision : examine_by_probe(inquiry, point);
+    const auto* outcome = decision ? std::get_if<Outcome>(&*decision) : nullptr;
+    if (outcome == nullptr || !is_convergence(outcome->status) ||
+        point.epsilon >= workspace.current.precision.epsilon()) {
+      break;
     }
   }
-  const auto outcome = run_.conclude(point, examination.findings(), tolerances, failure);
+  return decision;
+}
+
+std::optional<Stopping::Decision> Stopping::examine_as_fit(const Inquiry& inquiry,
+                                                           const PointStats& point) {
+  // A loss that vanishes with its parameters always has all of itself left to gain.
+  const bool is_for_probe =
+      config_.tolerances.change || (run_.stall == Stall::Slow && run_.detector.small_changes == 0 &&
+                                    run_.may_vanish(point.value));
+  const auto fit =
+      is_for_probe ? std::nullopt : inquiry.model.assess_fit(inquiry.workspace, point.epsilon);
+  if (!fit) {
+    return std::nullopt;
+  }
+  if (!is_within_tolerance(*fit)) {
+    Examination undamped(fit->step);
+    if (const auto decision = search_for_progress(inquiry, undamped, point)) {
+      return decision;
+    }
+  }
+  // Where the residuals are large and curved, the model can promise what is not there.
+  if (!is_within_rounding(*fit)) {
+    return std::nullopt;
+  }
+  run_.resume();
+  run_.ending = Status::ChangeTolerance;
+  return run_.ending;
+}
+
+std::optional<Stopping::Decision> Stopping::examine_by_probe(const Inquiry& inquiry,
+                                                             const PointStats& point) {
+  Workspace& workspace = inquiry.workspace;
+  const Tolerances& tolerances = config_.tolerances;
+  const int64_t left = workspace.objective.evaluations_left();
+  Examination examination(
+      workspace, point, run_.may_vanish(point.value) && !(tolerances.gradient && tolerances.change),
+      inquiry.can_wait ? std::numeric_limits<int64_t>::max() : left - (left / 4));
+  if (is_worth_a_search(point, examination.findings(), tolerances)) {
+    if (const auto decision = search_for_progress(inquiry, examination, point)) {
+      return decision;
+    }
+  }
+  const auto outcome = run_.conclude(point, examination.findings(), tolerances, inquiry.failure);
   if (outcome && needs_coarse_probe(point, outcome->status, tolerances) &&
-      is_minimum_within_noise(point, probe_coarsely(workspace), tolerances)) {
+      is_minimum_within_noise(point, probe_coarsely(workspace, point), tolerances)) {
     run_.ending = Status::ChangeTolerance;
     return run_.ending;
   }
   return outcome;
+}
+
+std::optional<Stopping::Decision> Stopping::search_for_progress(const Inquiry& inquiry,
+                                                                Examination& examination,
+                                                                const PointStats& point) {
+  if (!inquiry.search.is_allowed) {
+    return std::nullopt;
+  }
+  const Attempt attempt = search_along(examination, inquiry.workspace, inquiry.search);
+  if (attempt.failure == Status::MaxEval && inquiry.can_wait) {
+    return Status::MaxEval;
+  }
+  if (attempt.failure ||
+      !run_.made_progress(point, inquiry.workspace.trial.value, config_.tolerances)) {
+    return std::nullopt;
+  }
+  run_.resume();
+  return attempt;
 }
 
 bool Stopping::reevaluate_if_noisy(Workspace& workspace) {
@@ -154,7 +268,7 @@ bool Stopping::reevaluate_if_noisy(Workspace& workspace) {
   const Summary difference = space.summary(
       space.combine(workspace.direction, again.gradient, current.gradient, {1.0, -1.0}));
   const auto is_noise = [&](double change, double size) {
-    const double rounding = kRoundingsOfRepeat * objective.layout().epsilon() * run_.scale;
+    const double rounding = kRoundingsOfRepeat * current.precision.epsilon() * run_.scale;
     return std::abs(change) > std::max(kNoiseShare * std::abs(size), rounding);
   };
   if (!again.is_finite() || !(is_noise(difference.norm(), current.summary.norm()) ||

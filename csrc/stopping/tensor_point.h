@@ -18,12 +18,20 @@
 
 namespace torchqn::detail {
 
-inline PointStats stats_of(const Objective& objective, const Point& point) {
+/// For judging the parameters whose machine epsilon is at most `epsilon`. The rounding of coarser
+/// ones is no excuse for them.
+inline PointStats stats_of(const Objective& objective, const Point& point, double epsilon) {
   return {.value = point.value,
           .optimality = point.optimality,
           .magnitude = point.magnitude,
-          .noise = objective.noise(point),
-          .epsilon = objective.layout().epsilon()};
+          .noise = epsilon < point.precision.epsilon() ? objective.arithmetic_noise(point)
+                                                       : objective.noise(point),
+          .epsilon = epsilon,
+          .has_zero_gradient = point.summary.largest() == 0};
+}
+
+inline PointStats stats_of(const Objective& objective, const Point& point) {
+  return stats_of(objective, point, point.precision.epsilon());
 }
 
 /// The `Vectors` of gradient_test.h.

@@ -13,9 +13,13 @@ namespace torchqn::detail::threshold {
 constexpr double kGradient = 1e-7;
 /// A change of the loss that counts as small, as a share of a loss below 1. From torch.optim.LBFGS.
 constexpr double kChange = 1e-9;
-/// A loss below this share of its scale counts as zero. It leaves six digits to a loss that is
-/// 1e-12 of its gradient from the start. By hand.
-constexpr double kZeroLoss = 1e-18;
+
+// ---- A loss that falls to zero together with its parameters
+
+/// Such a run is examined when its loss passes this share of its scale, and again at each further
+/// fall by the second factor. They decide only when to look, and are no evidence. By hand.
+constexpr double kVanishingLoss = 1e-18;
+constexpr double kFurtherFall = 1e-6;
 
 // ---- The gradient test
 
@@ -110,6 +114,15 @@ constexpr int64_t kMixedValues = int64_t{1} << 20U;
 constexpr double kLeastJump = 0.1;
 /// At a minimum the gradients cancel to this share of the steepest, whatever their units. Fitted.
 constexpr double kUncancelledShare = 1e-2;
+
+// ---- A fit, whose Gauss-Newton model says how much is left to gain
+
+/// The share of the sum of squares that is not worth another iteration. The parameters then move
+/// the residuals by less than 1e-7 of their norm. By hand.
+constexpr double kSettledFit = 1e-14;
+/// The share of one observation's variance that a converged fit may leave. The parameters are then
+/// within a hundredth of their standard deviations. By hand.
+constexpr double kShareOfVariance = 1e-4;
 
 // ---- The verdict
 

@@ -13,6 +13,9 @@ struct Findings {
     Resolved,  ///< Newton's step accounts for the gradient, so `decrease` is all there is to gain.
     Unresolved,  ///< Some of the gradient is left, where the curvature is negative or too slight.
     Kink,        ///< The gradient jumps near the point.
+    Flat,        ///< The gradient is zero at the point and wherever it was probed.
+    Stationary,  ///< It is zero at the point and not around it.
+    Vanishing,   ///< The loss and its gradient are zero if the parameters that still move are zero.
   };
 
   Kind kind = Kind::Unresolved;
@@ -44,15 +47,15 @@ TORCHQN_ANYWHERE inline double visible_decrease(const PointStats& point,
 /// Whether to search along Newton's step before giving a verdict.
 TORCHQN_ANYWHERE inline bool is_worth_a_search(const PointStats& point, const Findings& findings,
                                                const Tolerances& tolerances) {
-  return findings.kind != Findings::Kind::Resolved ||
-         findings.decrease > visible_decrease(point, tolerances);
+  using enum Findings::Kind;
+  return findings.kind == Unresolved || findings.kind == Kink ||
+         (findings.kind == Resolved && findings.decrease > visible_decrease(point, tolerances));
 }
 
-/// Whether the point is as low as the tolerance or the precision can tell. `scale` is that of the
-/// loss where the run began, and `failure` says why the method could not go on.
+/// Whether the point is as low as the tolerance or the precision can tell. `failure` says why the
+/// method could not go on.
 TORCHQN_ANYWHERE inline bool is_minimum(const PointStats& point, const Findings& findings,
-                                        const Tolerances& tolerances, double scale,
-                                        Status failure) {
+                                        const Tolerances& tolerances, Status failure) {
   using threshold::kFirstOrderShare;
   const bool is_resolved = findings.kind == Findings::Kind::Resolved;
   if (tolerances.change) {
@@ -67,16 +70,23 @@ TORCHQN_ANYWHERE inline bool is_minimum(const PointStats& point, const Findings&
   }
   // The noise of half-precision parameters grows with the gradient, and must not excuse it.
   const double noise = std::min(point.noise, kFirstOrderShare * std::abs(point.value));
-  return is_zero_at_scale(point, scale) || findings.is_zero_to_rounding ||
+  return findings.is_zero_to_rounding ||
          findings.gain <= point.share_of_loss(kFirstOrderShare) + noise;
 }
 
 /// How a run ends when a search along Newton's step has not helped. Empty if it goes on.
 TORCHQN_ANYWHERE inline std::optional<Outcome> verdict(const PointStats& point,
                                                        const Findings& findings,
-                                                       const Tolerances& tolerances, double scale,
-                                                       Stall stall, Status failure) {
-  if (is_minimum(point, findings, tolerances, scale, failure)) {
+                                                       const Tolerances& tolerances, Stall stall,
+                                                       Status failure) {
+  if (findings.kind == Findings::Kind::Flat) {
+    return Outcome(Status::PrecisionLimit, Cause::Flat);
+  }
+  if (findings.kind == Findings::Kind::Stationary || findings.kind == Findings::Kind::Vanishing) {
+    return Outcome(point.optimality <= threshold::kGradient ? Status::GradientTolerance
+                                                            : Status::ChangeTolerance);
+  }
+  if (is_minimum(point, findings, tolerances, failure)) {
     return Outcome(Status::ChangeTolerance);
   }
   if (stall == Stall::Slow) {
@@ -93,7 +103,7 @@ TORCHQN_ANYWHERE inline std::optional<Outcome> verdict(const PointStats& point,
 
 TORCHQN_ANYWHERE inline bool needs_coarse_probe(const PointStats& point, Status ending,
                                                 const Tolerances& tolerances) {
-  return !is_convergence(ending) && point.epsilon < kFloat32Epsilon &&
+  return !is_convergence(ending) && !point.has_zero_gradient && point.epsilon < kFloat32Epsilon &&
          tolerances.change.value_or(1) > 0;
 }
 

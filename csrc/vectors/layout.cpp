@@ -91,6 +91,8 @@ class AliasFinder {
 
 double epsilon_of(at::ScalarType dtype) { return limits_of(dtype).epsilon; }
 
+double largest_value_of(at::ScalarType dtype) { return limits_of(dtype).largest; }
+
 Tensor real_view(const Tensor& tensor) {
   return tensor.is_complex() ? at::view_as_real(tensor.detach().resolve_conj()) : tensor;
 }
@@ -137,18 +139,21 @@ void Layout::find_parameters(bool is_distributed) {
 at::TensorOptions Layout::choose_options() {
   at::ScalarType dtype = at::kFloat;
   const at::Device device = parameters_.empty() ? at::kCPU : parameters_[0].tensor.device();
-  largest_value_ = std::numeric_limits<double>::max();
   for (const Parameter& parameter : parameters_) {
     TORCH_CHECK_VALUE(parameter.tensor.device() == device,
                       "all parameters must be on one device, but parameter ",
                       parameters_[0].position, " is on ", device, " and parameter ",
                       parameter.position, " is on ", parameter.tensor.device());
-    dtype = c10::promoteTypes(dtype, c10::toRealValueType(parameter.tensor.scalar_type()));
-    const Limits own = limits_of(parameter.tensor.scalar_type());
-    epsilon_ = std::max(epsilon_, own.epsilon);
-    largest_value_ = std::min(largest_value_, own.largest);
+    const at::ScalarType own = c10::toRealValueType(parameter.tensor.scalar_type());
+    dtype = c10::promoteTypes(dtype, own);
+    if (std::ranges::count(dtypes_, own) == 0) {
+      dtypes_.push_back(own);
+    }
   }
-  has_master_copy_ = epsilon_ > epsilon_of(dtype);
+  if (dtypes_.empty()) {
+    dtypes_.push_back(dtype);
+  }
+  std::ranges::sort(dtypes_, {}, epsilon_of);
   return at::TensorOptions(dtype).device(device);
 }
 
@@ -236,6 +241,18 @@ bool Layout::has_same_aliases() const {
 
 at::ScalarType Layout::dtype_of(const Span& span) const {
   return c10::toRealValueType(forms_[parameters_[span.parameter].position].dtype);
+}
+
+Tensor Layout::coarser_than(double epsilon) const {
+  if (epsilon_of(dtypes_.back()) <= epsilon) {
+    return {};
+  }
+  Tensor mask = space_.new_vector(at::kBool);
+  for_runs([&](const Span& span) { return epsilon_of(dtype_of(span)) > epsilon; },
+           [&](int64_t offset, int64_t length, bool is_coarser) {
+             mask.narrow(0, offset, length).fill_(is_coarser);
+           });
+  return mask;
 }
 
 at::IntArrayRef Layout::whole_shape(size_t position) const {

@@ -79,12 +79,13 @@ class Layout {
   /// The shape of a listed tensor over all ranks.
   [[nodiscard]] at::IntArrayRef whole_shape(size_t position) const;
 
-  /// The machine epsilon of the narrowest parameter.
-  [[nodiscard]] double epsilon() const { return epsilon_; }
-  /// The largest value that every parameter can hold.
-  [[nodiscard]] double largest_value() const { return largest_value_; }
+  /// The real dtypes of the parameters, from the finest to the coarsest. There is at least one.
+  [[nodiscard]] const std::vector<at::ScalarType>& dtypes() const { return dtypes_; }
+  /// A mask of this rank's entries whose dtype is coarser than `epsilon`. Undefined if no rank has
+  /// any.
+  [[nodiscard]] Tensor coarser_than(double epsilon) const;
   /// Whether some parameter is narrower than the vectors, which then hold its master copy.
-  [[nodiscard]] bool has_master_copy() const { return has_master_copy_; }
+  [[nodiscard]] bool has_master_copy() const { return dtypes_.back() != space_.dtype(); }
 
   /// Calls `body(offset, length, key)` for each longest run of spans with the same `key_of(span)`,
   /// so that per-group work takes few operator calls however many tensors there are.
@@ -127,12 +128,11 @@ class Layout {
   std::vector<Span> spans_;
   Slicing slicing_;
   VectorSpace space_;
-  double epsilon_ = 0;
-  double largest_value_ = 0;
-  bool has_master_copy_ = false;
+  std::vector<at::ScalarType> dtypes_;
 };
 
 double epsilon_of(at::ScalarType dtype);
+double largest_value_of(at::ScalarType dtype);
 
 /// A tensor's values as real numbers: itself, or a view with a last dimension of 2.
 Tensor real_view(const Tensor& tensor);

@@ -3,7 +3,7 @@
 #include <cmath>
 #include <cstdint>
 
-#include "vectors/vector_space.h"
+#include "vectors/precision.h"
 
 namespace torchqn::detail {
 
@@ -23,10 +23,12 @@ struct Point {
   double magnitude = 0;
   /// max |x_i - origin_i|, for the origin of the move that led here.
   double change = 0;
+  Precision precision;
   /// Differs between any two evaluations, so that results can be cached by it. Never 0.
   uint64_t id = 0;
 
   [[nodiscard]] bool is_finite() const { return std::isfinite(value) && summary.is_finite(); }
+  [[nodiscard]] double headroom() const { return precision.headroom(magnitude); }
 };
 
 }  // namespace torchqn::detail

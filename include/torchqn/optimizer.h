@@ -60,9 +60,8 @@ class TORCHQN_API Optimizer : public torch::optim::Optimizer {
   /// The gradients at the point that the last `step()` ended on. The parameters' own may be those
   /// of a rejected trial.
   [[nodiscard]] std::vector<at::Tensor> final_gradients() const;
-  /// The covariance of a fit's parameters, with their values end to end. It is that of the solution
-  /// once the run has ended, and until then that of the point where the last iteration began. It
-  /// throws if the residuals do not determine the parameters.
+  /// The covariance of a fit's parameters, with their values end to end. It warns unless the run
+  /// has reached the minimum, and throws if the residuals do not determine the parameters.
   [[nodiscard]] at::Tensor covariance() const;
   /// How the last Jacobian was found, for each trainable parameter.
   [[nodiscard]] std::vector<JacobianMethod> jacobian_methods() const;

@@ -23,7 +23,8 @@ class DeviceOnlyGroup final : public c10d::ProcessGroup {
     // As under TORCH_NCCL_NAN_CHECK.
     TORCH_CHECK(!tensors[0].cpu().isnan().any().item<bool>(), "a NaN was sent");
     // In a table of scalars, each rank fills its own row.
-    tensors[0].add_(tensors[0].dim() == 2 ? tensors[0].flip(0) : tensors[0]);
+    tensors[0].add_(tensors[0].dim() == 2 && tensors[0].size(0) == 2 ? tensors[0].flip(0)
+                                                                     : tensors[0]);
     ++calls;
     return finished();
   }
@@ -36,6 +37,12 @@ class DeviceOnlyGroup final : public c10d::ProcessGroup {
   c10::intrusive_ptr<c10d::Work> all_gather_single(
       Tensor& whole, Tensor& slice, const c10d::AllgatherOptions& /*options*/) override {
     whole.copy_(slice.cpu().repeat({2}));
+    return finished();
+  }
+
+  c10::intrusive_ptr<c10d::Work> reduce_scatter_single(
+      Tensor& slice, Tensor& whole, const c10d::ReduceScatterOptions& /*options*/) override {
+    slice.copy_(whole.narrow(0, 0, slice.numel()) * 2);
     return finished();
   }
 
@@ -66,6 +73,24 @@ TEST(Collectives, SendNoNaNForAStepThatHasNoLoss) {
   EXPECT_GT(group->calls, 0);
   EXPECT_EQ(optimizer.report().iterations, 1);
   EXPECT_TRUE(std::isnan(optimizer.report().loss));
+}
+
+TEST(Collectives, KeepTheFactorsOfAFitOnItsDevice) {
+  // With nearly equal columns the normal matrix loses all its digits, and QR takes over.
+  for (const bool is_singular : {true, false}) {
+    const Tensor matrix = at::linspace(1, 2, 8, at::kDouble)
+                              .unsqueeze(1)
+                              .pow(at::arange(4) * (is_singular ? 1e-5 : 1))
+                              .to(test_device());
+    const Tensor x = at::zeros({4}, at::kDouble).to(test_device()).requires_grad_();
+    const Tensor data = at::linspace(0, 9, 8, at::kDouble).sin().to(test_device());
+    LevenbergMarquardt optimizer(Tensors{x},
+                                 LevenbergMarquardtOptions().initial_damping(1e-20).process_group(
+                                     c10::make_intrusive<DeviceOnlyGroup>()));
+    const auto start = optimizer.step([&] { return matrix.mv(x) - data; }).item<double>();
+    EXPECT_LT(optimizer.report().loss, start);
+    EXPECT_TRUE(is_singular || optimizer.covariance().device() == test_device());
+  }
 }
 
 }  // namespace

@@ -1,33 +1,91 @@
+// For a loss that is the sum of rho(r) over N observations, with psi = rho', the covariance of n
+// parameters is (Huber 1981, section 7.6)
+//
+//     K^2 [sum psi^2 / (N - n)] / mean(psi')^2 (J'J)^-1,    K = 1 + (n / N) var(psi') /
+//     mean(psi')^2.
+//
+// J has the nominal weights here, and not those that the robust loss has lowered. For plain squares
+// psi' is constant, and this is s^2 (J'J)^-1.
 #include "model/gauss_newton/covariance.h"
 
 #include <ATen/TensorOperators.h>
-#include <ATen/ops/linalg_svd.h>
+#include <ATen/ops/ones_like.h>
+#include <ATen/ops/stack.h>
 
-#include "model/gauss_newton/normal_matrices.h"
+#include "model/gauss_newton/fit_analysis.h"
 
 namespace torchqn::detail {
+namespace {
 
-// J'J would square the condition number, so this takes the triangular factor of J itself.
-Tensor covariance_of(const Linearization& linear) {
-  constexpr const char* kRefusal = "the parameters are not determined by the data: ";
-  const VectorSpace& space = linear.layout().space();
-  const int64_t size = linear.jacobian().columns();
-  TORCH_CHECK_VALUE(linear.all_rows() > size, kRefusal, "there are ", size, " of them, and only ",
-                    linear.all_rows(), " residuals");
-  const Tensor triangle = column_triangle(linear, linear.penalty_curvatures());
+void warn_unless_at_minimum(const FitAnalysis& analysis, Status status) {
+  // A tenth of a standard deviation, squared.
+  constexpr double kLargestDistance = 1e-2;
+  const auto fit = analysis.assess(1);
+  const bool is_far =
+      fit && fit->decrease * fit->degrees_of_freedom > kLargestDistance * fit->sum_of_squares;
+  const bool has_ended = status == Status::GradientTolerance || status == Status::ChangeTolerance ||
+                         status == Status::PrecisionLimit;
+  if (!has_ended || (is_far && fit->decrease > fit->rounding)) {
+    TORCH_WARN("torchqn: the fit has not converged to its minimum (the status is '", status,
+               "'), so the parameters and their covariance are not those of the solution. Raise "
+               "max_iter, lower any tolerance that you have set, or start nearer");
+  } else if (is_far && analysis.has_narrow_dtypes()) {
+    TORCH_WARN(
+        "torchqn: rounding moves the parameters by more than a tenth of their standard deviations, "
+        "which the covariance does not include. Use float64");
+  }
+}
 
-  // With columns of length 1, the test does not depend on the parameters' units.
-  const Tensor lengths = triangle.norm(2, {0}).clamp_min(std::numeric_limits<double>::min());
-  const auto [left, values, right] = at::linalg_svd(triangle / lengths);
-  constexpr double kRoundings = 16;
-  const double least = kRoundings * linear.layout().epsilon() * values[0].item<double>();
-  TORCH_CHECK_VALUE(values[-1].item<double>() > least, kRefusal, "value ",
-                    right[-1].abs().argmax().item<int64_t>(),
-                    " has no effect on the residuals, or one that other values can undo");
-  const Tensor root = right / values.unsqueeze(1) / lengths;
-  const Tensor squares = linear.summed(linear.residuals().dot(linear.residuals()));
-  const double variance = squares.item<double>() / static_cast<double>(linear.all_rows() - size);
-  return root.t().mm(root).mul_(variance).to(space.wide_options());
+Tensor robust_covariance(const Linearization& linear, const FitAnalysis& plain, double size) {
+  const auto by_row = [&](const Tensor& ratios) {
+    return ratios.defined() ? linear.jacobian().in_row_order(ratios)
+                            : at::ones_like(linear.residuals());
+  };
+  const Tensor nominal = by_row(linear.squares().nominal_ratios());
+  // psi^2 and psi', each over the nominal weight. Direct measurements count as plain squares.
+  const Tensor squares = linear.residuals().square() / nominal;
+  const Tensor slopes = by_row(linear.squares().curvature_ratios()) / nominal * plain.is_observed();
+  const Tensor& measured = linear.squares().measurements();
+  std::array<double, 3> sums{};
+  linear.layout()
+      .space()
+      .readback()
+      .add(at::stack({squares.sum() + measured[1], slopes.sum() + measured[0],
+                      slopes.dot(slopes) + measured[0]}),
+           sums.data(), Merge::Sum)
+      .fetch();
+  const double count = plain.observations();
+  const double mean = sums[1] / count;
+  TORCH_CHECK_VALUE(mean > 0,
+                    "the covariance is not determined, because the robust loss treats most "
+                    "residuals as outliers. Raise its scale");
+  const double correction = 1 + (size / count * ((sums[2] / count / (mean * mean)) - 1));
+  return FitAnalysis(linear, nominal.sqrt()).inverse() *
+         (std::pow(correction / mean, 2) * sums[0] / (count - size));
+}
+
+}  // namespace
+
+Tensor covariance_of(const Linearization& linear, Status status) {
+  const auto check_count = [](double size, double observations) {
+    TORCH_CHECK_VALUE(observations > size,
+                      "the parameters are not determined by the data: there are ",
+                      static_cast<int64_t>(size), " of them, and only ",
+                      static_cast<int64_t>(observations), " residuals");
+  };
+  // This saves a network the factorisation, which would be far larger than its steps'.
+  if (const int64_t columns = linear.jacobian().columns(); columns > kMostAssessedValues) {
+    check_count(static_cast<double>(columns), static_cast<double>(linear.all_rows()));
+  }
+  const FitAnalysis analysis(linear);
+  const auto size = analysis.is_free().sum().item<double>();
+  check_count(size, analysis.observations());
+  const Tensor covariance =
+      linear.is_robust()
+          ? robust_covariance(linear, analysis, size)
+          : analysis.inverse() * (analysis.sum_of_squares() / (analysis.observations() - size));
+  warn_unless_at_minimum(analysis, status);
+  return covariance.to(linear.layout().space().wide_options());
 }
 
 }  // namespace torchqn::detail

@@ -1,5 +1,7 @@
 #include "model/gauss_newton/gauss_newton.h"
 
+#include "model/gauss_newton/fit_analysis.h"
+
 namespace torchqn::detail {
 
 void GaussNewton::configure(Config config) {
@@ -11,7 +13,11 @@ void GaussNewton::configure(Config config) {
 
 const Linearization& GaussNewton::linearize(Workspace& workspace, const Point& point) {
   Objective& objective = workspace.objective;
+  if (linearization_ && point_id_ == point.id) {
+    return *linearization_;
+  }
   linearization_.reset();
+  point_id_ = point.id;
   if (!objective.has_loss_graph_at(point)) {
     objective.evaluate_again(workspace.trial, point);
   }
@@ -25,10 +31,20 @@ const Linearization& GaussNewton::last(const char* function) const {
   return *linearization_;
 }
 
-void GaussNewton::end_run(Workspace& workspace) {
-  if (workspace.objective.has_loss_graph_at(workspace.current)) {
-    linearize(workspace, workspace.current);
+std::optional<FitAssessment> GaussNewton::assess_fit(Workspace& workspace, double epsilon) {
+  if (space_.shape().whole_size > kMostAssessedValues) {
+    return std::nullopt;
   }
+  return FitAnalysis(linearize(workspace, workspace.current)).assess(epsilon);
+}
+
+Degeneracy GaussNewton::end_run(Workspace& workspace) {
+  const Point& point = workspace.current;
+  const bool is_at_hand =
+      (linearization_ && point_id_ == point.id) || workspace.objective.has_loss_graph_at(point);
+  return is_at_hand || workspace.objective.evaluations_left() > 0
+             ? degeneracy_of(linearize(workspace, point))
+             : Degeneracy::None;
 }
 
 }  // namespace torchqn::detail

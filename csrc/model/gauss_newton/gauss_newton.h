@@ -22,13 +22,16 @@ class GaussNewton final : public Model {
   [[nodiscard]] const Linearization& last(const char* function) const;
 
   [[nodiscard]] bool is_empty() const override { return false; }
-  /// So that the covariance is that of the solution.
-  void end_run(Workspace& workspace) override;
+  std::optional<FitAssessment> assess_fit(Workspace& workspace, double epsilon) override;
+  /// It takes the model at the last point, so that the covariance is that of the solution.
+  Degeneracy end_run(Workspace& workspace) override;
 
  private:
   const VectorSpace& space_;
   Config config_{};
   std::optional<Linearization> linearization_;
+  /// Of the point that it is for.
+  uint64_t point_id_ = 0;
 };
 
 }  // namespace torchqn::detail

@@ -12,11 +12,16 @@ namespace torchqn::detail {
 class Linearization {
  public:
   /// At the point of the objective's last evaluation. It throws if the loss is no sum of squares,
-  /// or if three matrices of J's smaller side and its dense columns would pass `max_bytes`.
+  /// or if J and the matrices of a step would pass `max_bytes`.
   Linearization(const Objective& objective, const Point& point, int64_t max_bytes);
 
   [[nodiscard]] const Layout& layout() const { return residuals_->leaves().layout(); }
   [[nodiscard]] const Jacobian& jacobian() const { return *jacobian_; }
+  /// This rank's squares, for what else they know of the loss.
+  [[nodiscard]] const Residuals& squares() const { return *residuals_; }
+  [[nodiscard]] const Tensor& point() const { return point_; }
+  /// Whether the weights on some rank depend on the residuals.
+  [[nodiscard]] bool is_robust() const { return is_robust_; }
   /// Over all ranks.
   [[nodiscard]] int64_t all_rows() const { return first_rows_.back(); }
 
@@ -41,10 +46,12 @@ class Linearization {
   std::unique_ptr<Jacobian> jacobian_;
   /// Of each rank, and then their total.
   std::vector<int64_t> first_rows_ = {0};
+  Tensor point_;
   Tensor values_;
   Tensor slopes_;
   Tensor curvatures_;
   bool has_penalty_ = false;
+  bool is_robust_ = false;
 };
 
 }  // namespace torchqn::detail

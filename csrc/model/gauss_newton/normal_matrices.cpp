@@ -3,6 +3,7 @@
 #include <ATen/TensorOperators.h>
 #include <ATen/ops/cat.h>
 #include <ATen/ops/linalg_qr.h>
+#include <ATen/ops/where.h>
 #include <ATen/record_function.h>
 
 namespace torchqn::detail {
@@ -13,7 +14,13 @@ namespace {
 int64_t panel_height(const Tensor& like) { return like.is_cpu() ? 128 : 1024; }
 
 /// The length of the sums in one product of blocks.
-int64_t block_depth(const Tensor& like) { return like.is_cpu() ? 512 : 4096; }
+int64_t block_depth(at::Device device) { return device.is_cpu() ? 512 : 4096; }
+
+/// A block of a wide Jacobian has few rows, so that it is never all of it.
+int64_t block_height(int64_t columns, at::Device device) {
+  constexpr int64_t kMostValues = int64_t{1} << 22U;
+  return std::min(block_depth(device), 1 + (kMostValues / (1 + columns)));
+}
 
 /// Adds the lower triangle of X X'. ATen has no symmetric product, so it goes panel by panel.
 void add_outer_products(const Tensor& sum, const Tensor& x) {
@@ -71,7 +78,7 @@ void for_column_blocks(const Linearization& linear, size_t index, const Tensor& 
   const Tensor& like = linear.residuals();
   const Parameter& parameter = linear.layout().parameters()[index];
   const int64_t unit = parameter.shape.size() == 2 ? std::max<int64_t>(1, parameter.shape[1]) : 1;
-  const int64_t width = unit * std::max<int64_t>(1, block_depth(like) / unit);
+  const int64_t width = unit * std::max<int64_t>(1, block_depth(like.device()) / unit);
   for (int64_t first = 0; first < parameter.size; first += width) {
     const Tensor block = like.new_empty({jacobian.rows(), std::min(width, parameter.size - first)});
     jacobian.write_block(block, 0, jacobian.first_column(index) + first);
@@ -98,9 +105,7 @@ bool are_factors_cheaper(const std::vector<const JacobianPart*>& parts) {
 void for_row_blocks(const Linearization& linear, const BlockFunction& body) {
   const Jacobian& jacobian = linear.jacobian();
   const Tensor& like = linear.residuals();
-  // A block of a wide Jacobian has few rows, so that it is never all of it.
-  constexpr int64_t kMostValues = int64_t{1} << 22U;
-  const int64_t height = std::min(block_depth(like), 1 + (kMostValues / (1 + jacobian.columns())));
+  const int64_t height = block_height(jacobian.columns(), like.device());
   const Tensor buffer = like.new_empty({std::min(height, jacobian.rows()), jacobian.columns()});
   for (int64_t top = 0; top < jacobian.rows(); top += height) {
     const Tensor block = buffer.slice(0, 0, jacobian.rows() - top);
@@ -111,7 +116,28 @@ void for_row_blocks(const Linearization& linear, const BlockFunction& body) {
 
 Tensor triangle_of(TensorList blocks) { return std::get<1>(at::linalg_qr(at::cat(blocks), "r")); }
 
+/// The triangle of all ranks' triangles.
+Tensor joint_triangle(const VectorSpace& space, const Tensor& own) {
+  // The ranks' matrices arrive on the host.
+  return space.collectives().is_distributed()
+             ? triangle_of(space.of_each_rank(own)).to(own.options())
+             : own;
+}
+
 }  // namespace
+
+double values_in_blocks(int64_t rows, int64_t columns, at::Device device) {
+  // QR holds a block, and two copies of it.
+  return 3 * static_cast<double>(rows < columns
+                                     ? rows * std::min(columns, block_depth(device))
+                                     : std::min(rows, block_height(columns, device)) * columns);
+}
+
+Tensor nonzero_rows(const Linearization& linear) {
+  std::vector<Tensor> flags = {linear.residuals().new_empty({0}, at::kBool)};
+  for_row_blocks(linear, [&](const Tensor& block) { flags.push_back(block.ne(0).any(1)); });
+  return at::cat(flags);
+}
 
 Tensor column_squares(const Linearization& linear) {
   const Tensor sums = linear.residuals().new_zeros({linear.jacobian().columns()});
@@ -160,7 +186,30 @@ Tensor column_triangle(const Linearization& linear, const Tensor& diagonal) {
   const int64_t ranks = space.collectives().size();
   Tensor triangle = (diagonal / ranks).sqrt().diag();
   for_row_blocks(linear, [&](const Tensor& block) { triangle = triangle_of({triangle, block}); });
-  return ranks == 1 ? triangle : triangle_of(space.of_each_rank(triangle));
+  return joint_triangle(space, triangle);
+}
+
+Tensor model_triangle(const Linearization& linear, const Tensor& factors) {
+  RECORD_USER_SCOPE("torchqn::qr");
+  const VectorSpace& space = linear.layout().space();
+  const int64_t size = linear.jacobian().columns();
+  const int64_t ranks = space.collectives().size();
+  const Tensor roots = (linear.penalty_curvatures() / ranks).sqrt();
+  Tensor triangle = roots.new_zeros({size + 1, size + 1});
+  triangle.diagonal().narrow(0, 0, size).copy_(roots);
+  triangle.select(1, size)
+      .narrow(0, 0, size)
+      .copy_(at::where(roots > 0, linear.penalty_slopes() / ranks / roots, 0.0));
+  int64_t top = 0;
+  for_row_blocks(linear, [&](const Tensor& block) {
+    const auto own = [&](const Tensor& vector) {
+      return vector.narrow(0, top, block.size(0)).unsqueeze(1);
+    };
+    const Tensor rows = at::cat({block, own(linear.residuals())}, 1);
+    triangle = triangle_of({triangle, factors.defined() ? rows.mul_(own(factors)) : rows});
+    top += block.size(0);
+  });
+  return joint_triangle(space, triangle);
 }
 
 Tensor row_triangle(const Linearization& linear, const Tensor& weights, double shift) {

@@ -6,6 +6,12 @@
 
 namespace torchqn::detail {
 
+/// The most float64 values that these functions hold in blocks of J, beside their results.
+double values_in_blocks(int64_t rows, int64_t columns, at::Device device);
+
+/// For each of this rank's rows, whether it has an entry that is not zero.
+Tensor nonzero_rows(const Linearization& linear);
+
 /// The diagonal of J'J.
 Tensor column_squares(const Linearization& linear);
 
@@ -18,6 +24,10 @@ Tensor row_products(const Linearization& linear, const Tensor& weights);
 /// The upper triangle R of a QR factorisation, with R'R = J'J + diag(diagonal). It takes several
 /// times as long as the product, but does not square the condition number of J.
 Tensor column_triangle(const Linearization& linear, const Tensor& diagonal);
+
+/// The same for the whole model: with this triangle T, |T (d, 1)|^2 is the model at a step d, up to
+/// a constant. This rank's rows are first multiplied by `factors`, unless that is undefined.
+Tensor model_triangle(const Linearization& linear, const Tensor& factors);
 
 /// The same with R'R = J W J' + shift I.
 Tensor row_triangle(const Linearization& linear, const Tensor& weights, double shift);

@@ -47,10 +47,13 @@ TEST(GradientTest, WeighsTheGradientAgainstTheLossAndTheParameter) {
 }
 
 TEST(GradientTest, AcceptsALossThatFallsToZero) {
-  // (x - 1)^2 near its minimum, and x^2, whose parameter has no size to go by.
+  // (x - 1)^2 near its minimum.
   EXPECT_TRUE(passes({.value = 1e-16, .x = {1 + 1e-8}, .gradient = {2e-8}}));
-  EXPECT_TRUE(passes({.value = 1e-20, .x = {1e-10}, .gradient = {2e-10}}));
-  EXPECT_FALSE(passes({.value = 1e-20, .x = {1e-10}, .gradient = {2e-14}, .scale = 1e-6}));
+}
+
+TEST(GradientTest, DoesNotCallALossZeroBecauseItIsSmall) {
+  // (x - 1e-10)^2 at twice its solution.
+  EXPECT_FALSE(passes({.value = 1e-20, .x = {2e-10}, .gradient = {2e-10}}));
 }
 
 TEST(GradientTest, DoesNotCallALossZeroBecauseAParameterIsHuge) {

@@ -39,7 +39,8 @@ class HostPoint : public detail::lazy::Space {
             .optimality = largest(free_gradient()),
             .magnitude = largest(x),
             .noise = detail::loss_noise(std::abs(value), epsilon),
-            .epsilon = epsilon};
+            .epsilon = epsilon,
+            .has_zero_gradient = largest(gradient) == 0};
   }
 
   double value;

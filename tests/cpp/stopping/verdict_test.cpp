@@ -21,7 +21,7 @@ struct Case {
 };
 
 std::optional<Outcome> judged(const Findings& findings, const Case& own = {}) {
-  return verdict(own.point, findings, own.tolerances, /*scale=*/1, own.stall, own.failure);
+  return verdict(own.point, findings, own.tolerances, own.stall, own.failure);
 }
 
 PointStats stalled_at(double value, double noise) {
@@ -48,7 +48,11 @@ TEST(Verdict, NamesWhatKeptNewtonsStepFromBeingFound) {
 TEST(Verdict, TakesOtherEvidenceWhereNewtonsStepTellsNothing) {
   EXPECT_EQ(judged({.kind = Kink, .gain = 9e-6}), kConverged);
   EXPECT_EQ(judged({.kind = Kink, .gain = 1, .is_zero_to_rounding = true}), kConverged);
-  EXPECT_EQ(judged({.kind = Kink, .gain = 1}, {.point = stalled_at(1e-19, 0)}), kConverged);
+}
+
+TEST(Verdict, TakesNoLossForZeroBecauseItIsSmall) {
+  EXPECT_NE(judged({.kind = Kink, .gain = 1}, {.point = stalled_at(1e-40, 0)}), kConverged);
+  EXPECT_EQ(judged({.kind = Vanishing, .gain = 1}, {.point = stalled_at(1e-19, 0)}), kConverged);
 }
 
 TEST(Verdict, LetsNoiseExcuseOnlyASmallGain) {
@@ -96,6 +100,31 @@ TEST(RunState, RemembersAVerdictButNotAFailedSearch) {
   run.resume();
   EXPECT_EQ(run.outcome(1, {}), std::nullopt);
   EXPECT_EQ(run.outcome(0, {}), Outcome(Status::GradientTolerance));
+}
+
+TEST(RunState, DoubtsAGradientOfZeroUntilItIsKnownNotToBeAPlateau) {
+  const PointStats point = HostPoint(1, {1}, {0}).stats();
+  RunState run = RunState::starting_at(point);
+  EXPECT_EQ(run.outcome(0, {}), std::nullopt);
+  EXPECT_EQ(run.outcome(0, {.gradient = 0, .change = {}}), Outcome(Status::GradientTolerance));
+  run.conclude(point, {.kind = Flat}, {}, Status::PrecisionLimit);
+  EXPECT_EQ(run.outcome(0, {}), Outcome(Status::PrecisionLimit, Cause::Flat));
+  run.conclude(point, {.kind = Stationary}, {}, Status::PrecisionLimit);
+  EXPECT_EQ(run.outcome(0, {}), Outcome(Status::GradientTolerance));
+}
+
+TEST(RunState, AsksForOneExaminationEachTimeThatTheLossPassesAMark) {
+  RunState run = RunState::starting_at(kStalled);
+  Numbers examined;
+  for (const double x : {2e-8, 2e-10, 2e-11, 2e-13, 2e-14}) {
+    HostPoint point(x * x, {x}, {2 * x});
+    run.record(point.stats(), point, point.filled(1),
+               {.first_slope = -2, .last_slope = 0, .decrease = 1, .parameter_change = 1}, {});
+    if (run.stall != Stall::None) {
+      examined.push_back(x);
+    }
+  }
+  EXPECT_EQ(examined, (Numbers{2e-10, 2e-13}));
 }
 
 TEST(RunState, EndsAtOnceOnlyUnderTheUsersTolerances) {

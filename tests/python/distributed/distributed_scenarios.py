@@ -21,6 +21,7 @@ from distributed_checkpoints import a_flattened_state_resumes, resumes, saves
 from distributed_faults import (
     a_failure_on_all_ranks_leaves_them_in_step,
     a_fault_on_one_rank_ends_the_same_everywhere,
+    an_optimizer_does_not_keep_a_destroyed_group_alive,
     an_overflow_on_one_rank_skips_the_step_on_all,
     ddp_survives_a_failure_before_backward_on_one_rank,
     ranks_that_wait_in_the_wrappers_collective_are_released,
@@ -28,7 +29,9 @@ from distributed_faults import (
 )
 from distributed_job import COMPACT, DENSE, Job, assert_same_on_all_ranks
 from distributed_squares import (
+    a_fault_at_any_trial_on_one_rank_is_an_error_on_all,
     a_loss_that_one_rank_refuses_and_sharding_are_errors_on_all,
+    masks_and_a_robust_loss_count_over_all_ranks,
     the_covariance_is_that_of_all_the_data,
     unequal_shares_solve_the_joint_problem,
 )
@@ -243,7 +246,13 @@ def scenarios(ranks):
             found[f"{name}-{wrapping}-{depth}"] = partial(
                 unequal_shares_solve_the_joint_problem, kind, wrapping, depth
             )
+    for wrapping in ("plain", "ddp") if ranks == 2 else ():
+        found[f"trials-{wrapping}"] = partial(
+            a_fault_at_any_trial_on_one_rank_is_an_error_on_all, wrapping
+        )
     others = (
+        masks_and_a_robust_loss_count_over_all_ranks,
+        an_optimizer_does_not_keep_a_destroyed_group_alive,
         the_covariance_is_that_of_all_the_data,
         a_loss_that_one_rank_refuses_and_sharding_are_errors_on_all,
         a_replicated_dtensor_has_hessian_products,

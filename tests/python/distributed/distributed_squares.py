@@ -1,11 +1,15 @@
 """The scenarios of the Gauss-Newton methods."""
 
+import itertools
+from functools import partial
+
 import pytest
 import torch
 import torch.distributed as dist
 
 import torchqn
-from distributed_job import Job
+from distributed_job import Job, assert_same_on_all_ranks
+from fits import decay, decay_data, fitted
 from problems import flat, variable, with_backward
 
 
@@ -60,3 +64,43 @@ def a_loss_that_one_rank_refuses_and_sharding_are_errors_on_all(_):
     optimizer.step(job)
     with pytest.raises(ValueError, match="FSDP2"):
         Job("fsdp").optimizer(torchqn.LevenbergMarquardt)
+
+
+def a_fault_at_any_trial_on_one_rank_is_an_error_on_all(wrapping, _):
+    is_first = dist.get_rank() == 0
+    faults = {
+        "sum of squares|refused on rank 0": lambda job: next(job.model.parameters()).abs().sum(),
+        "division|exception on rank 0": lambda _: 1 / 0,
+    }
+    for (cause, fault), first_call in itertools.product(faults.items(), range(2, 7)):
+        job, calls = Job(wrapping), itertools.count(1)
+        optimizer, start = job.optimizer(torchqn.LevenbergMarquardt), job.values()
+        optimizer.param_groups[0]["max_iter"] = 20
+
+        def closure(job=job, calls=calls, fault=fault, first_call=first_call):
+            loss = job()
+            return loss + 1e-9 * fault(job) if is_first and next(calls) >= first_call else loss
+
+        with pytest.raises((ValueError, RuntimeError, ZeroDivisionError), match=cause):
+            optimizer.step(closure)
+        assert "division" in cause or torch.equal(job.values(), start)
+        optimizer.step(job)
+        assert_same_on_all_ranks(job.values().tolist())
+
+
+def masks_and_a_robust_loss_count_over_all_ranks(_):
+    data, keep = decay_data(), torch.arange(40) % 5 != 0
+
+    def covariance(rows, **options):
+        p = variable(1, 1, 0)
+        loss = partial(torch.nn.functional.huber_loss, delta=0.02, reduction="none")
+        return fitted(
+            [p], lambda: (keep * loss(decay(p), data))[rows].sum(), **options
+        ).covariance()
+
+    with pytest.warns(UserWarning, match="no process_group"):
+        expected = covariance(slice(None))
+    own = slice(dist.get_rank(), None, dist.get_world_size())
+    torch.testing.assert_close(
+        covariance(own, process_group=dist.group.WORLD), expected, rtol=1e-4, atol=0
+    )

@@ -11,6 +11,7 @@ from typing_extensions import Unpack
 from .._core.kept_graph import KeptGraph
 from .._core.optimizer import Optimizer
 from .._core.options import CommonOptions, DampedOptions, arguments
+from .._core.shards import listed
 
 JacobianMethod = Literal["one_pass", "columns", "rows", "unused"]
 # In the order of the enum in C++.
@@ -26,7 +27,7 @@ class SquaresOptimizer(Optimizer):
         super().__init__(params, options)
 
     def _wrap(self, closure: Callable[[], Any]) -> Callable[[], Any]:
-        return KeptGraph(closure)
+        return KeptGraph(closure, listed(self.param_groups))
 
     def jacobian_methods(self) -> list[JacobianMethod]:
         """How the last Jacobian was found, for each trainable parameter.
@@ -95,9 +96,10 @@ class LevenbergMarquardt(SquaresOptimizer):
     def covariance(self) -> Tensor:
         """The covariance of a fit's parameters, with their values end to end, in float64.
 
-        It is ``s^2 (J'J)^-1``, where ``s^2`` is the sum of squares over the number of residuals
-        less that of parameters, as in ``scipy.optimize.curve_fit``. It is that of the solution once
-        the run has ended, and until then that of the point where the last iteration began.
+        It is ``s^2 (J'J)^-1``, where ``s^2`` is the sum of squares over the number of
+        observations less that of parameters, as in ``scipy.optimize.curve_fit``. Masked entries are
+        no observations. Under a robust loss it is Huber's covariance of the robust estimate
+        (docs/how_to/least_squares.md). It warns unless the run has reached the minimum.
 
         Raises:
             ValueError: If the residuals do not determine the parameters.

@@ -1,0 +1,180 @@
+// J'J would square the condition number, so all of this comes from the triangular factor of J.
+// Scaling its columns to a length of 1 takes the parameters' units out of every decision.
+#include "model/gauss_newton/fit_analysis.h"
+
+#include <ATen/TensorOperators.h>
+#include <ATen/ops/cat.h>
+#include <ATen/ops/full.h>
+#include <ATen/ops/linalg_svd.h>
+#include <ATen/ops/stack.h>
+
+#include "model/gauss_newton/normal_matrices.h"
+
+namespace torchqn::detail {
+namespace {
+
+/// A number for each parameter, repeated for each of its values, on the host.
+Tensor for_each_value(const Layout& layout, const std::function<double(size_t)>& number) {
+  std::vector<Tensor> pieces = {host_tensor({})};
+  for (size_t i = 0; i < layout.parameters().size(); ++i) {
+    pieces.push_back(at::full({layout.parameters()[i].size}, number(i), at::kDouble));
+  }
+  return at::cat(pieces);
+}
+
+Tensor wide_on_host(const Tensor& tensor) { return tensor.cpu().to(at::kDouble); }
+
+/// On any rank.
+Tensor held_values(const Linearization& linear) {
+  const Tensor& own = linear.squares().held();
+  return linear.summed(own.defined() ? own.to(linear.point().options()) : linear.point() * 0)
+             .cpu() > 0;
+}
+
+}  // namespace
+
+FitAnalysis::FitAnalysis(const Linearization& linear, const Tensor& row_factors)
+    : space_(linear.layout().space()),
+      is_observed_(nonzero_rows(linear) | (linear.residuals() != 0)),
+      point_(wide_on_host(linear.point())),
+      epsilons_(for_each_value(linear.layout(),
+                               [&](size_t i) {
+                                 return epsilon_of(
+                                     linear.layout().parameters()[i].tensor.scalar_type());
+                               })),
+      is_held_(held_values(linear)),
+      residual_epsilon_(linear.squares().epsilon()) {
+  const Tensor& residuals = linear.residuals();
+  std::array<double, 2> totals{};
+  space_.readback()
+      .add(at::stack({is_observed_.to(residuals.options()).sum(), residuals.dot(residuals)}) +
+               linear.squares().measurements(),
+           totals.data(), Merge::Sum)
+      .add_flags({&residual_epsilon_, 1})
+      .fetch();
+  observations_ = totals[0];
+  sum_of_squares_ = totals[1];
+  const Tensor whole = wide_on_host(model_triangle(linear, row_factors)).slice(0, 0, -1);
+  triangle_ = whole.slice(1, 0, -1);
+  projected_ = whole.select(1, -1);
+  lengths_ = triangle_.norm(2, {0});
+}
+
+FitAnalysis::Factors FitAnalysis::factor(const Tensor& is_chosen) const {
+  Factors factors = {.columns = is_chosen.nonzero().squeeze(1),
+                     .left = {},
+                     .values = {},
+                     .right = {},
+                     .undetermined = {}};
+  const Tensor lengths =
+      lengths_.masked_select(is_chosen).clamp_min(std::numeric_limits<double>::min());
+  const Tensor scaled = (triangle_.index_select(1, factors.columns) / lengths).nan_to_num_(0, 0, 0);
+  std::tie(factors.left, factors.values, factors.right) =
+      at::linalg_svd(scaled, /*full_matrices=*/false);
+  if (factors.columns.numel() == 0) {
+    return factors;
+  }
+  // Each column is as precise as its own parameter. In half precision that many roundings would
+  // be most of it.
+  constexpr double kRoundings = 16;
+  constexpr double kLargestError = 1e-2;
+  const Tensor errors = (epsilons_.masked_select(is_chosen).clamp_min(residual_epsilon_) *
+                         kRoundings * factors.values[0])
+                            .clamp_max(kLargestError);
+  const Tensor is_lost = factors.values <= (factors.right * errors).norm(2, {1});
+  if (is_lost.any().item<bool>()) {
+    const Tensor direction = factors.right[is_lost.nonzero()[-1].item<int64_t>()];
+    factors.undetermined = factors.columns[direction.abs().argmax()].item<int64_t>();
+  }
+  return factors;
+}
+
+std::optional<FitAssessment> FitAnalysis::assess(double epsilon) const {
+  const Tensor is_chosen = (lengths_ != 0) & (epsilons_ <= epsilon);
+  const Factors factors = factor(is_chosen);
+  // A parameter is rounded once, and the model that it enters a few times more.
+  constexpr double kRoundings = 2;
+  const auto rounding =
+      (kRoundings * epsilons_.clamp_min(residual_epsilon_) * point_ * lengths_ * is_chosen)
+          .square()
+          .sum()
+          .item<double>();
+  const Tensor in_span = factors.left.t().mv(projected_);
+  const auto decrease = in_span.dot(in_span).item<double>();
+  if (factors.undetermined || !std::isfinite(rounding + decrease)) {
+    return std::nullopt;
+  }
+  FitAssessment fit = {.step = {},
+                       .decrease = decrease,
+                       .rounding = rounding,
+                       .sum_of_squares = sum_of_squares_,
+                       .degrees_of_freedom = observations_ - (lengths_ != 0).sum().item<double>()};
+  const Tensor step =
+      factors.right.t().mv(in_span / factors.values).neg_() / lengths_.masked_select(is_chosen);
+  space_.take_own(fit.step, lengths_.new_zeros(lengths_.sizes())
+                                .index_copy_(0, factors.columns, step)
+                                .to(space_.wide_options()));
+  return fit;
+}
+
+bool FitAnalysis::is_cancelling() const {
+  // Along such a valley the rank is lost when about half of the digits have cancelled.
+  const double least_share =
+      std::pow(std::max(epsilons_.min().item<double>(), residual_epsilon_), 0.25);
+  const auto effects = (point_ * lengths_).norm().item<double>();
+  const double rest =
+      std::max(triangle_.mv(point_).norm().item<double>(), std::sqrt(sum_of_squares_));
+  if (observations_ <= static_cast<double>(point_.numel()) || !(rest < least_share * effects)) {
+    return false;
+  }
+  const auto fit = assess(1);
+  // It is more than a standard deviation from where the model has its minimum.
+  return !fit || (fit->decrease - fit->rounding) * fit->degrees_of_freedom > sum_of_squares_;
+}
+
+Tensor FitAnalysis::inverse() const {
+  const Factors factors = factor(is_free());
+  TORCH_CHECK_VALUE(!factors.undetermined, "the parameters are not determined by the data: value ",
+                    *factors.undetermined,
+                    " has no effect on the residuals, or one that other values can undo");
+  const Tensor root = lengths_.new_zeros({factors.columns.numel(), lengths_.numel()})
+                          .index_copy_(1, factors.columns,
+                                       factors.right / factors.values.unsqueeze(1) /
+                                           lengths_.masked_select(is_free()));
+  return root.t().mm(root);
+}
+
+Degeneracy degeneracy_of(const Linearization& linear) {
+  const Layout& layout = linear.layout();
+  // Idle units are usual in a network, and no fault.
+  std::vector<double> is_watched;
+  for (const JacobianMethod method : linear.jacobian().methods()) {
+    is_watched.push_back(method == JacobianMethod::Columns || method == JacobianMethod::Rows ? 1
+                                                                                             : 0);
+  }
+  double squares = 0;
+  layout.space()
+      .readback()
+      .add(linear.residuals().dot(linear.residuals()), &squares, Merge::Sum)
+      .add_flags(is_watched)
+      .fetch();
+  if (std::ranges::count(is_watched, 1) == 0) {
+    return Degeneracy::None;
+  }
+  // To first order, moving the value by its own size or by 1 changes the loss by under this share.
+  constexpr double kLeastEffect = 1e-7;
+  const Tensor effects = (column_squares(linear) + linear.penalty_curvatures()).sqrt() *
+                         linear.point().abs().clamp_min(1);
+  const Tensor is_flat = wide_on_host(effects) < kLeastEffect * std::sqrt(squares);
+  if ((is_flat & ~held_values(linear) &
+       (for_each_value(layout, [&](size_t i) { return is_watched[i]; }) > 0))
+          .any()
+          .item<bool>()) {
+    return Degeneracy::Flat;
+  }
+  return linear.jacobian().columns() <= kMostAssessedValues && FitAnalysis(linear).is_cancelling()
+             ? Degeneracy::Cancelling
+             : Degeneracy::None;
+}
+
+}  // namespace torchqn::detail

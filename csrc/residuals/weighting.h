@@ -1,0 +1,21 @@
+#pragma once
+
+#include "residuals/squares.h"
+
+namespace torchqn::detail {
+
+/// How the entries of one square enter the loss. All are in the shape of its residual.
+struct Weighting {
+  /// The derivative of the loss by the square of each entry, whatever sums, means, factors and
+  /// monotone functions lie between.
+  Tensor weights;
+  /// These two are for a robust loss, and are undefined if the weights are constants. The first is
+  /// the loss's second derivative by an entry, over the one that its weight gives.
+  Tensor curvature_ratios = {};
+  /// The weight that the entry would have if it were small.
+  Tensor nominal_weights = {};
+};
+
+std::vector<Weighting> weightings_of(const std::vector<Square>& squares, const Tensor& loss);
+
+}  // namespace torchqn::detail
