@@ -12,7 +12,7 @@
 #include "model/gauss_newton/covariance.h"
 #include "model/gauss_newton/gauss_newton.h"
 #include "objective/autograd_graph.h"
-#include "optim/bound_method.h"
+#include "optim/method_instance.h"
 
 namespace torchqn::detail {
 
@@ -43,7 +43,7 @@ class OptimizerState::Access {
     }
     TORCH_CHECK(user == std::this_thread::get_id(), function,
                 " was called while another thread is using this optimizer");
-    TORCH_CHECK(kind == Kind::Reads && state.bound_->is_in_callback(), function,
+    TORCH_CHECK(kind == Kind::Reads && state.instance_->is_in_callback(), function,
                 " was called from inside this optimizer's own step(), by its closure or callback");
   }
 
@@ -79,25 +79,25 @@ void OptimizerState::check(const Groups& groups) { const OptimizerState trial(gr
 
 void OptimizerState::reset(const Groups& groups) {
   const Access access(*this, "reset()", Access::Kind::Changes);
-  bound_ = std::make_unique<BoundMethod>(groups, slots_.hand_set());
+  instance_ = std::make_unique<MethodInstance>(groups, slots_.hand_set());
   report_ = Report();
   warned_statuses_ = 0;
 }
 
 void OptimizerState::synchronize(const Groups& groups) {
-  const Layout::Change change = bound_->compare(groups);
+  const Layout::Change change = instance_->compare(groups);
   if (change == Layout::Change::None) {
-    bound_->configure(groups);
+    instance_->configure(groups);
     return;
   }
   // Pairs over other parameters mean nothing for these, but a move to another device keeps them.
-  auto bound =
-      std::make_unique<BoundMethod>(groups, slots_.hand_set(), report_, bound_->torch_state());
+  auto instance = std::make_unique<MethodInstance>(groups, slots_.hand_set(), report_,
+                                                   instance_->torch_state());
   if (change == Layout::Change::Device) {
-    bound_->configure(groups);
-    bound->load(bound_->save(groups.common().optimizer_name(), Extent::Filled));
+    instance_->configure(groups);
+    instance->load(instance_->save(groups.common().optimizer_name(), Extent::Filled));
   }
-  bound_ = std::move(bound);
+  instance_ = std::move(instance);
 }
 
 Tensor OptimizerState::step(const Groups& groups, std::function<Tensor()> closure) {
@@ -105,7 +105,7 @@ Tensor OptimizerState::step(const Groups& groups, std::function<Tensor()> closur
   const CallerState caller;
   const Access access(*this, "step()", Access::Kind::Changes);
   synchronize(groups);
-  const auto publish = c10::make_scope_exit([&] { report_ = bound_->report(); });
+  const auto publish = c10::make_scope_exit([&] { report_ = instance_->report(); });
   // The first call of the closure may make the step start again: a tensor becomes trainable, a lazy
   // one gets its shape, or a zeroed gradient has to be restored.
   constexpr int kMostStarts = 4;
@@ -113,14 +113,14 @@ Tensor OptimizerState::step(const Groups& groups, std::function<Tensor()> closur
   for (int start = 0; start < kMostStarts; ++start) {
     const std::optional<StepStart> before = start_to_return_to(groups);
     try {
-      const auto close = c10::make_scope_exit([&] { slots_.close(bound_->layout()); });
-      const auto [loss, outcome] = bound_->step(
-          groups, Closure(bound_->layout(), slots_, closure, groups.hooks, caller), evaluations);
+      const auto close = c10::make_scope_exit([&] { slots_.close(instance_->layout()); });
+      const auto [loss, outcome] = instance_->step(
+          groups, Closure(instance_->layout(), slots_, closure, groups.hooks, caller), evaluations);
       warn_once(groups, outcome);
       return loss;
     } catch (const LayoutOutdated& change) {
       if (!change.has_left_gradients) {
-        evaluations = bound_->report().evaluations;
+        evaluations = instance_->report().evaluations;
       } else if (closure) {
         closure = [loss = change.loss] { return loss; };
       }
@@ -139,12 +139,12 @@ Tensor OptimizerState::step(const Groups& groups, std::function<Tensor()> closur
 
 std::optional<OptimizerState::StepStart> OptimizerState::start_to_return_to(const Groups& groups) {
   const Option* max_iter = groups.common().find("max_iter");
-  if (!bound_->is_least_squares() || max_iter == nullptr) {
+  if (!instance_->is_least_squares() || max_iter == nullptr) {
     return std::nullopt;
   }
-  StepStart start = {.state = bound_->save(groups.common().optimizer_name(), Extent::Filled),
+  StepStart start = {.state = instance_->save(groups.common().optimizer_name(), Extent::Filled),
                      .values = {}};
-  for (const Parameter& parameter : bound_->layout().parameters()) {
+  for (const Parameter& parameter : instance_->layout().parameters()) {
     start.values.push_back(parameter.tensor.clone());
   }
   return start;
@@ -152,11 +152,11 @@ std::optional<OptimizerState::StepStart> OptimizerState::start_to_return_to(cons
 
 void OptimizerState::return_to(const StepStart& start, const Groups& groups) {
   for (size_t i = 0; i < start.values.size(); ++i) {
-    bound_->layout().parameters()[i].tensor.detach().copy_(start.values[i]);
+    instance_->layout().parameters()[i].tensor.detach().copy_(start.values[i]);
   }
-  auto bound = std::make_unique<BoundMethod>(groups, slots_.hand_set(), report_);
-  bound->load(start.state);
-  bound_ = std::move(bound);
+  auto instance = std::make_unique<MethodInstance>(groups, slots_.hand_set(), report_);
+  instance->load(start.state);
+  instance_ = std::move(instance);
 }
 
 void OptimizerState::warn_once(const Groups& groups, Outcome outcome) {
@@ -164,26 +164,26 @@ void OptimizerState::warn_once(const Groups& groups, Outcome outcome) {
   if (outcome.needs_warning() &&
       (std::exchange(warned_statuses_, warned_statuses_ | bit) & bit) == 0) {
     TORCH_WARN("torchqn.", groups.common().optimizer_name(), " stopped with status '",
-               outcome.status, "'. ", bound_->report().message,
+               outcome.status, "'. ", instance_->report().message,
                " For more, see docs/how_to/troubleshooting.md.");
   }
 }
 
-TorchState OptimizerState::torch_state() const { return bound_->torch_state(); }
+TorchState OptimizerState::torch_state() const { return instance_->torch_state(); }
 
 const Report& OptimizerState::report() const {
   const bool is_in_callback =
-      user_.load() == std::this_thread::get_id() && bound_->is_in_callback();
-  return is_in_callback ? bound_->report() : report_;
+      user_.load() == std::this_thread::get_id() && instance_->is_in_callback();
+  return is_in_callback ? instance_->report() : report_;
 }
 
 Snapshot OptimizerState::save(const Groups& groups, Extent extent) {
   const Access access(*this, "saving", groups);
-  return bound_->save(groups.common().optimizer_name(), extent);
+  return instance_->save(groups.common().optimizer_name(), extent);
 }
 
 bool OptimizerState::has_gradient_reducer() const {
-  return detail::has_gradient_reducer(bound_->layout());
+  return detail::has_gradient_reducer(instance_->layout());
 }
 
 Fields OptimizerState::check_origin(const Fields& shared, const OptionTable& options) {
@@ -196,23 +196,23 @@ void OptimizerState::load(const Groups& groups, const Snapshot& snapshot) {
   // The old method refers to the same set, so the old one is put back if loading fails.
   TensorSet earlier = std::exchange(slots_.hand_set(), hand_set_in(snapshot, groups.listed));
   auto undo = c10::make_scope_exit([&] { slots_.hand_set() = std::move(earlier); });
-  auto bound = std::make_unique<BoundMethod>(groups, slots_.hand_set());
+  auto instance = std::make_unique<MethodInstance>(groups, slots_.hand_set());
   // Each rank checks its own shards, and none may go on with a state that another has refused.
-  const VectorSpace& space = bound->layout().space();
-  SharedOutcome outcome(space.collectives(), "loading", [&] { bound->load(snapshot); });
+  const VectorSpace& space = instance->layout().space();
+  SharedOutcome outcome(space.collectives(), "loading", [&] { instance->load(snapshot); });
   if (space.shape().is_sharded) {
     outcome.share(space.readback(), [](Readback& /*readback*/) {});
   }
   outcome.check();
   undo.release();
-  bound_ = std::move(bound);
-  report_ = bound_->report();
+  instance_ = std::move(instance);
+  report_ = instance_->report();
 }
 
 std::vector<Tensor> OptimizerState::like_parameters(const Tensor& vector) const {
-  std::vector<Tensor> tensors = bound_->parameters().split(vector);
+  std::vector<Tensor> tensors = instance_->parameters().split(vector);
   for (size_t i = 0; i < tensors.size(); ++i) {
-    if (bound_->layout().parameters()[i].tensor.is_complex()) {
+    if (instance_->layout().parameters()[i].tensor.is_complex()) {
       tensors[i] = at::view_as_complex(tensors[i].clone());
     }
   }
@@ -220,21 +220,21 @@ std::vector<Tensor> OptimizerState::like_parameters(const Tensor& vector) const 
 }
 
 std::vector<Tensor> OptimizerState::final_gradients() const {
-  return like_parameters(bound_->final_gradient());
+  return like_parameters(instance_->final_gradient());
 }
 
 Tensor OptimizerState::apply_inverse(TensorList tensors) const {
   Tensor vector;
   Tensor product;
-  bound_->parameters().join(vector, tensors);
-  bound_->model().inverse_product(product, vector);
+  instance_->parameters().join(vector, tensors);
+  instance_->model().inverse_product(product, vector);
   return product;
 }
 
 std::vector<Tensor> OptimizerState::inverse_hessian_product(const Groups& groups,
                                                             TensorList tensors) {
   const Access access(*this, "inverse_hessian_product()", groups);
-  const std::vector<Parameter>& parameters = bound_->layout().parameters();
+  const std::vector<Parameter>& parameters = instance_->layout().parameters();
   TORCH_CHECK_VALUE(tensors.size() == parameters.size(),
                     "inverse_hessian_product() needs one tensor for each of the ",
                     parameters.size(), " trainable parameters, got ", tensors.size());
@@ -250,7 +250,7 @@ std::vector<Tensor> OptimizerState::inverse_hessian_product(const Groups& groups
 
 Tensor OptimizerState::inverse_hessian_product(const Groups& groups, const Tensor& vector) {
   const Access access(*this, "inverse_hessian_product()", groups);
-  const Layout& layout = bound_->layout();
+  const Layout& layout = instance_->layout();
   TORCH_CHECK_VALUE(
       !layout.space().shape().is_sharded,
       "with sharded parameters, inverse_hessian_product() needs a tensor for each of them");
@@ -263,7 +263,7 @@ Tensor OptimizerState::inverse_hessian_product(const Groups& groups, const Tenso
     sizes.push_back(parameter.size);
   }
   std::vector<Tensor> pieces =
-      bound_->parameters().split(apply_inverse(flat.split_with_sizes(sizes)));
+      instance_->parameters().split(apply_inverse(flat.split_with_sizes(sizes)));
   for (Tensor& piece : pieces) {
     piece = piece.reshape({-1});
   }
@@ -273,18 +273,18 @@ Tensor OptimizerState::inverse_hessian_product(const Groups& groups, const Tenso
 
 Spectrum OptimizerState::spectrum(const Groups& groups) {
   const Access access(*this, "spectrum()", groups);
-  return bound_->model().spectrum();
+  return instance_->model().spectrum();
 }
 
 Tensor OptimizerState::covariance(const Groups& groups) {
   const Access access(*this, "covariance()", groups);
-  return covariance_of(dynamic_cast<GaussNewton&>(bound_->model()).last("covariance()"),
+  return covariance_of(dynamic_cast<GaussNewton&>(instance_->model()).last("covariance()"),
                        report().status);
 }
 
 std::vector<JacobianMethod> OptimizerState::jacobian_methods(const Groups& groups) {
   const Access access(*this, "jacobian_methods()", groups);
-  return dynamic_cast<GaussNewton&>(bound_->model())
+  return dynamic_cast<GaussNewton&>(instance_->model())
       .last("jacobian_methods()")
       .jacobian()
       .methods();

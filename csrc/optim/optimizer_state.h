@@ -12,11 +12,11 @@
 
 namespace torchqn::detail {
 
-class BoundMethod;
+class MethodInstance;
 
-/// What one optimizer keeps between calls, in C++ and in Python: a BoundMethod, which it replaces
-/// when the parameters change, and the last report. The classes own the groups and pass them in at
-/// each call, so options and parameters are always read afresh.
+/// What one optimizer keeps between calls, in C++ and in Python: a MethodInstance, which it
+/// replaces when the parameters change, and the last report. The classes own the groups and pass
+/// them in at each call, so options and parameters are always read afresh.
 class TORCHQN_API OptimizerState {
  public:
   explicit OptimizerState(const Groups& groups);
@@ -73,7 +73,7 @@ class TORCHQN_API OptimizerState {
   [[nodiscard]] std::vector<Tensor> like_parameters(const Tensor& vector) const;
 
   GradientSlots slots_;
-  std::unique_ptr<BoundMethod> bound_;
+  std::unique_ptr<MethodInstance> instance_;
   /// A copy of the method's, at an address that outlasts it.
   Report report_;
   /// The thread that is inside one of the calls above.

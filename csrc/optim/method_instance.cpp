@@ -1,4 +1,4 @@
-#include "optim/bound_method.h"
+#include "optim/method_instance.h"
 
 #include "loop/reporter.h"
 
@@ -21,8 +21,8 @@ std::vector<double> numbers_by_group(const Groups& groups, std::string_view name
 
 }  // namespace
 
-BoundMethod::BoundMethod(const Groups& groups, const TensorSet& hand_set, Report report,
-                         TorchState torch_state)
+MethodInstance::MethodInstance(const Groups& groups, const TensorSet& hand_set, Report report,
+                               TorchState torch_state)
     : collectives_(collectives_for(groups)),
       report_(std::move(report)),
       torch_state_(torch_state),
@@ -32,12 +32,12 @@ BoundMethod::BoundMethod(const Groups& groups, const TensorSet& hand_set, Report
   configure(groups);
 }
 
-Layout::Change BoundMethod::compare(const Groups& groups) const {
+Layout::Change MethodInstance::compare(const Groups& groups) const {
   const bool same_ranks = collectives_for(groups)->identity() == collectives_->identity();
   return same_ranks ? layout_.compare(groups.listed) : Layout::Change::Other;
 }
 
-void BoundMethod::configure(const Groups& groups) {
+void MethodInstance::configure(const Groups& groups) {
   check_groups(groups);
   const OptionTable& options = groups.common();
   ObjectiveConfig& config = method_.objective;
@@ -57,8 +57,8 @@ void BoundMethod::configure(const Groups& groups) {
   workspace_.hessian.configure(method_.hvp);
 }
 
-BoundMethod::Result BoundMethod::step(const Groups& groups, const Closure& closure,
-                                      int64_t evaluations) {
+MethodInstance::Result MethodInstance::step(const Groups& groups, const Closure& closure,
+                                            int64_t evaluations) {
   Reporter reporter(workspace_, torch_state_,
                     {.function = groups.common().attachments().callback,
                      .is_on_any_rank = check_ranks(groups, layout_),
@@ -84,7 +84,7 @@ BoundMethod::Result BoundMethod::step(const Groups& groups, const Closure& closu
   }
 }
 
-void BoundMethod::transfer(StateArchive& archive) {
+void MethodInstance::transfer(StateArchive& archive) {
   archive.count("n_iter", torch_state_.n_iter);
   archive.real("prev_loss", torch_state_.prev_loss, -StateArchive::kLargest);
   for (const Counter& counter : kCounters) {
@@ -99,12 +99,12 @@ void BoundMethod::transfer(StateArchive& archive) {
   method_.transfer(archive);
 }
 
-Snapshot BoundMethod::save(const char* optimizer, Extent extent) {
+Snapshot MethodInstance::save(const char* optimizer, Extent extent) {
   return write_snapshot(
       optimizer, layout_, parameters(), [&](StateArchive& archive) { transfer(archive); }, extent);
 }
 
-void BoundMethod::load(const Snapshot& snapshot) {
+void MethodInstance::load(const Snapshot& snapshot) {
   read_snapshot(snapshot, layout_, parameters(), [&](StateArchive& archive) { transfer(archive); });
 }
 

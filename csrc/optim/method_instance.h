@@ -10,10 +10,10 @@ namespace torchqn::detail {
 
 /// A method's parts with the vectors of one layout of the parameters. When that changes, or state
 /// is loaded, a new one is built beside the old, which is let go only once nothing more can fail.
-class BoundMethod {
+class MethodInstance {
  public:
-  BoundMethod(const Groups& groups, const TensorSet& hand_set, Report report = {},
-              TorchState torch_state = {});
+  MethodInstance(const Groups& groups, const TensorSet& hand_set, Report report = {},
+                 TorchState torch_state = {});
 
   [[nodiscard]] Layout::Change compare(const Groups& groups) const;
   /// Takes the present options.
