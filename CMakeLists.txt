@@ -37,7 +37,8 @@ if(TORCHQN_SANITIZE)
   target_link_options(torchqn_settings INTERFACE -fsanitize=${TORCHQN_SANITIZE})
 endif()
 
-file(GLOB sources CONFIGURE_DEPENDS csrc/*/*.cpp csrc/model/*/*.cpp csrc/ops/portable/*.cpp)
+file(GLOB sources CONFIGURE_DEPENDS csrc/*/*.cpp csrc/model/*/*.cpp csrc/residuals/*/*.cpp
+     csrc/residuals/jacobian/rules/*.cpp csrc/ops/portable/*.cpp)
 list(FILTER sources EXCLUDE REGEX "/csrc/python/[^/]*$")
 add_library(torchqn_objects OBJECT ${sources} csrc/ops/cpu/backend.cpp csrc/ops/cpu/variants.cpp)
 target_link_libraries(torchqn_objects PRIVATE torchqn_settings torchqn::torch)
@@ -53,7 +54,8 @@ if(TORCHQN_UNITY)
   torchqn_unit(optim "${other_headers}" csrc/methods csrc/optim csrc/checkpoint csrc/loop csrc/stopping)
   torchqn_unit(objective "${other_headers}" csrc/batch csrc/objective csrc/vectors csrc/distributed)
   torchqn_unit(model "${other_headers}" csrc/pairs csrc/step csrc/model csrc/model/*)
-  torchqn_unit(residuals "${other_headers}" csrc/residuals csrc/model/gauss_newton)
+  torchqn_unit(residuals "${other_headers}" csrc/residuals csrc/residuals/* csrc/residuals/*/rules
+               csrc/model/gauss_newton)
   torchqn_unit(ops "${operator_headers}" csrc/ops csrc/ops/portable)
 endif()
 # Loops over hundreds of numbers, which -O2 leaves scalar. They include nothing of torch's.

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "objective/objective.h"
-#include "residuals/jacobian.h"
+#include "residuals/jacobian/jacobian.h"
 
 namespace torchqn::detail {
 

@@ -1,4 +1,4 @@
-#include "residuals/residuals.h"
+#include "residuals/loss/residuals.h"
 
 #include <ATen/TensorOperators.h>
 #include <ATen/ops/cat.h>

@@ -4,7 +4,7 @@
 #pragma once
 
 #include "residuals/graph.h"
-#include "residuals/memory_limit.h"
+#include "residuals/jacobian/memory_limit.h"
 
 namespace torchqn::detail {
 

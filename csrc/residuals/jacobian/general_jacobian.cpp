@@ -1,4 +1,4 @@
-#include "residuals/general_jacobian.h"
+#include "residuals/jacobian/general_jacobian.h"
 
 #include <ATen/LegacyVmapMode.h>
 #include <ATen/ops/_add_batch_dim.h>

@@ -1,4 +1,4 @@
-#include "residuals/squares.h"
+#include "residuals/loss/squares.h"
 
 #include <ATen/ExpandUtils.h>
 #include <ATen/TensorOperators.h>

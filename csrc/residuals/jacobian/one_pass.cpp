@@ -1,4 +1,4 @@
-#include "residuals/one_pass.h"
+#include "residuals/jacobian/one_pass.h"
 
 #include <ATen/TensorOperators.h>
 #include <ATen/ops/arange.h>

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "residuals/squares.h"
+#include "residuals/loss/squares.h"
 
 namespace torchqn::detail {
 

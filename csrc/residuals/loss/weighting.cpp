@@ -6,7 +6,7 @@
 // A second pass, from a vector z, gives h z if L is a sum over the entries. A function of a whole
 // sum, such as its root, adds a multiple of g g'z. That term does not affect a fit's error bars,
 // and choosing z orthogonal to g removes it.
-#include "residuals/weighting.h"
+#include "residuals/loss/weighting.h"
 
 #include <ATen/TensorOperators.h>
 #include <ATen/ops/ones_like.h>

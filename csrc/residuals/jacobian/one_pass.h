@@ -1,7 +1,7 @@
 #pragma once
 
-#include "residuals/jacobian.h"
-#include "residuals/linear_layers.h"
+#include "residuals/jacobian/jacobian.h"
+#include "residuals/jacobian/linear_layers.h"
 
 namespace torchqn::detail {
 

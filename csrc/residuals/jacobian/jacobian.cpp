@@ -1,4 +1,4 @@
-#include "residuals/jacobian.h"
+#include "residuals/jacobian/jacobian.h"
 
 #include <ATen/TensorOperators.h>
 #include <ATen/ops/cat.h>
@@ -8,8 +8,8 @@
 #include <ATen/record_function.h>
 
 #include "ops/ops.h"
-#include "residuals/general_jacobian.h"
-#include "residuals/one_pass.h"
+#include "residuals/jacobian/general_jacobian.h"
+#include "residuals/jacobian/one_pass.h"
 
 namespace torchqn::detail {
 namespace {

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "objective/closure.h"
-#include "residuals/weighting.h"
+#include "residuals/loss/weighting.h"
 
 namespace torchqn::detail {
 

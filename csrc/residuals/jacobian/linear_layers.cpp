@@ -1,4 +1,4 @@
-#include "residuals/linear_layers.h"
+#include "residuals/jacobian/linear_layers.h"
 
 #include <c10/util/accumulate.h>
 #include <torch/csrc/autograd/generated/Functions.h>

@@ -2,8 +2,8 @@
 
 #include <torchqn/report.h>
 
-#include "residuals/memory_limit.h"
-#include "residuals/residuals.h"
+#include "residuals/jacobian/memory_limit.h"
+#include "residuals/loss/residuals.h"
 
 namespace torchqn::detail {
 
