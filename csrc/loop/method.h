@@ -14,6 +14,7 @@
 
 namespace torchqn::detail {
 
+class GaussNewton;
 class Method;
 
 /// What one call of step() does with the other parts.
@@ -74,6 +75,8 @@ class Method {
   std::unique_ptr<PairSource> pairs;
   std::unique_ptr<Model> model;
   std::unique_ptr<StepRule> step;
+  /// The model again, if the method reads the loss as a sum of squares.
+  GaussNewton* gauss_newton = nullptr;
 
  private:
   template <class T>

@@ -5,6 +5,7 @@
 
 #include "loop/closure_loop.h"
 #include "methods/catalogue.h"
+#include "model/gauss_newton/gauss_newton.h"
 #include "step/line_step.h"
 #include "step/more_thuente.h"
 #include "step/trust_region.h"
@@ -24,12 +25,14 @@ void use_closure_loop(Method& method, const IterativeOptions<Options>& options) 
 }
 
 /// For the methods that read the loss as a sum of squares, from its graph.
-inline void use_squares(Method& method) {
+inline GaussNewton* use_gauss_newton(Method& method, int64_t max_bytes) {
   TORCH_CHECK_VALUE(!method.objective.scaler,
                     "a Gauss-Newton method does not support a grad_scaler. Use float32 or float64");
   method.objective.is_least_squares = true;
   // No backward() runs, so DDP has not averaged anything.
   method.objective.reduce_gradients = true;
+  method.gauss_newton = &method.use<GaussNewton>({.max_bytes = max_bytes});
+  return method.gauss_newton;
 }
 
 inline void check_one_rate(const Method& method) {

@@ -7,11 +7,11 @@ namespace torchqn {
 
 void LevenbergMarquardtOptions::assemble(detail::Method& method) const {
   detail::check_one_rate(method);
-  detail::use_squares(method);
+  detail::GaussNewton* model = detail::use_gauss_newton(method, max_dense_bytes());
   detail::use_closure_loop(method, *this);
-  method.use<detail::GaussNewton>({.max_bytes = max_dense_bytes()});
   method.use<detail::PairSource>({});
-  method.use<detail::DampedStep>({.lr = method.inputs.rates.largest(),
+  method.use<detail::DampedStep>({.model = model,
+                                  .lr = method.inputs.rates.largest(),
                                   .initial_damping = initial_damping(),
                                   .corrections = corrections(),
                                   .scaling = scaling(),

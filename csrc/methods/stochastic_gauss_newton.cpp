@@ -6,10 +6,8 @@
 namespace torchqn {
 
 void StochasticGaussNewtonOptions::assemble(detail::Method& method) const {
-  detail::use_squares(method);
-  auto& model = method.use<detail::GaussNewton>({.max_bytes = max_dense_bytes()});
   method.use<detail::ProjectedMomentumLoop>(
-      {.model = &model,
+      {.model = detail::use_gauss_newton(method, max_dense_bytes()),
        .momentum = momentum(),
        .damping = damping(),
        .max_step = max_step().value_or(std::numeric_limits<double>::infinity())});

@@ -33,7 +33,8 @@ class MethodInstance {
   [[nodiscard]] const Layout& layout() const { return layout_; }
   [[nodiscard]] Report& report() { return report_; }
   [[nodiscard]] const TorchState& torch_state() const { return torch_state_; }
-  [[nodiscard]] bool is_least_squares() const { return method_.objective.is_least_squares; }
+  /// Null unless the method reads the loss as a sum of squares.
+  [[nodiscard]] const GaussNewton* gauss_newton() const { return method_.gauss_newton; }
   [[nodiscard]] Model& model() const { return *method_.model; }
   [[nodiscard]] FlatParameters& parameters() { return workspace_.objective.parameters(); }
   /// The gradient of the closure's own loss after a step, without the sign of `maximize`.

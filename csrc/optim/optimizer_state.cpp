@@ -139,7 +139,7 @@ Tensor OptimizerState::step(const Groups& groups, std::function<Tensor()> closur
 
 std::optional<OptimizerState::StepStart> OptimizerState::start_to_return_to(const Groups& groups) {
   const Option* max_iter = groups.common().find("max_iter");
-  if (!instance_->is_least_squares() || max_iter == nullptr) {
+  if (instance_->gauss_newton() == nullptr || max_iter == nullptr) {
     return std::nullopt;
   }
   StepStart start = {.state = instance_->save(groups.common().optimizer_name(), Extent::Filled),
@@ -278,16 +278,12 @@ Spectrum OptimizerState::spectrum(const Groups& groups) {
 
 Tensor OptimizerState::covariance(const Groups& groups) {
   const Access access(*this, "covariance()", groups);
-  return covariance_of(dynamic_cast<GaussNewton&>(instance_->model()).last("covariance()"),
-                       report().status);
+  return covariance_of(instance_->gauss_newton()->last("covariance()"), report().status);
 }
 
 std::vector<JacobianMethod> OptimizerState::jacobian_methods(const Groups& groups) {
   const Access access(*this, "jacobian_methods()", groups);
-  return dynamic_cast<GaussNewton&>(instance_->model())
-      .last("jacobian_methods()")
-      .jacobian()
-      .methods();
+  return instance_->gauss_newton()->last("jacobian_methods()").jacobian().methods();
 }
 
 }  // namespace torchqn::detail

@@ -88,12 +88,12 @@ Tensor DampedStep::update_scales(const Linearization& linear, double& damping) {
   return scales;
 }
 
-Attempt DampedStep::attempt(Workspace& workspace, Model& model, const Start& start) {
+Attempt DampedStep::attempt(Workspace& workspace, Model& /*model*/, const Start& start) {
   RECORD_USER_SCOPE("torchqn::damped_step");
   Objective& objective = workspace.objective;
   const Point& origin = start.origin;
   Point& trial = workspace.trial;
-  const Linearization& linear = dynamic_cast<GaussNewton&>(model).linearize(workspace, origin);
+  const Linearization& linear = config_.model->linearize(workspace, origin);
   double damping = damping_;
   const Tensor scales = update_scales(linear, damping);
   DampedSystem system(linear, scales, damping);

@@ -7,10 +7,12 @@ namespace torchqn::detail {
 
 /// The step of Levenberg (1944) and Marquardt (1963): the minimum of the Gauss-Newton model under a
 /// damping that follows how well the model predicts the loss. An attempt raises the damping until a
-/// step is accepted. It needs the GaussNewton model.
+/// step is accepted.
 class DampedStep final : public StepRule {
  public:
   struct Config {
+    /// The method's model, which is the only one that this step can work with.
+    GaussNewton* model;
     /// A factor on the step.
     double lr;
     /// As a share of the trace of the scaled matrix.
