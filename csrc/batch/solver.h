@@ -1,24 +1,28 @@
-// L-BFGS for one problem of a batch. It takes the course of ClosureLoop, but stops wherever that
-// would call the closure, and goes on from there in the next round.
+// Drives one problem of a batch. It takes the course of ClosureLoop, but stops wherever that would
+// call the closure, and goes on from there in the next round. How to move is the business of
+// `Step`.
 #pragma once
 
 #include <type_traits>
 
-#include "batch/pair_ring.h"
-#include "step/more_thuente.h"
-#include "step/trial_judge.h"
+#include "batch/lbfgs_step.h"
 #include "stopping/newton_probe.h"
 #include "stopping/run_state.h"
 
 namespace torchqn::detail::batch {
 
-template <class T>
-class Solver {
+template <class T, class Step>
+class Driver {
  public:
   /// What the evaluation that is under way is for.
-  enum class Phase : std::uint8_t { Start, Search, BestTrial, Examination, CoarseProbe, Finished };
-  /// Where the direction of a search comes from.
-  enum class Source : std::uint8_t { Model, Gradient, GradientAfterModel, Examination };
+  enum class Phase : std::uint8_t {
+    Start,
+    Attempt,
+    Examination,
+    SearchOfExamination,
+    CoarseProbe,
+    Finished
+  };
 
   /// All that a problem keeps between rounds, but for its vectors.
   struct State {
@@ -28,18 +32,12 @@ class Solver {
     double first_magnitude = 0;
     int32_t runaway_evaluations = 0;
     RunState run;
-    MoreThuente search;
-    TrialJudge judge;
+    SearchState search;
     NewtonProbeState probe;
-    PairRing<T>::Memory pairs;
-    uint8_t trials = 0;
+    Step::State step;
     Phase phase = Phase::Start;
-    Source source = Source::Gradient;
     /// Why the run has ended, or why it is being examined.
     Status status = Status::Stopped;
-    /// Whether the last search stopped short of the end of a projected direction.
-    bool fell_short = false;
-    bool is_projected = false;
   };
   static_assert(std::is_trivially_copyable_v<State>);
 
@@ -52,7 +50,7 @@ class Solver {
     }
     if (state.phase != Phase::Finished) {
       const Problem<T> problem(round, slot, index);
-      Solver(round, index, problem, state).run();
+      Driver(round, index, problem, state).run();
       round.values[index] = state.value;
       round.iterations[index] = state.iterations;
       round.evaluations[index] = state.evaluations;
@@ -65,13 +63,13 @@ class Solver {
   /// What to do next. These functions return it rather than call it, since they would recurse.
   enum class Next : std::uint8_t { Evaluate, Iterate, Recover, Conclude, Finish };
 
-  TORCHQN_ANYWHERE Solver(const Round& round, int64_t index, const Problem<T>& problem,
+  TORCHQN_ANYWHERE Driver(const Round& round, int64_t index, const Problem<T>& problem,
                           State& state)
       : rules_(round.rules),
         p_(problem),
         state_(state),
-        pairs_(problem, state.pairs, rules_.history_size,
-               round.weights + (index * rules_.history_size)) {}
+        search_(problem, state.search),
+        step_(round, index, problem, state.step) {}
 
   TORCHQN_ANYWHERE void run() {
     ++state_.evaluations;
@@ -119,11 +117,11 @@ class Solver {
         state_.run = RunState::starting_at(stats());
         state_.first_magnitude = p_.largest(p_.x);
         return Next::Iterate;
-      case Phase::Search:
-        return take_trial();
-      case Phase::BestTrial:
-        return p_.is_trial_finite() && p_.trial_value < state_.value ? accept(state_.judge.best())
-                                                                     : Next::Recover;
+      case Phase::Attempt:
+        return after_trial(
+            step_.resume(search_, state_.value, state_.evaluations < rules_.max_eval));
+      case Phase::SearchOfExamination:
+        return after_trial(search_.resume(state_.value, state_.evaluations < rules_.max_eval));
       case Phase::CoarseProbe:
         return resume_coarse_probe();
       default:
@@ -149,124 +147,49 @@ class Solver {
   }
 
   TORCHQN_ANYWHERE Next descend(const PointStats& point) {
-    return pairs_.find_direction() ? search(Source::Model, point)
-                                   : search_along_gradient(Source::Gradient, point);
+    state_.phase = Phase::Attempt;
+    return after_start(step_.begin(search_, point));
   }
 
-  TORCHQN_ANYWHERE Next search_along_gradient(Source source, const PointStats& point) {
-    const auto gradient = p_.free_gradient();
-    const double move =
-        initial_move(point.optimality, p_.dot(abs(gradient), 1), point.magnitude, point.epsilon);
-    p_.assign(p_.direction, -move * (gradient / point.optimality));
-    return search(source, point);
+  TORCHQN_ANYWHERE static Next after_start(Progress progress) {
+    return progress == Progress::Proposed ? Next::Evaluate : Next::Recover;
   }
 
-  /// Bends the direction into the box. If that spoils the descent, or has just been of no use, it
-  /// ends at the first bound instead.
-  TORCHQN_ANYWHERE void fit_into_box() {
-    const auto projected = [&](int64_t i) {
-      return ops::limited<T>(p_.around(i), p_.direction(i));
-    };
-    const double speed = p_.largest(
-        [&](int64_t i) { return projected(i) == 0 ? 0 : p_.around(i).speed(p_.direction(i)); });
-    state_.is_projected = speed > 1;
-    if (speed > 1 && (state_.fell_short || !(p_.dot(projected, p_.gradient) < 0))) {
-      p_.assign(p_.direction, ops::kOvershoot<T> / speed * p_.direction);
-    }
-    p_.assign(p_.direction, projected);
+  TORCHQN_ANYWHERE Next after_trial(Progress progress) {
+    return progress == Progress::Accepted ? accept() : after_start(progress);
   }
 
-  TORCHQN_ANYWHERE Next search(Source source, const PointStats& point) {
-    fit_into_box();
-    const double slope = p_.dot(p_.direction, p_.gradient);
-    state_.source = source;
-    state_.trials = 0;
-    state_.judge = TrialJudge({.value = point.value,
-                               .noise = point.noise,
-                               .magnitude = point.magnitude,
-                               .epsilon = point.epsilon});
-    state_.judge.start_line(slope);
-    if (!(slope < 0 && std::isfinite(slope))) {
-      return Next::Recover;
-    }
-    const double speed = p_.largest([&](int64_t i) { return p_.around(i).speed(p_.direction(i)); });
-    const bool is_unscaled = source == Source::Gradient || source == Source::GradientAfterModel;
-    state_.search =
-        MoreThuente({.slope = slope,
-                     .first_step = 1,
-                     .longest_step = std::max(1.0, 1 / speed),
-                     .c1 = kUsualC1,
-                     .most_growth = is_unscaled ? +kGrowthAfterInitialTrial : +kUsualGrowth},
-                    {.c2 = kUsualC2, .is_strong = true});
-    return try_step(Phase::Search, state_.search.step());
-  }
-
-  TORCHQN_ANYWHERE Next try_step(Phase phase, double step) {
-    p_.propose(p_.x, p_.direction, step);
-    state_.phase = phase;
-    return Next::Evaluate;
-  }
-
-  [[nodiscard]] TORCHQN_ANYWHERE double trial_change() const { return p_.largest(p_.trial - p_.x); }
-
-  TORCHQN_ANYWHERE Next take_trial() {
-    TrialJudge& judge = state_.judge;
-    const double change = trial_change();
-    const Sample measured = {.step = state_.search.step(),
-                             .value = p_.is_trial_finite() ? p_.trial_value - state_.value : NAN,
-                             .slope = p_.dot(p_.trial_gradient, p_.direction)};
-    const Sample sample = judge.judge(measured, change);
-    const bool is_best = judge.keep_if_best(measured, kUsualC1);
-    if (state_.search.accepts(sample)) {
-      return change > 0 ? accept(sample) : Next::Recover;
-    }
-    if (++state_.trials < kUsualTrials && state_.evaluations < rules_.max_eval &&
-        !judge.is_exhausted() && state_.search.has_step()) {
-      return try_step(Phase::Search, state_.search.step());
-    }
-    if (is_best) {
-      return accept(sample);
-    }
-    // This is rare, so evaluating the best trial again is better than a vector for its gradient.
-    return judge.best().step > 0 ? try_step(Phase::BestTrial, judge.best().step) : Next::Recover;
-  }
-
-  TORCHQN_ANYWHERE Next accept(const Sample& sample) {
-    if (state_.source == Source::Examination) {
+  TORCHQN_ANYWHERE Next accept() {
+    const bool is_own = state_.phase == Phase::Attempt;
+    if (!is_own) {
       if (!state_.run.made_progress(stats(), p_.trial_value, rules_.tolerances)) {
         return Next::Conclude;
       }
       state_.run.resume();
-    } else if (state_.source == Source::GradientAfterModel) {
-      state_.pairs = {};
     }
-    const StepStats step = {.first_slope = sample.step * state_.judge.slope(),
-                            .last_slope = sample.step * sample.slope,
-                            .decrease = -sample.value,
-                            .parameter_change = trial_change()};
+    const StepStats step = search_.take_step();
     // An examination's vector, which is idle meanwhile.
     const Vector<T> previous_gradient = p_.row(Row::Change);
     p_.assign(previous_gradient, p_.gradient);
-    pairs_.update();
+    step_.accept(is_own);
     move_to_trial();
     state_.run.record(stats(), p_, previous_gradient, step, rules_.tolerances);
-    state_.fell_short = state_.is_projected && sample.step < 1;
     ++state_.iterations;
     return Next::Iterate;
   }
 
-  /// After a search that has failed.
+  /// After an attempt or a search that has failed.
   TORCHQN_ANYWHERE Next recover() {
     if (state_.evaluations >= rules_.max_eval) {
       return finish(Status::MaxEval);
     }
-    if (state_.source == Source::Examination) {
+    if (state_.phase == Phase::SearchOfExamination) {
       return Next::Conclude;
     }
-    if (state_.source == Source::Model) {
-      return search_along_gradient(Source::GradientAfterModel, stats());
+    if (step_.can_retry()) {
+      return after_start(step_.retry(search_, stats()));
     }
-    const Status failure = state_.judge.diagnosis();
+    const Status failure = search_.diagnosis();
     return failure == Status::NonFinite ? finish(failure) : examine(failure);
   }
 
@@ -289,7 +212,8 @@ class Solver {
       return Next::Conclude;
     }
     p_.assign(p_.direction, probe.first_trial() * p_.direction);
-    return search(Source::Examination, point);
+    state_.phase = Phase::SearchOfExamination;
+    return after_start(search_.begin(point, kUsualGrowth));
   }
 
   TORCHQN_ANYWHERE Next conclude() {
@@ -323,7 +247,11 @@ class Solver {
   const Rules& rules_;
   const Problem<T>& p_;
   State& state_;
-  PairRing<T> pairs_;
+  Search<T> search_;
+  Step step_;
 };
+
+template <class T>
+using Solver = Driver<T, LbfgsStep<T>>;
 
 }  // namespace torchqn::detail::batch
