@@ -2,7 +2,7 @@
 
 #include <ATen/Parallel.h>
 
-#include "batch/solver.h"
+#include "batch/driver.h"
 
 #ifdef TORCHQN_HAS_CUDA
 #include "ops/cuda/runtime.h"

@@ -2,7 +2,7 @@
 // CPU.
 #pragma once
 
-#include "batch/solver.h"
+#include "batch/driver.h"
 #include "ops/cuda/launch.h"
 
 namespace torchqn::detail::batch {
