@@ -54,7 +54,7 @@ if(TORCHQN_UNITY)
   torchqn_unit(optim "${other_headers}" csrc/methods csrc/optim csrc/checkpoint csrc/loop csrc/stopping)
   torchqn_unit(objective "${other_headers}" csrc/batch csrc/objective csrc/vectors csrc/distributed)
   torchqn_unit(model "${other_headers}" csrc/pairs csrc/step csrc/model csrc/model/*)
-  torchqn_unit(residuals "${other_headers}" csrc/residuals csrc/residuals/* csrc/residuals/*/rules
+  torchqn_unit(residuals "${other_headers}" csrc/graph csrc/residuals csrc/residuals/* csrc/residuals/*/rules
                csrc/model/gauss_newton)
   torchqn_unit(ops "${operator_headers}" csrc/ops csrc/ops/portable)
 endif()

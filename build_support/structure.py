@@ -22,6 +22,7 @@ LAYERS = (
     "model",
     "residuals",
     "objective",
+    "graph",
     "vectors",
     "distributed",
     "ops",

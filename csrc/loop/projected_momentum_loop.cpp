@@ -12,11 +12,11 @@ double damping_for(const Linearization& linear, double share) {
   std::array<double, 2> of_rows{};
   double of_penalty = 0;
   const Tensor& residuals = linear.residuals();
-  linear.layout()
-      .space()
+  const Tensor squared_norm = residuals.new_zeros({});
+  linear.jacobian().add_squared_norm(squared_norm);
+  linear.space()
       .readback()
-      .add(at::stack({residuals.dot(residuals), linear.jacobian().squared_norm()}), of_rows.data(),
-           Merge::Sum)
+      .add(at::stack({residuals.dot(residuals), squared_norm}), of_rows.data(), Merge::Sum)
       .add(linear.penalty_curvatures().sum(), &of_penalty, Merge::Mean)
       .fetch();
   const double squares = of_rows[0];
@@ -40,7 +40,7 @@ Tensor ProjectedMomentumLoop::next_direction(const Linearization& linear) const 
   if (!direction_.defined()) {
     return system.solve(residuals, linear.penalty_slopes()).step;
   }
-  const Tensor kept = linear.layout().space().whole(direction_) * config_.momentum;
+  const Tensor kept = linear.space().whole(direction_) * config_.momentum;
   return system
       .solve(residuals + linear.jacobian().times(kept),
              linear.penalty_slopes().addcmul(linear.penalty_curvatures(), kept))
@@ -54,7 +54,8 @@ Outcome ProjectedMomentumLoop::run(Workspace& workspace, Method& method, Reporte
   if (const std::optional<Outcome> outcome = evaluate_start(workspace, reporter)) {
     return *outcome;
   }
-  space.take_own(workspace.direction, next_direction(config_.model->linearize(workspace, current)));
+  space.take_own(workspace.direction,
+                 next_direction(config_.model->linearize(workspace, current).linear()));
   const Summary summary =
       space.summary(space.combine(workspace.direction, workspace.direction, {}, {1.0}));
   const Rates& rates = method.inputs.rates;

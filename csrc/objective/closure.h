@@ -28,30 +28,18 @@ struct CallerState {
   bool grad_mode = c10::GradMode::is_enabled();
 };
 
+struct LossGraph;
+
 /// The user's closure, in either of its two styles, as a source of a loss and its gradient.
 class Closure {
  public:
-  /// A loss whose graph is whole.
-  struct LossGraph {
-    Tensor loss;
-    /// If the closure returned residuals, the loss is the sum of their squares.
-    std::vector<Tensor> residuals;
-    /// Whether the closure returned one value in a tensor that has dimensions. It is read as a
-    /// loss.
-    bool may_be_a_residual = false;
-    /// Whether this was the first call of a step.
-    bool is_first = false;
-    /// These two come with the gradient. `held` is as in GradientChanges, or empty.
-    bool has_hooks = false;
-    std::vector<Tensor> held = {};
-  };
-
   struct Result {
     /// Undefined if the closure returned none.
     Tensor loss;
     /// One for each parameter; undefined for those that the loss does not depend on.
     std::vector<Tensor> gradients;
-    LossGraph loss_graph;
+    /// For the methods that read the loss's graph (loss_graph.h).
+    std::shared_ptr<const LossGraph> loss_graph;
     /// Whether the closure left backward() to us, so that we could have kept the graph.
     bool left_graph = false;
     /// Whether `gradients` carry a graph for second derivatives.
@@ -85,11 +73,6 @@ class Closure {
   /// closure has. The first call of a step also shows how the closure treats the parameters.
   [[nodiscard]] Result evaluate(double loss_scale, bool keep_graph, bool is_first) const;
 
-  /// For the methods that read the loss's graph: calls the closure, which may return residuals, and
-  /// takes no gradient. `with_gradients` then adds that to its result, and leaves the graph whole.
-  [[nodiscard]] Result evaluate_squares(bool is_first) const;
-  [[nodiscard]] Result with_gradients(const LossGraph& graph) const;
-
   /// What is in each `.grad` now, and the way to put it back.
   [[nodiscard]] std::vector<Tensor> stored_gradients() const;
   void store_gradients(TensorList gradients) const;
@@ -97,11 +80,6 @@ class Closure {
   /// As SGD does: calls the closure if there is one, and takes the gradients that are there. Only
   /// if there are none does it differentiate the loss, and then it leaves none behind.
   [[nodiscard]] Result take_gradients() const;
-
-  /// The Hessian times one tensor for each parameter, from the gradients of `evaluate`. With
-  /// `batch` above 0, the tensors and the results have a first dimension of that length.
-  [[nodiscard]] std::vector<Tensor> differentiate(TensorList gradients, TensorList directions,
-                                                  int64_t batch) const;
 
   // For when the closure has thrown. Neither of these throws.
   /// Whether any parameter has a gradient, or all have.
@@ -117,17 +95,18 @@ class Closure {
     }
   }
 
- private:
+  // For a way to evaluate that is not among the above.
+  [[nodiscard]] const Layout& layout() const { return layout_; }
   void clear_gradients() const;
   [[nodiscard]] Tensor call() const;
+  /// The tensors of the last call, if it returned several.
+  [[nodiscard]] std::vector<Tensor> take_residuals() const {
+    return hooks_.take_residuals ? hooks_.take_residuals() : std::vector<Tensor>();
+  }
+
+ private:
   [[nodiscard]] Tensor call_for_loss() const;
   [[nodiscard]] bool has_outdated_layout(bool may_drop) const;
-  [[nodiscard]] std::vector<Tensor> leaves() const;
-  [[nodiscard]] std::vector<Tensor> merge_aliases(TensorList of_leaves) const;
-  [[nodiscard]] std::vector<Tensor> gradients_keeping_graph(const Tensor& loss) const;
-  /// What backward() leaves in `.grad`, if that may not be the loss's gradient. Otherwise empty.
-  [[nodiscard]] std::vector<Tensor> gradients_as_torch_sees_them(const LossGraph& graph,
-                                                                 bool has_custom_nodes) const;
 
   const Layout& layout_;
   GradientSlots& slots_;
@@ -146,6 +125,8 @@ struct LayoutOutdated : std::exception {
   /// If so, the closure must not be called again, since it would add to them.
   bool has_left_gradients;
 };
+
+[[noreturn]] void refuse_autograd_products(const std::string& reason);
 
 bool any_defined(TensorList tensors);
 

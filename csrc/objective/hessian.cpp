@@ -2,12 +2,14 @@
 
 #include <ATen/Context.h>
 #include <ATen/ops/stack.h>
+#include <ATen/ops/view_as_complex.h>
 #include <ATen/record_function.h>
 
 #include <algorithm>
 
 #include "distributed/shared_outcome.h"
-#include "objective/autograd_graph.h"
+#include "graph/backward.h"
+#include "graph/hooks.h"
 
 namespace torchqn::detail {
 namespace {
@@ -17,6 +19,35 @@ constexpr const char* kCallsBackward =
 constexpr const char* kIsOpaque =
     "a custom autograd Function has a backward that autograd cannot follow. Write it in "
     "differentiable operations";
+
+/// A direction in the dtype of the gradient that it multiplies.
+Tensor like_gradient(const Tensor& direction, const Tensor& gradient) {
+  const Tensor real = direction.to(c10::toRealValueType(gradient.scalar_type()));
+  return gradient.is_complex() ? at::view_as_complex(real.clone(at::MemoryFormat::Contiguous))
+                               : real;
+}
+
+/// The Hessian times one tensor for each parameter, from gradients that have a graph. In a batch,
+/// the tensors and the results have a further first dimension.
+std::vector<Tensor> hessian_times(const Layout& layout, TensorList gradients, TensorList directions,
+                                  bool is_batch) {
+  std::vector<Edge> roots;
+  std::vector<Tensor> seeds;
+  for (size_t i = 0; i < gradients.size(); ++i) {
+    if (gradients[i].defined() && gradients[i].requires_grad()) {
+      const at::AutoGradMode enable_grad(true);
+      roots.push_back(edge_of(gradients[i].to_dense()));
+      seeds.push_back(like_gradient(directions[i], gradients[i]));
+    }
+  }
+  if (roots.empty()) {
+    return std::vector<Tensor>(layout.parameters().size());
+  }
+  const Backward backward = [&](TensorList own) {
+    return gradients_at(edges_of(layout.leaves()), roots, own);
+  };
+  return layout.merge_aliases(is_batch ? backward_of_batch(backward, seeds) : backward(seeds));
+}
 
 bool can_user_remove(const char* obstacle) {
   return obstacle == kCallsBackward || obstacle == kIsOpaque;
@@ -30,9 +61,9 @@ constexpr double kMostBatchedMeanSize = 4000;
 // Each direction of a batch may take a copy of every tensor in the graph, and of the parameters.
 constexpr double kMostBatchedBytes = 64U << 20U;
 
-int64_t directions_at_once(const VectorSpace& space, const GraphSurvey& graph) {
+int64_t directions_at_once(const VectorSpace& space, const Graph& graph) {
   // The ranks' graphs may differ, but all must choose the same batch size.
-  std::array<double, 1> values = {graph.total_size +
+  std::array<double, 1> values = {graph.total_size() +
                                   (2.0 * static_cast<double>(space.shape().whole_size))};
   space.readback().add_flags(values).fetch();
   const double bytes = values[0] * static_cast<double>(c10::elementSize(space.dtype()));
@@ -85,7 +116,7 @@ const char* Hessian::obstacle() const {
   if (objective_.loss_scale().is_active()) {
     return "grad_scaler does not cover a double backward";
   }
-  if (has_backward_hooks(objective_.layout())) {
+  if (has_gradient_reducer(objective_.layout()) || has_accumulation_hooks(objective_.layout())) {
     return "DDP, or another hook on the parameters' gradients, has no double backward";
   }
   if (objective_.last_call().is_opaque) {
@@ -170,7 +201,7 @@ void Hessian::by_autograd(const Point& point, TensorList vectors, std::span<Tens
 /// to end.
 std::vector<std::vector<Tensor>> Hessian::differentiate(TensorList directions, int64_t count,
                                                         bool together) {
-  const Closure& closure = objective_.closure();
+  const Layout& layout = objective_.layout();
   const std::vector<Tensor>& graph = objective_.last_call().graph;
   std::vector<std::vector<Tensor>> results(count);
   if (count > 1 && together && can_batch_) {
@@ -184,7 +215,7 @@ std::vector<std::vector<Tensor>> Hessian::differentiate(TensorList directions, i
       stacked.push_back(at::stack(own));
     }
     try {
-      for (const Tensor& product : closure.differentiate(graph, stacked, count)) {
+      for (const Tensor& product : hessian_times(layout, graph, stacked, /*is_batch=*/true)) {
         for (int64_t i = 0; i < count; ++i) {
           results[i].push_back(product.defined() ? product[i] : product);
         }
@@ -196,14 +227,15 @@ std::vector<std::vector<Tensor>> Hessian::differentiate(TensorList directions, i
     }
   }
   for (int64_t i = 0; i < count; ++i) {
-    results[i] = closure.differentiate(graph, directions.slice(i * graph.size(), graph.size()), 0);
+    results[i] = hessian_times(layout, graph, directions.slice(i * graph.size(), graph.size()),
+                               /*is_batch=*/false);
   }
   return results;
 }
 
 bool Hessian::try_autograd(TensorList vectors, std::span<Tensor> products, std::string& reason) {
   FlatParameters& parameters = objective_.parameters();
-  const GraphSurvey graph_facts = survey(objective_.last_call().graph);
+  const Graph graph_facts(edges_of(objective_.last_call().graph));
   const int64_t batch = vectors.size() > 1 ? directions_at_once(space_, graph_facts) : 1;
   for (int64_t first = 0; first < std::ssize(vectors); first += batch) {
     const int64_t count = std::min<int64_t>(batch, std::ssize(vectors) - first);
@@ -217,11 +249,11 @@ bool Hessian::try_autograd(TensorList vectors, std::span<Tensor> products, std::
       objective_.closure().poll();
       const std::vector<Tensor>& graph = objective_.last_call().graph;
       try {
-        if (!graph_facts.lacks_derivative) {
+        if (!graph_facts.lacks_derivative()) {
           // A closure that has not left us its graph this time gives a product of NaN.
           results = graph.empty() ? decltype(results)(count)
                                   : differentiate(directions, count,
-                                                  graph_facts.mean_size <= kMostBatchedMeanSize);
+                                                  graph_facts.mean_size() <= kMostBatchedMeanSize);
           failed[0] = 0;
         }
       } catch (const std::exception& error) {

@@ -5,7 +5,8 @@
 #include <algorithm>
 
 #include "distributed/shared_outcome.h"
-#include "objective/autograd_graph.h"
+#include "graph/hooks.h"
+#include "objective/loss_graph.h"
 #include "objective/loss_noise.h"
 #include "ops/box_ops.h"
 
@@ -120,8 +121,8 @@ void Objective::warn_of_doubts(const Closure::Result& result, const Point& point
         "max_step");
   }
   // A value that is never negative has the same minimum as its square.
-  if (result.loss_graph.may_be_a_residual && !config_.maximize && point.loss < 0 &&
-      !std::exchange(has_warned_of_shape_, true)) {
+  if (result.loss_graph && result.loss_graph->may_be_a_residual && !config_.maximize &&
+      point.loss < 0 && !std::exchange(has_warned_of_shape_, true)) {
     TORCH_WARN("torchqn: the closure returned a negative value of shape ", result.loss.sizes(),
                ", which is read as the loss. If it is a single residual, return its square. If it "
                "is the loss, return loss.sum() to silence this warning");
@@ -192,10 +193,10 @@ void Objective::evaluate(Point& point, const Tensor& direction, Need need,
   const auto call = [&] {
     const bool is_first = std::exchange(is_first_call_, false);
     if (config_.is_least_squares) {
-      Closure::Result result = closure_->evaluate_squares(is_first);
+      Closure::Result result = evaluate_loss_graph(*closure_, is_first);
       return need == Need::Nothing || result.is_outdated
                  ? result
-                 : closure_->with_gradients(result.loss_graph);
+                 : with_gradients(*closure_, *result.loss_graph);
     }
     const bool keep_graph = need == Need::GradientWithGraph && !loss_scale_.is_active() &&
                             !closure_->has_proxy_parameters();
@@ -268,9 +269,9 @@ void Objective::evaluate_loss_along(Point& trial, const Point& origin, const Ten
 }
 
 void Objective::add_gradient(Point& trial, const Tensor& direction) {
-  const Closure::LossGraph graph = last_call_.loss_graph;
+  const LossGraph graph = *last_call_.loss_graph;
   measure(
-      trial, direction, [&] { return closure_->with_gradients(graph); },
+      trial, direction, [&] { return with_gradients(*closure_, graph); },
       [](Readback& /*readback*/) {}, /*is_evaluated=*/true);
 }
 

@@ -48,7 +48,7 @@ class Objective {
     /// The gradients with their graph, until the parameters next change.
     std::vector<Tensor> graph;
     /// For least squares, the loss with its graph, for as long.
-    Closure::LossGraph loss_graph;
+    std::shared_ptr<const LossGraph> loss_graph;
   };
 
   Objective(const Layout& layout, Report& report)
@@ -95,7 +95,7 @@ class Objective {
     return graph_id_ == point.id && !last_call_.graph.empty();
   }
   [[nodiscard]] bool has_loss_graph_at(const Point& point) const {
-    return graph_id_ == point.id && last_call_.loss_graph.loss.defined();
+    return graph_id_ == point.id && last_call_.loss_graph && last_call_.returned_loss;
   }
   /// Has the graph of a second evaluation at `point` count as the graph of `point`.
   void adopt_graph(const Point& point) { graph_id_ = point.id; }

@@ -8,10 +8,10 @@
 
 #include "checkpoint/migration.h"
 #include "distributed/shared_outcome.h"
+#include "graph/hooks.h"
 #include "loop/report.h"
 #include "model/gauss_newton/covariance.h"
 #include "model/gauss_newton/gauss_newton.h"
-#include "objective/autograd_graph.h"
 #include "optim/method_instance.h"
 
 namespace torchqn::detail {
@@ -283,7 +283,7 @@ Tensor OptimizerState::covariance(const Groups& groups) {
 
 std::vector<JacobianMethod> OptimizerState::jacobian_methods(const Groups& groups) {
   const Access access(*this, "jacobian_methods()", groups);
-  return instance_->gauss_newton()->last("jacobian_methods()").jacobian().methods();
+  return instance_->gauss_newton()->last("jacobian_methods()").methods();
 }
 
 }  // namespace torchqn::detail

@@ -58,10 +58,10 @@ void CorrectedTrial::correct(int64_t most, double predicted_decrease, double max
   // One evaluation is kept for returning to the best step.
   while (std::ssize(corrections) < most && -change_ < kEnough * predicted_decrease &&
          objective.evaluations_left() >= 2) {
-    const Tensor residuals = linear_.residuals_of(objective);
+    const Tensor residuals = loss_.residuals_of(objective);
     corrections.push_back(
-        system_.solve(residuals.defined() ? residuals - best_.image : linear_.residuals(),
-                      linear_.penalty_slopes()));
+        system_.solve(residuals.defined() ? residuals - best_.image : loss_.linear().residuals(),
+                      loss_.linear().penalty_slopes()));
     changes.push_back(scaled(corrections.back().step - best_.step));
     const std::optional<Solution> next = mixture(corrections, changes);
     if (!next) {

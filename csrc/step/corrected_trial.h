@@ -1,6 +1,7 @@
 #pragma once
 
 #include "model/gauss_newton/damped_system.h"
+#include "model/gauss_newton/linearized_loss.h"
 #include "objective/workspace.h"
 
 namespace torchqn::detail {
@@ -15,9 +16,9 @@ class CorrectedTrial {
   using Solution = DampedSystem::Solution;
 
   /// `scales` weighs the entries of a step, unless it is undefined.
-  CorrectedTrial(Workspace& workspace, const Point& origin, const Linearization& linear,
+  CorrectedTrial(Workspace& workspace, const Point& origin, const LinearizedLoss& loss,
                  const DampedSystem& system, const Tensor& scales)
-      : workspace_(workspace), origin_(origin), linear_(linear), system_(system), scales_(scales) {}
+      : workspace_(workspace), origin_(origin), loss_(loss), system_(system), scales_(scales) {}
 
   /// Evaluates the loss alone. Returns whether it is the lowest so far.
   bool evaluate(const Solution& solution);
@@ -37,7 +38,7 @@ class CorrectedTrial {
 
   Workspace& workspace_;
   const Point& origin_;
-  const Linearization& linear_;
+  const LinearizedLoss& loss_;
   const DampedSystem& system_;
   const Tensor& scales_;
   Solution best_;

@@ -31,8 +31,7 @@ struct Prediction {
     const auto& [step, image] = solution;
     std::array<double, 2> of_rows{};
     std::array<double, 3> of_step{};
-    linear.layout()
-        .space()
+    linear.space()
         .readback()
         .add(at::stack({linear.residuals().dot(image), image.dot(image)}), of_rows.data(),
              Merge::Sum)
@@ -56,12 +55,10 @@ struct Prediction {
 
 }  // namespace
 
-Tensor DampedStep::update_scales(const Linearization& linear, double& damping) {
+Tensor DampedStep::update_scales(const LinearizedLoss& loss, double& damping) {
+  const Linearization& linear = loss.linear();
   // A network's weights share one scale, and scaling frees those that matter least to run away.
-  std::array<double, 1> has_layers = {static_cast<double>(
-      std::ranges::count(linear.jacobian().methods(), JacobianMethod::OnePass))};
-  space_.readback().add_flags(has_layers).fetch();
-  const bool is_scaled = config_.scaling.value_or(has_layers[0] == 0 &&
+  const bool is_scaled = config_.scaling.value_or(!loss.is_network() &&
                                                   linear.all_rows() >= linear.jacobian().columns());
   if (!is_scaled && damping > 0) {
     return {};
@@ -93,9 +90,10 @@ Attempt DampedStep::attempt(Workspace& workspace, Model& /*model*/, const Start&
   Objective& objective = workspace.objective;
   const Point& origin = start.origin;
   Point& trial = workspace.trial;
-  const Linearization& linear = config_.model->linearize(workspace, origin);
+  const LinearizedLoss& loss = config_.model->linearize(workspace, origin);
+  const Linearization& linear = loss.linear();
   double damping = damping_;
-  const Tensor scales = update_scales(linear, damping);
+  const Tensor scales = update_scales(loss, damping);
   DampedSystem system(linear, scales, damping);
 
   const double noise = objective.noise(origin);
@@ -118,7 +116,7 @@ Attempt DampedStep::attempt(Workspace& workspace, Model& /*model*/, const Start&
     if (!(predicted > 0)) {
       continue;
     }
-    CorrectedTrial trials(workspace, origin, linear, system, scales);
+    CorrectedTrial trials(workspace, origin, loss, system, scales);
     trials.evaluate({.step = plain.step * share, .image = plain.image * share});
     if (share == 1 && predicted > noise) {
       trials.correct(config_.corrections, predicted, start.max_distance);

@@ -36,7 +36,7 @@ class DampedStep final : public StepRule {
  private:
   /// The diagonal that the damping multiplies, or undefined for the identity. It sets `damping` if
   /// that is 0.
-  Tensor update_scales(const Linearization& linear, double& damping);
+  Tensor update_scales(const LinearizedLoss& loss, double& damping);
 
   const VectorSpace& space_;
   Config config_{};

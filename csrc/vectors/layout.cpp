@@ -243,6 +243,32 @@ at::ScalarType Layout::dtype_of(const Span& span) const {
   return c10::toRealValueType(forms_[parameters_[span.parameter].position].dtype);
 }
 
+std::vector<Tensor> Layout::leaves() const {
+  std::vector<Tensor> tensors;
+  tensors.reserve(parameters_.size());
+  for (const Parameter& parameter : parameters_) {
+    tensors.push_back(parameter.tensor);
+    tensors.insert(tensors.end(), parameter.aliases.begin(), parameter.aliases.end());
+  }
+  return tensors;
+}
+
+std::vector<Tensor> Layout::merge_aliases(TensorList of_leaves) const {
+  std::vector<Tensor> merged;
+  merged.reserve(parameters_.size());
+  const Tensor* next = of_leaves.begin();
+  for (const Parameter& parameter : parameters_) {
+    Tensor sum = *next++;
+    for (size_t alias = 0; alias < parameter.aliases.size(); ++alias, ++next) {
+      if (next->defined()) {
+        sum = sum.defined() ? sum.to_dense().add(*next) : *next;
+      }
+    }
+    merged.push_back(std::move(sum));
+  }
+  return merged;
+}
+
 Tensor Layout::coarser_than(double epsilon) const {
   if (epsilon_of(dtypes_.back()) <= epsilon) {
     return {};

@@ -70,6 +70,11 @@ class Layout {
   /// The slices of the replicated parameters.
   [[nodiscard]] const Slicing& slicing() const { return slicing_; }
 
+  /// Each parameter's tensor, followed by its aliases.
+  [[nodiscard]] std::vector<Tensor> leaves() const;
+  /// From a gradient for each of those to one for each parameter.
+  [[nodiscard]] std::vector<Tensor> merge_aliases(TensorList of_leaves) const;
+
   [[nodiscard]] size_t group_of(const Span& span) const {
     return listed_[parameters_[span.parameter].position].group;
   }

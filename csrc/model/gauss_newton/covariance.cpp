@@ -36,18 +36,17 @@ void warn_unless_at_minimum(const FitAnalysis& analysis, Status status) {
   }
 }
 
-Tensor robust_covariance(const Linearization& linear, const FitAnalysis& plain, double size) {
+Tensor robust_covariance(const LinearizedLoss& loss, const FitAnalysis& plain, double size) {
   const auto by_row = [&](const Tensor& ratios) {
-    return ratios.defined() ? linear.jacobian().in_row_order(ratios)
-                            : at::ones_like(linear.residuals());
+    return ratios.defined() ? ratios : at::ones_like(loss.linear().residuals());
   };
-  const Tensor nominal = by_row(linear.squares().nominal_ratios());
+  const Tensor nominal = by_row(loss.squares().nominal_ratios());
   // psi^2 and psi', each over the nominal weight. Direct measurements count as plain squares.
-  const Tensor squares = linear.residuals().square() / nominal;
-  const Tensor slopes = by_row(linear.squares().curvature_ratios()) / nominal * plain.is_observed();
-  const Tensor& measured = linear.squares().measurements();
+  const Tensor squares = loss.linear().residuals().square() / nominal;
+  const Tensor slopes = by_row(loss.squares().curvature_ratios()) / nominal * plain.is_observed();
+  const Tensor& measured = loss.squares().measurements();
   std::array<double, 3> sums{};
-  linear.layout()
+  loss.layout()
       .space()
       .readback()
       .add(at::stack({squares.sum() + measured[1], slopes.sum() + measured[0],
@@ -60,13 +59,13 @@ Tensor robust_covariance(const Linearization& linear, const FitAnalysis& plain, 
                     "the covariance is not determined, because the robust loss treats most "
                     "residuals as outliers. Raise its scale");
   const double correction = 1 + (size / count * ((sums[2] / count / (mean * mean)) - 1));
-  return FitAnalysis(linear, nominal.sqrt()).inverse() *
+  return FitAnalysis(loss, nominal.sqrt()).inverse() *
          (std::pow(correction / mean, 2) * sums[0] / (count - size));
 }
 
 }  // namespace
 
-Tensor covariance_of(const Linearization& linear, Status status) {
+Tensor covariance_of(const LinearizedLoss& loss, Status status) {
   const auto check_count = [](double size, double observations) {
     TORCH_CHECK_VALUE(observations > size,
                       "the parameters are not determined by the data: there are ",
@@ -74,18 +73,18 @@ Tensor covariance_of(const Linearization& linear, Status status) {
                       static_cast<int64_t>(observations), " residuals");
   };
   // This saves a network the factorisation, which would be far larger than its steps'.
-  if (const int64_t columns = linear.jacobian().columns(); columns > kMostAssessedValues) {
-    check_count(static_cast<double>(columns), static_cast<double>(linear.all_rows()));
+  if (const int64_t columns = loss.linear().jacobian().columns(); columns > kMostAssessedValues) {
+    check_count(static_cast<double>(columns), static_cast<double>(loss.linear().all_rows()));
   }
-  const FitAnalysis analysis(linear);
+  const FitAnalysis analysis(loss);
   const auto size = analysis.is_free().sum().item<double>();
   check_count(size, analysis.observations());
   const Tensor covariance =
-      linear.is_robust()
-          ? robust_covariance(linear, analysis, size)
+      loss.is_robust()
+          ? robust_covariance(loss, analysis, size)
           : analysis.inverse() * (analysis.sum_of_squares() / (analysis.observations() - size));
   warn_unless_at_minimum(analysis, status);
-  return covariance.to(linear.layout().space().wide_options());
+  return covariance.to(loss.layout().space().wide_options());
 }
 
 }  // namespace torchqn::detail

@@ -1,40 +1,31 @@
 #pragma once
 
-#include "model/gauss_newton/linearization.h"
+#include "model/gauss_newton/solver.h"
 
 namespace torchqn::detail {
 
-/// Solves (J'J + D + damping S) d = -(J'r + q), for a positive diagonal S and any residuals r. With
-/// fewer residuals than parameters it takes the dual form, whose matrix is J J'.
+/// Chooses the solver for one linearization: Cholesky's method, and QR once that has lost nearly
+/// all digits.
 class DampedSystem {
  public:
-  /// `scales` is the diagonal of S, or undefined for the identity. In the dual form D is exact only
-  /// at this damping, and grows with it, since otherwise each damping would need its own matrix.
+  using Solution = Solver::Solution;
+
+  /// `scales` is the diagonal of S, or undefined for the identity. `damping` is the first to be
+  /// tried.
   DampedSystem(const Linearization& linear, Tensor scales, double damping);
+  /// For whichever solver it may come to use.
+  static SolverMemory memory_for(int64_t rows, int64_t columns, at::Device device);
 
-  /// By Cholesky's method, or by QR if that has lost nearly all digits.
   void factor(double damping);
-
-  struct Solution {
-    Tensor step;
-    /// J step
-    Tensor image;
-  };
-  [[nodiscard]] Solution solve(const Tensor& residuals, const Tensor& slopes) const;
+  [[nodiscard]] Solution solve(const Tensor& residuals, const Tensor& slopes) const {
+    return solver_->solve(residuals, slopes);
+  }
 
  private:
-  [[nodiscard]] bool try_cholesky();
-  [[nodiscard]] Tensor divide(const Tensor& vector) const;
-
   const Linearization& linear_;
-  bool is_dual_;
-  /// S. In the dual form it takes in D, and is inverted.
   Tensor scales_;
-  /// Undefined once QR has taken over.
-  Tensor matrix_;
-  Tensor diagonal_;
-  Tensor factor_;
-  double damping_ = 0;
+  double first_damping_;
+  std::unique_ptr<Solver> solver_;
 };
 
 }  // namespace torchqn::detail

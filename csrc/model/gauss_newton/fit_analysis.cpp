@@ -25,36 +25,37 @@ Tensor for_each_value(const Layout& layout, const std::function<double(size_t)>&
 Tensor wide_on_host(const Tensor& tensor) { return tensor.cpu().to(at::kDouble); }
 
 /// On any rank.
-Tensor held_values(const Linearization& linear) {
-  const Tensor& own = linear.squares().held();
-  return linear.summed(own.defined() ? own.to(linear.point().options()) : linear.point() * 0)
+Tensor held_values(const LinearizedLoss& loss) {
+  const Tensor& own = loss.squares().held();
+  return loss.linear()
+             .summed(own.defined() ? own.to(loss.point().options()) : loss.point() * 0)
              .cpu() > 0;
 }
 
 }  // namespace
 
-FitAnalysis::FitAnalysis(const Linearization& linear, const Tensor& row_factors)
-    : space_(linear.layout().space()),
-      is_observed_(nonzero_rows(linear) | (linear.residuals() != 0)),
-      point_(wide_on_host(linear.point())),
-      epsilons_(for_each_value(linear.layout(),
+FitAnalysis::FitAnalysis(const LinearizedLoss& loss, const Tensor& row_factors)
+    : space_(loss.layout().space()),
+      is_observed_(nonzero_rows(loss.linear()) | (loss.linear().residuals() != 0)),
+      point_(wide_on_host(loss.point())),
+      epsilons_(for_each_value(loss.layout(),
                                [&](size_t i) {
                                  return epsilon_of(
-                                     linear.layout().parameters()[i].tensor.scalar_type());
+                                     loss.layout().parameters()[i].tensor.scalar_type());
                                })),
-      is_held_(held_values(linear)),
-      residual_epsilon_(linear.squares().epsilon()) {
-  const Tensor& residuals = linear.residuals();
+      is_held_(held_values(loss)),
+      residual_epsilon_(loss.squares().epsilon()) {
+  const Tensor& residuals = loss.linear().residuals();
   std::array<double, 2> totals{};
   space_.readback()
       .add(at::stack({is_observed_.to(residuals.options()).sum(), residuals.dot(residuals)}) +
-               linear.squares().measurements(),
+               loss.squares().measurements(),
            totals.data(), Merge::Sum)
       .add_flags({&residual_epsilon_, 1})
       .fetch();
   observations_ = totals[0];
   sum_of_squares_ = totals[1];
-  const Tensor whole = wide_on_host(model_triangle(linear, row_factors)).slice(0, 0, -1);
+  const Tensor whole = wide_on_host(model_triangle(loss.linear(), row_factors)).slice(0, 0, -1);
   triangle_ = whole.slice(1, 0, -1);
   projected_ = whole.select(1, -1);
   lengths_ = triangle_.norm(2, {0});
@@ -144,35 +145,36 @@ Tensor FitAnalysis::inverse() const {
   return root.t().mm(root);
 }
 
-Degeneracy degeneracy_of(const Linearization& linear) {
-  const Layout& layout = linear.layout();
+Degeneracy degeneracy_of(const LinearizedLoss& loss) {
+  const Layout& layout = loss.layout();
   // Idle units are usual in a network, and no fault.
+  if (loss.is_network()) {
+    return Degeneracy::None;
+  }
   std::vector<double> is_watched;
-  for (const JacobianMethod method : linear.jacobian().methods()) {
-    is_watched.push_back(method == JacobianMethod::Columns || method == JacobianMethod::Rows ? 1
-                                                                                             : 0);
+  for (const JacobianMethod method : loss.methods()) {
+    is_watched.push_back(method == JacobianMethod::Unused ? 0 : 1);
   }
   double squares = 0;
   layout.space()
       .readback()
-      .add(linear.residuals().dot(linear.residuals()), &squares, Merge::Sum)
+      .add(loss.linear().residuals().dot(loss.linear().residuals()), &squares, Merge::Sum)
       .add_flags(is_watched)
       .fetch();
-  if (std::ranges::count(is_watched, 1) == 0) {
-    return Degeneracy::None;
-  }
   // To first order, moving the value by its own size or by 1 changes the loss by under this share.
   constexpr double kLeastEffect = 1e-7;
-  const Tensor effects = (column_squares(linear) + linear.penalty_curvatures()).sqrt() *
-                         linear.point().abs().clamp_min(1);
+  const Tensor effects =
+      (column_squares(loss.linear()) + loss.linear().penalty_curvatures()).sqrt() *
+      loss.point().abs().clamp_min(1);
   const Tensor is_flat = wide_on_host(effects) < kLeastEffect * std::sqrt(squares);
-  if ((is_flat & ~held_values(linear) &
+  if ((is_flat & ~held_values(loss) &
        (for_each_value(layout, [&](size_t i) { return is_watched[i]; }) > 0))
           .any()
           .item<bool>()) {
     return Degeneracy::Flat;
   }
-  return linear.jacobian().columns() <= kMostAssessedValues && FitAnalysis(linear).is_cancelling()
+  return loss.linear().jacobian().columns() <= kMostAssessedValues &&
+                 FitAnalysis(loss).is_cancelling()
              ? Degeneracy::Cancelling
              : Degeneracy::None;
 }

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "model/gauss_newton/linearization.h"
+#include "model/gauss_newton/linearized_loss.h"
 #include "model/model.h"
 
 namespace torchqn::detail {
@@ -13,7 +13,7 @@ constexpr int64_t kMostAssessedValues = 500;
 class FitAnalysis {
  public:
   /// The rows of J are multiplied by `row_factors`, unless that is undefined.
-  explicit FitAnalysis(const Linearization& linear, const Tensor& row_factors = {});
+  explicit FitAnalysis(const LinearizedLoss& loss, const Tensor& row_factors = {});
 
   /// Which of this rank's rows are observations. A masked entry is none: its residual and its row
   /// of J are both zero.
@@ -68,6 +68,6 @@ class FitAnalysis {
   double residual_epsilon_;
 };
 
-Degeneracy degeneracy_of(const Linearization& linear);
+Degeneracy degeneracy_of(const LinearizedLoss& loss);
 
 }  // namespace torchqn::detail

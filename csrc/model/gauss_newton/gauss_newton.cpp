@@ -11,7 +11,7 @@ void GaussNewton::configure(Config config) {
   config_ = config;
 }
 
-const Linearization& GaussNewton::linearize(Workspace& workspace, const Point& point) {
+const LinearizedLoss& GaussNewton::linearize(Workspace& workspace, const Point& point) {
   Objective& objective = workspace.objective;
   if (linearization_ && point_id_ == point.id) {
     return *linearization_;
@@ -21,10 +21,10 @@ const Linearization& GaussNewton::linearize(Workspace& workspace, const Point& p
   if (!objective.has_loss_graph_at(point)) {
     objective.evaluate_again(workspace.trial, point);
   }
-  return linearization_.emplace(objective, point, config_.max_bytes);
+  return linearization_.emplace(objective, point, finder_, config_.max_bytes);
 }
 
-const Linearization& GaussNewton::last(const char* function) const {
+const LinearizedLoss& GaussNewton::last(const char* function) const {
   TORCH_CHECK(
       linearization_, function,
       " needs the Jacobian of a step(), which is not saved with the state. Call step() first");

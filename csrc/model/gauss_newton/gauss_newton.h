@@ -1,6 +1,6 @@
 #pragma once
 
-#include "model/gauss_newton/linearization.h"
+#include "model/gauss_newton/linearized_loss.h"
 #include "model/model.h"
 
 namespace torchqn::detail {
@@ -17,9 +17,9 @@ class GaussNewton final : public Model {
   void configure(Config config);
 
   /// The model at a point. It evaluates the objective there again unless that was its last call.
-  const Linearization& linearize(Workspace& workspace, const Point& point);
+  const LinearizedLoss& linearize(Workspace& workspace, const Point& point);
   /// The last one. It throws if there is none.
-  [[nodiscard]] const Linearization& last(const char* function) const;
+  [[nodiscard]] const LinearizedLoss& last(const char* function) const;
 
   [[nodiscard]] bool is_empty() const override { return false; }
   std::optional<FitAssessment> assess_fit(Workspace& workspace, double epsilon) override;
@@ -29,7 +29,8 @@ class GaussNewton final : public Model {
  private:
   const VectorSpace& space_;
   Config config_{};
-  std::optional<Linearization> linearization_;
+  JacobianFinder finder_;
+  std::optional<LinearizedLoss> linearization_;
   /// Of the point that it is for.
   uint64_t point_id_ = 0;
 };

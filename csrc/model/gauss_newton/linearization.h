@@ -1,37 +1,36 @@
 #pragma once
 
-#include "objective/objective.h"
 #include "residuals/jacobian/jacobian.h"
 
 namespace torchqn::detail {
 
-/// The objective near a point, as |r + Jd|^2 + 2 q'd + d'Dd plus a constant, with D diagonal.
+/// The objective near a point, as |r + Jd|^2 + 2 q'd + d'Dd plus a constant, with D diagonal. It is
+/// all that a solver sees, and knows nothing of graphs.
 ///
 /// Each rank has its own rows of r and J, and the whole of every vector of parameters. All are in
 /// the wide dtype. On several ranks, all must call each function together.
 class Linearization {
  public:
-  /// At the point of the objective's last evaluation. It throws if the loss is no sum of squares,
-  /// or if J and the matrices of a step would pass `max_bytes`.
-  Linearization(const Objective& objective, const Point& point, int64_t max_bytes);
+  /// q, and the diagonal of D. They hold weight decay and the penalties on the parameters.
+  struct Penalty {
+    Tensor slopes;
+    Tensor curvatures;
+  };
 
-  [[nodiscard]] const Layout& layout() const { return residuals_->leaves().layout(); }
-  [[nodiscard]] const Jacobian& jacobian() const { return *jacobian_; }
-  /// This rank's squares, for what else they know of the loss.
-  [[nodiscard]] const Residuals& squares() const { return *residuals_; }
-  [[nodiscard]] const Tensor& point() const { return point_; }
-  /// Whether the weights on some rank depend on the residuals.
-  [[nodiscard]] bool is_robust() const { return is_robust_; }
+  /// `rows` has each rank's number of them, and may be empty for one process.
+  Linearization(const VectorSpace& space, Tensor residuals, Jacobian jacobian,
+                std::optional<Penalty> penalty = std::nullopt,
+                const std::vector<int64_t>& rows = {});
+
+  [[nodiscard]] const VectorSpace& space() const { return space_; }
+  [[nodiscard]] const Tensor& residuals() const { return residuals_; }
+  [[nodiscard]] const Jacobian& jacobian() const { return jacobian_; }
   /// Over all ranks.
   [[nodiscard]] int64_t all_rows() const { return first_rows_.back(); }
 
-  [[nodiscard]] const Tensor& residuals() const { return values_; }
-  /// r at the point of a later evaluation. Undefined if its squares have other shapes.
-  [[nodiscard]] Tensor residuals_of(const Objective& objective) const;
-
-  /// q, and the diagonal of D. They hold weight decay and the penalties on the parameters.
-  [[nodiscard]] const Tensor& penalty_slopes() const { return slopes_; }
-  [[nodiscard]] const Tensor& penalty_curvatures() const { return curvatures_; }
+  /// They are zero if there is no penalty.
+  [[nodiscard]] const Tensor& penalty_slopes() const { return penalty_.slopes; }
+  [[nodiscard]] const Tensor& penalty_curvatures() const { return penalty_.curvatures; }
   [[nodiscard]] bool has_penalty() const { return has_penalty_; }
 
   /// Sums over the ranks, in place.
@@ -41,17 +40,13 @@ class Linearization {
   [[nodiscard]] Tensor own_rows(const Tensor& all) const;
 
  private:
-  const Collectives& collectives_;
-  std::unique_ptr<Residuals> residuals_;
-  std::unique_ptr<Jacobian> jacobian_;
+  const VectorSpace& space_;
+  Tensor residuals_;
+  Jacobian jacobian_;
+  bool has_penalty_;
+  Penalty penalty_;
   /// Of each rank, and then their total.
   std::vector<int64_t> first_rows_ = {0};
-  Tensor point_;
-  Tensor values_;
-  Tensor slopes_;
-  Tensor curvatures_;
-  bool has_penalty_ = false;
-  bool is_robust_ = false;
 };
 
 }  // namespace torchqn::detail

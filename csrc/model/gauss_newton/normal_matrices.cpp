@@ -76,11 +76,11 @@ void for_column_blocks(const Linearization& linear, size_t index, const Tensor& 
                        const BlockFunction& body) {
   const Jacobian& jacobian = linear.jacobian();
   const Tensor& like = linear.residuals();
-  const Parameter& parameter = linear.layout().parameters()[index];
-  const int64_t unit = parameter.shape.size() == 2 ? std::max<int64_t>(1, parameter.shape[1]) : 1;
+  const int64_t size = jacobian.columns_of(index);
+  const int64_t unit = jacobian.row_length(index);
   const int64_t width = unit * std::max<int64_t>(1, block_depth(like.device()) / unit);
-  for (int64_t first = 0; first < parameter.size; first += width) {
-    const Tensor block = like.new_empty({jacobian.rows(), std::min(width, parameter.size - first)});
+  for (int64_t first = 0; first < size; first += width) {
+    const Tensor block = like.new_empty({jacobian.rows(), std::min(width, size - first)});
     jacobian.write_block(block, 0, jacobian.first_column(index) + first);
     if (weights.defined()) {
       block.mul_(weights.narrow(0, jacobian.first_column(index) + first, block.size(1)).sqrt());
@@ -97,7 +97,8 @@ bool are_factors_cheaper(const std::vector<const JacobianPart*>& parts) {
     const int64_t terms = part->left.size(1);
     const int64_t height = part->left.size(2);
     const int64_t width = part->right.size(2);
-    return terms * terms * (height + width + kEntrywiseCost) < height * width;
+    return !part->column_scales.defined() &&
+           terms * terms * (height + width + kEntrywiseCost) < height * width;
   });
 }
 
@@ -126,11 +127,10 @@ Tensor joint_triangle(const VectorSpace& space, const Tensor& own) {
 
 }  // namespace
 
-double values_in_blocks(int64_t rows, int64_t columns, at::Device device) {
-  // QR holds a block, and two copies of it.
-  return 3 * static_cast<double>(rows < columns
-                                     ? rows * std::min(columns, block_depth(device))
-                                     : std::min(rows, block_height(columns, device)) * columns);
+double values_in_block(int64_t rows, int64_t columns, at::Device device) {
+  return static_cast<double>(rows < columns
+                                 ? rows * std::min(columns, block_depth(device))
+                                 : std::min(rows, block_height(columns, device)) * columns);
 }
 
 Tensor nonzero_rows(const Linearization& linear) {
@@ -156,10 +156,10 @@ Tensor column_products(const Linearization& linear) {
 Tensor row_products(const Linearization& linear, const Tensor& weights) {
   RECORD_USER_SCOPE("torchqn::normal_matrix");
   const Jacobian& jacobian = linear.jacobian();
-  const bool is_alone = !linear.layout().space().collectives().is_distributed();
+  const bool is_alone = !linear.space().collectives().is_distributed();
   Tensor sum = linear.residuals().new_zeros({linear.all_rows(), linear.all_rows()});
-  for (size_t index = 0; index < linear.layout().parameters().size(); ++index) {
-    const int64_t size = linear.layout().parameters()[index].size;
+  for (size_t index = 0; index < linear.jacobian().parameters(); ++index) {
+    const int64_t size = jacobian.columns_of(index);
     const Tensor own =
         weights.defined() ? weights.narrow(0, jacobian.first_column(index), size) : weights;
     std::vector<const JacobianPart*> parts;
@@ -182,7 +182,7 @@ Tensor row_products(const Linearization& linear, const Tensor& weights) {
 
 Tensor column_triangle(const Linearization& linear, const Tensor& diagonal) {
   RECORD_USER_SCOPE("torchqn::qr");
-  const VectorSpace& space = linear.layout().space();
+  const VectorSpace& space = linear.space();
   const int64_t ranks = space.collectives().size();
   Tensor triangle = (diagonal / ranks).sqrt().diag();
   for_row_blocks(linear, [&](const Tensor& block) { triangle = triangle_of({triangle, block}); });
@@ -191,7 +191,7 @@ Tensor column_triangle(const Linearization& linear, const Tensor& diagonal) {
 
 Tensor model_triangle(const Linearization& linear, const Tensor& factors) {
   RECORD_USER_SCOPE("torchqn::qr");
-  const VectorSpace& space = linear.layout().space();
+  const VectorSpace& space = linear.space();
   const int64_t size = linear.jacobian().columns();
   const int64_t ranks = space.collectives().size();
   const Tensor roots = (linear.penalty_curvatures() / ranks).sqrt();
@@ -215,7 +215,7 @@ Tensor model_triangle(const Linearization& linear, const Tensor& factors) {
 Tensor row_triangle(const Linearization& linear, const Tensor& weights, double shift) {
   RECORD_USER_SCOPE("torchqn::qr");
   Tensor triangle = linear.residuals().new_full({linear.all_rows()}, std::sqrt(shift)).diag();
-  for (size_t index = 0; index < linear.layout().parameters().size(); ++index) {
+  for (size_t index = 0; index < linear.jacobian().parameters(); ++index) {
     for_column_blocks(linear, index, weights,
                       [&](const Tensor& block) { triangle = triangle_of({triangle, block.t()}); });
   }

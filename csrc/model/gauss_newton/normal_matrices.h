@@ -6,8 +6,8 @@
 
 namespace torchqn::detail {
 
-/// The most float64 values that these functions hold in blocks of J, beside their results.
-double values_in_blocks(int64_t rows, int64_t columns, at::Device device);
+/// The values in one of those blocks.
+double values_in_block(int64_t rows, int64_t columns, at::Device device);
 
 /// For each of this rank's rows, whether it has an entry that is not zero.
 Tensor nonzero_rows(const Linearization& linear);

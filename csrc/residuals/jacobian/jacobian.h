@@ -1,68 +1,67 @@
 #pragma once
 
-#include <torchqn/report.h>
-
-#include "residuals/jacobian/memory_limit.h"
-#include "residuals/loss/residuals.h"
+#include "vectors/vector_space.h"
 
 namespace torchqn::detail {
 
 /// Some rows of J for one parameter, in factors. Row i is the sum over t of the outer products of
-/// left[i, t] and right[i, t]. Rows that have no such structure are all of `left`, beside ones.
+/// left[i, t] and right[i, t]. If a row is not an outer product, `left` holds the whole row and
+/// `right` is 1.
 struct JacobianPart {
+  /// From whole rows.
+  static JacobianPart of_matrix(size_t parameter, int64_t first_row, const Tensor& matrix);
+
   [[nodiscard]] int64_t rows() const { return left.size(0); }
+  [[nodiscard]] bool is_in_factors() const { return right.size(2) > 1; }
+  /// Some of the rows, as a matrix.
+  [[nodiscard]] Tensor matrix(int64_t first, int64_t count) const;
+  /// Adds weights' J to a vector of the parameter's values, for the rows from `first` on.
+  void add_transposed_product(const Tensor& sum, int64_t first, const Tensor& weights) const;
 
   size_t parameter;
   int64_t first_row;
   Tensor left;
   Tensor right;
+  /// A factor on each column, such as a mask. Undefined if there is none.
+  Tensor column_scales = {};
 };
 
-/// The Jacobian of this rank's residuals by all the parameters, in the wide dtype. Its rows are in
-/// an order of its own, which keeps those of each backward pass together.
+/// The Jacobian of this rank's residuals by all the parameters, in the wide dtype. The parts of one
+/// parameter have no row in common, and are in the order of their rows.
 class Jacobian {
  public:
-  /// Each part is counted in `memory` before it is formed, and is checked against autograd.
-  /// `poll()` is called during long work.
-  Jacobian(const Residuals& residuals, MemoryLimit memory, const std::function<void()>& poll);
+  /// `shapes` are those of the parameters' real values.
+  Jacobian(int64_t rows, const std::vector<std::vector<int64_t>>& shapes,
+           std::vector<JacobianPart> parts);
+  /// From a whole matrix, as that of one parameter.
+  explicit Jacobian(const Tensor& matrix);
 
-  [[nodiscard]] int64_t rows() const { return order_.numel(); }
+  [[nodiscard]] int64_t rows() const { return rows_; }
   [[nodiscard]] int64_t columns() const { return offsets_.back(); }
+  [[nodiscard]] size_t parameters() const { return row_lengths_.size(); }
   [[nodiscard]] int64_t first_column(size_t parameter) const { return offsets_[parameter]; }
+  [[nodiscard]] int64_t columns_of(size_t parameter) const {
+    return offsets_[parameter + 1] - offsets_[parameter];
+  }
+  /// Of a parameter that is a matrix, and otherwise 1. Blocks of columns are quickest to write if
+  /// they are multiples of it.
+  [[nodiscard]] int64_t row_length(size_t parameter) const { return row_lengths_[parameter]; }
   [[nodiscard]] const std::vector<JacobianPart>& parts() const { return parts_; }
-  /// For each parameter.
-  [[nodiscard]] const std::vector<JacobianMethod>& methods() const { return methods_; }
 
-  /// A vector with an entry for each residual, in the order of the rows.
-  [[nodiscard]] Tensor in_row_order(const Tensor& values) const;
   [[nodiscard]] Tensor times(const Tensor& vector) const;
   [[nodiscard]] Tensor transposed_times(const Tensor& vector) const;
-  /// The sum of the squares of all entries, which is the trace of J'J.
-  [[nodiscard]] Tensor squared_norm() const;
-  /// Fills `out` with the entries from this row and column on. Its columns must not cut a row of a
-  /// parameter that is a matrix.
+  /// Adds the sum of the squares of all entries, which is the trace of J'J, to a scalar.
+  void add_squared_norm(const Tensor& sum) const;
+  /// Fills `out` with the entries from this row and column on.
   void write_block(const Tensor& out, int64_t first_row, int64_t first_column) const;
 
  private:
-  /// The parameters for which J' seed is not, for some block, the product that autograd gave.
-  [[nodiscard]] std::vector<size_t> wrong_parameters(
-      const Residuals& residuals, const Tensor& seed,
-      const std::vector<std::vector<Tensor>>& expected) const;
-  /// For each parameter, how far its error is above what rounding explains, in one block's rows.
-  [[nodiscard]] Tensor excess_errors(const Layout& layout, const Tensor& seed, int64_t first_row,
-                                     const Tensor& block,
-                                     const std::vector<Tensor>& expected) const;
-  /// Makes the columns of the held values zero.
-  void hold(const Tensor& held, MemoryLimit& memory);
   [[nodiscard]] Tensor of_parameter(const Tensor& vector, const JacobianPart& part) const;
-  void set_dense(const Tensor& matrix, const std::vector<size_t>& parameters,
-                 JacobianMethod method);
 
+  int64_t rows_;
   std::vector<int64_t> offsets_ = {0};
-  /// The residual of each row.
-  Tensor order_;
+  std::vector<int64_t> row_lengths_;
   std::vector<JacobianPart> parts_;
-  std::vector<JacobianMethod> methods_;
 };
 
 }  // namespace torchqn::detail

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <iomanip>
 
 #include "distributed/refusal.h"
@@ -10,11 +11,10 @@ namespace torchqn::detail {
 /// What is counted in a copy is forgotten with it, which is how temporary memory is counted.
 class MemoryLimit {
  public:
-  /// It starts with the three matrices of J's smaller side.
-  MemoryLimit(int64_t rows, int64_t columns, int64_t max_bytes)
+  /// It starts with the values in the solver's matrices. The sizes of J are for the message.
+  MemoryLimit(int64_t rows, int64_t columns, double of_matrices, int64_t max_bytes)
       : rows_(rows), columns_(columns), max_bytes_(max_bytes) {
-    const auto side = static_cast<double>(std::min(rows, columns));
-    reserve(3 * side * side);
+    reserve(of_matrices);
     // Other work up to this size is not counted, like the many small tensors of any step.
     constexpr double kUncountedValues = 1U << 18U;
     uncounted_ = kUncountedValues;
@@ -35,8 +35,18 @@ class MemoryLimit {
     }
   }
 
-  [[nodiscard]] double values_left() const {
-    return uncounted_ + ((static_cast<double>(max_bytes_) - bytes_) / sizeof(double));
+  /// The values that count so far, and the way to take some of them back.
+  [[nodiscard]] double counted() const { return (bytes_ / sizeof(double)) - uncounted_; }
+  void release(double values) { bytes_ -= sizeof(double) * values; }
+
+  /// How many backward passes to make together, if each takes a copy of a graph with this many
+  /// values.
+  [[nodiscard]] int64_t batch_for(double values, int64_t most = 64) const {
+    // Larger batches fall out of the cache.
+    constexpr double kMostValues = 1U << 21U;
+    const double left = uncounted_ + ((static_cast<double>(max_bytes_) - bytes_) / sizeof(double));
+    return static_cast<int64_t>(
+        std::clamp(std::min(kMostValues, left) / (1 + values), 1.0, static_cast<double>(most)));
   }
 
  private:

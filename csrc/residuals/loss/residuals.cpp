@@ -7,6 +7,8 @@
 #include <ATen/ops/where.h>
 #include <ATen/ops/zeros.h>
 
+#include "residuals/loss/penalty.h"
+
 namespace torchqn::detail {
 namespace {
 
@@ -16,14 +18,14 @@ std::vector<Tensor> residuals_of(const std::vector<Square>& squares) {
   return residuals;
 }
 
-bool has_plain_residuals(const Closure::LossGraph& graph) {
+bool has_plain_residuals(const LossGraph& graph) {
   return !graph.residuals.empty() &&
          std::ranges::none_of(graph.residuals, [](const Tensor& own) { return is_modulus(own); });
 }
 
 }  // namespace
 
-Residuals::Residuals(const Closure::LossGraph& graph, const Layout& layout, double factor)
+Residuals::Residuals(const LossGraph& graph, const Layout& layout, double factor)
     : leaves_(layout),
       penalty_slopes_(
           at::zeros({layout.space().shape().whole_size}, layout.space().wide_options())),
@@ -127,7 +129,7 @@ void Residuals::add_penalty(const Tensor& residual, const Tensor& weights) {
   }
 }
 
-Tensor Residuals::values_of(const Closure::LossGraph& graph) const {
+Tensor Residuals::values_of(const LossGraph& graph) const {
   const std::vector<Tensor> residuals = has_plain_residuals(graph)
                                             ? graph.residuals
                                             : residuals_of(find_squares(graph.loss, leaves_));

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "objective/closure.h"
+#include "objective/loss_graph.h"
 #include "residuals/loss/weighting.h"
 
 namespace torchqn::detail {
@@ -11,7 +11,7 @@ class Residuals {
  public:
   /// From a call of the closure whose graph is still whole. The loss is multiplied by `factor`. It
   /// throws if that is no sum of squares.
-  Residuals(const Closure::LossGraph& graph, const Layout& layout, double factor);
+  Residuals(const LossGraph& graph, const Layout& layout, double factor);
 
   [[nodiscard]] const Leaves& leaves() const { return leaves_; }
   /// The tensors that are squared, with their graph, until `release_graph`.
@@ -22,7 +22,7 @@ class Residuals {
   [[nodiscard]] const Tensor& root_weights() const { return root_weights_; }
   [[nodiscard]] const Tensor& values() const { return values_; }
   /// r at another point, under the same weights. Undefined if its squares have other shapes.
-  [[nodiscard]] Tensor values_of(const Closure::LossGraph& graph) const;
+  [[nodiscard]] Tensor values_of(const LossGraph& graph) const;
 
   /// For a robust loss, in the order of r, and otherwise undefined. These are the second derivative
   /// of the loss by each entry over that of its square, and its nominal weight over its weight.

@@ -1,3 +1,10 @@
+// A loss is read from the top down, as far as the first operations that square a tensor:
+//
+//     loss = L(s_1, s_2, ...),      s_k = r_k^2, or a sum of those squares, or its root.
+//
+// Each r_k is a block of residuals. L may be any increasing function, and need not be understood:
+// weighting.h gets all that matters of it from autograd. So a new spelling of a square is one more
+// case here, which names the tensor that is squared and says how the node's output depends on it.
 #include "residuals/loss/squares.h"
 
 #include <ATen/ExpandUtils.h>
@@ -5,17 +12,13 @@
 #include <ATen/ops/linalg_vector_norm.h>
 #include <ATen/ops/view_as_real.h>
 #include <ATen/ops/where.h>
-#include <torch/csrc/autograd/generated/Functions.h>
-
-#include <unordered_set>
 
 #include "distributed/refusal.h"
+#include "graph/saved_fields.h"
 
 namespace torchqn::detail {
 namespace {
 
-namespace nodes = torch::autograd::generated;
-using torch::autograd::Node;
 using Weights = std::function<Tensor(const Tensor&)>;
 using Match = std::optional<Square>;
 
@@ -27,10 +30,12 @@ Match square_of(Tensor residual, Weights weights = unchanged) {
 
 /// For the losses of torch.nn, which are `weight` times the squared error up to `linear_beyond`.
 template <class Loss>
-Match of_errors(Loss& node, double weight, std::optional<double> linear_beyond = std::nullopt) {
-  const Tensor errors = node.self_.unpack() - node.target_.unpack();
-  const auto count =
-      static_cast<double>(node.reduction == at::Reduction::Mean ? errors.numel() : 1);
+Match of_errors(const Edge& edge, double weight,
+                std::optional<double> linear_beyond = std::nullopt) {
+  const Tensor errors =
+      TORCHQN_SAVED(Loss, edge, self_).toTensor() - TORCHQN_SAVED(Loss, edge, target_).toTensor();
+  const auto count = static_cast<double>(
+      TORCHQN_SAVED(Loss, edge, reduction).toInt() == at::Reduction::Mean ? errors.numel() : 1);
   return Square{.residual = errors,
                 .edge = {},
                 .weights =
@@ -44,9 +49,9 @@ Match of_errors(Loss& node, double weight, std::optional<double> linear_beyond =
                 .linear_beyond = linear_beyond};
 }
 
-Match of_norm(const Tensor& vector, const std::optional<at::Scalar>& order,
+Match of_norm(const Tensor& vector, const c10::IValue& order,
               const std::vector<int64_t>& dimensions, bool is_entrywise = false) {
-  if (order && !order->equal(2)) {
+  if (!order.isNone() && !order.toScalar().equal(2)) {
     return std::nullopt;
   }
   Tensor norms = is_entrywise
@@ -64,129 +69,133 @@ Match of_norm(const Tensor& vector, const std::optional<at::Scalar>& order,
                 .shares = norms.numel() > 1 ? (real.detach() / norms).square_() : Tensor()};
 }
 
+Tensor factor_of(const Edge& product, size_t side) {
+  return (side == 0 ? TORCHQN_SAVED(struct MulBackward0, product, self_)
+                    : TORCHQN_SAVED(struct MulBackward0, product, other_))
+      .toTensor();
+}
+
 /// r * r, or (w * r) * r for a constant w.
-Match of_product(nodes::MulBackward0& node) {
+Match of_product(const Edge& edge) {
   for (const size_t side : {0, 1}) {
-    const Edge& plain = node.next_edge(side);
-    const Edge& other = node.next_edge(1 - side);
+    const Edge& plain = edge.function->next_edge(side);
+    const Edge& other = edge.function->next_edge(1 - side);
     if (!plain.is_valid() || !other.is_valid()) {
       break;
     }
-    const Tensor residual = (side == 0 ? node.self_ : node.other_).unpack();
+    const Tensor residual = factor_of(edge, side);
     if (plain == other) {
       return square_of(residual);
     }
-    auto* inner = dynamic_cast<nodes::MulBackward0*>(other.function.get());
-    for (size_t at = 0; inner != nullptr && at < 2; ++at) {
-      if (inner->next_edge(at) == plain && !inner->next_edge(1 - at).is_valid()) {
-        const Tensor factor = (at == 0 ? inner->other_ : inner->self_).unpack();
-        return square_of(residual, [=](const Tensor& gradient) {
-          return at::sum_to(gradient * factor, residual.sizes());
-        });
-      }
+    if (other.function->name() == "MulBackward0" && only_operand(*other.function) == plain) {
+      const Tensor factor = factor_of(other, other.function->next_edge(0) == plain ? 1 : 0);
+      return square_of(residual, [=](const Tensor& gradient) {
+        return at::sum_to(gradient * factor, residual.sizes());
+      });
     }
   }
   return std::nullopt;
 }
 
-bool is_one_of(const Node& node, std::initializer_list<std::string_view> operations) {
-  const std::string name = node.name();
-  return std::ranges::find(operations, name.substr(0, name.find("Backward"))) != operations.end();
-}
-
-Match match_norm(Node* node) {
-  if (auto* norm = dynamic_cast<nodes::LinalgVectorNormBackward0*>(node)) {
-    return of_norm(norm->self_.unpack(), norm->ord,
-                   norm->dim.list.value_or(std::vector<int64_t>()));
+Match match_norm(const Edge& edge) try {
+  const std::string name = edge.function->name();
+  if (name == "LinalgVectorNormBackward0") {
+    using Norm = struct LinalgVectorNormBackward0;
+    return of_norm(TORCHQN_SAVED(Norm, edge, self_).toTensor(), TORCHQN_SAVED(Norm, edge, ord),
+                   integers_of(TORCHQN_SAVED(Norm, edge, dim)));
   }
-  if (auto* norm = dynamic_cast<nodes::NormBackward0*>(node)) {
-    return of_norm(norm->self_.unpack(), norm->p, {});
+  if (name == "NormBackward0") {
+    using Norm = struct NormBackward0;
+    return of_norm(TORCHQN_SAVED(Norm, edge, self_).toTensor(), TORCHQN_SAVED(Norm, edge, p), {});
   }
-  if (auto* norm = dynamic_cast<nodes::NormBackward1*>(node)) {
-    return of_norm(norm->self_.unpack(), norm->p, norm->dim);
+  if (name == "NormBackward1") {
+    using Norm = struct NormBackward1;
+    return of_norm(TORCHQN_SAVED(Norm, edge, self_).toTensor(), TORCHQN_SAVED(Norm, edge, p),
+                   integers_of(TORCHQN_SAVED(Norm, edge, dim)));
   }
-  if (auto* modulus = dynamic_cast<nodes::AbsBackward0*>(node)) {
-    const Tensor values = modulus->self_.unpack();
-    return values.is_complex() ? of_norm(values, std::nullopt, {}, /*is_entrywise=*/true)
-                               : std::nullopt;
+  if (name == "AbsBackward0" && c10::isComplexType(dtype_at(edge.function->next_edge(0)))) {
+    return of_norm(TORCHQN_SAVED(struct AbsBackward0, edge, self_).toTensor(), {}, {},
+                   /*is_entrywise=*/true);
   }
+  return std::nullopt;
+} catch (const UnknownNode&) {
   return std::nullopt;
 }
 
-/// The one input of a node that has a gradient, or null.
-Node* only_input(const Node& node) {
-  const auto& edges = node.next_edges();
-  return std::ranges::count_if(edges, &Edge::is_valid) == 1
-             ? std::ranges::find_if(edges, &Edge::is_valid)->function.get()
-             : nullptr;
-}
-
-bool is_modulus(Node* node) {
+bool is_modulus_at(Edge edge) {
   // A quotient is a multiple only of its numerator.
-  while (node != nullptr &&
-         (is_one_of(*node, {"Mul", "Neg", "View", "UnsafeView", "ReshapeAlias", "Squeeze",
-                            "Unsqueeze", "Index", "Slice", "Expand"}) ||
-          (is_one_of(*node, {"Div"}) && node->next_edge(0).is_valid()))) {
-    node = only_input(*node);
+  while (edge.is_valid() &&
+         (is_one_of(*edge.function, {"Mul", "Neg", "View", "UnsafeView", "ReshapeAlias", "Squeeze",
+                                     "Unsqueeze", "Index", "Slice", "Expand"}) ||
+          (is_one_of(*edge.function, {"Div"}) && edge.function->next_edge(0).is_valid()))) {
+    edge = only_operand(*edge.function);
   }
-  return match_norm(node).has_value();
+  return edge.is_valid() && match_norm(edge).has_value();
 }
 
-Match match_plain_square(Node* node) {
-  if (auto* power = dynamic_cast<nodes::PowBackward0*>(node)) {
-    return power->exponent.equal(2) ? square_of(power->self_.unpack()) : std::nullopt;
+Match match_plain_square(const Edge& edge) try {
+  const Node& node = *edge.function;
+  const std::string name = node.name();
+  if (name == "PowBackward0" &&
+      TORCHQN_SAVED(struct PowBackward0, edge, exponent).toScalar().equal(2)) {
+    return square_of(TORCHQN_SAVED(struct PowBackward0, edge, self_).toTensor());
   }
-  if (auto* product = dynamic_cast<nodes::MulBackward0*>(node)) {
-    return of_product(*product);
+  if (name == "MulBackward0") {
+    return of_product(edge);
   }
-  if (auto* dot = dynamic_cast<nodes::DotBackward0*>(node)) {
-    return dot->next_edge(0) == dot->next_edge(1) ? square_of(dot->self_.unpack()) : std::nullopt;
+  if (name == "DotBackward0" && node.next_edge(0) == node.next_edge(1)) {
+    return square_of(TORCHQN_SAVED(struct DotBackward0, edge, self_).toTensor());
   }
-  if (auto* loss = dynamic_cast<nodes::MseLossBackward0*>(node)) {
-    const bool has_only_modulus = !loss->next_edge(1).is_valid() &&
-                                  is_modulus(loss->next_edge(0).function.get()) &&
-                                  !loss->target_.unpack().any().item<bool>();
-    return has_only_modulus ? std::nullopt : of_errors(*loss, 1);
+  if (name == "MseLossBackward0") {
+    using Loss = struct MseLossBackward0;
+    const bool has_only_modulus = !node.next_edge(1).is_valid() &&
+                                  is_modulus_at(node.next_edge(0)) &&
+                                  !TORCHQN_SAVED(Loss, edge, target_).toTensor().any().item<bool>();
+    return has_only_modulus ? std::nullopt : of_errors<Loss>(edge, 1);
   }
-  if (auto* loss = dynamic_cast<nodes::HuberLossBackward0*>(node)) {
-    return of_errors(*loss, 0.5, loss->delta);
+  if (name == "HuberLossBackward0") {
+    using Loss = struct HuberLossBackward0;
+    return of_errors<Loss>(edge, 0.5, TORCHQN_SAVED(Loss, edge, delta).toDouble());
   }
-  if (auto* loss = dynamic_cast<nodes::SmoothL1LossBackward0*>(node);
-      loss != nullptr && loss->beta > 0) {
-    return of_errors(*loss, 0.5 / loss->beta, loss->beta);
+  if (name == "SmoothL1LossBackward0") {
+    using Loss = struct SmoothL1LossBackward0;
+    const double beta = TORCHQN_SAVED(Loss, edge, beta).toDouble();
+    return beta > 0 ? of_errors<Loss>(edge, 0.5 / beta, beta) : std::nullopt;
   }
+  return std::nullopt;
+} catch (const UnknownNode&) {
   return std::nullopt;
 }
 
-Match match_square(Node* node) {
-  const Match square = match_plain_square(node);
+Match match_square(const Edge& edge) {
+  const Match square = match_plain_square(edge);
   if (!square) {
-    return match_norm(node);
+    return match_norm(edge);
   }
   // The residuals of a squared norm are the entries, and not the norm.
-  return is_modulus(square->residual.grad_fn().get()) ? std::nullopt : square;
+  return is_modulus_at(edge_of(square->residual)) ? std::nullopt : square;
 }
 
 /// As in an L1 loss. It falls with a square that is behind it wherever the difference is negative,
 /// though that may not be so at the start.
 bool is_absolute_difference(const Node& node) {
-  const Node* input = is_one_of(node, {"Abs"}) ? only_input(node) : nullptr;
-  return input != nullptr && is_one_of(*input, {"Sub", "Rsub"});
+  const Edge operand = is_one_of(node, {"Abs"}) ? only_operand(node) : Edge();
+  return operand.is_valid() && is_one_of(*operand.function, {"Sub", "Rsub"});
 }
 
 /// The first operation on the way to the loss that is not one of those that combine terms.
 std::string unsupported_operation(const Tensor& loss, const Leaves& leaves) {
   std::string found;
-  walk_graph(loss, [&](const Edge& edge) {
-    Node& node = *edge.function;
-    const bool is_square = match_square(&node).has_value();
+  walk_graph({edge_of(loss)}, [&](const Edge& edge) {
+    const Node& node = *edge.function;
+    const bool is_square = match_square(edge).has_value();
     if (found.empty() && !is_square && !leaves.parameter_at(edge) &&
         !is_one_of(node, {"Add", "Sub", "Mul", "Div", "Neg", "Sum", "Mean", "Stack", "Cat"})) {
-      found = node.name();
+      found = kind_of(node);
     }
-    return is_square ? std::vector<Edge>() : node.next_edges();
+    return !is_square;
   });
-  return found.empty() ? "a linear term" : found.substr(0, found.find("Backward"));
+  return found.empty() ? "a linear term" : found;
 }
 
 }  // namespace
@@ -200,65 +209,33 @@ void refuse_loss(const std::string& cause) {
 std::vector<Square> find_squares(const Tensor& loss, const Leaves& leaves) {
   const at::AutoGradMode enable_grad(true);
   std::vector<Square> squares;
-  walk_graph(loss, [&](const Edge& edge) {
+  walk_graph({edge_of(loss)}, [&](const Edge& edge) {
     if (const auto parameter = leaves.parameter_at(edge)) {
       refuse_loss(c10::str("parameter ", leaves.layout().parameters()[*parameter].position,
                            " reaches this one without passing through a square (look at ",
                            unsupported_operation(loss, leaves), ")"));
     }
-    Match match = match_square(edge.function.get());
+    Match match = match_square(edge);
     if (!match) {
       if (is_absolute_difference(*edge.function)) {
         refuse_loss(
             "it takes the absolute value of a difference, as an L1 loss does (look at Abs)");
       }
-      return edge.function->next_edges();
+      return true;
     }
     if (match->residual.is_complex()) {
       refuse_loss("it squares complex numbers, for which torch.view_as_real gives real residuals");
     }
     match->edge = edge;
     squares.push_back(std::move(*match));
-    return std::vector<Edge>();
+    return false;
   });
   return squares;
 }
 
 bool is_modulus(const Tensor& tensor) {
   const at::AutoGradMode enable_grad(true);
-  return is_modulus(tensor.grad_fn().get());
-}
-
-bool is_measurement(const Tensor& penalty) {
-  bool has_constant = false;
-  walk_graph(penalty, [&](const Edge& edge) {
-    has_constant |= is_one_of(*edge.function, {"Add", "Sub"});
-    return edge.function->next_edges();
-  });
-  return has_constant;
-}
-
-bool is_penalty(const Tensor& residual, const Leaves& leaves) {
-  bool is_entrywise = true;
-  int64_t entries = 0;
-  int64_t unshared_edges = 1;
-  std::unordered_set<size_t> parameters;
-  walk_graph(residual, [&](const Edge& edge) {
-    const Node& node = *edge.function;
-    const auto inputs = std::ranges::count_if(node.next_edges(), &Edge::is_valid);
-    unshared_edges += inputs - 1;
-    if (const auto parameter = leaves.parameter_at(edge)) {
-      entries += leaves.layout().parameters()[*parameter].size;
-      is_entrywise &= parameters.insert(*parameter).second;
-    } else {
-      is_entrywise &= is_one_of(node, {"Cat"}) ||
-                      (inputs == 1 && is_one_of(node, {"View", "ReshapeAlias", "UnsafeView",
-                                                       "Clone", "T", "Add", "Sub", "Mul", "Neg"}));
-    }
-    return is_entrywise ? node.next_edges() : std::vector<Edge>();
-  });
-  // The graph is a tree if it has as many edges as nodes, and then no entry is used twice.
-  return is_entrywise && unshared_edges == 0 && entries == residual.numel();
+  return is_modulus_at(edge_of(tensor));
 }
 
 }  // namespace torchqn::detail

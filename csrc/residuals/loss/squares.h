@@ -1,6 +1,6 @@
 #pragma once
 
-#include "residuals/graph.h"
+#include "graph/leaves.h"
 
 namespace torchqn::detail {
 
@@ -24,12 +24,6 @@ std::vector<Square> find_squares(const Tensor& loss, const Leaves& leaves);
 /// Whether a tensor is a constant multiple of norms or complex moduli. As a residual it would hide
 /// the entries behind it, and have a kink at the solution.
 bool is_modulus(const Tensor& tensor);
-
-/// Whether each entry of a residual is a multiple of a parameter's entry of its own, plus a
-/// constant. Its Gauss-Newton matrix is then diagonal.
-bool is_penalty(const Tensor& residual, const Leaves& leaves);
-/// Whether such a residual has that constant, and so compares the parameters with measured values.
-bool is_measurement(const Tensor& penalty);
 
 /// Throws the error for a loss that is not a sum of squares.
 [[noreturn]] void refuse_loss(const std::string& cause);

@@ -15,7 +15,8 @@
 
 #include <unordered_set>
 
-#include "objective/autograd_graph.h"
+#include "graph/backward.h"
+#include "residuals/probes.h"
 
 namespace torchqn::detail {
 namespace {
@@ -28,12 +29,12 @@ void refuse_nested_squares(const std::vector<Square>& squares) {
     residuals.push_back(square.residual);
     square_nodes.insert(square.edge.function.get());
   }
-  walk_graph(residuals, [&](const Edge& edge) {
+  walk_graph(edges_of(residuals), [&](const Edge& edge) {
     if (square_nodes.contains(edge.function.get())) {
       refuse_loss(
           "one square is both a term of this one and part of another term (compute it twice)");
     }
-    return edge.function->next_edges();
+    return true;
   });
 }
 
@@ -54,7 +55,7 @@ std::vector<Tensor> second_derivatives(const std::vector<Edge>& edges,
     }
   }
   const std::vector<Tensor> products =
-      outputs.empty() ? probes : gradients_at(edges, outputs, seeds);
+      outputs.empty() ? probes : gradients_at(edges, edges_of(outputs), seeds);
   for (size_t i = 0; i < first.size(); ++i) {
     probes[i] = probes[i].defined() && products[i].defined() ? products[i] / probes[i] : Tensor();
   }
@@ -105,7 +106,7 @@ std::vector<Weighting> weightings_of(const std::vector<Square>& squares, const T
   std::vector<Edge> edges(squares.size());
   std::ranges::transform(squares, edges.begin(), &Square::edge);
   const std::vector<Tensor> first =
-      gradients_at(edges, loss, at::ones_like(loss), /*create_graph=*/true);
+      gradients_at(edges, {edge_of(loss)}, at::ones_like(loss), /*create_graph=*/true);
   const std::vector<Tensor> second = second_derivatives(edges, first);
   std::vector<Weighting> weightings;
   weightings.reserve(squares.size());

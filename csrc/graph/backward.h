@@ -1,0 +1,49 @@
+// Backward passes that start and end anywhere in a graph. All of them keep it.
+#pragma once
+
+#include "graph/graph.h"
+
+namespace torchqn::detail {
+
+/// The gradients that arrive at some edges from `seeds` at the roots, undefined where none does.
+/// An edge may be listed several times.
+std::vector<Tensor> gradients_at(const std::vector<Edge>& edges, const std::vector<Edge>& roots,
+                                 TensorList seeds, bool create_graph = false);
+
+/// From seeds to gradients, of which some may be undefined.
+using Backward = std::function<std::vector<Tensor>(TensorList)>;
+
+/// Makes one pass for a whole batch, whose seeds and gradients have a further first dimension. That
+/// saves autograd's overhead for each node. It throws if some operation cannot be batched.
+std::vector<Tensor> backward_of_batch(const Backward& backward, TensorList seeds);
+
+/// The same, but by a pass for each if the batch fails. It remembers that it has. `poll` is
+/// called before each pass. It may throw, and must clear any error that a backward written in
+/// Python has left.
+class BatchedBackward {
+ public:
+  BatchedBackward(std::vector<Edge> edges, Edge root, std::function<void()> poll,
+                  bool create_graph = false);
+
+  [[nodiscard]] std::vector<Tensor> operator()(const Tensor& seeds);
+
+ private:
+  std::function<void()> poll_;
+  Backward backward_;
+  bool can_batch_ = true;
+};
+
+/// What one node's backward returns for each operand, before autograd sums it to that operand's
+/// shape.
+std::vector<Tensor> backward_of_node(const Edge& output, const Tensor& gradient);
+
+// ---- torch's errors, which have no types of their own
+
+/// What torch said, if an error is its complaint that something has no second derivative, and
+/// otherwise nothing.
+std::string missing_derivative_in(const std::exception& error);
+bool is_about_a_freed_graph(const std::exception& error);
+/// A compiled model that has once run backward() without keeping its graph can never keep it.
+bool is_about_donated_buffers(const std::exception& error);
+
+}  // namespace torchqn::detail

@@ -1,0 +1,97 @@
+#include "model/gauss_newton/linearized_loss.h"
+
+#include "distributed/shared_outcome.h"
+#include "graph/hooks.h"
+#include "model/gauss_newton/damped_system.h"
+
+namespace torchqn::detail {
+namespace {
+
+/// Over all ranks, with weight decay. `has_terms` says whether the loss has a penalty on any rank.
+std::optional<Linearization::Penalty> penalty_of(const Objective& objective,
+                                                 const Residuals& squares, bool has_terms,
+                                                 const Tensor& point) {
+  const VectorSpace& space = objective.layout().space();
+  const bool has_decay = !objective.config().weight_decays.empty();
+  if (!has_terms && !has_decay) {
+    return std::nullopt;
+  }
+  Linearization::Penalty penalty = {.slopes = squares.penalty_slopes(),
+                                    .curvatures = squares.penalty_curvatures()};
+  if (has_terms) {
+    space.collectives().all_reduce(penalty.slopes);
+    space.collectives().all_reduce(penalty.curvatures);
+  }
+  if (has_decay) {
+    const Tensor decays = space.new_vector().zero_();
+    objective.add_decay(decays, space.new_vector().fill_(0.5));
+    const Tensor halves = space.whole(decays);
+    penalty.curvatures.add_(halves);
+    penalty.slopes.addcmul_(halves, point);
+  }
+  return penalty;
+}
+
+}  // namespace
+
+LinearizedLoss::LinearizedLoss(const Objective& objective, const Point& point,
+                               JacobianFinder& finder, int64_t max_bytes) {
+  const VectorSpace& space = objective.layout().space();
+  const Collectives& collectives = space.collectives();
+  const int64_t ranks = collectives.size();
+  const LossGraph& graph = *objective.last_call().loss_graph;
+  const HookPause pause(graph.hooked_nodes);
+
+  // A rank that refuses its own part of the loss must not leave the others waiting.
+  SharedOutcome reading(collectives, "reading the loss as squares", [&] {
+    squares_ = std::make_unique<Residuals>(graph, objective.layout(),
+                                           objective.sign() / static_cast<double>(ranks));
+  });
+  std::vector<double> counts(ranks);
+  std::array<double, 2> flags{};
+  auto& [is_robust, has_penalty] = flags;
+  if (squares_) {
+    counts[collectives.rank()] = static_cast<double>(squares_->values().numel());
+    is_robust = squares_->curvature_ratios().defined() ? 1 : 0;
+    has_penalty = squares_->has_penalty() ? 1 : 0;
+  }
+  reading.share(space.readback(),
+                [&](Readback& readback) { readback.add_flags(counts).add_flags(flags); });
+  const std::vector<int64_t> rows(counts.begin(), counts.end());
+  const int64_t all_rows = c10::sum_integers(rows);
+
+  const SolverMemory needed =
+      DampedSystem::memory_for(all_rows, space.shape().whole_size, space.device());
+  MemoryLimit memory(all_rows, space.shape().whole_size, needed.matrices, max_bytes);
+  memory.reserve(needed.blocks);
+  std::unique_ptr<FoundJacobian> found;
+  std::array<double, 1> is_network{};
+  SharedOutcome(collectives, "the Jacobian", [&] {
+    found = std::make_unique<FoundJacobian>(finder.find({.blocks = squares_->blocks(),
+                                                         .factors = squares_->root_weights(),
+                                                         .held = squares_->held()},
+                                                        squares_->leaves(), memory,
+                                                        [&] { objective.closure().poll(); }));
+    is_network[0] = found->is_network ? 1 : 0;
+  }).share(space.readback(), [&](Readback& readback) { readback.add_flags(is_network); });
+  squares_->release_graph();
+
+  point_ = space.whole(point.x).clone();
+  linear_ = std::make_unique<Linearization>(
+      space, squares_->values(), std::move(found->jacobian),
+      penalty_of(objective, *squares_, has_penalty != 0, point_), rows);
+  methods_ = std::move(found->methods);
+  is_network_ = is_network[0] != 0;
+  is_robust_ = is_robust != 0;
+}
+
+Tensor LinearizedLoss::residuals_of(const Objective& objective) const {
+  const VectorSpace& space = linear_->space();
+  Tensor values;
+  SharedOutcome(space.collectives(), "reading the loss as squares", [&] {
+    values = squares_->values_of(*objective.last_call().loss_graph);
+  }).share(space.readback(), [](Readback& /*readback*/) {});
+  return values;
+}
+
+}  // namespace torchqn::detail

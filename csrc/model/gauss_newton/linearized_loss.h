@@ -1,0 +1,44 @@
+#pragma once
+
+#include "model/gauss_newton/linearization.h"
+#include "objective/objective.h"
+#include "residuals/jacobian/find_jacobian.h"
+#include "residuals/loss/residuals.h"
+
+namespace torchqn::detail {
+
+/// The objective's last evaluation as a Linearization, with what else the loss's graph has told.
+/// This is where the part that reads the loss meets the part that differentiates it.
+class LinearizedLoss {
+ public:
+  /// It throws if the loss is no sum of squares, or if J and the solver's memory would pass
+  /// `max_bytes`.
+  LinearizedLoss(const Objective& objective, const Point& point, JacobianFinder& finder,
+                 int64_t max_bytes);
+
+  [[nodiscard]] const Linearization& linear() const { return *linear_; }
+  [[nodiscard]] const Layout& layout() const { return squares_->leaves().layout(); }
+  /// This rank's squares.
+  [[nodiscard]] const Residuals& squares() const { return *squares_; }
+  /// The whole of it, in the wide dtype.
+  [[nodiscard]] const Tensor& point() const { return point_; }
+  /// r at the point of a later evaluation. Undefined if its squares have other shapes.
+  [[nodiscard]] Tensor residuals_of(const Objective& objective) const;
+
+  /// For each parameter, on this rank.
+  [[nodiscard]] const std::vector<JacobianMethod>& methods() const { return methods_; }
+  /// These hold if they do on any rank: the model has layers, and the weights depend on the
+  /// residuals.
+  [[nodiscard]] bool is_network() const { return is_network_; }
+  [[nodiscard]] bool is_robust() const { return is_robust_; }
+
+ private:
+  std::unique_ptr<Residuals> squares_;
+  std::unique_ptr<Linearization> linear_;
+  Tensor point_;
+  std::vector<JacobianMethod> methods_;
+  bool is_network_ = false;
+  bool is_robust_ = false;
+};
+
+}  // namespace torchqn::detail

@@ -1,0 +1,35 @@
+#pragma once
+
+#include "model/gauss_newton/linearization.h"
+
+namespace torchqn::detail {
+
+/// The float64 values that a solver holds at its peak.
+struct SolverMemory {
+  /// In matrices of its own, and in the blocks of J that it forms on the way.
+  double matrices;
+  double blocks;
+};
+
+/// Solves (J'J + D + damping S) d = -(J'r + q), for a positive diagonal S and any r and q. Each
+/// kind also has a static `memory_for(rows, columns, device)`, so that a step can be refused in
+/// time.
+class Solver {
+ public:
+  struct Solution {
+    Tensor step;
+    /// J step
+    Tensor image;
+  };
+
+  Solver() = default;
+  Solver(const Solver&) = delete;
+  Solver& operator=(const Solver&) = delete;
+  virtual ~Solver() = default;
+
+  /// Prepares for a damping. Returns false if this solver cannot be accurate enough there.
+  virtual bool factor(double damping) = 0;
+  [[nodiscard]] virtual Solution solve(const Tensor& residuals, const Tensor& slopes) const = 0;
+};
+
+}  // namespace torchqn::detail

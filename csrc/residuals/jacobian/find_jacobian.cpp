@@ -1,0 +1,230 @@
+// The Jacobian of any tensors by the parameters. Each parameter takes the first way that gives
+// autograd's own J'v for a random v: the rules and one pass, or a pass for each of its values, or a
+// pass for each residual. README.md follows a small network through the first.
+#include "residuals/jacobian/find_jacobian.h"
+
+#include <ATen/TensorOperators.h>
+#include <ATen/ops/cat.h>
+#include <ATen/record_function.h>
+
+#include "residuals/jacobian/fast_way.h"
+#include "residuals/jacobian/general_jacobian.h"
+#include "residuals/probes.h"
+
+namespace torchqn::detail {
+namespace {
+
+/// For each entry of a block, the power of two that is nearest to its factor over the block's
+/// largest. Passes that start from these see each entry at the size that it has in the loss.
+Tensor scales_of(const Tensor& factors, at::ScalarType dtype) {
+  // Smaller seeds could take a gradient out of its dtype's range.
+  const double least_exponent = dtype == at::kHalf ? 0 : -40;
+  return (factors / factors.max())
+      .log2_()
+      .round_()
+      .nan_to_num_()
+      .clamp_min_(least_exponent)
+      .exp2_();
+}
+
+/// One Jacobian on its way. Until `finish`, its rows have their scales in the place of their
+/// factors.
+class JacobianSearch {
+ public:
+  JacobianSearch(const RowSource& source, const Leaves& leaves, MemoryLimit memory,
+                 const std::function<void()>& poll)
+      : source_(source),
+        leaves_(leaves),
+        graph_(edges_of(source.blocks)),
+        memory_(memory),
+        poll_(poll),
+        methods_(leaves.layout().parameters().size(), JacobianMethod::Unused) {
+    const UseFinder finder(graph_, leaves);
+    std::vector<Tensor> scales = {source.factors.new_empty({0})};
+    const Tensor seeds = random_like(source.factors);
+    for (const Tensor& residuals : source.blocks) {
+      if (residuals.numel() > 0) {
+        scales.push_back(
+            scales_of(source.factors.narrow(0, rows_, residuals.numel()), residuals.scalar_type()));
+        add_block({.residuals = residuals,
+                   .scales = scales.back().to(residuals.options()),
+                   .cut = finder.cut_below(residuals),
+                   .poll = poll},
+                  seeds.narrow(0, rows_, residuals.numel()));
+      }
+    }
+    scales_ = at::cat(scales);
+  }
+
+  void use_rules(std::vector<JacobianFinder::Remembered>& remembered) {
+    remembered.resize(blocks_.size());
+    const MemoryLimit before = memory_;
+    try {
+      fast_ = take_fast_way(blocks_, checks_, leaves_, remembered, memory_, poll_);
+      parts_ = std::move(fast_.parts);
+    } catch (const RuleFailed&) {
+      memory_ = before;
+    }
+    checks_.clear();
+  }
+
+  /// For the parameters that the rules have left, or that fail their check.
+  void use_general_way() {
+    std::vector<size_t> others = failing();
+    for (const size_t index : others) {
+      other_columns_ += leaves_.layout().parameters()[index].size;
+    }
+    if (others.empty()) {
+      return;
+    }
+    // Each parameter's columns are copied once, out of the matrix of all of them.
+    memory_.reserve(2 * static_cast<double>(rows_) * static_cast<double>(other_columns_));
+    const Tensor all = joined_blocks();
+    // A second derivative can be missing, or wrong in silence. The rows need none.
+    if (const Tensor matrix = other_columns_ < rows_
+                                  ? jacobian_by_columns(all, leaves_, others, memory_, poll_)
+                                  : Tensor();
+        matrix.defined()) {
+      set_dense(matrix, others, JacobianMethod::Columns);
+      others = failing();
+    }
+    if (!others.empty()) {
+      set_dense(jacobian_by_rows(all, leaves_, others, memory_, poll_), others,
+                JacobianMethod::Rows);
+    }
+  }
+
+  FoundJacobian finish() {
+    const Tensor factors = (source_.factors / scales_).view({-1, 1, 1});
+    std::vector<std::vector<int64_t>> shapes;
+    std::vector<int64_t> sizes;
+    for (const Parameter& parameter : leaves_.layout().parameters()) {
+      shapes.push_back(parameter.shape);
+      sizes.push_back(parameter.size);
+    }
+    for (JacobianPart& part : parts_) {
+      // Two parameters may share a factor, so only whole rows are changed in place.
+      const Tensor own = factors.narrow(0, part.first_row, part.rows());
+      part.left = part.is_in_factors() ? part.left * own : part.left.mul_(own);
+      if (source_.held.defined()) {
+        const Tensor is_free =
+            source_.held.split_with_sizes(sizes)[part.parameter].logical_not().to(own.options());
+        part.column_scales = part.column_scales.defined() ? part.column_scales * is_free : is_free;
+      }
+    }
+    return {.jacobian = Jacobian(rows_, shapes, std::move(parts_)),
+            .methods = methods_,
+            .is_network = is_network()};
+  }
+
+ private:
+  /// Makes the one pass that both checks compare with.
+  void add_block(Block block, const Tensor& seed) {
+    const std::vector<size_t> all = leaves_.all();
+    std::vector<Edge> edges = leaves_.edges(all);
+    const size_t count = edges.size();
+    std::ranges::transform(block.cut.uses, std::back_inserter(edges), &Use::output);
+    memory_.reserve(static_cast<double>(leaves_.layout().space().shape().whole_size));
+    const Tensor factors = seed.to(block.scales.options());
+    const std::vector<Tensor> found = gradients_at(
+        edges, {edge_of(block.residuals)}, (block.scales * factors).view(block.residuals.sizes()));
+    checks_.push_back({.factors = factors, .gradients = TensorList(found).slice(count).vec()});
+    products_.push_back({.first_row = rows_,
+                         .seed = factors.to(seed.options()),
+                         .gradients = leaves_.flattened(found, all),
+                         .epsilon = block.cut.epsilon});
+    for (const size_t index : all) {
+      methods_[index] =
+          products_.back().gradients[index].defined() ? JacobianMethod::OnePass : methods_[index];
+    }
+    rows_ += block.residuals.numel();
+    blocks_.push_back(std::move(block));
+  }
+
+  [[nodiscard]] std::vector<size_t> failing() const {
+    const std::vector<bool> is_wrong = wrong_parameters(parts_, products_, leaves_.layout());
+    std::vector<size_t> found = leaves_.all();
+    std::erase_if(found, [&](size_t index) {
+      const bool has_parts = std::ranges::count(parts_, index, &JacobianPart::parameter) > 0;
+      return methods_[index] == JacobianMethod::Unused ||
+             leaves_.layout().parameters()[index].size == 0 || (has_parts && !is_wrong[index]);
+    });
+    return found;
+  }
+
+  /// All residuals, end to end, with their graph.
+  [[nodiscard]] Tensor joined_blocks() const {
+    const at::AutoGradMode enable_grad(true);
+    std::vector<Tensor> flat(blocks_.size());
+    std::ranges::transform(blocks_, flat.begin(), [&](const Block& own) {
+      return own.residuals.reshape({-1}).to(scales_.options());
+    });
+    return at::cat(flat);
+  }
+
+  void set_dense(const Tensor& matrix, const std::vector<size_t>& parameters,
+                 JacobianMethod method) {
+    int64_t column = 0;
+    for (const size_t index : parameters) {
+      const int64_t size = leaves_.layout().parameters()[index].size;
+      std::erase_if(parts_, [&](const JacobianPart& part) { return part.parameter == index; });
+      parts_.push_back(JacobianPart::of_matrix(
+          index, 0, matrix.narrow(1, column, size).contiguous().mul_(scales_.unsqueeze(1))));
+      methods_[index] = method;
+      column += size;
+    }
+  }
+
+  /// A layer has a weight that is a matrix or comes from one. Coefficients in a product with a
+  /// design matrix are none. Inside a custom function nothing can be seen but the parameters'
+  /// shapes.
+  [[nodiscard]] bool is_network() const {
+    const auto has_a_matrix = [&](const std::vector<size_t>& parameters) {
+      return std::ranges::any_of(parameters, [&](size_t index) {
+        return leaves_.layout().parameters()[index].tensor.dim() >= 2;
+      });
+    };
+    const auto is_layer = [&](const Weight& weight) {
+      return weight.is_of_a_layer && (std::min(weight.height, weight.width) > 1 ||
+                                      has_a_matrix(leaves_.behind(weight.edge)));
+    };
+    const auto has_a_layer = [&](const Block& block) {
+      return std::ranges::any_of(
+                 block.cut.uses,
+                 [&](const Use& use) { return std::ranges::any_of(use.weights, is_layer); }) ||
+             std::ranges::any_of(block.cut.uncovered, [&](const auto& own) {
+               return own.first != own.second && has_a_matrix(leaves_.behind(own.first));
+             });
+    };
+    return std::ranges::any_of(blocks_, has_a_layer);
+  }
+
+  const RowSource& source_;
+  const Leaves& leaves_;
+  Graph graph_;
+  MemoryLimit memory_;
+  const std::function<void()>& poll_;
+  std::vector<JacobianMethod> methods_;
+  int64_t rows_ = 0;
+  Tensor scales_;
+  /// For each block that is not empty.
+  std::vector<Block> blocks_;
+  std::vector<CheckPass> checks_;
+  std::vector<KnownProduct> products_;
+  FastWay fast_;
+  std::vector<JacobianPart> parts_;
+  int64_t other_columns_ = 0;
+};
+
+}  // namespace
+
+FoundJacobian JacobianFinder::find(const RowSource& source, const Leaves& leaves,
+                                   MemoryLimit memory, const std::function<void()>& poll) {
+  RECORD_USER_SCOPE("torchqn::jacobian");
+  JacobianSearch search(source, leaves, memory, poll);
+  search.use_rules(remembered_);
+  search.use_general_way();
+  return search.finish();
+}
+
+}  // namespace torchqn::detail

@@ -1,0 +1,46 @@
+#pragma once
+
+#include <torchqn/report.h>
+
+#include "residuals/jacobian/jacobian.h"
+#include "residuals/jacobian/owners.h"
+
+namespace torchqn::detail {
+
+/// Any tensors with a graph, as rows of a Jacobian.
+struct RowSource {
+  std::vector<Tensor> blocks;
+  /// A factor on each row, for the blocks end to end, in the wide dtype.
+  Tensor factors;
+  /// Of all parameters' values, those whose columns are to be zero. Undefined if there are none.
+  Tensor held = {};
+};
+
+struct FoundJacobian {
+  Jacobian jacobian;
+  /// For each parameter.
+  std::vector<JacobianMethod> methods;
+  /// Whether the model has layers. That depends on its graph, and not on the methods.
+  bool is_network;
+};
+
+/// Finds Jacobians, and remembers the owners of each block for as long as its graph keeps its
+/// shape. What it remembers changes no result.
+class JacobianFinder {
+ public:
+  /// Each part is counted in `memory` before it is formed, and is checked against autograd.
+  /// `poll()` is called during long work.
+  FoundJacobian find(const RowSource& source, const Leaves& leaves, MemoryLimit memory,
+                     const std::function<void()>& poll);
+
+  struct Remembered {
+    std::vector<int64_t> shapes;
+    Plan plan;
+  };
+
+ private:
+  /// For each block.
+  std::vector<Remembered> remembered_;
+};
+
+}  // namespace torchqn::detail

@@ -1,0 +1,145 @@
+// The graph does not show which constants are data, so rows are recognised from the bottom up by
+// how they begin: a weight is multiplied with a constant matrix, or is broadcast against a larger
+// constant, or is repeated. All that is computed from rows has rows. The walk down from the
+// residuals then stops at the weights, and the last node before each is a use.
+#include "residuals/jacobian/find_uses.h"
+
+#include "graph/saved_fields.h"
+#include "residuals/jacobian/rules/rules.h"
+#include "residuals/jacobian/views.h"
+#include "residuals/probes.h"
+
+namespace torchqn::detail {
+namespace {
+
+/// Empty if torch no longer has what the rule reads.
+std::optional<std::vector<Use>> uses_by_rule(const TableEntry& entry, const Site& site) try {
+  return entry.rule(site);
+} catch (const UnknownNode&) {
+  return std::nullopt;
+}
+
+}  // namespace
+
+UseFinder::UseFinder(const Graph& graph, const Leaves& leaves) : graph_(graph), leaves_(leaves) {
+  roles_.reserve(graph.nodes().size());
+  for (const Edge& edge : graph.nodes()) {
+    roles_.push_back(leaves.parameter_at(edge) ? Role::Weight : role_from_operands(edge));
+  }
+}
+
+Role UseFinder::role_of(const Edge& edge) const {
+  return edge.is_valid() ? roles_[graph_.place_of(edge)] : Role::Constant;
+}
+
+Role UseFinder::role_from_operands(const Edge& edge) const {
+  const auto& operands = edge.function->next_edges();
+  const auto has = [&](Role role) {
+    return std::ranges::any_of(operands, [&](const Edge& own) { return role_of(own) == role; });
+  };
+  if (has(Role::Rows) || !has(Role::Weight)) {
+    return has(Role::Rows) ? Role::Rows : Role::Constant;
+  }
+  const auto has_its_size = [&](const Edge& own) {
+    return role_of(own) == Role::Weight && size_at(own) == size_at(edge);
+  };
+  bool has_rows = has(Role::Constant);
+  if (const TableEntry* entry = rule_for(*edge.function)) {
+    has_rows = entry->makes_rows == MakesRows::IfLarger
+                   ? size_at(operands[0]) < size_at(edge)
+                   : has_rows || entry->makes_rows == MakesRows::Always;
+  } else {
+    // A mask or a constant factor leaves a weight its size.
+    has_rows = has_rows && std::ranges::none_of(operands, has_its_size) &&
+               !is_one_of(*edge.function, {"Cat", "Stack"});
+  }
+  return has_rows ? Role::Rows : Role::Weight;
+}
+
+std::vector<Edge> UseFinder::add_uses_at(const Edge& edge, Cut& cut) const {
+  const Node& node = *edge.function;
+  const Site site = {.output = Edge(edge.function, 0),
+                     .role_of = [this](const Edge& own) { return role_of(own); },
+                     .is_like_a_parameter =
+                         [this](const Edge& own) {
+                           return std::ranges::any_of(leaves_.behind(own), [&](size_t index) {
+                             return leaves_.layout().parameters()[index].tensor.numel() ==
+                                    size_at(own);
+                           });
+                         }};
+  const bool is_empty =
+      size_at(site.output) == 0 || std::ranges::any_of(node.next_edges(), [](const Edge& own) {
+        return own.is_valid() && size_at(own) == 0;
+      });
+  const TableEntry* entry = rule_for(node);
+  auto by_rule = entry == nullptr || is_empty ? std::vector<Use>() : uses_by_rule(*entry, site);
+  const bool can_call = by_rule && !is_empty && node.num_inputs() == 1 && !is_custom(node);
+  std::vector<Use> uses = std::move(by_rule).value_or(std::vector<Use>());
+
+  std::vector<Edge> with_rows;
+  for (size_t i = 0; i < node.num_outputs(); ++i) {
+    const auto has_it = [&](const Use& use) {
+      return std::ranges::count(use.weights, i, &Weight::operand) > 0;
+    };
+    if (!site.is_trained(i) || std::ranges::any_of(uses, has_it)) {
+      continue;
+    }
+    if (role_of(site.operand(i)) == Role::Rows) {
+      with_rows.push_back(site.operand(i));
+    } else if (can_call && is_one_of(node, {"Add"}) && shape_at(site.operand(i)).size() == 1 &&
+               shape_at(edge).size() > 1) {
+      uses.push_back(general_use(
+          site, i, /*may_be_pointwise=*/entry == nullptr && !is_one_of(node, {"Cat", "Stack"})));
+    } else if (entry == nullptr || node.num_inputs() == 1 || uses.empty()) {
+      // The derivative of a layer also lists the layer's bias, which it does not depend on.
+      cut.uncovered.emplace_back(site.operand(i), edge);
+    }
+  }
+  for (Use& use : uses) {
+    for (Weight& weight : use.weights) {
+      if (weight.width == 1) {
+        weight.edge = source_of(weight.edge, 1, size_at(weight.edge), 1).edge;
+      }
+    }
+    std::erase_if(use.weights, [&](const Weight& weight) {
+      const bool is_computed = !leaves_.parameter_at(weight.edge);
+      if (is_computed) {
+        cut.uncovered.emplace_back(weight.edge, edge);
+      }
+      return is_computed;
+    });
+    if (!use.weights.empty()) {
+      cut.uses.push_back(std::move(use));
+    }
+  }
+  return with_rows;
+}
+
+UseFinder::Cut UseFinder::cut_below(const Tensor& residuals) const {
+  Cut cut;
+  const Edge root = edge_of(residuals);
+  cut.epsilon = product_epsilon(residuals.scalar_type());
+  if (role_of(root) == Role::Weight) {
+    cut.uncovered.emplace_back(root, root);
+  }
+  std::vector<bool> is_reached(roles_.size());
+  if (role_of(root) == Role::Rows) {
+    is_reached[graph_.place_of(root)] = true;
+  }
+  // From the top down, so that each node is reached before its turn.
+  for (size_t place = roles_.size(); place-- > 0;) {
+    if (!is_reached[place]) {
+      continue;
+    }
+    const Edge& edge = graph_.nodes()[place];
+    cut.size += static_cast<double>(size_at(edge));
+    ++cut.nodes;
+    cut.epsilon = std::max(cut.epsilon, product_epsilon(dtype_at(edge)));
+    for (const Edge& operand : add_uses_at(edge, cut)) {
+      is_reached[graph_.place_of(operand)] = true;
+    }
+  }
+  return cut;
+}
+
+}  // namespace torchqn::detail

@@ -1,0 +1,39 @@
+// The table of rules. CONTRIBUTING.md shows how to add one.
+#pragma once
+
+#include "residuals/jacobian/use.h"
+
+namespace torchqn::detail {
+
+/// The uses at a node. A weight that it leaves out gets the rule for broadcasting.
+using Rule = std::vector<Use>(const Site& site);
+
+/// When a node's output has rows, though none of its operands does.
+enum class MakesRows : std::uint8_t {
+  WithAConstant,  ///< One of its operands needs no gradient, and so holds data.
+  IfLarger,       ///< It is larger than its operand.
+  Always,
+};
+
+struct TableEntry {
+  std::string_view node_name;
+  Rule* rule;
+  MakesRows makes_rows = MakesRows::WithAConstant;
+};
+
+/// Null if the node has no rule of its own.
+const TableEntry* rule_for(const Node& node);
+
+// ---- What rules share
+
+/// For a weight that is broadcast to the output's shape, as if it had this `shape`. `values` maps
+/// the output's gradients to the weight's, before they are summed. Empty if it is the identity.
+Use broadcast_use(const Site& site, size_t operand, std::vector<int64_t> shape,
+                  std::function<Tensor(const Tensor&)> values = {});
+
+/// For any weight of any node, from the node's own backward.
+Use general_use(const Site& site, size_t operand, bool may_be_pointwise);
+
+Rule uses_of_mm, uses_of_addmm;
+
+}  // namespace torchqn::detail
