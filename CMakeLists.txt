@@ -42,8 +42,14 @@ file(GLOB sources CONFIGURE_DEPENDS csrc/*/*.cpp csrc/model/*/*.cpp csrc/residua
 list(FILTER sources EXCLUDE REGEX "/csrc/python/[^/]*$")
 add_library(torchqn_objects OBJECT ${sources} csrc/ops/cpu/backend.cpp csrc/ops/cpu/variants.cpp)
 target_link_libraries(torchqn_objects PRIVATE torchqn_settings torchqn::torch)
-target_precompile_headers(torchqn_objects PRIVATE <ATen/core/Tensor.h> <ATen/core/ivalue.h>
-                          <ATen/record_function.h> <torch/optim/optimizer.h>)
+# torch's headers are most of the build. Several of them include all of ATen, so that is parsed here,
+# once, with the others that more than one unit needs.
+target_precompile_headers(
+  torchqn_objects PRIVATE <ATen/ATen.h> <ATen/record_function.h> <torch/csrc/autograd/function.h>
+  <torch/csrc/distributed/c10d/ProcessGroup.hpp> <torch/library.h> <torch/optim/optimizer.h>)
+# Most of this code only calls torch's operators, and -O2 would add a third to its compile time.
+set(lightly_optimised $<$<CONFIG:Release>:-O1>)
+target_compile_options(torchqn_objects PRIVATE ${lightly_optimised})
 
 include(cmake/Unity.cmake)
 if(TORCHQN_UNITY)
@@ -51,11 +57,11 @@ if(TORCHQN_UNITY)
   file(GLOB_RECURSE operator_headers csrc/ops/*.h)
   file(GLOB_RECURSE other_headers include/*.h csrc/*.h)
   list(REMOVE_ITEM other_headers ${operator_headers})
-  torchqn_unit(optim "${other_headers}" csrc/methods csrc/optim csrc/checkpoint csrc/loop csrc/stopping)
-  torchqn_unit(objective "${other_headers}" csrc/batch csrc/objective csrc/vectors csrc/distributed)
-  torchqn_unit(model "${other_headers}" csrc/pairs csrc/step csrc/model csrc/model/*)
-  torchqn_unit(residuals "${other_headers}" csrc/graph csrc/residuals csrc/residuals/* csrc/residuals/*/rules
-               csrc/model/gauss_newton)
+  # Each unit instantiates torch's templates again, so there are only enough to keep a few cores busy.
+  torchqn_unit(optim "${other_headers}" csrc/methods csrc/optim csrc/checkpoint csrc/batch csrc/loop
+               csrc/stopping csrc/pairs csrc/step csrc/model csrc/model/* csrc/vectors csrc/distributed)
+  torchqn_unit(graph "${other_headers}" csrc/model/gauss_newton csrc/residuals csrc/residuals/*
+               csrc/residuals/*/rules csrc/objective csrc/graph)
   torchqn_unit(ops "${operator_headers}" csrc/ops csrc/ops/portable)
 endif()
 # Loops over hundreds of numbers, which -O2 leaves scalar. They include nothing of torch's.
@@ -72,15 +78,19 @@ target_link_libraries(torchqn_internal INTERFACE torchqn_settings torchqn::torch
 include(cmake/CpuKernels.cmake)
 include(cmake/Cuda.cmake)
 
+# These two have loops and threads of their own. They compile while the header is precompiled.
+set(threaded csrc/batch/engine.cpp csrc/ops/cpu/backend.cpp)
+set_source_files_properties(
+  ${threaded} PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON SKIP_PRECOMPILE_HEADERS ON
+                         COMPILE_OPTIONS "$<$<CONFIG:Release>:-O2>" COMPILE_DEFINITIONS AT_PER_OPERATOR_HEADERS)
+
 # at::parallel_for is a template, and is serial unless it is compiled with OpenMP. The threads must
 # be torch's own, so its copy of the runtime is linked where it has one.
 find_package(OpenMP COMPONENTS CXX)
 file(GLOB torch_openmp "${torchqn_torch_root}/lib/libgomp*.so*")
 if(OpenMP_CXX_FOUND AND (CMAKE_CXX_COMPILER_ID STREQUAL "GNU" OR NOT torch_openmp))
   separate_arguments(openmp_flags NATIVE_COMMAND "${OpenMP_CXX_FLAGS}")
-  set_source_files_properties(
-    csrc/batch/engine.cpp csrc/ops/cpu/backend.cpp
-    PROPERTIES COMPILE_OPTIONS "${openmp_flags}" SKIP_PRECOMPILE_HEADERS ON SKIP_UNITY_BUILD_INCLUSION ON)
+  set_property(SOURCE ${threaded} APPEND PROPERTY COMPILE_OPTIONS ${openmp_flags})
   target_link_libraries(torchqn_internal INTERFACE "$<IF:$<BOOL:${torch_openmp}>,${torch_openmp},${OpenMP_CXX_LIBRARIES}>")
 else()
   message(WARNING "torchqn: this compiler cannot use torch's OpenMP, so the CPU kernels will run on one thread")
@@ -106,8 +116,8 @@ if(TORCHQN_PYTHON)
   torchqn_torch_library(torch_python torch_python)
   target_link_libraries(torchqn_python PRIVATE torchqn torchqn_settings "${torch_python}")
   set_target_properties(torchqn_python PROPERTIES OUTPUT_NAME _C)
-  # It runs once a step, and is the slowest file to compile.
-  target_compile_options(torchqn_python PRIVATE $<$<CONFIG:Release>:-O1>)
+  target_compile_options(torchqn_python PRIVATE ${lightly_optimised})
+  target_precompile_headers(torchqn_python REUSE_FROM torchqn_objects)
 endif()
 
 include(cmake/Install.cmake)
