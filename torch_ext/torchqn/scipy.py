@@ -17,6 +17,7 @@ except ModuleNotFoundError as error:
     ) from error
 
 from ._core.optimizer import Optimizer
+from ._functional.scipy_conventions import warn
 from ._scipy_calls import arguments
 from ._scipy_calls.differences import SCHEMES, Differences, stencils
 from ._scipy_calls.function import Function
@@ -79,9 +80,9 @@ def minimize(
     start = arguments.read_start(x0)
     for name, value in (("hess", hess), ("hessp", hessp)):
         if value is not None:
-            arguments.warn(f"Method {settings.name} does not use Hessian information ({name}).")
+            warn(f"Method {settings.name} does not use Hessian information ({name}).")
     if bounds is not None and settings.is_scipys and not settings.is_l_bfgs_b:
-        arguments.warn(f"Method {settings.name} cannot handle bounds. They are ignored.")
+        warn(f"Method {settings.name} cannot handle bounds. They are ignored.")
         bounds = None
     arguments.read_options(settings, tol, options or {})
     box = arguments.read_bounds(bounds, start)
@@ -106,7 +107,7 @@ def _show(result: scipy.optimize.OptimizeResult) -> None:
     if result.success:
         print(result.message)
     else:
-        arguments.warn(result.message, scipy.optimize.OptimizeWarning)
+        warn(result.message, scipy.optimize.OptimizeWarning)
     print(f"The value is {result.fun} after {result.nit} iterations and {result.nfev} evaluations.")
 
 

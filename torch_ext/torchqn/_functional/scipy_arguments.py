@@ -6,7 +6,6 @@ It has to guess whether a call is ours or SciPy's. Add no guesses: ``torchqn.sci
 import inspect
 import math
 import re
-import warnings
 from collections.abc import Callable, Mapping, Sized
 from typing import Any
 
@@ -15,15 +14,9 @@ from torch import Tensor
 
 from .._core.report import Report
 from .arrays import from_numpy
+from .scipy_conventions import OUR_NAMES, bound_pairs, meets_ftol, parameter_names, warn
 
-_RENAMED = {
-    "maxiter": "max_iter",
-    "maxfun": "max_eval",
-    "maxcor": "history_size",
-    "maxls": "max_line_search",
-    "gtol": "tolerance_grad",
-}
-OPTIONS = (*_RENAMED, "ftol", "disp")
+OPTIONS = (*OUR_NAMES, "ftol", "disp")
 
 # With the values that ask for nothing, which wrappers pass as a matter of course.
 _UNSUPPORTED: dict[str, tuple[Any, ...]] = {
@@ -39,7 +32,7 @@ def take_options(settings: dict[str, Any]) -> tuple[float | None, bool]:
         value = settings.pop(name, None)
         if not any(type(value) is type(own) and value == own for own in harmless):
             raise ValueError(f"minimize does not support {name}, got {value!r}")
-    for theirs, ours in _RENAMED.items():
+    for theirs, ours in OUR_NAMES.items():
         if (value := settings.pop(theirs, None)) is not None:
             if ours in settings:
                 raise TypeError(f"{theirs} and {ours} are the same option; pass one of them")
@@ -78,10 +71,10 @@ def _takes(fun: Callable[..., Any], arguments: int) -> bool:
 
 
 def _warn_of_two_readings(ours: str) -> None:
-    warnings.warn(
+    warn(
         f"this call of torchqn.minimize can be read in two ways: {ours}, or use "
         "torchqn.scipy.minimize for SciPy's reading",
-        stacklevel=6,
+        UserWarning,
     )
 
 
@@ -137,10 +130,7 @@ def as_box(bounds: Any, shape: torch.Size) -> Any:
     if is_ours or not isinstance(bounds, Sized):
         return bounds
     try:
-        pairs = [
-            (-math.inf if low is None else float(low), math.inf if high is None else float(high))
-            for low, high in bounds  # type: ignore[attr-defined]
-        ]
+        pairs = bound_pairs(bounds, float)
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"bounds must be (lower, upper), or a pair (min, max) for each variable: {error}"
@@ -221,14 +211,11 @@ def _works_on_numpy(fun: Callable[..., Any], x: Tensor, args: tuple[Any, ...]) -
 
 def asks_for_points(callback: Callable[..., Any], names: tuple[str, ...]) -> bool:
     """Whether the one parameter of a callback has one of these names."""
-    try:
-        return next(iter(inspect.signature(callback).parameters), None) in names
-    except ValueError:
-        return False
+    return next(iter(parameter_names(callback)), None) in names
 
 
 class RelativeChange:
-    """SciPy's ``ftol``: an iteration lowers the loss by less than this share of it, or of 1."""
+    """A callback that stops a run by SciPy's ``ftol``."""
 
     def __init__(self, ftol: float, state: Mapping[str, Any]) -> None:
         self._ftol = ftol
@@ -236,7 +223,5 @@ class RelativeChange:
         self.is_met = False
 
     def __call__(self, report: Report) -> bool:
-        before = self._state["prev_loss"]
-        size = max(abs(before), abs(report.loss), 1)
-        self.is_met = self._ftol > 0 and abs(before - report.loss) <= self._ftol * size
+        self.is_met = meets_ftol(self._ftol, self._state["prev_loss"], report.loss)
         return self.is_met

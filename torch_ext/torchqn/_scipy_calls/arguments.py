@@ -1,9 +1,7 @@
 """Reads the arguments of ``scipy.optimize.minimize`` as SciPy does."""
 
-import inspect
 import math
 import multiprocessing
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
@@ -15,6 +13,7 @@ from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 from .._core.extension import native
 from .._core.optimizer import Optimizer
 from .._functional.minimize import find_method
+from .._functional.scipy_conventions import OUR_NAMES, bound_pairs, parameter_names, warn
 from .function import Array, Map
 
 _SHARED = ("maxiter", "gtol", "eps", "finite_diff_rel_step", "workers", "disp")
@@ -35,15 +34,8 @@ _SCIPYS: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
     ),
 }
 _OF_OUR_CLASSES = ("norm", "return_all", "xrtol", "ftol", "maxfun", "maxcor", "maxls")
-_RENAMED = {"max_iter": "maxiter", "max_eval": "maxfun", "tolerance_grad": "gtol"}
-
-
-def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
-    """From the line of the caller."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("torchqn."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+# The run itself checks these, by SciPy's rules.
+_RENAMED = {OUR_NAMES[name]: name for name in ("maxiter", "maxfun", "gtol")}
 
 
 @dataclass
@@ -103,9 +95,9 @@ def read_options(settings: Settings, tol: float | None, options: Mapping[str, An
             given[_RENAMED.get(name, name)] = value
     if not given.get("maxls", 1) > 0:
         raise ValueError(f"maxls must be positive, got {given['maxls']}")
-    for theirs, name in (("maxcor", "history_size"), ("maxls", "max_line_search")):
+    for theirs in ("maxcor", "maxls"):
         if theirs in given:
-            given.setdefault(name, given.pop(theirs))
+            given.setdefault(OUR_NAMES[theirs], given.pop(theirs))
     if "c1" in given or "c2" in given:
         c1, c2 = given.get("c1", 1e-4), given.get("c2", 0.9)
         if None not in (c1, c2) and not 0 < c1 < c2 < 1:
@@ -131,13 +123,7 @@ def read_bounds(bounds: Any, start: Array) -> tuple[Array, Array]:
     if bounds is None:
         bounds = Bounds()
     elif not isinstance(bounds, Bounds):
-        pairs = [
-            (
-                -np.inf if low is None else np.asarray(low).item(),
-                np.inf if high is None else np.asarray(high).item(),
-            )
-            for low, high in bounds
-        ]
+        pairs = bound_pairs(bounds, lambda side: np.asarray(side).item())
         bounds = Bounds(*np.array(pairs, dtype=float).reshape(-1, 2).T)
     try:
         lower, upper = (
@@ -173,16 +159,11 @@ def read_first_matrix(hess_inv0: Any, size: int) -> Array:
 
 
 def read_callback(callback: Any) -> Callable[[Array, float], object] | None:
-    """SciPy tells its two kinds apart by the name of the parameter."""
     if callback is None:
         return None
     if not callable(callback):
         raise TypeError(f"callback must be callable, got {callback!r}")
-    try:
-        names = set(inspect.signature(callback).parameters)
-    except ValueError:
-        names = set()
-    if names == {"intermediate_result"}:
+    if parameter_names(callback) == ["intermediate_result"]:
         return lambda x, value: callback(intermediate_result=OptimizeResult(x=x, fun=value))
     return lambda x, _: callback(x)
 

@@ -13,6 +13,7 @@ from .._core.optimizer import HessianOptimizer, Optimizer
 from .._core.report import Report, Status
 from .._functional import gradient_check
 from .._functional.arrays import InverseHessian, from_numpy
+from .._functional.scipy_conventions import meets_ftol
 from .arguments import Settings, read_first_matrix
 from .differences import Differences
 from .function import Array, Function
@@ -159,8 +160,7 @@ class Run:
         self._ending = self._ending_at_point()
         step = np.linalg.norm(self._x - last_x)
         if step > 0 and self._ending is not Ending.GRADIENT:
-            size = max(abs(last_value), abs(self._value), 1)
-            if settings.ftol > 0 and abs(last_value - self._value) <= settings.ftol * size:
+            if meets_ftol(settings.ftol, last_value, self._value):
                 self._ending = Ending.VALUE
             elif step <= settings.xrtol * (settings.xrtol + np.linalg.norm(self._x)):
                 self._ending = Ending.STEP
