@@ -17,6 +17,7 @@ add_executable(
   batch_test.cpp
   collectives_test.cpp
   device_test.cpp
+  gauss_newton_test.cpp
   line_search_test.cpp
   operators_test.cpp
   optimizer_test.cpp
