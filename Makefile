@@ -5,6 +5,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BUILD ?= build/dev
 TORCH ?=
+OLDER_TORCH := 2.13.0
 JOBS ?= $(shell $(PYTHON) -c "import os; print(min(os.cpu_count(), 8))")
 
 export PATH := $(abspath $(VENV))/bin:$(PATH)
@@ -19,7 +20,7 @@ CTEST := OMP_NUM_THREADS=1 $(BIN)/ctest --test-dir $(BUILD) --parallel $(JOBS) -
 PYTEST := $(BIN)/python -m pytest --numprocesses $(JOBS) --dist loadgroup
 CPP_FILES = $(shell find benchmarks csrc examples include tests -name '*.h' -o -name '*.cpp' -o -name '*.cu*')
 
-.PHONY: demo test check docs lint quick-lint format sanitize package test-build programs wheel clean
+.PHONY: demo test check docs lint quick-lint format sanitize older-torch package test-build programs wheel clean
 .NOTPARALLEL:
 
 demo: package
@@ -61,6 +62,14 @@ sanitize: $(VENV)/demo.stamp
 		-DTORCHQN_SANITIZE=address,undefined
 	$(BIN)/cmake --build $(BUILD)-sanitize --parallel $(JOBS)
 	$(BIN)/ctest --test-dir $(BUILD)-sanitize --parallel $(JOBS) --output-on-failure
+
+# Compiles the library against the oldest torch that it supports, whose private names may differ.
+older-torch: $(VENV)/demo.stamp
+	test -d build/torch-$(OLDER_TORCH) || \
+		$(BIN)/python -m pip install --quiet --no-deps --no-compile --target build/torch-$(OLDER_TORCH) torch==$(OLDER_TORCH)
+	$(CONFIGURE) -B $(BUILD)-older -DTORCH_ROOT=$(CURDIR)/build/torch-$(OLDER_TORCH)/torch \
+		-DCMAKE_BUILD_TYPE=None -DTORCHQN_CUDA=OFF
+	$(BIN)/cmake --build $(BUILD)-older --parallel $(JOBS) --target torchqn_objects
 
 # An sdist, and a manylinux wheel with the CPU and CUDA kernels, in dist/. The wheel serves the minor
 # version of the torch in $(VENV).

@@ -1,16 +1,19 @@
 """Runs clang-tidy on all C++ in the project, with the flags of a configured build.
 
 Parsing torch's headers takes most of the time, so files are checked a folder at a time, as they are
-compiled. The CUDA kernels are checked as the tests compile them for the CPU.
+compiled. The CUDA kernels are checked as the tests compile them for the CPU. A unit that was
+clean is skipped until its flags, its files, the checks or clang-tidy itself change.
 """
 
 import argparse
+import hashlib
 import json
 import shlex
 import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -58,7 +61,18 @@ def units(build: Path) -> list[Unit]:
     return found + [(path, flags) for path in others if has_lbfgspp or path.name != "lbfgspp.cpp"]
 
 
-def is_clean(unit: Unit) -> bool:
+def digest_of_inputs(command: list[str], unit: Unit) -> str:
+    path, flags = unit
+    rule = subprocess.run(["c++", "-M", *flags, path], capture_output=True, text=True, check=False)
+    files = shlex.split(rule.stdout.replace("\\\n", " "))[1:]
+    digest = hashlib.sha256(subprocess.check_output(["clang-tidy", "--version"]))
+    digest.update(shlex.join(command).encode())
+    for file in [ROOT / ".clang-tidy", path, *files]:
+        digest.update(Path(file).read_bytes())
+    return digest.hexdigest() if rule.returncode == 0 else ""
+
+
+def is_clean(cache: Path, unit: Unit) -> bool:
     path, flags = unit
     command = [
         "clang-tidy",
@@ -68,10 +82,16 @@ def is_clean(unit: Unit) -> bool:
         "--",
         *flags,
     ]
+    digest = digest_of_inputs(command, unit)
+    if digest and (cache / digest).exists():
+        print(f"{path.name}: unchanged", flush=True)
+        return True
     start = time.monotonic()
     result = subprocess.run(command, capture_output=True, text=True, check=False)
     findings = "clean" if result.returncode == 0 else result.stdout + result.stderr
     print(f"{path.name}, in {time.monotonic() - start:.0f} s: {findings}", flush=True)
+    if digest and result.returncode == 0:
+        (cache / digest).touch()
     return result.returncode == 0
 
 
@@ -88,8 +108,10 @@ def main() -> None:
         for unit in units(arguments.build)
         if any(name in str(unit[0]) for name in arguments.names or [""])
     ]
+    cache = arguments.build / "tidy-cache"
+    cache.mkdir(exist_ok=True)
     with ThreadPoolExecutor(arguments.jobs) as pool:
-        sys.exit(0 if all(list(pool.map(is_clean, chosen))) else 1)
+        sys.exit(0 if all(list(pool.map(partial(is_clean, cache), chosen))) else 1)
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+import textwrap
 
 import pytest
 
@@ -14,7 +15,15 @@ pytestmark = pytest.mark.slow
 TUTORIALS = ROOT / "examples/python/tutorials"
 
 
+def output_on_page(path):
+    pattern = r"sphx-glr-script-out\n\n \.\. code-block:: none\n\n((?:    .*\n|\n)+)"
+    blocks = re.findall(pattern, path.read_text())
+    return "\n".join(textwrap.dedent(block).strip("\n") for block in blocks)
+
+
 def output_of(name):
+    if pages := os.environ.get("TORCHQN_TUTORIAL_PAGES"):
+        return output_on_page(ROOT / pages / f"{name}.rst")
     environment = {**os.environ, "MPLBACKEND": "Agg", "GLOO_SOCKET_IFNAME": "lo"}
     command = [sys.executable, TUTORIALS / f"{name}.py"]
     return subprocess.check_output(command, env=environment, text=True, timeout=600)
