@@ -56,6 +56,9 @@ class PythonGroups {
         tensors.push_back(tensor.cast<Tensor>());
       }
       groups_.add(tensors, options);
+      if (group.contains("param_names")) {
+        name_last(group["param_names"].cast<std::vector<std::string>>());
+      }
     }
     if (options_.empty()) {
       groups_.add({}, *options_.emplace_back(defaults.copy()));
@@ -78,6 +81,13 @@ class PythonGroups {
   detail::Attachments& attachments() { return options_[groups_.lead]->attachments(); }
 
  private:
+  void name_last(const std::vector<std::string>& names) {
+    const size_t count = std::min(names.size(), groups_.listed.size());
+    for (size_t i = 0; i < count; ++i) {
+      groups_.listed[groups_.listed.size() - count + i].name = names[i];
+    }
+  }
+
   void use_shards(py::handle shards) {
     using Place = std::tuple<Tensor, std::optional<std::vector<int64_t>>, int64_t>;
     const auto places = shards.attr("places")().cast<std::vector<Place>>();

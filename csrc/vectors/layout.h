@@ -26,6 +26,8 @@ struct Listed {
   Tensor tensor;
   size_t group = 0;
   std::optional<Shard> shard;
+  /// The user's name for it, if there is one.
+  std::string name = {};
 };
 
 /// A trainable tensor. Complex values count as two real ones.

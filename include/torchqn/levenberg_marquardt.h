@@ -16,7 +16,7 @@ class TORCHQN_API LevenbergMarquardtOptions
   /// The most corrections of a step for the curvature of the residuals. Each takes one evaluation.
   TORCHQN_OPTION(int64_t, corrections, 10, detail::from_to(0, 100));
   /// Whether to damp each parameter by the size of its column of the Jacobian (Moré 1978). If
-  /// empty, it does so for a model that has no linear layer and no more parameters than residuals.
+  /// empty, it does so for a model that has no weight matrix and no more parameters than residuals.
   TORCHQN_OPTION(std::optional<bool>, scaling, std::nullopt);
 };
 

@@ -228,7 +228,7 @@ TEST(LevenbergMarquardt, FitsALineFromItsResidualsAndGivesTheTextbooksCovariance
   EXPECT_TRUE(optimizer.report().converged);
   EXPECT_TRUE(line.allclose(inverse.mv(design.t().mv(data)), 1e-6, 1e-8));
   EXPECT_TRUE(optimizer.covariance().allclose(inverse * optimizer.report().loss / 18));
-  EXPECT_EQ(optimizer.jacobian_methods(), std::vector{JacobianMethod::Columns});
+  EXPECT_EQ(optimizer.jacobian_methods(), std::vector{JacobianMethod::OnePass});
 }
 
 TEST(LevenbergMarquardt, RefusesAClosureThatHasFreedItsGraph) {

@@ -21,7 +21,15 @@ const LinearizedLoss& GaussNewton::linearize(Workspace& workspace, const Point& 
   if (!objective.has_loss_graph_at(point)) {
     objective.evaluate_again(workspace.trial, point);
   }
-  return linearization_.emplace(objective, point, finder_, config_.max_bytes);
+  const LinearizedLoss& loss = linearization_.emplace(objective, point, finder_, config_.max_bytes);
+  if (const std::optional<Detour>& detour = loss.detour(); detour && !has_warned_of_detour_) {
+    if (const auto warning = warning_of(*detour, loss.layout(), loss.linear().all_rows(),
+                                        space_.shape().whole_size)) {
+      has_warned_of_detour_ = true;
+      TORCH_WARN(*warning);
+    }
+  }
+  return loss;
 }
 
 const LinearizedLoss& GaussNewton::last(const char* function) const {

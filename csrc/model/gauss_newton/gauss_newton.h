@@ -30,6 +30,7 @@ class GaussNewton final : public Model {
   const VectorSpace& space_;
   Config config_{};
   JacobianFinder finder_;
+  bool has_warned_of_detour_ = false;
   std::optional<LinearizedLoss> linearization_;
   /// Of the point that it is for.
   uint64_t point_id_ = 0;

@@ -81,6 +81,7 @@ LinearizedLoss::LinearizedLoss(const Objective& objective, const Point& point,
       space, squares_->values(), std::move(found->jacobian),
       penalty_of(objective, *squares_, has_penalty != 0, point_), rows);
   methods_ = std::move(found->methods);
+  detour_ = std::move(found->detour);
   is_network_ = is_network[0] != 0;
   is_robust_ = is_robust != 0;
 }

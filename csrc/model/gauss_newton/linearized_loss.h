@@ -27,6 +27,7 @@ class LinearizedLoss {
 
   /// For each parameter, on this rank.
   [[nodiscard]] const std::vector<JacobianMethod>& methods() const { return methods_; }
+  [[nodiscard]] const std::optional<Detour>& detour() const { return detour_; }
   /// These hold if they do on any rank: the model has layers, and the weights depend on the
   /// residuals.
   [[nodiscard]] bool is_network() const { return is_network_; }
@@ -37,6 +38,7 @@ class LinearizedLoss {
   std::unique_ptr<Linearization> linear_;
   Tensor point_;
   std::vector<JacobianMethod> methods_;
+  std::optional<Detour> detour_;
   bool is_network_ = false;
   bool is_robust_ = false;
 };

@@ -86,7 +86,8 @@ FastWay take_fast_way(const std::vector<Block>& blocks, const std::vector<CheckP
   std::vector<bool> skipped(parameters);
   const auto give_up = [&](const Edge& weight, const Edge& node, bool is_shared) {
     for (const size_t index : leaves.behind(weight)) {
-      way.obstacles[index] = node;
+      // Residuals that have no rows at all are their own weight, and no node is to blame.
+      way.obstacles[index] = weight == node ? std::nullopt : std::optional(node);
       way.is_shared[index] = is_shared;
       skipped[index] = true;
     }
@@ -99,7 +100,7 @@ FastWay take_fast_way(const std::vector<Block>& blocks, const std::vector<CheckP
     for (size_t k = 0; plan && k < uses.size(); ++k) {
       for (const Weight& weight : uses[k].weights) {
         if (!(*plan)[k] || is_wrong[k] != 0) {
-          give_up(weight.edge, uses[k].output, /*is_shared=*/true);
+          give_up(weight.edge, uses[k].output, /*is_shared=*/!uses[k].is_opaque);
         }
       }
     }

@@ -77,6 +77,8 @@ class JacobianSearch {
     if (others.empty()) {
       return;
     }
+    largest_other_ = std::ranges::max(
+        others, {}, [&](size_t index) { return leaves_.layout().parameters()[index].size; });
     // Each parameter's columns are copied once, out of the matrix of all of them.
     memory_.reserve(2 * static_cast<double>(rows_) * static_cast<double>(other_columns_));
     const Tensor all = joined_blocks();
@@ -86,11 +88,13 @@ class JacobianSearch {
                                   : Tensor();
         matrix.defined()) {
       set_dense(matrix, others, JacobianMethod::Columns);
+      general_passes_ += other_columns_;
       others = failing();
     }
     if (!others.empty()) {
       set_dense(jacobian_by_rows(all, leaves_, others, memory_, poll_), others,
                 JacobianMethod::Rows);
+      general_passes_ += rows_;
     }
   }
 
@@ -114,7 +118,8 @@ class JacobianSearch {
     }
     return {.jacobian = Jacobian(rows_, shapes, std::move(parts_)),
             .methods = methods_,
-            .is_network = is_network()};
+            .is_network = is_network(),
+            .detour = detour()};
   }
 
  private:
@@ -199,6 +204,26 @@ class JacobianSearch {
     return std::ranges::any_of(blocks_, has_a_layer);
   }
 
+  [[nodiscard]] std::optional<Detour> detour() const {
+    if (general_passes_ + fast_.most_passes <= 1) {
+      return std::nullopt;
+    }
+    const size_t parameter =
+        general_passes_ > fast_.most_passes ? largest_other_ : fast_.parameter_of_most;
+    const std::optional<Edge> obstacle =
+        fast_.obstacles.empty() ? std::nullopt : fast_.obstacles[parameter];
+    const bool mixes_points =
+        obstacle ? fast_.is_shared[parameter] : general_passes_ <= fast_.most_passes;
+    return Detour{.parameter = parameter,
+                  .node_name = mixes_points ? node_that_mixes_points(graph_)
+                                            : name_of_obstacle(obstacle, graph_),
+                  .mixes_points = mixes_points,
+                  .general_passes = general_passes_,
+                  .fast_passes = fast_.most_passes,
+                  .graph_size = graph_.total_size(),
+                  .graph_nodes = static_cast<double>(graph_.nodes().size())};
+  }
+
   const RowSource& source_;
   const Leaves& leaves_;
   Graph graph_;
@@ -214,6 +239,8 @@ class JacobianSearch {
   FastWay fast_;
   std::vector<JacobianPart> parts_;
   int64_t other_columns_ = 0;
+  size_t largest_other_ = 0;
+  int64_t general_passes_ = 0;
 };
 
 }  // namespace

@@ -2,6 +2,7 @@
 
 #include <torchqn/report.h>
 
+#include "residuals/jacobian/detour.h"
 #include "residuals/jacobian/jacobian.h"
 #include "residuals/jacobian/owners.h"
 
@@ -22,6 +23,7 @@ struct FoundJacobian {
   std::vector<JacobianMethod> methods;
   /// Whether the model has layers. That depends on its graph, and not on the methods.
   bool is_network;
+  std::optional<Detour> detour;
 };
 
 /// Finds Jacobians, and remembers the owners of each block for as long as its graph keeps its

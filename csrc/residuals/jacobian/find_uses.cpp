@@ -1,6 +1,6 @@
 // The graph does not show which constants are data, so rows are recognised from the bottom up by
-// how they begin: a weight is multiplied with a constant matrix, or is broadcast against a larger
-// constant, or is repeated. All that is computed from rows has rows. The walk down from the
+// how they begin: a weight meets a constant in a layer, or in any operation that changes its size,
+// or it is repeated. All that is computed from rows has rows. The walk down from the
 // residuals then stops at the weights, and the last node before each is a use.
 #include "residuals/jacobian/find_uses.h"
 
@@ -17,6 +17,16 @@ std::optional<std::vector<Use>> uses_by_rule(const TableEntry& entry, const Site
   return entry.rule(site);
 } catch (const UnknownNode&) {
   return std::nullopt;
+}
+
+bool makes_rows(MakesRows condition, const Edge& edge, bool has_a_constant) {
+  if (condition == MakesRows::WithAConstant || condition == MakesRows::Always) {
+    return has_a_constant || condition == MakesRows::Always;
+  }
+  const Edge& operand = edge.function->next_edge(0);
+  const bool is_table = condition == MakesRows::IfLookedUp && shape_at(operand).size() > 1 &&
+                        shape_at(edge).size() > 1;
+  return size_at(operand) < size_at(edge) || (is_table && size_at(operand) > size_at(edge));
 }
 
 }  // namespace
@@ -45,9 +55,7 @@ Role UseFinder::role_from_operands(const Edge& edge) const {
   };
   bool has_rows = has(Role::Constant);
   if (const TableEntry* entry = rule_for(*edge.function)) {
-    has_rows = entry->makes_rows == MakesRows::IfLarger
-                   ? size_at(operands[0]) < size_at(edge)
-                   : has_rows || entry->makes_rows == MakesRows::Always;
+    has_rows = makes_rows(entry->makes_rows, edge, has_rows);
   } else {
     // A mask or a constant factor leaves a weight its size.
     has_rows = has_rows && std::ranges::none_of(operands, has_its_size) &&
@@ -56,17 +64,22 @@ Role UseFinder::role_from_operands(const Edge& edge) const {
   return has_rows ? Role::Rows : Role::Weight;
 }
 
+bool UseFinder::is_like_a_parameter(const Edge& edge) const {
+  if (is_one_of(*edge.function, {"Index", "IndexSelect"})) {
+    const Edge& table = edge.function->next_edge(0);
+    return role_of(table) == Role::Weight && size_at(edge) < size_at(table);
+  }
+  return std::ranges::any_of(leaves_.behind(edge), [&](size_t index) {
+    return leaves_.layout().parameters()[index].tensor.numel() == size_at(edge);
+  });
+}
+
 std::vector<Edge> UseFinder::add_uses_at(const Edge& edge, Cut& cut) const {
   const Node& node = *edge.function;
-  const Site site = {.output = Edge(edge.function, 0),
-                     .role_of = [this](const Edge& own) { return role_of(own); },
-                     .is_like_a_parameter =
-                         [this](const Edge& own) {
-                           return std::ranges::any_of(leaves_.behind(own), [&](size_t index) {
-                             return leaves_.layout().parameters()[index].tensor.numel() ==
-                                    size_at(own);
-                           });
-                         }};
+  const Site site = {
+      .output = Edge(edge.function, 0),
+      .role_of = [this](const Edge& own) { return role_of(own); },
+      .is_like_a_parameter = [this](const Edge& own) { return is_like_a_parameter(own); }};
   const bool is_empty =
       size_at(site.output) == 0 || std::ranges::any_of(node.next_edges(), [](const Edge& own) {
         return own.is_valid() && size_at(own) == 0;
@@ -86,8 +99,7 @@ std::vector<Edge> UseFinder::add_uses_at(const Edge& edge, Cut& cut) const {
     }
     if (role_of(site.operand(i)) == Role::Rows) {
       with_rows.push_back(site.operand(i));
-    } else if (can_call && is_one_of(node, {"Add"}) && shape_at(site.operand(i)).size() == 1 &&
-               shape_at(edge).size() > 1) {
+    } else if (can_call) {
       uses.push_back(general_use(
           site, i, /*may_be_pointwise=*/entry == nullptr && !is_one_of(node, {"Cat", "Stack"})));
     } else if (entry == nullptr || node.num_inputs() == 1 || uses.empty()) {
@@ -101,13 +113,6 @@ std::vector<Edge> UseFinder::add_uses_at(const Edge& edge, Cut& cut) const {
         weight.edge = source_of(weight.edge, 1, size_at(weight.edge), 1).edge;
       }
     }
-    std::erase_if(use.weights, [&](const Weight& weight) {
-      const bool is_computed = !leaves_.parameter_at(weight.edge);
-      if (is_computed) {
-        cut.uncovered.emplace_back(weight.edge, edge);
-      }
-      return is_computed;
-    });
     if (!use.weights.empty()) {
       cut.uses.push_back(std::move(use));
     }

@@ -27,6 +27,7 @@ class UseFinder {
  private:
   [[nodiscard]] Role role_of(const Edge& edge) const;
   [[nodiscard]] Role role_from_operands(const Edge& edge) const;
+  [[nodiscard]] bool is_like_a_parameter(const Edge& edge) const;
   /// Adds the uses at one node, and returns the operands that have rows.
   std::vector<Edge> add_uses_at(const Edge& edge, Cut& cut) const;
 

@@ -41,6 +41,8 @@ struct Use {
   /// From the output's gradients in several passes, [passes, *shape], to [passes, units, length].
   std::function<Tensor(const Tensor& gradients)> by_units;
   std::vector<Weight> weights;
+  /// Whether nothing is known of the node, so that its units are merely the weight's values.
+  bool is_opaque = false;
 };
 
 /// How a tensor depends on the parameters.
@@ -58,7 +60,8 @@ struct Site {
 
   Edge output;
   std::function<Role(const Edge&)> role_of;
-  /// Whether a tensor has just as many values as some parameter that it is computed from.
+  /// Whether a tensor has just as many values as some parameter that it is computed from, or is
+  /// picked from a weight.
   std::function<bool(const Edge&)> is_like_a_parameter;
 };
 

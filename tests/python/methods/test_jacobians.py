@@ -1,5 +1,6 @@
 """The residuals and Jacobians that LevenbergMarquardt reads from a graph, against dense ones."""
 
+import math
 import random
 
 import pytest
@@ -9,45 +10,11 @@ from torch.nn import functional
 from torch.testing import assert_close
 
 import torchqn
+from dense_steps import OwnProduct, check, dense_step, derivative
 from problems import flat
-from support import equations, networks
+from support import networks
 
-
-@pytest.fixture(autouse=True)
-def _in_float64():
-    torch.set_default_dtype(torch.float64)
-    yield
-    torch.set_default_dtype(torch.float32)
-
-
-def dense_step(params, residuals):
-    """The textbook's step at a damping of 1% of the trace, from one backward pass for each row."""
-    values = torch.cat([own.flatten() for own in residuals()])
-    rows = [
-        torch.autograd.grad(own, params, retain_graph=True, materialize_grads=True)
-        for own in values
-    ]
-    jacobian = torch.stack([flat(row) for row in rows])
-    matrix = jacobian.T @ jacobian
-    damping = 0.01 * matrix.trace() * torch.eye(len(matrix))
-    return -torch.linalg.solve(matrix + damping, jacobian.T @ values.detach())
-
-
-def check(params, residuals, loss=None):
-    """Compares a short step with the dense one, and returns how the Jacobian was found."""
-    params = list(params)
-    expected, start = dense_step(params, residuals), flat(params)
-    lr = min(0.01, 1e-3 / expected.norm().item())
-    optimizer = torchqn.LevenbergMarquardt(
-        params, lr, max_iter=1, initial_damping=0.01, scaling=False
-    )
-    optimizer.step(loss or (lambda: sum(own.square().sum() for own in residuals())))
-    assert_close((flat(params) - start) / lr, expected, rtol=0, atol=1e-9 * expected.norm())
-    return optimizer.jacobian_methods()
-
-
-def derivative(values, points):
-    return torch.cat(equations.derivatives(values, points), 1)
+pytestmark = pytest.mark.usefixtures("in_float64")
 
 
 def with_derivatives(net, x):
@@ -103,32 +70,11 @@ def test_rows_are_told_apart_among_more_residuals_than_one_digit_can_name():
     assert set(check(net.parameters(), lambda: [net(x)[order] - x])) == {"one_pass"}
 
 
-def test_a_coefficient_goes_by_columns_beside_the_layers():
-    net, x = networks.perceptron((2, 5, 2)), torch.randn(20, 2, requires_grad=True)
-    k = torch.tensor(0.5, requires_grad=True)
-    methods = check(
-        [k, *net.parameters()], lambda: [k * with_derivatives(net, x)[0] + net(x)[:, 0]]
-    )
-    assert methods == ["columns", *["one_pass"] * 4]
-
-
-@pytest.mark.parametrize(
-    ("between", "methods"),
-    [
-        (nn.LayerNorm, ["one_pass"] * 2 + ["columns"] * 2 + ["one_pass"] * 2),
-        (nn.BatchNorm1d, ["columns"] * 4 + ["one_pass"] * 2),
-    ],
-)
-def test_normalisation_goes_the_general_way(between, methods):
-    net, x = networks.perceptron((2, 4, 1), between, lambda _: nn.Tanh()), torch.randn(30, 2)
-    assert check(net.parameters(), lambda: [net(x) - x[:, :1]]) == methods
-
-
-@pytest.mark.parametrize(("images", "method"), [(5, "rows"), (40, "columns")])
-def test_a_convolution_goes_the_shorter_way(images, method):
-    net = nn.Sequential(nn.Conv2d(1, 2, 3), nn.Tanh(), nn.Flatten(), nn.Linear(8, 1))
-    x = torch.randn(images, 1, 4, 4)
-    assert check(net.parameters(), lambda: [net(x) - 1]) == [method] * 2 + ["one_pass"] * 2
+@pytest.mark.parametrize(("points", "method"), [(5, "rows"), (40, "columns")])
+def test_a_weight_in_a_custom_function_goes_the_shorter_way(points, method):
+    net, x = networks.perceptron((2, 4, 1)), torch.randn(points, 2)
+    methods = check(net.parameters(), lambda: [net[1:](OwnProduct.apply(x, net[0].weight)) - 1])
+    assert methods == [method, "unused", "one_pass", "one_pass"]
 
 
 class _Sine(torch.autograd.Function):
@@ -148,7 +94,10 @@ class _Sine(torch.autograd.Function):
 
 def test_a_missing_second_derivative_falls_back_to_rows():
     b, t = torch.ones(2, requires_grad=True), torch.linspace(0, 1, 9)
-    assert check([b], lambda: [_Sine.apply(b[0] * t) + b[1] * t**2 - 1]) == ["rows"]
+    assert check(
+        [b],
+        lambda: [_Sine.apply(b)[0] * t + OwnProduct.apply(t[:, None], b[1:, None])[:, 0] ** 2 - 1],
+    ) == ["rows"]
 
 
 def random_graph(draw):
@@ -204,47 +153,70 @@ def robust_weights(r, weights):
     return [r * weights.detach().sqrt()]
 
 
-# A loss of the residuals r, and the residuals that it amounts to.
+def rooted(r, loss):
+    """Under a root, whose slope is 1 / (2 loss)."""
+    return robust_weights(r, 1 / (2 * loss))
+
+
+# A loss of the residuals r, and the residuals whose sum of squares has the same gradient.
 LOSSES = {
-    "mean": (lambda r: (r**2).mean(), lambda r: [r]),
+    "mean": (lambda r: (r**2).mean(), lambda r: [r / 10**0.5]),
     "product": (lambda r: (r * r).sum(), lambda r: [r]),
     "dot": (lambda r: r @ r, lambda r: [r]),
-    "mse": (lambda r: functional.mse_loss(r, 2 * r.flip(0)), lambda r: [r - 2 * r.flip(0)]),
-    "norm": (lambda r: r.norm(), lambda r: [r]),
+    "mse": (
+        lambda r: functional.mse_loss(r, 2 * r.flip(0)),
+        lambda r: [(r - 2 * r.flip(0)) / 10**0.5],
+    ),
+    "summed mse": (
+        lambda r: functional.mse_loss(r, WEIGHTS, reduction="sum"),
+        lambda r: [r - WEIGHTS],
+    ),
+    "norm": (lambda r: r.norm(), lambda r: rooted(r, r.norm())),
     "squared norm": (lambda r: r.norm() ** 2, lambda r: [r]),
-    "root": (lambda r: r.square().mean().sqrt(), lambda r: [r]),
-    "logarithm": (lambda r: r.square().sum().log10(), lambda r: [r]),
+    "root": (
+        lambda r: r.square().mean().sqrt(),
+        lambda r: rooted(r / 10**0.5, r.square().mean().sqrt()),
+    ),
+    "logarithm": (
+        lambda r: r.square().sum().log10(),
+        lambda r: robust_weights(r, 1 / (math.log(10) * r.square().sum())),
+    ),
     "weights": (lambda r: WEIGHTS @ r.square(), lambda r: [r * WEIGHTS.sqrt()]),
     "weighted product": (lambda r: (WEIGHTS * r * r).sum(), lambda r: [r * WEIGHTS.sqrt()]),
     "stack and slice": (
         lambda r: torch.stack([4 * r.square()[:3].sum(), r[5:].pow(2).sum()]).mean(),
-        lambda r: [2 * r[:3], r[5:]],
+        lambda r: [2**0.5 * r[:3], r[5:] / 2**0.5],
     ),
     "norms of rows": (
         lambda r: torch.linalg.vector_norm(r.view(5, 2), dim=1).sum(),
-        lambda r: robust_weights(r.view(5, 2), 1 / r.view(5, 2).norm(dim=1, keepdim=True)),
+        lambda r: rooted(r.view(5, 2), r.view(5, 2).norm(dim=1, keepdim=True)),
     ),
     "cauchy": (lambda r: r.square().log1p().sum(), lambda r: robust_weights(r, 1 / (1 + r**2))),
     "huber": (
         lambda r: functional.huber_loss(r, 0 * WEIGHTS, delta=0.7),
-        lambda r: robust_weights(r, 1 / r.abs().clamp_min(0.7)),
+        lambda r: robust_weights(r, 0.7 / (2 * 10 * r.abs().clamp_min(0.7))),
     ),
     "smooth l1": (
         lambda r: functional.smooth_l1_loss(r, 0 * WEIGHTS, reduction="none", beta=0.7).sum(),
-        lambda r: robust_weights(r, 1 / r.abs().clamp_min(0.7)),
+        lambda r: robust_weights(r, 1 / (2 * r.abs().clamp_min(0.7))),
     ),
 }
 
 
 @pytest.mark.parametrize("name", LOSSES)
 def test_each_way_to_write_a_loss(name):
+    """A step does not depend on the scale of the whole loss, so a plain term stands beside it."""
     net, x = networks.perceptron((2, 3, 1)), torch.randn(10, 2)
     loss, residuals = LOSSES[name]
 
     def errors():
         return net(x)[:, 0] - x[:, 0]
 
-    check(net.parameters(), lambda: residuals(errors()), lambda: loss(errors()))
+    check(
+        net.parameters(),
+        lambda: [*residuals(errors()), net(-x) / 3],
+        lambda: loss(errors()) + (net(-x) / 3).square().sum(),
+    )
 
 
 @pytest.mark.parametrize("points", [5, 50])

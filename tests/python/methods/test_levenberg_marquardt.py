@@ -245,5 +245,5 @@ def test_it_solves_an_inverse_problem():
     problem = equations.inverse_heat(0)
     optimizer = LevenbergMarquardt(problem.params, max_iter=60)
     optimizer.step(problem.loss)
-    assert optimizer.jacobian_methods() == [*["one_pass"] * 6, "columns"]
+    assert optimizer.jacobian_methods() == ["one_pass"] * 7
     assert problem.error() < 1e-3

@@ -32,9 +32,10 @@ class SquaresOptimizer(Optimizer):
     def jacobian_methods(self) -> list[JacobianMethod]:
         """How the last Jacobian was found, for each trainable parameter.
 
-        ``"one_pass"`` is the fast way, for linear layers. ``"columns"`` takes a backward pass for
-        each of the parameter's values, and ``"rows"`` one for each residual. No residual depends
-        on a parameter that is ``"unused"``, though a penalty may.
+        ``"one_pass"`` is the fast way, which most layers take (docs/how_to/least_squares.md).
+        ``"columns"`` takes a backward pass for each of the parameter's values, and ``"rows"`` one
+        for each residual. No residual depends on a parameter that is ``"unused"``, though a penalty
+        may.
         """
         codes = self._binding.jacobian_methods(self._groups(), self._shards)
         return [_JACOBIAN_METHODS[code] for code in codes]
@@ -64,7 +65,7 @@ class LevenbergMarquardt(SquaresOptimizer):
         corrections: The most corrections of a step for the curvature of the residuals. Each takes
             one evaluation.
         scaling: Whether to damp each parameter by the size of its column of ``J``. With ``None``
-            it does so for a model that has no linear layer and no more parameters than residuals.
+            it does so for a model that has no weight matrix and no more parameters than residuals.
         max_dense_bytes: A problem that needs more memory than this is refused.
         history_size: Ignored. Programs written for ``torch.optim.LBFGS`` pass it.
         line_search_fn: Ignored, for the same reason.

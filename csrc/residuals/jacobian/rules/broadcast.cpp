@@ -86,13 +86,33 @@ Use general_use(const Site& site, size_t operand, bool may_be_pointwise) {
       return checked(gradients, gradients.sizes());
     });
   }
-  return entrywise_use(site, operand, [=](const Tensor& gradients) {
+  Use use = entrywise_use(site, operand, [=](const Tensor& gradients) {
     std::vector<Tensor> each = gradients.unbind();
     for (Tensor& own : each) {
       own = checked(own, shape);
     }
     return at::stack(each);
   });
+  use.is_opaque = true;
+  return use;
+}
+
+std::vector<Use> uses_of_expand(const Site& site) {
+  const std::vector<int64_t> shape = shape_at(site.operand(0));
+  if (site.role_of(site.operand(0)) != Role::Weight ||
+      !at::is_expandable_to(shape, shape_at(site.output))) {
+    return {};
+  }
+  return {broadcast_use(site, 0, shape)};
+}
+
+// It is pointwise too, but has a second output: the slope's gradient, which losses do not use.
+std::vector<Use> uses_of_prelu_derivative(const Site& site) {
+  constexpr size_t kSlope = 2;
+  if (site.role_of(site.operand(kSlope)) != Role::Weight) {
+    return {};
+  }
+  return {general_use(site, kSlope, /*may_be_pointwise=*/true)};
 }
 
 }  // namespace torchqn::detail

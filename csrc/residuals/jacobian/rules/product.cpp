@@ -90,11 +90,12 @@ std::optional<Use> use_of_operands(const Site& site, const Product& product) {
   }
   const Sizes sizes = sizes_of(site, product);
   // A weight that is computed with constants, as a spectrally normalised one is, looks as if it had
-  // rows. If neither operand is plainly a weight, its size gives it away.
+  // rows. If neither operand is plainly a weight, its size gives it away. But whatever is
+  // multiplied by a constant from the right is taken for the rows of a frozen layer.
   for (const bool is_plain : {true, false}) {
     for (const bool is_left : {false, true}) {
       const size_t operand = product.first + (is_left ? 0 : 1);
-      if (!site.is_trained(operand)) {
+      if (!site.is_trained(operand) || (!is_plain && !site.is_trained(product.first + 1))) {
         continue;
       }
       const Source source =
@@ -149,6 +150,30 @@ std::vector<Use> uses_of_addmm(const Site& site) {
   return uses_of(site, {.first = 1,
                         TORCHQN_OPERANDS(AddmmBackward0, mat1_, mat2_),
                         TORCHQN_FACTORS(AddmmBackward0)});
+}
+
+std::vector<Use> uses_of_bmm(const Site& site) {
+  return uses_of(site, {.first = 0, TORCHQN_OPERANDS(BmmBackward0, self_, mat2_)});
+}
+
+std::vector<Use> uses_of_baddbmm(const Site& site) {
+  return uses_of(site, {.first = 1,
+                        TORCHQN_OPERANDS(BaddbmmBackward0, batch1_, batch2_),
+                        TORCHQN_FACTORS(BaddbmmBackward0)});
+}
+
+std::vector<Use> uses_of_mv(const Site& site) {
+  return uses_of(site, {.first = 0, TORCHQN_OPERANDS(MvBackward0, self_, vec_)});
+}
+
+std::vector<Use> uses_of_addmv(const Site& site) {
+  return uses_of(
+      site,
+      {.first = 1, TORCHQN_OPERANDS(AddmvBackward0, mat_, vec_), TORCHQN_FACTORS(AddmvBackward0)});
+}
+
+std::vector<Use> uses_of_dot(const Site& site) {
+  return uses_of(site, {.first = 0, TORCHQN_OPERANDS(DotBackward0, self_, tensor_)});
 }
 
 }  // namespace torchqn::detail

@@ -12,6 +12,7 @@ using Rule = std::vector<Use>(const Site& site);
 enum class MakesRows : std::uint8_t {
   WithAConstant,  ///< One of its operands needs no gradient, and so holds data.
   IfLarger,       ///< It is larger than its operand.
+  IfLookedUp,     ///< It is larger, or is some rows of a matrix.
   Always,
 };
 
@@ -35,5 +36,11 @@ Use broadcast_use(const Site& site, size_t operand, std::vector<int64_t> shape,
 Use general_use(const Site& site, size_t operand, bool may_be_pointwise);
 
 Rule uses_of_mm, uses_of_addmm;
+Rule uses_of_bmm, uses_of_baddbmm, uses_of_mv, uses_of_addmv, uses_of_dot;
+Rule uses_of_expand, uses_of_prelu_derivative;
+Rule uses_of_embedding, uses_of_index, uses_of_index_select;
+Rule uses_of_convolution, uses_of_convolution_derivative;
+Rule uses_of_layer_norm, uses_of_layer_norm_derivative, uses_of_rms_norm, uses_of_group_norm,
+    uses_of_batch_norm, uses_of_batch_norm_derivative;
 
 }  // namespace torchqn::detail

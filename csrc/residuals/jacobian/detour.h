@@ -1,0 +1,33 @@
+// Tells the user when the Jacobian is far slower than it is for the usual networks, and why.
+#pragma once
+
+#include <optional>
+
+#include "graph/graph.h"
+#include "vectors/layout.h"
+
+namespace torchqn::detail {
+
+/// The backward passes of a Jacobian that needed more than one.
+struct Detour {
+  /// The largest parameter that they were for.
+  size_t parameter;
+  /// The node that is to blame, or nothing if that is not known.
+  std::string node_name;
+  /// Whether that is because it mixes the points, and not because no rule covers it.
+  bool mixes_points;
+  int64_t general_passes;
+  /// Those of the fast way, one for each set of residuals.
+  int64_t fast_passes;
+  double graph_size;
+  double graph_nodes;
+};
+
+std::string node_that_mixes_points(const Graph& graph);
+std::string name_of_obstacle(const std::optional<Edge>& obstacle, const Graph& graph);
+
+/// Empty unless the passes take most of an iteration with a Jacobian of this size.
+std::optional<std::string> warning_of(const Detour& detour, const Layout& layout, int64_t rows,
+                                      int64_t columns);
+
+}  // namespace torchqn::detail
