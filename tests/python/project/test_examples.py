@@ -100,6 +100,11 @@ def test_levenberg_marquardt_is_compared_and_profiled(run_main):
     assert "| 1000 " in run_main("gauss_newton_iteration", "--points", 1000, "--iterations", 1)
 
 
+def test_architectures_are_compared(run_main):
+    table = run_main("architectures", "--problems", "convolution", "--evaluations", 5, "--seeds", 1)
+    assert "one_pass" in table
+
+
 def test_bounds_are_compared_with_scipys(run_main):
     assert "| 20 " in run_main("bounded_iteration", "--most", 20, "--rounds", 1)
 
