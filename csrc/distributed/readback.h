@@ -14,8 +14,8 @@ namespace torchqn::detail {
 enum class Merge : std::uint8_t { Sum, Mean, Max };
 
 /// Brings the results of several operators to the host, with one wait for the device and one
-/// all-reduce. Every decision that an optimizer makes rests on numbers that came through here, so
-/// all ranks take the same branches.
+/// all-reduce. A decision that all ranks must share rests on numbers that came through here, or
+/// that were computed from such numbers alone.
 class Readback {
  public:
   /// `counts` is false on a rank whose part of the vectors is a copy of another rank's.

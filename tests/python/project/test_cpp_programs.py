@@ -132,26 +132,28 @@ def test_add_subdirectory_offers_the_target_without_python(tmp_path):
     )
 
 
-def test_the_new_method_in_contributing_is_complete(tmp_path):
-    source, header = blocks(ROOT / "CONTRIBUTING.md", r"c\+\+")
-    (tmp_path / "torchqn").mkdir()
-    (tmp_path / "torchqn" / "averaged_naq.h").write_text(header)
-    (tmp_path / "method.cpp").write_text(source + "torchqn::AveragedNAQ optimizer({at::Tensor()});")
+def assert_compiles(path):
     torch_headers = Path(torch.__path__[0], "include")
     folders = (
-        tmp_path,
+        path.parent,
         ROOT / "include",
         ROOT / "csrc",
         torch_headers,
         torch_headers / "torch/csrc/api/include",
     )
-    assert (
-        run(
-            "c++",
-            "-std=c++20",
-            "-fsyntax-only",
-            *(f"-I{folder}" for folder in folders),
-            tmp_path / "method.cpp",
-        )
-        == ""
-    )
+    assert run("c++", "-std=c++20", "-fsyntax-only", *(f"-I{own}" for own in folders), path) == ""
+
+
+def test_the_new_method_in_contributing_is_complete(tmp_path):
+    source, header = blocks(ROOT / "CONTRIBUTING.md", r"c\+\+")[:2]
+    (tmp_path / "torchqn").mkdir()
+    (tmp_path / "torchqn" / "averaged_naq.h").write_text(header)
+    (tmp_path / "method.cpp").write_text(source + "torchqn::AveragedNAQ optimizer({at::Tensor()});")
+    assert_compiles(tmp_path / "method.cpp")
+
+
+def test_the_new_rule_in_contributing_is_complete(tmp_path):
+    source, line = blocks(ROOT / "CONTRIBUTING.md", r"c\+\+")[2:]
+    table = f"using namespace torchqn::detail; constexpr TableEntry kTable[] = {{{line}}};"
+    (tmp_path / "rule.cpp").write_text(source + table)
+    assert_compiles(tmp_path / "rule.cpp")
