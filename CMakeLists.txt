@@ -117,6 +117,8 @@ if(TORCHQN_PYTHON)
   target_link_libraries(torchqn_python PRIVATE torchqn torchqn_settings "${torch_python}")
   set_target_properties(torchqn_python PROPERTIES OUTPUT_NAME _C)
   target_compile_options(torchqn_python PRIVATE ${lightly_optimised})
+  # The compiler takes the precompiled header only with the definitions that it was made with.
+  target_compile_definitions(torchqn_python PRIVATE $<TARGET_PROPERTY:torchqn_objects,COMPILE_DEFINITIONS>)
   target_precompile_headers(torchqn_python REUSE_FROM torchqn_objects)
 endif()
 
