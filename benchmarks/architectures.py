@@ -1,7 +1,7 @@
 """What an iteration of LevenbergMarquardt costs on many architectures, and what it gains.
 
-The cost is the time of an iteration over that of one loss and gradient. The gain is torch's error on
-unseen points over ours, in the time that its L-BFGS, with strong Wolfe searches, takes for 800
+The cost is the time of an iteration over that of one loss and gradient. The gain is torch's error
+on unseen points over ours, in the time that its L-BFGS, with strong Wolfe searches, takes for 800
 evaluations. All is on one thread with default options. The figures are medians over the seeds, with
 the worst in brackets.
 """

@@ -67,8 +67,8 @@ def digest_of_inputs(command: list[str], unit: Unit) -> str:
     files = shlex.split(rule.stdout.replace("\\\n", " "))[1:]
     digest = hashlib.sha256(subprocess.check_output(["clang-tidy", "--version"]))
     digest.update(shlex.join(command).encode())
-    for file in [ROOT / ".clang-tidy", path, *files]:
-        digest.update(Path(file).read_bytes())
+    for file in [ROOT / ".clang-tidy", path, *map(Path, files)]:
+        digest.update(file.read_bytes())
     return digest.hexdigest() if rule.returncode == 0 else ""
 
 

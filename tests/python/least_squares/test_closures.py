@@ -1,4 +1,4 @@
-"""The Gauss-Newton classes follow the gradient that torch's optimizers would see, or say why not."""
+"""The Gauss-Newton classes follow the gradient that torch would see, or say why not."""
 
 import copy
 from functools import partial

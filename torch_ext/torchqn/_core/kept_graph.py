@@ -111,7 +111,7 @@ class _BackwardRecorder(TorchFunctionMode):
             self._done = []
 
     def finish(self) -> list[Tensor]:
-        """The losses that count. Gradients stay in `.grad` only if they may not be those losses'."""
+        """The losses that count. `.grad` is kept only if it may differ from their gradient."""
         self._see_changes()
         if self._is_changed:
             self._run_waiting()

@@ -215,7 +215,7 @@ class Run:
         )
 
     def _has_run_away(self) -> bool:
-        """Near the largest number no step can be longer, and SciPy's tests take that for the end."""
+        """Near the largest number no step can grow, and SciPy's tests take that for the end."""
         size = max(abs(self._value), float(abs(self._x).max(initial=0)))
         is_falling = self._value < 0 and bool(self._projected_gradient().any())
         return is_falling and size > _END_OF_RANGE * float(np.finfo(self._x.dtype).max)
