@@ -36,13 +36,13 @@ class DeviceOnlyGroup final : public c10d::ProcessGroup {
 
   c10::intrusive_ptr<c10d::Work> all_gather_single(
       Tensor& whole, Tensor& slice, const c10d::AllgatherOptions& /*options*/) override {
-    whole.copy_(slice.cpu().repeat({2}));
+    whole.copy_(slice.cpu().flatten().repeat({2}).view(whole.sizes()));
     return finished();
   }
 
   c10::intrusive_ptr<c10d::Work> reduce_scatter_single(
       Tensor& slice, Tensor& whole, const c10d::ReduceScatterOptions& /*options*/) override {
-    slice.copy_(whole.narrow(0, 0, slice.numel()) * 2);
+    slice.copy_(whole.flatten().narrow(0, 0, slice.numel()).view(slice.sizes()) * 2);
     return finished();
   }
 
