@@ -26,6 +26,7 @@ struct ProbeTensors : TensorPoint {
     }
   }
 
+  // NOLINTNEXTLINE(bugprone-derived-method-shadowing-base-method): the probe is a template.
   [[nodiscard]] Tensor free_gradient() const {
     const Tensor free = TensorPoint::free_gradient();
     return is_held.defined() ? free.masked_fill(is_held, 0) : free;

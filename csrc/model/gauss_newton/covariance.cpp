@@ -1,8 +1,8 @@
 // For a loss that is the sum of rho(r) over N observations, with psi = rho', the covariance of n
 // parameters is (Huber 1981, section 7.6)
 //
-//     K^2 [sum psi^2 / (N - n)] / mean(psi')^2 (J'J)^-1,    K = 1 + (n / N) var(psi') /
-//     mean(psi')^2.
+//     K^2 [sum psi^2 / (N - n)] / mean(psi')^2 (J'J)^-1,
+//     K = 1 + (n / N) var(psi') / mean(psi')^2.
 //
 // J has the nominal weights here, and not those that the robust loss has lowered. For plain squares
 // psi' is constant, and this is s^2 (J'J)^-1.

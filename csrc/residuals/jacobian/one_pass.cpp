@@ -90,6 +90,7 @@ class Collector {
         std::pow(block_.cut.epsilon, origin_ == Origin::Guessed ? 2.0 / 3 : 0.5);
     const Tensor no = block_.scales.new_zeros({}, wide.dtype(at::kBool));
     std::vector<Tensor> flags;
+    flags.reserve(checks_.size());
     for (const UseCheck& own : checks_) {
       flags.push_back(own.is_wrong(tolerance, no));
     }

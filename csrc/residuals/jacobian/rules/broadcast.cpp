@@ -31,7 +31,8 @@ std::function<Tensor(const Tensor&)> arrangement(const std::vector<int64_t>& sha
 }
 
 /// Each value of the weight is a unit, so each may serve a residual of its own.
-Use entrywise_use(const Site& site, size_t operand, std::function<Tensor(const Tensor&)> values) {
+Use entrywise_use(const Site& site, size_t operand,
+                  const std::function<Tensor(const Tensor&)>& values) {
   const Edge& weight = site.operand(operand);
   const int64_t size = size_at(weight);
   return {.output = site.output,
@@ -51,11 +52,11 @@ Use entrywise_use(const Site& site, size_t operand, std::function<Tensor(const T
 }  // namespace
 
 Use broadcast_use(const Site& site, size_t operand, std::vector<int64_t> shape,
-                  std::function<Tensor(const Tensor&)> values) {
+                  const std::function<Tensor(const Tensor&)>& values) {
   const int64_t size = c10::multiply_integers(shape);
   const int64_t units = size_at(site.output) / size;
   if (units == 1 && size > 1) {
-    return entrywise_use(site, operand, std::move(values));
+    return entrywise_use(site, operand, values);
   }
   shape.insert(shape.begin(), shape_at(site.output).size() - shape.size(), 1);
   const auto arrange = arrangement(shape, units);

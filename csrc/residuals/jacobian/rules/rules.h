@@ -30,7 +30,7 @@ const TableEntry* rule_for(const Node& node);
 /// For a weight that is broadcast to the output's shape, as if it had this `shape`. `values` maps
 /// the output's gradients to the weight's, before they are summed. Empty if it is the identity.
 Use broadcast_use(const Site& site, size_t operand, std::vector<int64_t> shape,
-                  std::function<Tensor(const Tensor&)> values = {});
+                  const std::function<Tensor(const Tensor&)>& values = {});
 
 /// For any weight of any node, from the node's own backward.
 Use general_use(const Site& site, size_t operand, bool may_be_pointwise);
