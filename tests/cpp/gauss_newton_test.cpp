@@ -75,6 +75,17 @@ TEST(DenseSolvers, QrSolvesWhatCholeskyDeclines) {
   EXPECT_TRUE(solver.solve(residuals, linear.penalty_slopes()).step.allclose(expected, 1e-5));
 }
 
+TEST(JacobianInFactors, WritesABlockThatCutsThroughAWeightsRows) {
+  const Tensor left = at::randn({5, 2, 3}, at::kDouble);
+  const Tensor right = at::randn({5, 2, 4}, at::kDouble);
+  const Jacobian jacobian(5, {{3, 4}},
+                          {{.parameter = 0, .first_row = 0, .left = left, .right = right}});
+  const Tensor block = at::empty({3, 6}, at::kDouble);
+  jacobian.write_block(block, 1, 5);
+  const Tensor whole = at::einsum("rti,rtj->rij", {left, right}).flatten(1);
+  EXPECT_TRUE(block.allclose(whole.narrow(0, 1, 3).narrow(1, 5, 6)));
+}
+
 TEST(SavedFields, CompileAndThrowIfTorchHasRenamedThem) {
   const Tensor inputs = at::ones({2, 3});
   const Tensor outputs = inputs.mm(at::ones({3, 4}).requires_grad_());

@@ -155,6 +155,25 @@ def test_a_weight_that_is_scaled_entry_by_entry_stays_in_factors(name, monkeypat
     assert set(optimizer.jacobian_methods()) == {"one_pass"}
 
 
+def test_a_wide_masked_layer_with_weight_decay_in_the_dual_form():
+    """Only a wide layer has its products taken in factors, which must not forget the mask."""
+    weight, x = torch.randn(30, 30, requires_grad=True), torch.randn(5, 30) / 5
+
+    def residuals():
+        return (x @ weight.tril()).tanh().sum(1) - 1
+
+    for decay in (0, 0.02):
+        expected = flat([weight]) + dense_step(
+            [weight], lambda d=decay: [residuals(), (d / 2) ** 0.5 * weight]
+        )
+        optimizer = torchqn.LevenbergMarquardt(
+            [weight], max_iter=1, initial_damping=0.01, corrections=0, weight_decay=decay
+        )
+        optimizer.step(residuals)
+        assert optimizer.jacobian_methods() == ["one_pass"]
+        assert_close(flat([weight]), expected, rtol=0, atol=1e-10)
+
+
 @pytest.mark.parametrize("points", [10, 100])
 def test_the_way_does_not_change_the_iterates(points):
     def run(product):

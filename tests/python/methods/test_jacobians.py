@@ -138,6 +138,8 @@ def random_graph(draw):
     return [own for own in used if own.numel() < 1000 or draw.random() < 0.15], residuals
 
 
+# Some of them mix the points.
+@pytest.mark.filterwarnings("ignore:.*the Jacobian by .* is slow")
 @pytest.mark.parametrize("seed", range(40))
 def test_random_graphs(seed):
     torch.manual_seed(seed)
@@ -243,3 +245,13 @@ def test_a_penalty_costs_no_rows_and_gives_the_dense_step(form, points):
     optimizer.step(lambda: (net(x) - 1).square().sum() + penalties[form]())
     assert set(optimizer.jacobian_methods()) == {"one_pass"}
     assert_close(flat(params), expected, rtol=0, atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "residuals",
+    [lambda p: p * WEIGHTS.view(5, 2) - 1, lambda p: torch.cat([(twice := 2 * p), twice]) - 1],
+    ids=["broadcast", "used twice"],
+)
+def test_a_parameter_in_several_entries_is_no_penalty(residuals):
+    p = torch.randn(2, requires_grad=True)
+    assert check([p], lambda: [residuals(p)]) != ["unused"]
