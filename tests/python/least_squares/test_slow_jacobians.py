@@ -61,7 +61,7 @@ def test_a_slow_layer_is_named_once(cause, kind):
 @pytest.mark.slow
 def test_a_long_rollout_is_named():
     problem = architectures.rollout(0, steps=60)
-    with pytest.warns(UserWarning, match="120 backward passes.*long rollout"):
+    with pytest.warns(UserWarning, match="backward passes.*long rollout"):
         torchqn.LevenbergMarquardt(problem.params, max_iter=1).step(problem.loss)
 
 

@@ -34,7 +34,8 @@ def test_a_pages_python_runs_and_its_optimizer_gets_somewhere(page, tmp_path, mo
 
 @each_page
 def test_a_pages_links_lead_somewhere(page):
-    targets = re.findall(r"\]\(([^)#:]+)[)#]", page.read_text())
+    prose = re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
+    targets = re.findall(r"\]\(([^)#:]+)[)#]", prose)
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 

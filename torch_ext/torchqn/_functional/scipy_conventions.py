@@ -41,8 +41,8 @@ def meets_ftol(ftol: float, before: float, after: float) -> bool:
 
 
 def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
-    """From the line of the caller."""
+    """From the line of the caller, past our own frames and those of our decorators."""
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("torchqn."):
+    while frame and frame.f_globals.get("__name__", "").startswith(("torchqn.", "contextlib")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
