@@ -8,7 +8,7 @@ namespace torchqn::detail {
 /// all digits.
 class DampedSystem {
  public:
-  using Solution = Solver::Solution;
+  using Solution = DampedSolver::Solution;
 
   /// `scales` is the diagonal of S, or undefined for the identity. `damping` is the first to be
   /// tried.
@@ -25,7 +25,7 @@ class DampedSystem {
   const Linearization& linear_;
   Tensor scales_;
   double first_damping_;
-  std::unique_ptr<Solver> solver_;
+  std::unique_ptr<DampedSolver> solver_;
 };
 
 }  // namespace torchqn::detail

@@ -43,7 +43,7 @@ DenseSolver::DenseSolver(const Linearization& linear, const Tensor& scales, doub
   }
 }
 
-Solver::Solution DenseSolver::solve(const Tensor& residuals, const Tensor& slopes) const {
+DampedSolver::Solution DenseSolver::solve(const Tensor& residuals, const Tensor& slopes) const {
   RECORD_USER_SCOPE("torchqn::direction");
   const Jacobian& jacobian = linear.jacobian();
   if (!is_dual) {

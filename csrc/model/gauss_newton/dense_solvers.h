@@ -5,7 +5,7 @@
 namespace torchqn::detail {
 
 /// A solver that holds a triangle R, such that R'R is the damped matrix on the smaller side of J.
-class DenseSolver : public Solver {
+class DenseSolver : public DampedSolver {
  public:
   [[nodiscard]] Solution solve(const Tensor& residuals, const Tensor& slopes) const override;
 

@@ -14,7 +14,7 @@ struct SolverMemory {
 /// Solves (J'J + D + damping S) d = -(J'r + q), for a positive diagonal S and any r and q. Each
 /// kind also has a static `memory_for(rows, columns, device)`, so that a step can be refused in
 /// time.
-class Solver {
+class DampedSolver {
  public:
   struct Solution {
     Tensor step;
@@ -22,10 +22,10 @@ class Solver {
     Tensor image;
   };
 
-  Solver() = default;
-  Solver(const Solver&) = delete;
-  Solver& operator=(const Solver&) = delete;
-  virtual ~Solver() = default;
+  DampedSolver() = default;
+  DampedSolver(const DampedSolver&) = delete;
+  DampedSolver& operator=(const DampedSolver&) = delete;
+  virtual ~DampedSolver() = default;
 
   /// Prepares for a damping. Returns false if this solver cannot be accurate enough there.
   virtual bool factor(double damping) = 0;
