@@ -23,8 +23,8 @@ from support import equations, harness, networks
 Method = Callable[..., torch.optim.Optimizer]
 
 
-def burgers(seed: int, device: networks.Device) -> networks.Problem:
-    own = Burgers(seed, device)
+def burgers(seed: int, device: networks.Device = "cpu", **sizes: int) -> networks.Problem:
+    own = Burgers(seed, device, **sizes)
     return networks.Problem([*own.model.parameters()], own.loss, own.error)
 
 

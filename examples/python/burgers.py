@@ -48,10 +48,16 @@ def reference() -> tuple[Tensor, Tensor, Tensor]:
 
 class Burgers:
     def __init__(
-        self, seed: int = 0, device: torch.device | str = "cpu", count: int = 4000
+        self,
+        seed: int = 0,
+        device: torch.device | str = "cpu",
+        count: int = 4000,
+        width: int = 20,
+        depth: int = 3,
+        batch: int | None = None,
     ) -> None:
         torch.manual_seed(seed)
-        self.model = networks.perceptron((2, 20, 20, 20, 1), glorot=True).double().to(device)
+        self.model = networks.perceptron((2, *[width] * depth, 1), glorot=True).double().to(device)
         points = torch.quasirandom.SobolEngine(2, scramble=True, seed=seed).draw(
             count, dtype=torch.float64
         )
@@ -60,6 +66,7 @@ class Burgers:
         x[count // 2 :] *= 0.1
         self._x = x.to(device).requires_grad_()
         self._t = points[:, 1].contiguous().to(device).requires_grad_()
+        self._batch = batch
 
     def solution(self, x: Tensor, t: Tensor) -> Tensor:
         return (
@@ -67,9 +74,10 @@ class Burgers:
         )
 
     def loss(self) -> Tensor:
-        u = self.solution(self._x, self._t)
-        u_x, u_t = torch.autograd.grad(u.sum(), (self._x, self._t), create_graph=True)
-        (u_xx,) = torch.autograd.grad(u_x.sum(), self._x, create_graph=True)
+        x, t = networks.minibatch(self._batch, self._x, self._t)
+        u = self.solution(x, t)
+        u_x, u_t = torch.autograd.grad(u.sum(), (x, t), create_graph=True)
+        (u_xx,) = torch.autograd.grad(u_x.sum(), x, create_graph=True)
         return (u_t + u * u_x - VISCOSITY * u_xx).square().mean()
 
     @torch.no_grad()

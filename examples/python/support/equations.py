@@ -11,7 +11,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from support.networks import Device, Problem, perceptron
+from support.networks import Device, Problem, minibatch, perceptron
 
 Field = Callable[[Tensor], Tensor]
 
@@ -66,10 +66,21 @@ def network(
     return perceptron(widths, lambda _: activation()).to(device, torch.float64)
 
 
-def poisson(seed: int, device: Device = "cpu", width: int = 64) -> Problem:
-    """Poisson's equation on the unit square: hard conditions, 300 points, a first loss of 4,000."""
-    model = network(seed, (2, width, width, width, 1), device)
-    points = sobol(300, device)
+def poisson(
+    seed: int,
+    device: Device = "cpu",
+    width: int = 64,
+    depth: int = 3,
+    count: int = 300,
+    batch: int | None = None,
+    share: slice = slice(None),
+) -> Problem:
+    """Poisson's equation on the unit square, with hard conditions and a first loss of 4,000.
+
+    The loss uses a `share` of the points, and with a `batch` it draws that many of them each time.
+    """
+    model = network(seed, (2, *[width] * depth, 1), device)
+    points = sobol(count, device).detach()[share].requires_grad_()
 
     def exact(at: Tensor) -> Tensor:
         return torch.sin(2 * math.pi * at[:, :1]) * torch.sin(3 * math.pi * at[:, 1:])
@@ -80,7 +91,8 @@ def poisson(seed: int, device: Device = "cpu", width: int = 64) -> Problem:
     source = 13 * math.pi**2 * exact(points.detach())
 
     def loss() -> Tensor:
-        return (laplacian(derivatives(solution(points), points), points) + source).square().mean()
+        at, own_source = minibatch(batch, points, source)
+        return (laplacian(derivatives(solution(at), at), at) + own_source).square().mean()
 
     return Problem([*model.parameters()], loss, relative_error(solution, exact, grid(60, device)))
 
@@ -103,10 +115,13 @@ def poisson_1d(seed: int, device: Device = "cpu") -> Problem:
     return Problem([*model.parameters()], loss, relative_error(model, exact, unseen))
 
 
-def helmholtz(seed: int, device: Device = "cpu") -> Problem:
+def helmholtz(seed: int, device: Device = "cpu", width: int = 32, count: int = 400) -> Problem:
     """Helmholtz's equation with sine activations and soft conditions, from a loss of 7,000."""
-    model = network(seed, (2, 32, 32, 32, 1), device, Sine)
-    points, boundary = sobol(400, device), torch.cat(edges(30, device))
+    model = network(seed, (2, width, width, width, 1), device, Sine)
+    points, boundary = (
+        sobol(count, device),
+        torch.cat(edges(round(30 * (count / 400) ** 0.5), device)),
+    )
 
     def exact(at: Tensor) -> Tensor:
         return torch.sin(math.pi * at[:, :1]) * torch.sin(4 * math.pi * at[:, 1:])
@@ -163,10 +178,13 @@ def inverse_heat(seed: int, device: Device = "cpu") -> Problem:
     )
 
 
-def kovasznay(seed: int, device: Device = "cpu") -> Problem:
+def kovasznay(seed: int, device: Device = "cpu", width: int = 32, count: int = 300) -> Problem:
     """The steady Navier-Stokes flow of Kovasznay (1948): three outputs, and soft conditions."""
-    model = network(seed, (2, 32, 32, 32, 3), device)
-    points, boundary = sobol(300, device), torch.cat(edges(25, device))
+    model = network(seed, (2, width, width, width, 3), device)
+    points, boundary = (
+        sobol(count, device),
+        torch.cat(edges(round(25 * (count / 300) ** 0.5), device)),
+    )
     reynolds = 40
     decay = reynolds / 2 - math.sqrt(reynolds**2 / 4 + 4 * math.pi**2)
 
@@ -208,4 +226,36 @@ def stationary_reaction(seed: int, device: Device = "cpu") -> Problem:
         [*model.parameters()],
         lambda: (operator(solution(points)) - source).square().mean(),
         relative_error(solution, exact, grid(60, device)),
+    )
+
+
+def antiderivative(
+    seed: int, device: Device = "cpu", functions: int = 150, count: int = 100
+) -> Problem:
+    """A DeepONet (Lu et al. 2021) that learns to integrate smooth random functions from 0.
+
+    One network reads a function at all points, another reads one point, and the result is the
+    inner product of their outputs. The error is on 1,000 other functions.
+    """
+    branch = network(seed, (count, 40, 40), device)
+    trunk = nn.Sequential(network(seed + 1000, (1, 40, 40), device), nn.Tanh())
+    x = line(count, device)
+    # Random cosines whose sum has a correlation length of about 0.2.
+    frequencies = torch.arange(0.5, 24, dtype=torch.float64)
+    shape = functions + 1000, 1, len(frequencies)
+    amplitudes = torch.randn(shape, dtype=torch.float64) * torch.exp(-(frequencies**2) / 100) / 2
+    phases = 2 * math.pi * torch.rand(shape, dtype=torch.float64)
+    frequencies, amplitudes, phases = (own.to(device) for own in (frequencies, amplitudes, phases))
+    angles = frequencies * x + phases
+    inputs = (amplitudes * angles.cos()).sum(2)
+    integrals = (amplitudes * (angles.sin() - phases.sin()) / frequencies).sum(2)
+
+    def residuals(rows: slice) -> Tensor:
+        return branch(inputs[rows]) @ trunk(x).T - integrals[rows]
+
+    unseen = slice(functions, None)
+    return Problem(
+        [*branch.parameters(), *trunk.parameters()],
+        lambda: residuals(slice(functions)).square().mean(),
+        lambda: (residuals(unseen).norm() / integrals[unseen].norm()).item(),
     )

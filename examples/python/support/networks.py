@@ -19,6 +19,14 @@ class Problem:
     error: Callable[[], float]
 
 
+def minibatch(size: int | None, *tensors: Tensor) -> Sequence[Tensor]:
+    """The same random rows of each tensor, or all of them if there is no size."""
+    if size is None:
+        return tensors
+    rows = torch.randint(len(tensors[0]), (size,))
+    return [own[rows] for own in tensors]
+
+
 def perceptron(
     widths: Sequence[int], *between: Callable[[int], nn.Module], glorot: bool = False
 ) -> nn.Sequential:
