@@ -62,7 +62,7 @@ LinearizedLoss::LinearizedLoss(const Objective& objective, const Point& point,
 
   const SolverMemory needed =
       DampedSystem::memory_for(all_rows, space.shape().whole_size, space.device());
-  MemoryLimit memory(all_rows, space.shape().whole_size, needed.matrices, max_bytes);
+  MemoryLimit memory(all_rows, space.shape().whole_size, needed.matrices, max_bytes, "Use");
   memory.reserve(needed.blocks);
   std::unique_ptr<FoundJacobian> found;
   std::array<double, 1> is_network{};

@@ -6,6 +6,8 @@
 #include <ATen/ops/where.h>
 #include <ATen/record_function.h>
 
+#include "residuals/jacobian/part_products.h"
+
 namespace torchqn::detail {
 namespace {
 
@@ -90,15 +92,10 @@ void for_column_blocks(const Linearization& linear, size_t index, const Tensor& 
 }
 
 /// Whether the products of some rows take fewer operations from their factors than from the rows.
-bool are_factors_cheaper(const std::vector<const JacobianPart*>& parts) {
-  // The entrywise product and its sums take about as long as this many terms of a matrix product.
-  constexpr int64_t kEntrywiseCost = 32;
+bool should_use_factors(const std::vector<const JacobianPart*>& parts) {
   return std::ranges::all_of(parts, [](const JacobianPart* part) {
-    const int64_t terms = part->left.size(1);
-    const int64_t height = part->left.size(2);
-    const int64_t width = part->right.size(2);
     return !part->column_scales.defined() &&
-           terms * terms * (height + width + kEntrywiseCost) < height * width;
+           are_factors_cheaper(part->left.size(1), part->left.size(2), part->right.size(2));
   });
 }
 
@@ -141,7 +138,11 @@ Tensor nonzero_rows(const Linearization& linear) {
 
 Tensor column_squares(const Linearization& linear) {
   const Tensor sums = linear.residuals().new_zeros({linear.jacobian().columns()});
-  for_row_blocks(linear, [&](const Tensor& block) { sums.add_(block.square_().sum(0)); });
+  if (linear.jacobian().has_rows()) {
+    for_row_blocks(linear, [&](const Tensor& block) { sums.add_(block.square_().sum(0)); });
+  } else {
+    linear.jacobian().estimate_column_squares(sums);
+  }
   return linear.summed(sums);
 }
 
@@ -169,7 +170,7 @@ Tensor row_products(const Linearization& linear, const Tensor& weights) {
       }
     }
     // Another rank's factors may have other shapes, so several ranks exchange columns of J.
-    if (size > 0 && is_alone && are_factors_cheaper(parts) &&
+    if (size > 0 && is_alone && should_use_factors(parts) &&
         (!own.defined() || own.min().equal(own.max()))) {
       add_from_factors(sum, parts, own.defined() ? own[0].item<double>() : 1);
     } else {

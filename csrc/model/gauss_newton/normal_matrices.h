@@ -12,7 +12,7 @@ double values_in_block(int64_t rows, int64_t columns, at::Device device);
 /// For each of this rank's rows, whether it has an entry that is not zero.
 Tensor nonzero_rows(const Linearization& linear);
 
-/// The diagonal of J'J.
+/// The diagonal of J'J. It alone does without the rows of J, and is then an estimate.
 Tensor column_squares(const Linearization& linear);
 
 /// J'J

@@ -74,6 +74,17 @@ std::string description_of(const Layout& layout, size_t index) {
                       : c10::str("the parameter '", name, "' of shape ", parameter.tensor.sizes());
 }
 
+std::string warning_of_products(const Detour& detour, const Layout& layout) {
+  return c10::str(
+      "torchqn: the steps come from products with the Jacobian alone, and gain less than they "
+      "would from its rows. ",
+      detour.to_rows == Detour::Obstacle::Memory
+          ? "Those do not fit in max_dense_bytes. Raise that or use fewer points"
+          : c10::str("Those by ", description_of(layout, detour.parameter),
+                     " would take hundreds of backward passes, because ", cause_of(detour)),
+      ", or pass solver='low_rank' to go on without this warning (docs/how_to/large_problems.md).");
+}
+
 }  // namespace
 
 std::string node_that_mixes_points(const Graph& graph) {
@@ -101,6 +112,9 @@ std::string name_of_obstacle(const std::optional<Edge>& obstacle, const Graph& g
 
 std::optional<std::string> warning_of(const Detour& detour, const Layout& layout, int64_t rows,
                                       int64_t columns) {
+  if (detour.to_rows != Detour::Obstacle::None) {
+    return warning_of_products(detour, layout);
+  }
   // No clock is read, so that the same program always warns or never does. A node's overhead is
   // worth about this many of its elements, and a batch of passes pays it only once. An element of a
   // pass takes about as long as this many operations of a matrix product. On one core, the cost
@@ -109,8 +123,6 @@ std::optional<std::string> warning_of(const Detour& detour, const Layout& layout
   constexpr double kOperationsOfElement = 50;
   // An iteration of a plain network costs ten to twenty gradients.
   constexpr double kLeastGradients = 30;
-  // A fast pass also checks and arranges the gradients at every use.
-  constexpr int64_t kWorkOfFastPass = 3;
   const double work =
       detour.graph_size *
       static_cast<double>(detour.general_passes + (kWorkOfFastPass * detour.fast_passes));

@@ -40,10 +40,30 @@ void read_checks(const std::vector<BlockAttempt*>& attempts) {
   }
 }
 
+/// The plan, or one that covers nothing if it leaves the general way more passes than a block may
+/// take. Its own passes would then be wasted.
+Plan plan_within_limit(const Block& block, const Leaves& leaves, const MemoryLimit& memory) {
+  Plan plan = find_plan(block, memory);
+  for (size_t k = 0; k < plan.size(); ++k) {
+    for (const Weight& weight : block.cut.uses[k].weights) {
+      const auto is_large = [&](size_t index) {
+        return std::min(leaves.layout().parameters()[index].size, block.residuals.numel()) /
+                   kWorkOfFastPass >
+               block.most_sets;
+      };
+      if (!plan[k] && std::ranges::any_of(leaves.behind(weight.edge), is_large)) {
+        return Plan(plan.size());
+      }
+    }
+  }
+  return plan;
+}
+
 std::vector<BlockAttempt> attempt_blocks(const std::vector<Block>& blocks,
                                          const std::vector<CheckPass>& checks,
                                          std::vector<JacobianFinder::Remembered>& remembered,
-                                         at::TensorOptions wide, MemoryLimit& memory) {
+                                         const Leaves& leaves, MemoryLimit& memory) {
+  const at::TensorOptions wide = leaves.layout().space().wide_options();
   std::vector<BlockAttempt> attempts(blocks.size());
   std::vector<BlockAttempt*> unread;
   const auto run = [&](size_t i, const Plan& plan, Origin origin) {
@@ -66,7 +86,8 @@ std::vector<BlockAttempt> attempt_blocks(const std::vector<Block>& blocks,
     if (!own.plan || std::ranges::count(own.is_wrong, 1) > 0) {
       own.rows = {};
       memory.release(own.values);
-      remembered[i] = {.shapes = shapes_of(blocks[i]), .plan = find_plan(blocks[i], memory)};
+      remembered[i] = {.shapes = shapes_of(blocks[i]),
+                       .plan = plan_within_limit(blocks[i], leaves, memory)};
       run(i, own.plan.emplace(remembered[i].plan), Origin::Found);
     }
   }
@@ -92,8 +113,7 @@ FastWay take_fast_way(const std::vector<Block>& blocks, const std::vector<CheckP
       skipped[index] = true;
     }
   };
-  std::vector<BlockAttempt> attempts =
-      attempt_blocks(blocks, checks, remembered, leaves.layout().space().wide_options(), memory);
+  std::vector<BlockAttempt> attempts = attempt_blocks(blocks, checks, remembered, leaves, memory);
   for (size_t i = 0; i < blocks.size(); ++i) {
     const auto& [plan, rows, is_wrong, values] = attempts[i];
     const std::vector<Use>& uses = blocks[i].cut.uses;

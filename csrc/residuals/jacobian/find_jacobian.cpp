@@ -1,6 +1,7 @@
 // The Jacobian of any tensors by the parameters. Each parameter takes the first way that gives
 // autograd's own J'v for a random v: the rules and one pass, or a pass for each of its values, or a
-// pass for each residual. README.md follows a small network through the first.
+// pass for each residual. README.md follows a small network through the first. Where the rows are
+// too large or too slow, the Jacobian is left in the graph, which gives its products.
 #include "residuals/jacobian/find_jacobian.h"
 
 #include <ATen/TensorOperators.h>
@@ -9,6 +10,8 @@
 
 #include "residuals/jacobian/fast_way.h"
 #include "residuals/jacobian/general_jacobian.h"
+#include "residuals/jacobian/graph_products.h"
+#include "residuals/jacobian/parallel_terms.h"
 #include "residuals/probes.h"
 
 namespace torchqn::detail {
@@ -32,12 +35,13 @@ Tensor scales_of(const Tensor& factors, at::ScalarType dtype) {
 class JacobianSearch {
  public:
   JacobianSearch(const RowSource& source, const Leaves& leaves, MemoryLimit memory,
-                 const std::function<void()>& poll)
+                 const std::function<void()>& poll, int64_t most_passes)
       : source_(source),
         leaves_(leaves),
         graph_(edges_of(source.blocks)),
         memory_(memory),
         poll_(poll),
+        most_passes_(most_passes),
         methods_(leaves.layout().parameters().size(), JacobianMethod::Unused) {
     const UseFinder finder(graph_, leaves);
     std::vector<Tensor> scales = {source.factors.new_empty({0})};
@@ -49,15 +53,44 @@ class JacobianSearch {
         add_block({.residuals = residuals,
                    .scales = scales.back().to(residuals.options()),
                    .cut = finder.cut_below(residuals),
-                   .poll = poll},
+                   .poll = poll,
+                   .most_sets = most_passes / kWorkOfFastPass},
                   seeds.narrow(0, rows_, residuals.numel()));
       }
     }
     scales_ = at::cat(scales);
   }
 
+  /// Empty if they would take too many passes.
+  std::optional<FoundJacobian> find_rows(std::vector<JacobianFinder::Remembered>& remembered) {
+    use_rules(remembered);
+    return use_general_way() ? std::optional(finish()) : std::nullopt;
+  }
+
+  /// Empty if the graph cannot give them.
+  std::optional<FoundJacobian> find_products(Detour::Obstacle to_rows) {
+    parts_.clear();
+    const auto products =
+        GraphProducts::of(joined_blocks(), source_.factors, source_.held, leaves_, epsilon_);
+    if (!products) {
+      return std::nullopt;
+    }
+    std::ranges::replace_if(
+        methods_, [](JacobianMethod own) { return own != JacobianMethod::Unused; },
+        JacobianMethod::Products);
+    return FoundJacobian{
+        .jacobian = Jacobian(rows_, leaves_.layout().space().shape().whole_size, products),
+        .methods = methods_,
+        .is_network = is_network(),
+        .detour = detour(to_rows)};
+  }
+
+ private:
   void use_rules(std::vector<JacobianFinder::Remembered>& remembered) {
     remembered.resize(blocks_.size());
+    // Each block's check has a gradient.
+    memory_.reserve(
+        static_cast<double>(std::ssize(blocks_) * leaves_.layout().space().shape().whole_size));
     const MemoryLimit before = memory_;
     try {
       fast_ = take_fast_way(blocks_, checks_, leaves_, remembered, memory_, poll_);
@@ -66,19 +99,27 @@ class JacobianSearch {
       memory_ = before;
     }
     checks_.clear();
+    for (JacobianPart& part : parts_) {
+      merge_parallel_terms(part, epsilon_);
+    }
   }
 
-  /// For the parameters that the rules have left, or that fail their check.
-  void use_general_way() {
+  /// For the parameters that the rules have left, or that fail their check. Returns false if
+  /// that would take too many passes.
+  bool use_general_way() {
     std::vector<size_t> others = failing();
     for (const size_t index : others) {
       other_columns_ += leaves_.layout().parameters()[index].size;
     }
     if (others.empty()) {
-      return;
+      return true;
     }
     largest_other_ = std::ranges::max(
         others, {}, [&](size_t index) { return leaves_.layout().parameters()[index].size; });
+    if (std::min(other_columns_, rows_) > most_passes_) {
+      general_passes_ = std::min(other_columns_, rows_);
+      return false;
+    }
     // Each parameter's columns are copied once, out of the matrix of all of them.
     memory_.reserve(2 * static_cast<double>(rows_) * static_cast<double>(other_columns_));
     const Tensor all = joined_blocks();
@@ -96,6 +137,7 @@ class JacobianSearch {
                 JacobianMethod::Rows);
       general_passes_ += rows_;
     }
+    return true;
   }
 
   FoundJacobian finish() {
@@ -119,17 +161,17 @@ class JacobianSearch {
     return {.jacobian = Jacobian(rows_, shapes, std::move(parts_)),
             .methods = methods_,
             .is_network = is_network(),
-            .detour = detour()};
+            .detour = general_passes_ + fast_.most_passes > 1
+                          ? std::optional(detour(Detour::Obstacle::None))
+                          : std::nullopt};
   }
 
- private:
   /// Makes the one pass that both checks compare with.
   void add_block(Block block, const Tensor& seed) {
     const std::vector<size_t> all = leaves_.all();
     std::vector<Edge> edges = leaves_.edges(all);
     const size_t count = edges.size();
     std::ranges::transform(block.cut.uses, std::back_inserter(edges), &Use::output);
-    memory_.reserve(static_cast<double>(leaves_.layout().space().shape().whole_size));
     const Tensor factors = seed.to(block.scales.options());
     const std::vector<Tensor> found = gradients_at(
         edges, {edge_of(block.residuals)}, (block.scales * factors).view(block.residuals.sizes()));
@@ -143,6 +185,7 @@ class JacobianSearch {
           products_.back().gradients[index].defined() ? JacobianMethod::OnePass : methods_[index];
     }
     rows_ += block.residuals.numel();
+    epsilon_ = std::max(epsilon_, block.cut.epsilon);
     blocks_.push_back(std::move(block));
   }
 
@@ -204,10 +247,7 @@ class JacobianSearch {
     return std::ranges::any_of(blocks_, has_a_layer);
   }
 
-  [[nodiscard]] std::optional<Detour> detour() const {
-    if (general_passes_ + fast_.most_passes <= 1) {
-      return std::nullopt;
-    }
+  [[nodiscard]] Detour detour(Detour::Obstacle to_rows) const {
     const size_t parameter =
         general_passes_ > fast_.most_passes ? largest_other_ : fast_.parameter_of_most;
     const std::optional<Edge> obstacle =
@@ -221,7 +261,8 @@ class JacobianSearch {
                   .general_passes = general_passes_,
                   .fast_passes = fast_.most_passes,
                   .graph_size = graph_.total_size(),
-                  .graph_nodes = static_cast<double>(graph_.nodes().size())};
+                  .graph_nodes = static_cast<double>(graph_.nodes().size()),
+                  .to_rows = to_rows};
   }
 
   const RowSource& source_;
@@ -229,7 +270,10 @@ class JacobianSearch {
   Graph graph_;
   MemoryLimit memory_;
   const std::function<void()>& poll_;
+  int64_t most_passes_;
   std::vector<JacobianMethod> methods_;
+  /// The coarsest rounding in any block.
+  double epsilon_ = 0;
   int64_t rows_ = 0;
   Tensor scales_;
   /// For each block that is not empty.
@@ -246,12 +290,29 @@ class JacobianSearch {
 }  // namespace
 
 FoundJacobian JacobianFinder::find(const RowSource& source, const Leaves& leaves,
-                                   MemoryLimit memory, const std::function<void()>& poll) {
+                                   MemoryLimit memory, const std::function<void()>& poll,
+                                   Products products) {
   RECORD_USER_SCOPE("torchqn::jacobian");
-  JacobianSearch search(source, leaves, memory, poll);
-  search.use_rules(remembered_);
-  search.use_general_way();
-  return search.finish();
+  // A step from products takes about half as many.
+  constexpr int64_t kMostPasses = 200;
+  constexpr int64_t kNoLimit = std::numeric_limits<int64_t>::max();
+  if (products != Products::Never) {
+    const bool has_limit = products == Products::IfRowsAreSlow;
+    JacobianSearch search(source, leaves, memory, poll, has_limit ? kMostPasses : kNoLimit);
+    std::optional<FoundJacobian> found;
+    auto to_rows = Detour::Obstacle::Passes;
+    try {
+      found = search.find_rows(has_limit ? within_limit_ : without_limit_);
+    } catch (const OverMemoryLimit&) {
+      to_rows = Detour::Obstacle::Memory;
+    }
+    found = found ? std::move(found) : search.find_products(to_rows);
+    if (found) {
+      return std::move(*found);
+    }
+  }
+  // NOLINTNEXTLINE(bugprone-unchecked-optional-access): without a limit it finds them or throws
+  return *JacobianSearch(source, leaves, memory, poll, kNoLimit).find_rows(without_limit_);
 }
 
 }  // namespace torchqn::detail

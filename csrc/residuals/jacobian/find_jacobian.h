@@ -30,10 +30,14 @@ struct FoundJacobian {
 /// shape. What it remembers changes no result.
 class JacobianFinder {
  public:
+  /// When to do without the rows of J, and give its products alone. That needs a graph with second
+  /// derivatives.
+  enum class Products : std::uint8_t { Never, IfRowsDoNotFit, IfRowsAreSlow };
+
   /// Each part is counted in `memory` before it is formed, and is checked against autograd.
   /// `poll()` is called during long work.
   FoundJacobian find(const RowSource& source, const Leaves& leaves, MemoryLimit memory,
-                     const std::function<void()>& poll);
+                     const std::function<void()>& poll, Products products = Products::Never);
 
   struct Remembered {
     std::vector<int64_t> shapes;
@@ -41,8 +45,9 @@ class JacobianFinder {
   };
 
  private:
-  /// For each block.
-  std::vector<Remembered> remembered_;
+  /// For each block, with and without a limit on the passes.
+  std::vector<Remembered> within_limit_;
+  std::vector<Remembered> without_limit_;
 };
 
 }  // namespace torchqn::detail

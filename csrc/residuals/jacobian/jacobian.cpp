@@ -1,8 +1,12 @@
 #include "residuals/jacobian/jacobian.h"
 
 #include <ATen/TensorOperators.h>
+#include <ATen/ops/bmm.h>
 #include <ATen/ops/mul.h>
 #include <c10/util/accumulate.h>
+
+#include "residuals/jacobian/part_products.h"
+#include "residuals/probes.h"
 
 namespace torchqn::detail {
 namespace {
@@ -15,6 +19,8 @@ void write_products(const Tensor& out, const Tensor& left, const Tensor& right) 
   Tensor target = out.unflatten(1, {-1, right.size(2)});
   if (right.size(1) == 1) {
     at::mul_out(target, left.mT(), right);
+  } else if (target.is_contiguous()) {
+    at::bmm_out(target, left.mT(), right);
   } else {
     target.copy_(left.mT().bmm(right));
   }
@@ -27,6 +33,14 @@ JacobianPart JacobianPart::of_matrix(size_t parameter, int64_t first_row, const 
           .first_row = first_row,
           .left = matrix.unsqueeze(1),
           .right = matrix.new_ones({matrix.size(0), 1, 1})};
+}
+
+JacobianPart JacobianPart::some_rows(int64_t first, int64_t count) const {
+  return {.parameter = parameter,
+          .first_row = first_row + first,
+          .left = left.narrow(0, first, count),
+          .right = right.narrow(0, first, count),
+          .column_scales = column_scales};
 }
 
 Tensor JacobianPart::matrix(int64_t first, int64_t count) const {
@@ -59,11 +73,19 @@ Jacobian::Jacobian(int64_t rows, const std::vector<std::vector<int64_t>>& shapes
 Jacobian::Jacobian(const Tensor& matrix)
     : Jacobian(matrix.size(0), {{matrix.size(1)}}, {JacobianPart::of_matrix(0, 0, matrix)}) {}
 
+Jacobian::Jacobian(int64_t rows, int64_t columns, std::shared_ptr<const JacobianProducts> products)
+    : Jacobian(rows, {{columns}}, std::vector<JacobianPart>()) {
+  products_ = std::move(products);
+}
+
 Tensor Jacobian::of_parameter(const Tensor& vector, const JacobianPart& part) const {
   return vector.narrow(0, offsets_[part.parameter], columns_of(part.parameter));
 }
 
 Tensor Jacobian::times(const Tensor& vector) const {
+  if (products_) {
+    return products_->times(vector);
+  }
   Tensor product = vector.new_zeros({rows()});
   for (const JacobianPart& part : parts_) {
     const Tensor own = part.column_scales.defined()
@@ -77,6 +99,9 @@ Tensor Jacobian::times(const Tensor& vector) const {
 }
 
 Tensor Jacobian::transposed_times(const Tensor& vector) const {
+  if (products_) {
+    return products_->transposed_times(vector);
+  }
   Tensor product = vector.new_zeros({columns()});
   for (const JacobianPart& part : parts_) {
     part.add_transposed_product(of_parameter(product, part), 0,
@@ -86,24 +111,39 @@ Tensor Jacobian::transposed_times(const Tensor& vector) const {
 }
 
 void Jacobian::add_squared_norm(const Tensor& sum) const {
-  const auto term_products = [](const Tensor& factor) {
-    return factor.size(1) == 1 ? factor.norm(2, {2}).square_() : factor.bmm(factor.mT());
-  };
-  for (const JacobianPart& part : parts_) {
-    if (!part.column_scales.defined()) {
-      sum.add_(term_products(part.left).flatten().dot(term_products(part.right).flatten()));
-      continue;
-    }
-    constexpr int64_t kMostValues = int64_t{1} << 18U;
-    const int64_t height = 1 + (kMostValues / columns_of(part.parameter));
-    for (int64_t top = 0; top < part.rows(); top += height) {
-      sum.add_(part.matrix(top, std::min(height, part.rows() - top)).square_().sum());
-    }
+  const Tensor squares = sum.new_zeros({products_ ? columns() : rows()});
+  if (products_) {
+    estimate_column_squares(squares);
   }
+  for (const JacobianPart& part : parts_) {
+    add_row_squares(squares.narrow(0, part.first_row, part.rows()), part);
+  }
+  sum.add_(squares.sum());
+}
+
+void Jacobian::estimate_column_squares(const Tensor& sums) const {
+  // For random signs w, the square of an entry of J'w is its column's on average.
+  constexpr int64_t kProbes = 16;
+  for (const Tensor& own : random_like(sums.new_empty({kProbes, rows()})).sign_().unbind()) {
+    sums.add_(transposed_times(own).square_(), 1.0 / kProbes);
+  }
+}
+
+double Jacobian::size_in_memory() const {
+  int64_t values = 0;
+  for (const JacobianPart& part : parts_) {
+    values += part.left.numel() + part.right.numel();
+  }
+  return static_cast<double>(values);
 }
 
 void Jacobian::write_block(const Tensor& out, int64_t first_row, int64_t first_column) const {
   out.zero_();
+  for (int64_t row = 0; products_ && row < out.size(0); ++row) {
+    const Tensor unit = out.new_zeros({rows()});
+    unit[first_row + row].fill_(1);
+    out[row].copy_(transposed_times(unit).narrow(0, first_column, out.size(1)));
+  }
   for (const JacobianPart& part : parts_) {
     const int64_t offset = offsets_[part.parameter];
     const int64_t width = part.right.size(2);

@@ -7,13 +7,19 @@
 
 namespace torchqn::detail {
 
+struct OverMemoryLimit : c10::ValueError {
+  using c10::ValueError::ValueError;
+};
+
 /// Counts the float64 values that a Gauss-Newton step is about to take, against max_dense_bytes.
 /// What is counted in a copy is forgotten with it, which is how temporary memory is counted.
 class MemoryLimit {
  public:
-  /// It starts with the values in the solver's matrices. The sizes of J are for the message.
-  MemoryLimit(int64_t rows, int64_t columns, double of_matrices, int64_t max_bytes)
-      : rows_(rows), columns_(columns), max_bytes_(max_bytes) {
+  /// It starts with the values in the solver's matrices. The sizes of J and the `way_out` are for
+  /// the message.
+  MemoryLimit(int64_t rows, int64_t columns, double of_matrices, int64_t max_bytes,
+              const char* way_out)
+      : rows_(rows), columns_(columns), max_bytes_(max_bytes), way_out_(way_out) {
     reserve(of_matrices);
     // Other work up to this size is not counted, like the many small tensors of any step.
     constexpr double kUncountedValues = 1U << 18U;
@@ -26,12 +32,13 @@ class MemoryLimit {
     uncounted_ -= free;
     bytes_ += sizeof(double) * (values - free);
     if (bytes_ > static_cast<double>(max_bytes_)) {
-      refuse("a Gauss-Newton step for ", rows_, " residuals and ", columns_,
-             " parameter values needs at least ", std::fixed, std::setprecision(0), bytes_,
-             " bytes (", std::setprecision(1), bytes_ / 0x1p30,
-             " GiB), above max_dense_bytes=", max_bytes_,
-             ". Use SSBroyden with history_size=100 or LBFGS, or fewer points, or raise "
-             "max_dense_bytes (docs/how_to/memory.md)");
+      refuse<OverMemoryLimit>(
+          "a Gauss-Newton step for ", rows_, " residuals and ", columns_,
+          " parameter values needs at least ", std::fixed, std::setprecision(0), bytes_, " bytes (",
+          std::setprecision(1), bytes_ / 0x1p30, " GiB), above max_dense_bytes=", max_bytes_, ". ",
+          way_out_,
+          " SSBroyden with history_size=100 or LBFGS, or fewer points, or raise "
+          "max_dense_bytes (docs/how_to/memory.md)");
     }
   }
 
@@ -53,6 +60,7 @@ class MemoryLimit {
   int64_t rows_;
   int64_t columns_;
   int64_t max_bytes_;
+  const char* way_out_;
   double bytes_ = 0;
   double uncounted_ = 0;
 };

@@ -148,7 +148,8 @@ int64_t most_sets(const Block& block, const std::vector<size_t>& uses) {
       }
     }
   }
-  return std::max(kFewSets, std::min(values, block.residuals.numel() / 2));
+  return std::min(block.most_sets,
+                  std::max(kFewSets, std::min(values, block.residuals.numel() / 2)));
 }
 
 }  // namespace
@@ -220,7 +221,8 @@ std::optional<Plan> guess_plan(const Block& block) {
         division.outer == 1 && division.length * division.inner == block.residuals.numel() &&
         (division.inner == 1 || division.length == block.residuals.size(0)) &&
         std::ranges::all_of(units, [&](int64_t own) { return own % division.length == 0; });
-    if (fits && (division.length > 1 || division.inner == 1)) {
+    if (fits && (division.length > 1 || division.inner == 1) &&
+        division.sets() <= block.most_sets) {
       Plan plan;
       for (const Use& use : block.cut.uses) {
         plan.emplace_back(Owners::regular(division, use.units, use.units / division.length,

@@ -15,6 +15,8 @@ struct Block {
   UseFinder::Cut cut;
   /// For BatchedBackward.
   std::function<void()> poll;
+  /// No division with more sets is tried.
+  int64_t most_sets = std::numeric_limits<int64_t>::max();
 };
 
 /// The backward passes for the sets of one division, from a block to some of its uses.

@@ -107,8 +107,7 @@ void WeightRows::scatter(const Sets& sets, const Weight& weight, const Owners& o
   if (weight.places.defined()) {
     targets = (targets * (size_at(edge_) / values)) + weight.places.to(targets.device());
   }
-  constexpr int64_t kMostValues = int64_t{1} << 18U;
-  const int64_t units = 1 + (kMostValues / (count * values));
+  const int64_t units = 1 + (kValuesInCache / (count * values));
   for (int64_t first = 0; first < targets.size(1); first += units) {
     const auto own = [&](const Tensor& tensor) { return tensor.slice(1, first, first + units); };
     const Tensor left = widened(own(factors.left));
