@@ -38,9 +38,11 @@ if(TORCHQN_SANITIZE)
 endif()
 
 file(GLOB sources CONFIGURE_DEPENDS csrc/*/*.cpp csrc/model/*/*.cpp csrc/residuals/*/*.cpp
-     csrc/residuals/jacobian/rules/*.cpp csrc/ops/portable/*.cpp)
+     csrc/model/gauss_newton/low_rank/*.cpp csrc/residuals/jacobian/rules/*.cpp
+     csrc/ops/portable/*.cpp)
 list(FILTER sources EXCLUDE REGEX "/csrc/python/[^/]*$")
-add_library(torchqn_objects OBJECT ${sources} csrc/ops/cpu/backend.cpp csrc/ops/cpu/variants.cpp)
+add_library(torchqn_objects OBJECT ${sources} csrc/ops/cpu/backend.cpp csrc/ops/cpu/threads.cpp
+                                  csrc/ops/cpu/variants.cpp)
 target_link_libraries(torchqn_objects PRIVATE torchqn_settings torchqn::torch)
 # torch's headers are most of the build. Several of them include all of ATen, so that is parsed here,
 # once, with the others that more than one unit needs.
@@ -62,11 +64,13 @@ if(TORCHQN_UNITY)
                csrc/stopping csrc/pairs csrc/step csrc/model csrc/model/* csrc/vectors csrc/distributed)
   torchqn_unit(graph "${other_headers}" csrc/model/gauss_newton csrc/residuals csrc/residuals/*
                csrc/residuals/*/rules csrc/objective csrc/graph)
+  torchqn_unit(low_rank "${other_headers}" csrc/model/gauss_newton/low_rank)
   torchqn_unit(ops "${operator_headers}" csrc/ops csrc/ops/portable)
 endif()
 # Loops over hundreds of numbers, which -O2 leaves scalar. They include nothing of torch's.
 set_source_files_properties(
   csrc/model/bounds/cauchy_path.cpp csrc/model/algebra/gram.cpp csrc/model/algebra/triangle.cpp
+  csrc/model/gauss_newton/low_rank/pivot_choice.cpp
   PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON SKIP_PRECOMPILE_HEADERS ON
              COMPILE_OPTIONS "$<$<CONFIG:Release>:-O3>;-ffp-contract=off")
 
@@ -78,8 +82,8 @@ target_link_libraries(torchqn_internal INTERFACE torchqn_settings torchqn::torch
 include(cmake/CpuKernels.cmake)
 include(cmake/Cuda.cmake)
 
-# These two have loops and threads of their own. They compile while the header is precompiled.
-set(threaded csrc/batch/engine.cpp csrc/ops/cpu/backend.cpp)
+# These have loops and threads of their own. They compile while the header is precompiled.
+set(threaded csrc/batch/engine.cpp csrc/ops/cpu/backend.cpp csrc/ops/cpu/threads.cpp)
 set_source_files_properties(
   ${threaded} PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON SKIP_PRECOMPILE_HEADERS ON
                          COMPILE_OPTIONS "$<$<CONFIG:Release>:-O2>" COMPILE_DEFINITIONS AT_PER_OPERATOR_HEADERS)

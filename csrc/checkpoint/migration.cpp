@@ -8,7 +8,8 @@ int64_t format_of(const Fields& shared) { return shared.at("format_version").toI
 }  // namespace
 
 bool predates(const Fields& shared, const std::string& name) {
-  return format_of(shared) == 1 && name == "free_pairs";
+  return (format_of(shared) == 1 && name == "free_pairs") ||
+         (format_of(shared) < 4 && name == "solver_rank");
 }
 
 void migrate_shared(Fields& shared) {
@@ -31,6 +32,9 @@ Fields options_since(const Fields& shared) {
   const std::string& name = shared.at("optimizer").toStringRef();
   if (format_of(shared) < 4 && (name == "BFGS" || name == "NAQ")) {
     return {{"shrink", false}};
+  }
+  if (format_of(shared) < 4 && name == "LevenbergMarquardt") {
+    return {{"solver", "dense"}};
   }
   if (format_of(shared) > 1) {
     return {};

@@ -25,13 +25,13 @@ void use_closure_loop(Method& method, const IterativeOptions<Options>& options) 
 }
 
 /// For the methods that read the loss as a sum of squares, from its graph.
-inline GaussNewton* use_gauss_newton(Method& method, int64_t max_bytes) {
+inline GaussNewton* use_gauss_newton(Method& method, GaussNewton::Config config) {
   TORCH_CHECK_VALUE(!method.objective.scaler,
                     "a Gauss-Newton method does not support a grad_scaler. Use float32 or float64");
   method.objective.is_least_squares = true;
   // No backward() runs, so DDP has not averaged anything.
   method.objective.reduce_gradients = true;
-  method.gauss_newton = &method.use<GaussNewton>({.max_bytes = max_bytes});
+  method.gauss_newton = &method.use<GaussNewton>(config);
   return method.gauss_newton;
 }
 

@@ -15,6 +15,9 @@ namespace {
 /// The share of the predicted decrease that a step must reach to be accepted.
 constexpr double kLeastRatio = 1e-4;
 
+/// Below this share of the curvature along a step, the damping had no part in its length.
+constexpr double kLeastDampingShare = 1e-3;
+
 double next_damping(double damping, double ratio) {
   // Dividing by 3, as is usual, made half of the next trials fail on networks.
   constexpr double kGoodRatio = 0.75;
@@ -48,6 +51,9 @@ struct Prediction {
     return -share * (slope + (share * curvature / 2));
   }
 
+  /// The part of the curvature along the step that the damping has added.
+  [[nodiscard]] double damping_share() const { return 1 + (curvature / slope); }
+
   double slope;
   double curvature;
   double length;
@@ -63,20 +69,24 @@ Tensor DampedStep::update_scales(const LinearizedLoss& loss, double& damping) {
   if (!is_scaled && damping > 0) {
     return {};
   }
-  const Tensor squares = column_squares(linear) + linear.penalty_curvatures();
   Tensor scales;
+  Tensor trace;
   if (is_scaled) {
+    const Tensor squares = column_squares(linear) + linear.penalty_curvatures();
     Tensor lengths;
     space_.take_own(lengths,
                     squares.sqrt().nan_to_num_().clamp_max_(largest_value_of(space_.dtype())));
     column_lengths_ = column_lengths_.defined() ? column_lengths_.maximum(lengths) : lengths;
     scales = space_.whole(column_lengths_).square();
     scales = at::where(scales > 0, scales, 1.0);
+    trace = (squares / scales).sum();
+  } else {
+    trace = linear.residuals().new_zeros({});
+    linear.jacobian().add_squared_norm(trace);
+    trace = linear.summed(trace) + linear.penalty_curvatures().sum();
   }
   if (damping == 0) {
-    space_.readback()
-        .add((is_scaled ? squares / scales : squares).sum(), &damping, Merge::Mean)
-        .fetch();
+    space_.readback().add(trace, &damping, Merge::Mean).fetch();
     // A scaled step moves weak parameters far, and from a poor start often to another minimum.
     // Both defaults were chosen on NIST's regressions from moved starts, and on networks.
     const double share = config_.initial_damping.value_or(is_scaled ? 1e-2 : 1e-4);
@@ -94,7 +104,8 @@ Attempt DampedStep::attempt(Workspace& workspace, Model& /*model*/, const Start&
   const Linearization& linear = loss.linear();
   double damping = damping_;
   const Tensor scales = update_scales(loss, damping);
-  DampedSystem system(linear, scales, damping);
+  DampedSystem system(linear, scales, damping, loss.room(), solver_history_,
+                      [&] { objective.closure().poll(); });
 
   const double noise = objective.noise(origin);
   TrialJudge judge({.value = origin.value,
@@ -135,7 +146,19 @@ Attempt DampedStep::attempt(Workspace& workspace, Model& /*model*/, const Start&
     const double decrease = -judge.judge(sample, trial.change).value;
     if (decrease > kLeastRatio * predicted && trial.change > 0) {
       damping_ = next_damping(damping, decrease / predicted);
-      return {.failure = std::nullopt, .step = 1, .slope = slope, .decrease = decrease};
+      solver_history_ = system.history();
+      if (system.is_truncated()) {
+        solver_history_.truncated_step = workspace.direction.clone();
+        // It was the subspace that kept the step short, so that says nothing for a lower damping.
+        if (prediction.damping_share() < kLeastDampingShare) {
+          damping_ = std::max(damping_, damping);
+        }
+      }
+      return {.failure = std::nullopt,
+              .step = 1,
+              .slope = slope,
+              .decrease = decrease,
+              .is_truncated = system.is_truncated()};
     }
     // A shorter step would move nothing either.
     if (trial.change == 0) {
@@ -148,11 +171,18 @@ Attempt DampedStep::attempt(Workspace& workspace, Model& /*model*/, const Start&
 void DampedStep::after_rescue() {
   damping_ = 0;
   column_lengths_ = Tensor();
+  solver_history_ = {.draws = solver_history_.draws};
 }
 
 void DampedStep::transfer(StateArchive& archive) {
   archive.magnitude("damping", damping_);
   archive.vector("column_lengths", column_lengths_);
+  if (!archive.predates("solver_rank")) {
+    archive.count("solver_rank", solver_history_.rank);
+    archive.count("solver_draws", solver_history_.draws);
+    archive.flag("has_lost_digits", solver_history_.has_lost_digits);
+    archive.vector("truncated_step", solver_history_.truncated_step);
+  }
 }
 
 }  // namespace torchqn::detail

@@ -44,6 +44,7 @@ class DampedStep final : public StepRule {
   double damping_ = 0;
   /// The greatest length that each column of J has had (Moré 1978).
   Tensor column_lengths_;
+  SolverHistory solver_history_;
 };
 
 }  // namespace torchqn::detail

@@ -20,6 +20,9 @@ struct Attempt {
   double decrease = 0;
   /// Whether the direction was -Hg for the model's H.
   bool follows_model = false;
+  /// Whether the direction came from a solve that was cut short, so that a small step shows
+  /// nothing.
+  bool is_truncated = false;
 };
 
 /// The circumstances of an attempt.

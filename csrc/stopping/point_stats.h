@@ -60,6 +60,8 @@ struct StepStats {
   double look_ahead_change = 0;
   /// Whether the method never accepts a rise of the loss.
   bool is_monotone = true;
+  /// Whether it may be small only because its solve was cut short.
+  bool is_truncated = false;
 };
 
 }  // namespace torchqn::detail

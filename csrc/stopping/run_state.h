@@ -43,7 +43,7 @@ struct RunState {
     if (!tolerances.gradient && !may_be_flat(point) &&
         passes_gradient_test(point, vectors, previous_gradient, step, scale)) {
       ending = Outcome(Status::GradientTolerance);
-    } else if (tolerances.change && is_small) {
+    } else if (tolerances.change && is_small && !step.is_truncated) {
       ending = Outcome(Status::ChangeTolerance);
     }
     const Stall detected = detector.record(point, step, is_small);

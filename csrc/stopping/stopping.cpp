@@ -75,7 +75,8 @@ void Stopping::record(const Workspace& workspace, const Point& origin, const Att
                .decrease = attempt.decrease,
                .parameter_change = next.change + (has_looked_ahead ? origin.change : 0),
                .look_ahead_change = workspace.current.value - origin.value,
-               .is_monotone = is_monotone},
+               .is_monotone = is_monotone,
+               .is_truncated = attempt.is_truncated},
               config_.tolerances);
   remember(next);
   reevaluations_ = 0;

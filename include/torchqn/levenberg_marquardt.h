@@ -18,6 +18,8 @@ class TORCHQN_API LevenbergMarquardtOptions
   /// Whether to damp each parameter by the size of its column of the Jacobian (Moré 1978). If
   /// empty, it does so for a model that has no weight matrix and no more parameters than residuals.
   TORCHQN_OPTION(std::optional<bool>, scaling, std::nullopt);
+  /// Only the dense solver refuses a problem for `max_dense_bytes`. The other keeps within it.
+  TORCHQN_OPTION(Solver, solver, Solver::Auto);
 };
 
 /// Damped Gauss-Newton steps, for a loss that is a sum of squares. The closure returns that loss

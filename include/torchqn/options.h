@@ -45,10 +45,20 @@ enum class Sampling : std::uint8_t {
   Krylov,  ///< The gradient, the Hessian's powers times it, and the previous step.
 };
 
+/// How a damped Gauss-Newton step is solved for.
+enum class Solver : std::uint8_t {
+  Auto,     ///< By whichever of the others is expected to be faster, and fits in memory.
+  Dense,    ///< Exactly, in a time that is cubic in the size.
+  LowRank,  ///< Within a subspace that holds what the damping does not hide.
+};
+
 namespace detail {
 
 template <>
 inline constexpr auto kNames<Sampling> = std::to_array<std::string_view>({"random", "krylov"});
+template <>
+inline constexpr auto kNames<Solver> =
+    std::to_array<std::string_view>({"auto", "dense", "low_rank"});
 template <>
 inline constexpr auto kNames<LineSearch> = std::to_array<std::string_view>(
     {"", "armijo", "wolfe", "strong_wolfe", "exact", "adaptive", "hybrid"});

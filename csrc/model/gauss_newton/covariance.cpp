@@ -12,6 +12,7 @@
 #include <ATen/ops/ones_like.h>
 #include <ATen/ops/stack.h>
 
+#include "model/gauss_newton/damped_system.h"
 #include "model/gauss_newton/fit_analysis.h"
 
 namespace torchqn::detail {
@@ -63,6 +64,22 @@ Tensor robust_covariance(const LinearizedLoss& loss, const FitAnalysis& plain, d
          (std::pow(correction / mean, 2) * sums[0] / (count - size));
 }
 
+/// A low-rank step can be made where the dense matrices do not fit.
+void check_memory(const LinearizedLoss& loss) {
+  const Linearization& linear = loss.linear();
+  const int64_t columns = linear.jacobian().columns();
+  const SolverMemory needed =
+      DampedSystem::memory_for(linear.all_rows(), columns, linear.space().device());
+  const double bytes = sizeof(double) * (needed.matrices + needed.blocks);
+  const int64_t max_bytes = loss.room().options.max_bytes;
+  TORCH_CHECK_VALUE(bytes <= static_cast<double>(max_bytes),
+                    "covariance() needs dense matrices of ", columns, " by ", columns,
+                    ", which take ", static_cast<int64_t>(bytes),
+                    " bytes, above max_dense_bytes=", max_bytes,
+                    ". Raise that and call step() again, or freeze the parameters whose errors "
+                    "you do not need");
+}
+
 }  // namespace
 
 Tensor covariance_of(const LinearizedLoss& loss, Status status) {
@@ -75,6 +92,7 @@ Tensor covariance_of(const LinearizedLoss& loss, Status status) {
   // This saves a network the factorisation, which would be far larger than its steps'.
   if (const int64_t columns = loss.linear().jacobian().columns(); columns > kMostAssessedValues) {
     check_count(static_cast<double>(columns), static_cast<double>(loss.linear().all_rows()));
+    check_memory(loss);
   }
   const FitAnalysis analysis(loss);
   const auto size = analysis.is_free().sum().item<double>();

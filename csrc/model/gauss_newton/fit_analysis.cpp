@@ -173,7 +173,7 @@ Degeneracy degeneracy_of(const LinearizedLoss& loss) {
           .item<bool>()) {
     return Degeneracy::Flat;
   }
-  return loss.linear().jacobian().columns() <= kMostAssessedValues &&
+  return loss.room().has_rows && loss.linear().jacobian().columns() <= kMostAssessedValues &&
                  FitAnalysis(loss).is_cancelling()
              ? Degeneracy::Cancelling
              : Degeneracy::None;

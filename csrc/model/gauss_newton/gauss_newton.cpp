@@ -13,7 +13,9 @@ void GaussNewton::configure(Config config) {
 
 const LinearizedLoss& GaussNewton::linearize(Workspace& workspace, const Point& point) {
   Objective& objective = workspace.objective;
-  if (linearization_ && point_id_ == point.id) {
+  // Products come from the graph, which no longer holds once the parameters have moved.
+  if (linearization_ && point_id_ == point.id &&
+      (linearization_->room().has_rows || objective.has_loss_graph_at(point))) {
     return *linearization_;
   }
   linearization_.reset();
@@ -21,8 +23,10 @@ const LinearizedLoss& GaussNewton::linearize(Workspace& workspace, const Point& 
   if (!objective.has_loss_graph_at(point)) {
     objective.evaluate_again(workspace.trial, point);
   }
-  const LinearizedLoss& loss = linearization_.emplace(objective, point, finder_, config_.max_bytes);
-  if (const std::optional<Detour>& detour = loss.detour(); detour && !has_warned_of_detour_) {
+  const LinearizedLoss& loss = linearization_.emplace(objective, point, finder_, config_);
+  if (const std::optional<Detour>& detour = loss.detour();
+      detour && !has_warned_of_detour_ &&
+      (detour->to_rows == Detour::Obstacle::None || config_.solver == Solver::Auto)) {
     if (const auto warning = warning_of(*detour, loss.layout(), loss.linear().all_rows(),
                                         space_.shape().whole_size)) {
       has_warned_of_detour_ = true;
@@ -43,7 +47,8 @@ std::optional<FitAssessment> GaussNewton::assess_fit(Workspace& workspace, doubl
   if (space_.shape().whole_size > kMostAssessedValues) {
     return std::nullopt;
   }
-  return FitAnalysis(linearize(workspace, workspace.current)).assess(epsilon);
+  const LinearizedLoss& loss = linearize(workspace, workspace.current);
+  return loss.room().has_rows ? FitAnalysis(loss).assess(epsilon) : std::nullopt;
 }
 
 Degeneracy GaussNewton::end_run(Workspace& workspace) {

@@ -9,9 +9,7 @@ namespace torchqn::detail {
 /// graph.
 class GaussNewton final : public Model {
  public:
-  struct Config {
-    int64_t max_bytes;
-  };
+  using Config = SolverOptions;
 
   explicit GaussNewton(const VectorSpace& space) : space_(space) {}
   void configure(Config config);

@@ -15,6 +15,7 @@ Linearization::Linearization(const VectorSpace& space, Tensor residuals, Jacobia
   }
   for (const int64_t count : rows.empty() ? std::vector{jacobian_.rows()} : rows) {
     first_rows_.push_back(first_rows_.back() + count);
+    most_rows_ = std::max(most_rows_, count);
   }
 }
 

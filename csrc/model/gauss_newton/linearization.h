@@ -27,6 +27,8 @@ class Linearization {
   [[nodiscard]] const Jacobian& jacobian() const { return jacobian_; }
   /// Over all ranks.
   [[nodiscard]] int64_t all_rows() const { return first_rows_.back(); }
+  /// Of the rank that has most.
+  [[nodiscard]] int64_t most_rows() const { return most_rows_; }
 
   /// They are zero if there is no penalty.
   [[nodiscard]] const Tensor& penalty_slopes() const { return penalty_.slopes; }
@@ -47,6 +49,7 @@ class Linearization {
   Penalty penalty_;
   /// Of each rank, and then their total.
   std::vector<int64_t> first_rows_ = {0};
+  int64_t most_rows_ = 0;
 };
 
 }  // namespace torchqn::detail

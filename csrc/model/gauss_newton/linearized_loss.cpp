@@ -2,7 +2,6 @@
 
 #include "distributed/shared_outcome.h"
 #include "graph/hooks.h"
-#include "model/gauss_newton/damped_system.h"
 
 namespace torchqn::detail {
 namespace {
@@ -35,7 +34,7 @@ std::optional<Linearization::Penalty> penalty_of(const Objective& objective,
 }  // namespace
 
 LinearizedLoss::LinearizedLoss(const Objective& objective, const Point& point,
-                               JacobianFinder& finder, int64_t max_bytes) {
+                               JacobianFinder& finder, const SolverOptions& options) {
   const VectorSpace& space = objective.layout().space();
   const Collectives& collectives = space.collectives();
   const int64_t ranks = collectives.size();
@@ -60,20 +59,22 @@ LinearizedLoss::LinearizedLoss(const Objective& objective, const Point& point,
   const std::vector<int64_t> rows(counts.begin(), counts.end());
   const int64_t all_rows = c10::sum_integers(rows);
 
-  const SolverMemory needed =
-      DampedSystem::memory_for(all_rows, space.shape().whole_size, space.device());
-  MemoryLimit memory(all_rows, space.shape().whole_size, needed.matrices, max_bytes, "Use");
-  memory.reserve(needed.blocks);
+  const int64_t columns = space.shape().whole_size;
+  const MemoryLimit memory = memory_limit_for(options, all_rows, columns, space.device());
   std::unique_ptr<FoundJacobian> found;
-  std::array<double, 1> is_network{};
+  std::array<double, 3> facts{};
+  auto& [is_network, lacks_rows, jacobian_values] = facts;
   SharedOutcome(collectives, "the Jacobian", [&] {
-    found = std::make_unique<FoundJacobian>(finder.find({.blocks = squares_->blocks(),
-                                                         .factors = squares_->root_weights(),
-                                                         .held = squares_->held()},
-                                                        squares_->leaves(), memory,
-                                                        [&] { objective.closure().poll(); }));
-    is_network[0] = found->is_network ? 1 : 0;
-  }).share(space.readback(), [&](Readback& readback) { readback.add_flags(is_network); });
+    found = std::make_unique<FoundJacobian>(finder.find(
+        {.blocks = squares_->blocks(),
+         .factors = squares_->root_weights(),
+         .held = squares_->held()},
+        squares_->leaves(), memory, [&] { objective.closure().poll(); },
+        when_to_use_products(options, all_rows, columns)));
+    is_network = found->is_network ? 1 : 0;
+    lacks_rows = found->jacobian.has_rows() ? 0 : 1;
+    jacobian_values = found->jacobian.size_in_memory();
+  }).share(space.readback(), [&](Readback& readback) { readback.add_flags(facts); });
   squares_->release_graph();
 
   point_ = space.whole(point.x).clone();
@@ -82,7 +83,11 @@ LinearizedLoss::LinearizedLoss(const Objective& objective, const Point& point,
       penalty_of(objective, *squares_, has_penalty != 0, point_), rows);
   methods_ = std::move(found->methods);
   detour_ = std::move(found->detour);
-  is_network_ = is_network[0] != 0;
+  room_ = {
+      .options = options,
+      .has_rows = lacks_rows == 0,
+      .spare_values = (static_cast<double>(options.max_bytes) / sizeof(double)) - jacobian_values};
+  is_network_ = is_network != 0;
   is_robust_ = is_robust != 0;
 }
 

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "model/gauss_newton/linearization.h"
+#include "model/gauss_newton/solver_choice.h"
 #include "objective/objective.h"
 #include "residuals/jacobian/find_jacobian.h"
 #include "residuals/loss/residuals.h"
@@ -11,10 +12,9 @@ namespace torchqn::detail {
 /// This is where the part that reads the loss meets the part that differentiates it.
 class LinearizedLoss {
  public:
-  /// It throws if the loss is no sum of squares, or if J and the solver's memory would pass
-  /// `max_bytes`.
+  /// It throws if the loss is no sum of squares, or if the solver cannot keep within its memory.
   LinearizedLoss(const Objective& objective, const Point& point, JacobianFinder& finder,
-                 int64_t max_bytes);
+                 const SolverOptions& options);
 
   [[nodiscard]] const Linearization& linear() const { return *linear_; }
   [[nodiscard]] const Layout& layout() const { return squares_->leaves().layout(); }
@@ -24,6 +24,8 @@ class LinearizedLoss {
   [[nodiscard]] const Tensor& point() const { return point_; }
   /// r at the point of a later evaluation. Undefined if its squares have other shapes.
   [[nodiscard]] Tensor residuals_of(const Objective& objective) const;
+
+  [[nodiscard]] const SolverRoom& room() const { return room_; }
 
   /// For each parameter, on this rank.
   [[nodiscard]] const std::vector<JacobianMethod>& methods() const { return methods_; }
@@ -37,6 +39,7 @@ class LinearizedLoss {
   std::unique_ptr<Residuals> squares_;
   std::unique_ptr<Linearization> linear_;
   Tensor point_;
+  SolverRoom room_;
   std::vector<JacobianMethod> methods_;
   std::optional<Detour> detour_;
   bool is_network_ = false;

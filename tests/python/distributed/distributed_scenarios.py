@@ -33,6 +33,7 @@ from distributed_squares import (
     a_loss_that_one_rank_refuses_and_sharding_are_errors_on_all,
     masks_and_a_robust_loss_count_over_all_ranks,
     the_covariance_is_that_of_all_the_data,
+    the_low_rank_solver_trains_as_on_one_process,
     unequal_shares_solve_the_joint_problem,
 )
 from problems import FOR_SQUARES, flat, train, with_backward
@@ -246,6 +247,10 @@ def scenarios(ranks):
             found[f"{name}-{wrapping}-{depth}"] = partial(
                 unequal_shares_solve_the_joint_problem, kind, wrapping, depth
             )
+    for wrapping, limit in (("plain", 2**32), ("ddp", 2**32), ("plain", 1)):
+        found[f"low-rank-{wrapping}-{limit}"] = partial(
+            the_low_rank_solver_trains_as_on_one_process, wrapping, limit
+        )
     for wrapping in ("plain", "ddp") if ranks == 2 else ():
         found[f"trials-{wrapping}"] = partial(
             a_fault_at_any_trial_on_one_rank_is_an_error_on_all, wrapping

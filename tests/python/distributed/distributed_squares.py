@@ -104,3 +104,17 @@ def masks_and_a_robust_loss_count_over_all_ranks(_):
     torch.testing.assert_close(
         covariance(own, process_group=dist.group.WORLD), expected, rtol=1e-4, atol=0
     )
+
+
+def the_low_rank_solver_trains_as_on_one_process(wrapping, limit, _):
+    """The ranks draw other pivots than one process does, so the steps are only nearly the same."""
+    alone, job = Job(None, 3), Job(wrapping, 3)
+    options = {"solver": "low_rank", "max_dense_bytes": limit, "weight_decay": 1e-6}
+    ours, reference = (own.optimizer(torchqn.LevenbergMarquardt, **options) for own in (job, alone))
+    first = alone().item()
+    for _ in range(12):
+        ours.step(with_backward(job))
+        reference.step(alone)
+    assert ours.report.loss < 3 * reference.report.loss < 0.1 * first
+    assert ours.state_dict()["state"][0]["solver_rank"] > 0
+    assert_same_on_all_ranks(job.values().tolist())

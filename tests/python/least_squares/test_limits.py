@@ -1,16 +1,22 @@
 """The Gauss-Newton classes keep to max_dense_bytes, and allow for coarse matrix products."""
 
 import contextlib
+from functools import partial
 
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchqn
-from problems import FOR_SQUARES, flat, over
+from problems import flat, over
 from support import networks
 
 LIMIT = 64 * 2**20
+SOLVERS = {
+    "auto": partial(torchqn.LevenbergMarquardt, max_iter=1),
+    "dense": partial(torchqn.LevenbergMarquardt, max_iter=1, solver="dense"),
+    "minibatches": torchqn.StochasticGaussNewton,
+}
 
 
 def peak_bytes(body):
@@ -32,13 +38,13 @@ LARGE = {
 
 
 @pytest.mark.parametrize("name", LARGE)
-@over(FOR_SQUARES)
+@pytest.mark.filterwarnings("ignore:torchqn.*products with the Jacobian")
+@over(SOLVERS)
 def test_a_step_keeps_to_the_limit_or_is_refused_first(make, name):
     widths, points, residuals = LARGE[name]
     net, x = networks.perceptron(widths).double(), torch.randn(points, widths[0]).double()
-    options = {"max_iter": 1} if make is torchqn.LevenbergMarquardt else {}
     optimizer, start = (
-        make(net.parameters(), max_dense_bytes=LIMIT, **options),
+        make(net.parameters(), max_dense_bytes=LIMIT),
         flat(net.parameters()),
     )
     errors = []
@@ -53,6 +59,7 @@ def test_a_step_keeps_to_the_limit_or_is_refused_first(make, name):
     assert peak_bytes(step) < LIMIT + 3 * graph
     assert all("max_dense_bytes" in own for own in errors)
     assert torch.equal(flat(net.parameters()), start) == bool(errors)
+    assert not errors or make is not SOLVERS["auto"]
 
 
 class TensorFloat32(TorchDispatchMode):

@@ -90,13 +90,15 @@ def test_what_it_cannot_do_is_named():
         LevenbergMarquardt(fit.params, bounds=(0, 1))
     with pytest.raises(ValueError, match="grad_scaler"):
         LevenbergMarquardt(fit.params, grad_scaler=torch.amp.GradScaler("cpu")).step(fit)
-    with pytest.raises(ValueError, match=r"15000 bytes.*max_dense_bytes=14999.*SSBroyden"):
-        LevenbergMarquardt(fit.params, max_dense_bytes=14999).step(fit)
+    with pytest.raises(ValueError, match=r"15000 bytes.*max_dense_bytes=14999.*solver=.auto"):
+        LevenbergMarquardt(fit.params, max_dense_bytes=14999, solver="dense").step(fit)
     with pytest.raises(ValueError, match="needs the loss's graph"):
         torchqn.minimize(lambda x: (x @ x, 2 * x), [1.0, 2.0], "LevenbergMarquardt", jac=True)
 
 
-@pytest.mark.parametrize("options", [{}, {"scaling": True, "weight_decay": 1e-6}])
+@pytest.mark.parametrize(
+    "options", [{}, {"scaling": True, "weight_decay": 1e-6}, {"solver": "low_rank"}]
+)
 @pytest.mark.parametrize("points", [12, 40])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_chunking_and_saving_change_no_bit(dtype, points, options):

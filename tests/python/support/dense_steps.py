@@ -8,17 +8,22 @@ from problems import flat
 from support import equations
 
 
-def dense_step(params, residuals):
-    """The textbook's step at a damping of 1% of the trace, from one backward pass for each row."""
+def dense_jacobian(params, residuals):
+    """The residuals' values and their Jacobian, from one backward pass for each row."""
     values = torch.cat([own.flatten() for own in residuals()])
     rows = [
         torch.autograd.grad(own, params, retain_graph=True, materialize_grads=True)
         for own in values
     ]
-    jacobian = torch.stack([flat(row) for row in rows])
+    return values.detach(), torch.stack([flat(row) for row in rows])
+
+
+def dense_step(params, residuals):
+    """The textbook's step at a damping of 1% of the trace."""
+    values, jacobian = dense_jacobian(params, residuals)
     matrix = jacobian.T @ jacobian
     damping = 0.01 * matrix.trace() * torch.eye(len(matrix), dtype=matrix.dtype)
-    return -torch.linalg.solve(matrix + damping, jacobian.T @ values.detach())
+    return -torch.linalg.solve(matrix + damping, jacobian.T @ values)
 
 
 def check(params, residuals, loss=None):

@@ -88,15 +88,16 @@ def _solve(name: str, device: torch.device, group: Any = None) -> Iterator[Row]:
 
 
 def _fit_network(device: torch.device) -> Iterator[Row]:
-    """LevenbergMarquardt's fast Jacobians, in its dual and its primal form."""
-    for points in (12, 60):
+    """LevenbergMarquardt's fast Jacobians, with its dual, primal and low-rank solvers."""
+    cases: tuple[tuple[int, Any], ...] = (12, "dense"), (60, "dense"), (600, "low_rank")
+    for points, solver in cases:
         layers = torch.nn.Linear(1, 8), torch.nn.Tanh(), torch.nn.Linear(8, 1)
         network = torch.nn.Sequential(*layers).to(device)
         x = torch.linspace(-1, 1, points, device=device)[:, None]
-        optimizer = torchqn.LevenbergMarquardt(network.parameters(), max_iter=50)
+        optimizer = torchqn.LevenbergMarquardt(network.parameters(), max_iter=50, solver=solver)
         optimizer.step(partial(lambda model, inputs: model(inputs) - inputs**2, network, x))
         loss, methods = optimizer.report.loss, set(optimizer.jacobian_methods())
-        text = f"a loss of {loss:.1e}, by {' and '.join(sorted(methods))}"
+        text = f"a loss of {loss:.1e}, by {' and '.join(sorted(methods))} and the {solver} solver"
         yield Row(f"a network on {points} points", text, loss < 1e-4 and methods == {"one_pass"})
 
 

@@ -1,7 +1,7 @@
 """Methods for a loss that is a sum of squares."""
 
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import torch
 from torch import Tensor
@@ -13,9 +13,9 @@ from .._core.optimizer import Optimizer
 from .._core.options import CommonOptions, DampedOptions, arguments
 from .._core.shards import listed
 
-JacobianMethod = Literal["one_pass", "columns", "rows", "unused"]
 # In the order of the enum in C++.
-_JACOBIAN_METHODS: tuple[JacobianMethod, ...] = ("one_pass", "columns", "rows", "unused")
+JacobianMethod = Literal["one_pass", "columns", "rows", "unused", "products"]
+_JACOBIAN_METHODS: tuple[JacobianMethod, ...] = get_args(JacobianMethod)
 
 
 class SquaresOptimizer(Optimizer):
@@ -34,8 +34,9 @@ class SquaresOptimizer(Optimizer):
 
         ``"one_pass"`` is the fast way, which most layers take (docs/how_to/least_squares.md).
         ``"columns"`` takes a backward pass for each of the parameter's values, and ``"rows"`` one
-        for each residual. No residual depends on a parameter that is ``"unused"``, though a penalty
-        may.
+        for each residual. With ``"products"`` the Jacobian was too large or too slow to form, and
+        the step came from its products with vectors. No residual depends on a parameter that is
+        ``"unused"``, though a penalty may.
         """
         codes = self._binding.jacobian_methods(self._groups(), self._shards)
         return [_JACOBIAN_METHODS[code] for code in codes]
@@ -66,7 +67,12 @@ class LevenbergMarquardt(SquaresOptimizer):
             one evaluation.
         scaling: Whether to damp each parameter by the size of its column of ``J``. With ``None``
             it does so for a model that has no weight matrix and no more parameters than residuals.
-        max_dense_bytes: A problem that needs more memory than this is refused.
+        solver: ``"dense"`` solves for a step exactly, in a time that is cubic in the size.
+            ``"low_rank"`` leaves out what the damping hides, in a time that is linear in the
+            points. ``"auto"`` takes the one that it expects to be faster
+            (docs/how_to/large_problems.md).
+        max_dense_bytes: The memory for the Jacobian and the solver. The dense solver refuses a
+            problem that needs more, and the low-rank one keeps within it.
         history_size: Ignored. Programs written for ``torch.optim.LBFGS`` pass it.
         line_search_fn: Ignored, for the same reason.
         **options: The options that all optimizers share (docs/reference/options.md).
@@ -85,6 +91,7 @@ class LevenbergMarquardt(SquaresOptimizer):
         initial_damping: float | None = None,
         corrections: int = 10,
         scaling: bool | None = None,
+        solver: Literal["auto", "dense", "low_rank"] = "auto",
         max_dense_bytes: int = 2**32,
         history_size: int | None = None,
         line_search_fn: str | None = None,
