@@ -1,4 +1,4 @@
-"""Checks that includes point one way, and that torchqn.h includes every public header."""
+"""Checks that includes point one way, that no two types clash, and that torchqn.h is whole."""
 
 import argparse
 import re
@@ -44,6 +44,18 @@ def wrong_includes(root: Path) -> Iterator[str]:
                 yield f"{name}: may not include {header}, which is not in a folder below its own"
 
 
+def clashing_types(root: Path) -> Iterator[str]:
+    """The linker silently merges the inline members of two classes with the same full name."""
+    homes: dict[tuple[str, str], Path] = {}
+    for path in sorted(root.glob("csrc/**/*.h")):
+        namespace = ""
+        pattern = r"^namespace ([\w:]+) \{|^(?:class|struct) (\w+) (?:final |: |\{)"
+        for opened, name in re.findall(pattern, path.read_text(encoding="utf-8"), re.MULTILINE):
+            namespace = opened or namespace
+            if name and (first := homes.setdefault((namespace, name), path)) != path:
+                yield f"{path.relative_to(root)}: {name} is also a type in {first.name}"
+
+
 def umbrella_header(root: Path) -> str:
     names = sorted(path.name for path in root.glob("include/torchqn/*.h"))
     includes = "".join(f"#include <torchqn/{name}>\n" for name in names if name != "torchqn.h")
@@ -58,7 +70,7 @@ def main() -> None:
     parser.add_argument("--fix", action="store_true", help="write torchqn.h")
     arguments = parser.parse_args()
     umbrella = ROOT / "include/torchqn/torchqn.h"
-    faults = list(wrong_includes(ROOT))
+    faults = [*wrong_includes(ROOT), *clashing_types(ROOT)]
     if umbrella.read_text() != umbrella_header(ROOT):
         if arguments.fix:
             umbrella.write_text(umbrella_header(ROOT))

@@ -32,6 +32,13 @@ def test_an_include_may_point_only_down(tmp_path, name, line, fault):
     assert [fault in own for own in structure.wrong_includes(tmp_path)] == [True] * bool(fault)
 
 
+@pytest.mark.parametrize(("namespace", "faults"), [("torchqn::detail", 1), ("torchqn::ops", 0)])
+def test_two_headers_may_not_define_the_same_type(tmp_path, namespace, faults):
+    texts = {"csrc/model/a.h": "torchqn::detail", "csrc/step/b.h": namespace}
+    write(tmp_path, {name: f"namespace {own} {{\nclass A {{" for name, own in texts.items()})
+    assert len([*structure.clashing_types(tmp_path)]) == faults
+
+
 def test_contributing_shows_the_layers_in_their_order():
     rows = (ROOT / "CONTRIBUTING.md").read_text().splitlines()
     folders = [row.split("`")[1] for row in rows if row.startswith("| `csrc/")]
