@@ -1,4 +1,4 @@
-"""The time and memory of a LevenbergMarquardt iteration on Burgers' equation, on one thread.
+"""The time and memory of a dense LevenbergMarquardt iteration on Burgers' equation, on one thread.
 
 The floor is what its evaluations take, each with a gradient only if it is accepted, plus its matrix
 products at the rate of a large product on this machine: N n^2 operations for the symmetric J'J, and
@@ -35,7 +35,7 @@ def measure(points: int, iterations: int, rate: float) -> tuple[object, ...]:
     with measuring.peak_memory() as graph:
         torch.autograd.grad(problem.loss(), params)
 
-    optimizer = torchqn.LevenbergMarquardt(params, max_iter=iterations)
+    optimizer = torchqn.LevenbergMarquardt(params, max_iter=iterations, solver="dense")
     with measuring.peak_memory() as peak:
         optimizer.step(problem.loss)
     start = time.perf_counter()

@@ -100,6 +100,13 @@ def test_levenberg_marquardt_is_compared_and_profiled(run_main):
     assert "| 1000 " in run_main("gauss_newton_iteration", "--points", 1000, "--iterations", 1)
 
 
+def test_the_low_rank_solver_is_compared_and_profiled(run_main):
+    table = run_main("large_problems", "--problems", "burgers", "--seconds", 0.01, "--seeds", 0)
+    assert "| StochasticGaussNewton " in table
+    tables = run_main("solver_costs", "--scale", 0.01)
+    assert all(own in tables for own in ("| 800 ", "auto over the better", "| low_rank "))
+
+
 def test_architectures_are_compared(run_main):
     table = run_main("architectures", "--problems", "convolution", "--evaluations", 5, "--seeds", 1)
     assert "one_pass" in table
