@@ -64,7 +64,10 @@ Solver solver_by_size(const Linearization& linear, const SolverRoom& room) {
   const int64_t columns = linear.jacobian().columns();
   const SolverMemory needed =
       DampedSystem::memory_for(linear.all_rows(), columns, linear.space().device());
-  if (!room.has_rows || needed.matrices + needed.blocks > room.spare_values) {
+  const bool fits =
+      sizeof(double) * needed.matrices <= static_cast<double>(room.options.max_bytes) &&
+      needed.matrices + needed.blocks <= room.spare_values + MemoryLimit::kUncountedValues;
+  if (!room.has_rows || !fits) {
     return Solver::LowRank;
   }
   return std::min(linear.all_rows(), columns) <= kMostForDenseAlone ? Solver::Dense : Solver::Auto;

@@ -15,14 +15,15 @@ struct OverMemoryLimit : c10::ValueError {
 /// What is counted in a copy is forgotten with it, which is how temporary memory is counted.
 class MemoryLimit {
  public:
+  /// Other work up to this size is not counted, like the many small tensors of any step.
+  static constexpr double kUncountedValues = 1U << 18U;
+
   /// It starts with the values in the solver's matrices. The sizes of J and the `way_out` are for
   /// the message.
   MemoryLimit(int64_t rows, int64_t columns, double of_matrices, int64_t max_bytes,
               const char* way_out)
       : rows_(rows), columns_(columns), max_bytes_(max_bytes), way_out_(way_out) {
     reserve(of_matrices);
-    // Other work up to this size is not counted, like the many small tensors of any step.
-    constexpr double kUncountedValues = 1U << 18U;
     uncounted_ = kUncountedValues;
   }
 
