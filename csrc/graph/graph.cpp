@@ -43,6 +43,12 @@ Tensor leaf_at(const Edge& edge) {
   return leaf == nullptr ? Tensor() : leaf->variable;
 }
 
+Tensor stand_in_for(const Edge& edge) {
+  Tensor zeros = edge.function->input_metadata(edge.input_nr).zeros_like();
+  torch::autograd::impl::set_gradient_edge(zeros, edge);
+  return zeros;
+}
+
 std::string kind_of(const Node& node) {
   const std::string name = node.name();
   return name.substr(0, name.rfind("Backward"));

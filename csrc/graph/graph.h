@@ -27,6 +27,8 @@ int64_t size_at(const Edge& edge);
 at::ScalarType dtype_at(const Edge& edge);
 /// The tensor itself if it is a leaf, and otherwise undefined.
 Tensor leaf_at(const Edge& edge);
+/// Zeros with the shape and the graph of that tensor, whose values the graph may not have kept.
+Tensor stand_in_for(const Edge& edge);
 
 /// The operation in torch's spelling, such as "Addmm".
 std::string kind_of(const Node& node);

@@ -6,7 +6,9 @@
 #include <ATen/ops/stack.h>
 #include <ATen/ops/where.h>
 #include <ATen/ops/zeros.h>
+#include <ATen/ops/zeros_like.h>
 
+#include "graph/backward.h"
 #include "residuals/loss/penalty.h"
 
 namespace torchqn::detail {
@@ -27,45 +29,74 @@ bool has_plain_residuals(const LossGraph& graph) {
 
 Residuals::Residuals(const LossGraph& graph, const Layout& layout, double factor)
     : leaves_(layout),
+      factor_(factor),
+      normalization_(normalization_of(graph.loss)),
       penalty_slopes_(
           at::zeros({layout.space().shape().whole_size}, layout.space().wide_options())),
       penalty_curvatures_(penalty_slopes_.clone()),
-      measurements_(penalty_slopes_.new_zeros({2})) {
-  std::vector<Tensor> residuals = graph.residuals;
-  std::vector<Weighting> weightings(residuals.size());
-  std::ranges::transform(residuals, weightings.begin(), [](const Tensor& residual) {
-    return Weighting{.weights = at::ones_like(residual)};
-  });
-  if (!has_plain_residuals(graph)) {
-    const std::vector<Square> squares = find_squares(graph.loss, leaves_);
-    residuals = residuals_of(squares);
-    weightings = weightings_of(squares, graph.loss);
-  }
-  std::vector<Tensor> weights(residuals.size());
-  std::ranges::transform(weightings, weights.begin(), &Weighting::weights);
-  if (joined(weights).mul_(factor).lt(0).any().item<bool>()) {
-    refuse_loss("one of its squares has a negative weight, or is maximised");
-  }
-
+      measurements_(penalty_slopes_.new_zeros({2})),
+      penalty_squares_(penalty_slopes_.new_zeros({})) {
+  loss_ = joined(graph.loss).sum() * factor;
+  std::vector<Tensor> block_values;
   std::vector<Tensor> block_weights;
   std::vector<Weighting> of_blocks;
-  for (size_t i = 0; i < residuals.size(); ++i) {
-    const bool is_block = !is_penalty(residuals[i], leaves_);
-    terms_.emplace_back(residuals[i].numel(), is_block);
+  for (const Term& term : read_terms(graph)) {
+    const bool is_block = !is_penalty(term.outputs, leaves_);
+    terms_.emplace_back(term.outputs.numel(), is_block);
     if (is_block) {
-      const double epsilon = epsilon_of(residuals[i].scalar_type());
+      const double epsilon = epsilon_of(term.outputs.scalar_type());
       epsilon_ = blocks_.empty() ? epsilon : std::min(epsilon_, epsilon);
-      blocks_.push_back(residuals[i]);
-      block_weights.push_back(weights[i]);
-      of_blocks.push_back(weightings[i]);
+      blocks_.push_back(term.outputs);
+      block_values.push_back(term.values);
+      block_weights.push_back(term.weighting.weights);
+      of_blocks.push_back(term.weighting);
     } else {
-      add_penalty(residuals[i], weights[i] * factor);
+      add_penalty(term, term.weighting.weights * std::abs(factor));
     }
   }
-  root_weights_ = joined(block_weights).mul_(factor).sqrt_();
-  values_ = joined(blocks_).mul_(root_weights_);
+  root_weights_ = joined(block_weights).mul_(std::abs(factor)).sqrt_();
+  values_ = joined(block_values).mul_(root_weights_);
   note_robustness(of_blocks);
   hold(graph.held);
+}
+
+std::vector<Residuals::Term> Residuals::read_terms(const LossGraph& graph) {
+  std::vector<Term> found;
+  if (factor_ > 0 && has_plain_residuals(graph)) {
+    for (const Tensor& own : graph.residuals) {
+      found.push_back(
+          {.outputs = own, .values = own, .weighting = {.weights = at::ones_like(own)}});
+    }
+    return found;
+  }
+  Terms terms = terms_of(graph.loss, std::copysign(1, factor_), {.leaves = leaves_});
+  has_squares_alone_ = terms.has_squares_alone;
+  for (size_t i = 0; i < terms.squares.size(); ++i) {
+    const Tensor& own = terms.squares[i].residual;
+    found.push_back({.outputs = own, .values = own, .weighting = terms.weightings[i]});
+  }
+  for (const OuterFunction& function : terms.functions) {
+    ConvexTerm& term = convex_terms_.emplace_back(function, graph.loss, terms.linear);
+    found.push_back({.outputs = term.take_outputs(),
+                     .values = term.values(),
+                     .weighting = {.weights = term.weights()}});
+    likelihood_ = likelihood_.empty() && !function.is_quadratic ? function.name : likelihood_;
+  }
+  if (!terms.linear.roots.empty()) {
+    const std::vector<size_t> all = leaves_.all();
+    add_to_each(penalty_slopes_,
+                leaves_.flattened(
+                    gradients_at(leaves_.edges(all), terms.linear.roots, terms.linear.seeds), all),
+                std::abs(factor_) / 2);
+    has_penalty_ = true;
+  }
+  return found;
+}
+
+bool Residuals::is_chi_square() const {
+  constexpr double kTolerance = 1e-3;
+  const Tensor squares = values_.dot(values_) + penalty_squares_;
+  return ((loss_ - squares).abs() <= kTolerance * squares).item<bool>();
 }
 
 void Residuals::note_robustness(const std::vector<Weighting>& weightings) {
@@ -109,30 +140,56 @@ Tensor Residuals::joined(TensorList tensors) const {
   return at::cat(parts);
 }
 
-void Residuals::add_penalty(const Tensor& residual, const Tensor& weights) {
-  const std::vector<size_t> all = leaves_.all();
-  const std::vector<Tensor> slopes = leaves_.gradients(residual, weights * residual, all);
-  const std::vector<Tensor> roots = leaves_.gradients(residual, weights.sqrt(), all);
+void Residuals::add_to_each(const Tensor& whole, TensorList parts, double factor) const {
   int64_t offset = 0;
-  for (const size_t i : all) {
+  for (size_t i = 0; i < parts.size(); ++i) {
     const int64_t size = leaves_.layout().parameters()[i].size;
-    if (slopes[i].defined()) {
-      penalty_slopes_.narrow(0, offset, size).add_(slopes[i]);
-      penalty_curvatures_.narrow(0, offset, size).addcmul_(roots[i], roots[i]);
+    if (parts[i].defined()) {
+      whole.narrow(0, offset, size).add_(parts[i], factor);
     }
     offset += size;
   }
+}
+
+void Residuals::add_penalty(const Term& term, const Tensor& weights) {
+  const std::vector<size_t> all = leaves_.all();
+  const auto gradients = [&](const Tensor& seed) {
+    return leaves_.gradients(term.outputs, seed.to(term.outputs.scalar_type()), all);
+  };
+  add_to_each(penalty_slopes_, gradients(weights * term.values), 1);
+  const Tensor roots = at::zeros_like(penalty_curvatures_);
+  add_to_each(roots, gradients(weights.sqrt()), 1);
+  penalty_curvatures_.addcmul_(roots, roots);
   has_penalty_ = true;
-  if (is_measurement(residual)) {
-    const Tensor wide = joined(weights);
-    measurements_.add_(at::stack({wide.sign().sum(), wide.dot(joined(residual).square())}));
+  const Tensor wide = joined(weights);
+  const Tensor squares = wide.dot(joined(term.values).square());
+  penalty_squares_.add_(squares);
+  if (is_measurement(term.outputs)) {
+    measurements_.add_(at::stack({wide.sign().sum(), squares}));
   }
 }
 
+std::vector<Tensor> Residuals::term_values_of(const LossGraph& graph) const {
+  if (has_plain_residuals(graph)) {
+    return graph.residuals;
+  }
+  const SquareSearch search = {.leaves = leaves_, .compares_gradients = false};
+  // This saves finding their weights.
+  if (const auto squares =
+          has_squares_alone_ ? squares_behind(edge_of(graph.loss), search) : std::nullopt) {
+    return residuals_of(*squares);
+  }
+  const Terms terms = terms_of(graph.loss, std::copysign(1, factor_), search);
+  std::vector<Tensor> values = residuals_of(terms.squares);
+  for (size_t i = 0; i < terms.functions.size(); ++i) {
+    values.push_back(i < convex_terms_.size() ? convex_terms_[i].values_of(terms.functions[i])
+                                              : Tensor());
+  }
+  return values;
+}
+
 Tensor Residuals::values_of(const LossGraph& graph) const {
-  const std::vector<Tensor> residuals = has_plain_residuals(graph)
-                                            ? graph.residuals
-                                            : residuals_of(find_squares(graph.loss, leaves_));
+  const std::vector<Tensor> residuals = term_values_of(graph);
   if (!std::ranges::equal(residuals, terms_, {}, &Tensor::numel,
                           &std::pair<int64_t, bool>::first)) {
     return {};

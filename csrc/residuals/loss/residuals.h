@@ -1,7 +1,8 @@
 #pragma once
 
 #include "objective/loss_graph.h"
-#include "residuals/loss/weighting.h"
+#include "residuals/loss/convex_term.h"
+#include "residuals/loss/normalization.h"
 
 namespace torchqn::detail {
 
@@ -10,7 +11,7 @@ namespace torchqn::detail {
 class Residuals {
  public:
   /// From a call of the closure whose graph is still whole. The loss is multiplied by `factor`. It
-  /// throws if that is no sum of squares.
+  /// throws if that has no Gauss-Newton matrix.
   Residuals(const LossGraph& graph, const Layout& layout, double factor);
 
   [[nodiscard]] const Leaves& leaves() const { return leaves_; }
@@ -34,22 +35,46 @@ class Residuals {
   [[nodiscard]] const Tensor& measurements() const { return measurements_; }
   /// Of all parameters' values, those that must stay where they are. Undefined if there are none.
   [[nodiscard]] const Tensor& held() const { return held_; }
+  /// The first term that is not quadratic in the model's outputs, by its topmost operation, or an
+  /// empty string. A loss with such a term is taken as a negative log-likelihood.
+  [[nodiscard]] const std::string& likelihood() const { return likelihood_; }
+  [[nodiscard]] const Normalization& normalization() const { return normalization_; }
+  /// Whether the loss is the weighted sum of the squares itself, and no other function of them.
+  [[nodiscard]] bool is_chi_square() const;
   /// The machine epsilon of the finest block.
   [[nodiscard]] double epsilon() const { return epsilon_; }
 
-  /// The penalty changes by 2 q'd + d'Dd over a step d. These are q and the diagonal of D.
+  /// The penalty changes by 2 q'd + d'Dd over a step d. These are q and the diagonal of D. The
+  /// linear parts of a likelihood are in q too.
   [[nodiscard]] const Tensor& penalty_slopes() const { return penalty_slopes_; }
   [[nodiscard]] const Tensor& penalty_curvatures() const { return penalty_curvatures_; }
   [[nodiscard]] bool has_penalty() const { return has_penalty_; }
 
  private:
+  /// `outputs` has the graph, and `values` the values, of the residuals that are squared.
+  struct Term {
+    Tensor outputs;
+    Tensor values;
+    Weighting weighting;
+  };
+
+  std::vector<Term> read_terms(const LossGraph& graph);
+  [[nodiscard]] std::vector<Tensor> term_values_of(const LossGraph& graph) const;
+  /// Adds a part for each parameter, where it is defined, to a vector of all their values.
+  void add_to_each(const Tensor& whole, TensorList parts, double factor) const;
   void note_robustness(const std::vector<Weighting>& weightings);
   void hold(const std::vector<Tensor>& masks);
-  void add_penalty(const Tensor& residual, const Tensor& weights);
+  void add_penalty(const Term& term, const Tensor& weights);
   [[nodiscard]] Tensor joined(TensorList tensors) const;
 
   Leaves leaves_;
+  double factor_;
   std::vector<Tensor> blocks_;
+  std::vector<ConvexTerm> convex_terms_;
+  bool has_squares_alone_ = true;
+  std::string likelihood_;
+  Normalization normalization_;
+  Tensor loss_;
   /// For each square, its number of entries, and whether it is among the blocks.
   std::vector<std::pair<int64_t, bool>> terms_;
   Tensor root_weights_;
@@ -59,6 +84,7 @@ class Residuals {
   Tensor penalty_slopes_;
   Tensor penalty_curvatures_;
   Tensor measurements_;
+  Tensor penalty_squares_;
   Tensor held_;
   double epsilon_ = 0;
   bool has_penalty_ = false;

@@ -14,7 +14,10 @@
 #include <ATen/ops/where.h>
 
 #include "distributed/refusal.h"
+#include "graph/backward.h"
 #include "graph/saved_fields.h"
+#include "residuals/loss/operations.h"
+#include "residuals/probes.h"
 
 namespace torchqn::detail {
 namespace {
@@ -75,26 +78,115 @@ Tensor factor_of(const Edge& product, size_t side) {
       .toTensor();
 }
 
+/// Whether two tensors with the same values also have the same derivatives.
+bool are_twins(const Edge& first, const Edge& second, const Tensor& values,
+               const SquareSearch& search) {
+  if (size_at(first) != values.numel() || size_at(second) != values.numel()) {
+    return false;
+  }
+  if (!search.compares_gradients) {
+    return true;
+  }
+  const std::vector<size_t> all = search.leaves.all();
+  const auto gradients_from = [&](const Edge& edge) {
+    const Tensor seed = random_like(values).view(shape_at(edge)).to(dtype_at(edge));
+    return search.leaves.flattened(gradients_at(search.leaves.edges(all), {edge}, seed), all);
+  };
+  const double tolerance = std::sqrt(epsilon_of(values.scalar_type()));
+  return std::ranges::equal(
+      gradients_from(first), gradients_from(second), [&](const Tensor& one, const Tensor& other) {
+        return one.defined() && other.defined() ? (one - other)
+                                                      .abs()
+                                                      .le(tolerance * (one.abs() + other.abs()))
+                                                      .all()
+                                                      .item<bool>()
+                                                : one.defined() == other.defined();
+      });
+}
+
+/// Whether the two factors of a product are one tensor, in any shape, or the same computed twice.
+bool has_equal_factors(const Node& product, const Tensor& first, const Tensor& second,
+                       const SquareSearch& search) {
+  return product.next_edge(0) == product.next_edge(1) ||
+         (first.numel() == second.numel() && !first.is_complex() &&
+          first.scalar_type() == second.scalar_type() && first.flatten().equal(second.flatten()) &&
+          are_twins(product.next_edge(0), product.next_edge(1), first, search));
+}
+
 /// r * r, or (w * r) * r for a constant w.
-Match of_product(const Edge& edge) {
+Match of_product(const Edge& edge, const SquareSearch& search) {
+  if (const Tensor first = factor_of(edge, 0);
+      first.sizes() == factor_of(edge, 1).sizes() &&
+      has_equal_factors(*edge.function, first, factor_of(edge, 1), search)) {
+    return square_of(first);
+  }
   for (const size_t side : {0, 1}) {
     const Edge& plain = edge.function->next_edge(side);
     const Edge& other = edge.function->next_edge(1 - side);
-    if (!plain.is_valid() || !other.is_valid()) {
-      break;
+    const Edge inner = only_operand(*other.function);
+    if (other.function->name() != "MulBackward0" || !inner.is_valid()) {
+      continue;
     }
     const Tensor residual = factor_of(edge, side);
-    if (plain == other) {
-      return square_of(residual);
-    }
-    if (other.function->name() == "MulBackward0" && only_operand(*other.function) == plain) {
-      const Tensor factor = factor_of(other, other.function->next_edge(0) == plain ? 1 : 0);
+    const Tensor factor = factor_of(other, other.function->next_edge(0) == inner ? 1 : 0);
+    if (inner == plain ||
+        (shape_at(inner) == shape_at(plain) && !residual.is_complex() &&
+         (factor * residual.detach()).eq(factor_of(edge, 1 - side)).all().item<bool>() &&
+         are_twins(inner, plain, residual, search))) {
       return square_of(residual, [=](const Tensor& gradient) {
         return at::sum_to(gradient * factor, residual.sizes());
       });
     }
   }
   return std::nullopt;
+}
+
+/// A row times the same as a column, or a batch of those. einsum comes down to that.
+template <class Product>
+Match of_matrix_product(const Edge& edge, const SquareSearch& search) {
+  const Tensor row = TORCHQN_SAVED(Product, edge, self_).toTensor();
+  const Tensor column = TORCHQN_SAVED(Product, edge, mat2_).toTensor();
+  return row.size(-2) == 1 && column.size(-1) == 1 &&
+                 has_equal_factors(*edge.function, row, column, search)
+             ? square_of(column)
+             : std::nullopt;
+}
+
+Match match_product(const Edge& edge, const SquareSearch& search) try {
+  const std::string name = edge.function->name();
+  if (name == "MulBackward0") {
+    return of_product(edge, search);
+  }
+  if (name == "DotBackward0") {
+    const Tensor first = TORCHQN_SAVED(struct DotBackward0, edge, self_).toTensor();
+    const Tensor second = TORCHQN_SAVED(struct DotBackward0, edge, tensor_).toTensor();
+    return has_equal_factors(*edge.function, first, second, search) ? square_of(first)
+                                                                    : std::nullopt;
+  }
+  if (name == "MmBackward0") {
+    return of_matrix_product<struct MmBackward0>(edge, search);
+  }
+  return name == "BmmBackward0" ? of_matrix_product<struct BmmBackward0>(edge, search)
+                                : std::nullopt;
+} catch (const UnknownNode&) {
+  return std::nullopt;
+}
+
+/// A variance is a sum of the squares of the deviations from the mean, and `std` is its root.
+template <class Spread>
+Match of_spread(const Edge& edge, bool is_root) {
+  const Tensor values = TORCHQN_SAVED(Spread, edge, self_).toTensor();
+  const std::vector<int64_t> dimensions = integers_of(TORCHQN_SAVED(Spread, edge, dim));
+  const c10::IValue correction = TORCHQN_SAVED(Spread, edge, correction);
+  const Tensor means = values.mean(dimensions, /*keepdim=*/true);
+  const double count = (static_cast<double>(values.numel()) / static_cast<double>(means.numel())) -
+                       (correction.isNone() ? 1 : correction.toScalar().toDouble());
+  if (is_root) {
+    return of_norm((values - means) / std::sqrt(count), {}, dimensions);
+  }
+  return square_of(values - means, [count, sizes = means.sizes().vec()](const Tensor& gradient) {
+    return gradient.reshape(sizes) / count;
+  });
 }
 
 Match match_norm(const Edge& edge) try {
@@ -112,6 +204,15 @@ Match match_norm(const Edge& edge) try {
     using Norm = struct NormBackward1;
     return of_norm(TORCHQN_SAVED(Norm, edge, self_).toTensor(), TORCHQN_SAVED(Norm, edge, p),
                    integers_of(TORCHQN_SAVED(Norm, edge, dim)));
+  }
+  if (name == "DistBackward0") {
+    using Distance = struct DistBackward0;
+    return of_norm(TORCHQN_SAVED(Distance, edge, self_).toTensor() -
+                       TORCHQN_SAVED(Distance, edge, other_).toTensor(),
+                   TORCHQN_SAVED(Distance, edge, p), {});
+  }
+  if (name == "StdBackward0") {
+    return of_spread<struct StdBackward0>(edge, /*is_root=*/true);
   }
   if (name == "AbsBackward0" && c10::isComplexType(dtype_at(edge.function->next_edge(0)))) {
     return of_norm(TORCHQN_SAVED(struct AbsBackward0, edge, self_).toTensor(), {}, {},
@@ -140,11 +241,8 @@ Match match_plain_square(const Edge& edge) try {
       TORCHQN_SAVED(struct PowBackward0, edge, exponent).toScalar().equal(2)) {
     return square_of(TORCHQN_SAVED(struct PowBackward0, edge, self_).toTensor());
   }
-  if (name == "MulBackward0") {
-    return of_product(edge);
-  }
-  if (name == "DotBackward0" && node.next_edge(0) == node.next_edge(1)) {
-    return square_of(TORCHQN_SAVED(struct DotBackward0, edge, self_).toTensor());
+  if (name == "VarBackward0") {
+    return of_spread<struct VarBackward0>(edge, /*is_root=*/false);
   }
   if (name == "MseLossBackward0") {
     using Loss = struct MseLossBackward0;
@@ -167,8 +265,9 @@ Match match_plain_square(const Edge& edge) try {
   return std::nullopt;
 }
 
-Match match_square(const Edge& edge) {
-  const Match square = match_plain_square(edge);
+Match match_square(const Edge& edge, const SquareSearch& search) {
+  const Match square =
+      is_product(*edge.function) ? match_product(edge, search) : match_plain_square(edge);
   if (!square) {
     return match_norm(edge);
   }
@@ -180,54 +279,44 @@ Match match_square(const Edge& edge) {
 /// though that may not be so at the start.
 bool is_absolute_difference(const Node& node) {
   const Edge operand = is_one_of(node, {"Abs"}) ? only_operand(node) : Edge();
-  return operand.is_valid() && is_one_of(*operand.function, {"Sub", "Rsub"});
-}
-
-/// The first operation on the way to the loss that is not one of those that combine terms.
-std::string unsupported_operation(const Tensor& loss, const Leaves& leaves) {
-  std::string found;
-  walk_graph({edge_of(loss)}, [&](const Edge& edge) {
-    const Node& node = *edge.function;
-    const bool is_square = match_square(edge).has_value();
-    if (found.empty() && !is_square && !leaves.parameter_at(edge) &&
-        !is_one_of(node, {"Add", "Sub", "Mul", "Div", "Neg", "Sum", "Mean", "Stack", "Cat"})) {
-      found = kind_of(node);
-    }
-    return !is_square;
-  });
-  return found.empty() ? "a linear term" : found;
+  return operand.is_valid() && !c10::isComplexType(dtype_at(operand)) &&
+         is_one_of(*operand.function, {"Sub", "Rsub"});
 }
 
 }  // namespace
 
 void refuse_loss(const std::string& cause) {
-  refuse("a Gauss-Newton method needs a loss that is a sum of squares, but ", cause,
-         ". Use SSBroyden or LBFGS for other losses, or Adam on minibatches. If the "
-         "loss is a sum of squares, have the closure return the residuals instead");
+  refuse(
+      "a Gauss-Newton method needs a loss that is a sum of squares, or a smooth convex function "
+      "of the model's outputs, but ",
+      cause,
+      ". Use SSBroyden or LBFGS for other losses, or Adam on minibatches. If the "
+      "loss is a sum of squares, have the closure return the residuals instead");
 }
 
-std::vector<Square> find_squares(const Tensor& loss, const Leaves& leaves) {
+void refuse_kink(const std::string& operation, const std::string& term) {
+  refuse_loss(
+      c10::str(term, " has kinks and no curvature, like the absolute value of an L1 loss (look at ",
+               operation, ")"));
+}
+
+std::optional<std::vector<Square>> squares_behind(const Edge& root, const SquareSearch& search) {
   const at::AutoGradMode enable_grad(true);
-  std::vector<Square> squares;
-  walk_graph({edge_of(loss)}, [&](const Edge& edge) {
-    if (const auto parameter = leaves.parameter_at(edge)) {
-      refuse_loss(c10::str("parameter ", leaves.layout().parameters()[*parameter].position,
-                           " reaches this one without passing through a square (look at ",
-                           unsupported_operation(loss, leaves), ")"));
+  std::optional<std::vector<Square>> squares(std::in_place);
+  walk_graph({root}, [&](const Edge& edge) {
+    if (!squares || search.leaves.parameter_at(edge) || is_absolute_difference(*edge.function)) {
+      squares.reset();
+      return false;
     }
-    Match match = match_square(edge);
+    Match match = match_square(edge, search);
     if (!match) {
-      if (is_absolute_difference(*edge.function)) {
-        refuse_loss(
-            "it takes the absolute value of a difference, as an L1 loss does (look at Abs)");
-      }
       return true;
     }
     if (match->residual.is_complex()) {
       refuse_loss("it squares complex numbers, for which torch.view_as_real gives real residuals");
     }
     match->edge = edge;
-    squares.push_back(std::move(*match));
+    squares->push_back(std::move(*match));
     return false;
   });
   return squares;

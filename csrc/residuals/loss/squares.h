@@ -18,14 +18,22 @@ struct Square {
   Tensor shares = {};
 };
 
-/// The topmost squares of a loss. It throws if some parameter reaches the loss by another way.
-std::vector<Square> find_squares(const Tensor& loss, const Leaves& leaves);
+struct SquareSearch {
+  const Leaves& leaves;
+  /// Two factors with equal values may still be different functions. Only a pass through each can
+  /// tell, which is not worth it for a mere guess at a correction.
+  bool compares_gradients = true;
+};
+
+/// The topmost squares behind a tensor. Empty if some parameter reaches it by another way.
+std::optional<std::vector<Square>> squares_behind(const Edge& root, const SquareSearch& search);
 
 /// Whether a tensor is a constant multiple of norms or complex moduli. As a residual it would hide
 /// the entries behind it, and have a kink at the solution.
 bool is_modulus(const Tensor& tensor);
 
-/// Throws the error for a loss that is not a sum of squares.
+/// Throw the error for a loss that has no Gauss-Newton matrix.
 [[noreturn]] void refuse_loss(const std::string& cause);
+[[noreturn]] void refuse_kink(const std::string& operation, const std::string& term = "a term");
 
 }  // namespace torchqn::detail

@@ -101,12 +101,12 @@ Weighting weighting_of(const Square& square, const Tensor& first, const Tensor& 
 
 }  // namespace
 
-std::vector<Weighting> weightings_of(const std::vector<Square>& squares, const Tensor& loss) {
+std::vector<Weighting> weightings_of(const std::vector<Square>& squares, const Edge& root,
+                                     const Tensor& seed) {
   refuse_nested_squares(squares);
   std::vector<Edge> edges(squares.size());
   std::ranges::transform(squares, edges.begin(), &Square::edge);
-  const std::vector<Tensor> first =
-      gradients_at(edges, {edge_of(loss)}, at::ones_like(loss), /*create_graph=*/true);
+  const std::vector<Tensor> first = gradients_at(edges, {root}, seed, /*create_graph=*/true);
   const std::vector<Tensor> second = second_derivatives(edges, first);
   std::vector<Weighting> weightings;
   weightings.reserve(squares.size());

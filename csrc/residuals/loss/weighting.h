@@ -16,6 +16,8 @@ struct Weighting {
   Tensor nominal_weights = {};
 };
 
-std::vector<Weighting> weightings_of(const std::vector<Square>& squares, const Tensor& loss);
+/// For the part of a loss that is the tensor at `root`, times `seed`.
+std::vector<Weighting> weightings_of(const std::vector<Square>& squares, const Edge& root,
+                                     const Tensor& seed);
 
 }  // namespace torchqn::detail

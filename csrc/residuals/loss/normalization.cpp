@@ -1,0 +1,86 @@
+#include "residuals/loss/normalization.h"
+
+#include "graph/saved_fields.h"
+#include "residuals/loss/operations.h"
+
+namespace torchqn::detail {
+namespace {
+
+bool is_mean(const c10::IValue& reduction) { return reduction.toInt() == at::Reduction::Mean; }
+
+template <class Loss>
+double count_of_entries(const Edge& edge) {
+  return is_mean(TORCHQN_SAVED(Loss, edge, reduction))
+             ? static_cast<double>(TORCHQN_SAVED(Loss, edge, self_).toTensor().numel())
+             : 1;
+}
+
+template <class Loss>
+double count_of_weights(const Edge& edge) {
+  return is_mean(TORCHQN_SAVED(Loss, edge, reduction))
+             ? TORCHQN_SAVED(Loss, edge, total_weight_).toTensor().template item<double>()
+             : 1;
+}
+
+/// A sum that is divided by the number of its entries, or of its rows, is a mean.
+double count_of_quotient(const Edge& edge, const c10::IValue& divisor) {
+  Edge summed = edge;
+  while (summed.is_valid() && size_at(summed) == 1) {
+    summed = only_operand(*summed.function);
+  }
+  if (!summed.is_valid() || size_at(edge) != 1) {
+    return 1;
+  }
+  const double value =
+      divisor.isTensor() ? divisor.toTensor().item<double>() : divisor.toScalar().toDouble();
+  const auto is_value = [&](int64_t count) { return static_cast<double>(count) == value; };
+  return is_value(size_at(summed)) || is_value(shape_at(summed)[0]) ? value : 1;
+}
+
+/// What a node averages over, or 1.
+double count_at(const Edge& edge) try {
+  const Node& node = *edge.function;
+  const std::string name = node.name();
+  if (is_one_of(node, {"Mean"})) {
+    return static_cast<double>(size_at(node.next_edge(0))) / static_cast<double>(size_at(edge));
+  }
+  if (name == "DivBackward0" && is_linear(node)) {
+    return count_of_quotient(edge, TORCHQN_SAVED(struct DivBackward0, edge, other_));
+  }
+  if (name == "DivBackward1") {
+    return count_of_quotient(edge, TORCHQN_SAVED(struct DivBackward1, edge, other));
+  }
+  static const std::unordered_map<std::string, double (*)(const Edge&)> losses = {
+      {"MseLossBackward0", count_of_entries<struct MseLossBackward0>},
+      {"SoftMarginLossBackward0", count_of_entries<struct SoftMarginLossBackward0>},
+      {"BinaryCrossEntropyBackward0", count_of_entries<struct BinaryCrossEntropyBackward0>},
+      {"BinaryCrossEntropyWithLogitsBackward0",
+       count_of_entries<struct BinaryCrossEntropyWithLogitsBackward0>},
+      {"NllLossBackward0", count_of_weights<struct NllLossBackward0>},
+      {"NllLoss2DBackward0", count_of_weights<struct NllLoss2DBackward0>}};
+  const auto found = losses.find(name);
+  return found == losses.end() ? 1 : found->second(edge);
+} catch (const UnknownNode&) {
+  return 1;
+}
+
+}  // namespace
+
+Normalization normalization_of(const Tensor& loss) {
+  Normalization found;
+  bool is_whole = true;
+  walk_graph({edge_of(loss)}, [&](const Edge& edge) {
+    const Node& node = *edge.function;
+    const double count = count_at(edge);
+    found.count *= is_whole ? count : 1;
+    found.has_partial_mean |= !is_whole && count != 1;
+    const bool has_one_operand = only_operand(node).is_valid();
+    found.has_constants |=
+        has_one_operand && size_at(edge) > 1 && is_one_of(node, {"Add", "Sub", "Rsub"});
+    is_whole &= has_one_operand;
+    return is_linear(node);
+  });
+  return found;
+}
+
+}  // namespace torchqn::detail

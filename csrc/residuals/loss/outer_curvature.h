@@ -1,0 +1,39 @@
+#pragma once
+
+#include "residuals/loss/terms.h"
+
+namespace torchqn::detail {
+
+/// The Hessian of an outer function by its cut u, as the diagonal of eigenvalues in the coordinates
+/// Tu. For a function that is a sum over the entries, T is the identity.
+class OuterCurvature {
+ public:
+  /// It takes the last of the function's cuts at which that is convex, and throws if there is none.
+  explicit OuterCurvature(const OuterFunction& function);
+
+  /// The place of that among the cuts.
+  [[nodiscard]] size_t cut() const { return cut_; }
+  /// In float64, and never negative.
+  [[nodiscard]] const Tensor& eigenvalues() const { return eigenvalues_; }
+
+  /// Tu, with the graph of u.
+  [[nodiscard]] Tensor coordinates_of(const Tensor& outputs) const;
+  /// From a gradient by u to one by the coordinates, in float64, and back.
+  [[nodiscard]] Tensor slopes_of(const Tensor& gradient) const;
+  [[nodiscard]] Tensor gradient_of(const Tensor& slopes) const;
+
+ private:
+  bool try_cut(const OuterFunction& function, const Tensor& gradient);
+  void decompose(const Tensor& blocks, bool may_have_units);
+  [[nodiscard]] Tensor in_blocks(const Tensor& tensor) const;
+
+  size_t cut_ = 0;
+  /// The shape of u, as [before, block, after]. The entries along the middle are coupled.
+  std::array<int64_t, 3> shape_{};
+  Tensor eigenvalues_;
+  /// The blocks of T are V' diag(scales), with orthogonal V. Undefined for the identity.
+  Tensor eigenvectors_;
+  Tensor scales_;
+};
+
+}  // namespace torchqn::detail

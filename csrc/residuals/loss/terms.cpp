@@ -1,0 +1,226 @@
+// The loss is followed down through its linear operations, which turn into constant seeds. Each
+// other operation that is met is the top of a term. Those with nothing but squares behind them are
+// squares. Those that are functions of the same tensor make one outer function, together with what
+// is linear in that tensor, as `m` is in `m - y * m.log()`.
+#include "residuals/loss/terms.h"
+
+#include <ATen/ExpandUtils.h>
+#include <ATen/TensorOperators.h>
+#include <ATen/ops/full_like.h>
+
+#include <map>
+#include <set>
+
+#include "graph/backward.h"
+#include "residuals/loss/operations.h"
+#include "residuals/loss/sources.h"
+
+namespace torchqn::detail {
+namespace {
+
+/// Returns false, and adds nothing, unless this part is an increasing function of squares.
+bool add_squares(Terms& terms, const Edge& root, const Tensor& seed, const SquareSearch& search) {
+  const std::optional<std::vector<Square>> squares = squares_behind(root, search);
+  if (!squares) {
+    return false;
+  }
+  const std::vector<Weighting> weightings = weightings_of(*squares, root, seed);
+  Tensor is_negative = seed.new_zeros({}, at::kBool);
+  for (const Weighting& own : weightings) {
+    is_negative = is_negative | own.weights.lt(0).any();
+  }
+  if (is_negative.item<bool>()) {
+    return false;
+  }
+  std::ranges::copy(*squares, std::back_inserter(terms.squares));
+  std::ranges::copy(weightings, std::back_inserter(terms.weightings));
+  return true;
+}
+
+/// The nearest tensor in which both factors of a product are linear, if there is one.
+Edge common_to_factors(const Node& product) {
+  const auto chain_from = [](const Edge& factor) {
+    std::vector<Edge> chain = {factor};
+    while (chain.back().is_valid() && is_linear(*chain.back().function)) {
+      chain.push_back(only_operand(*chain.back().function));
+    }
+    return chain;
+  };
+  const std::vector<Edge> first = chain_from(product.next_edge(0));
+  const auto found = std::ranges::find_first_of(first, chain_from(product.next_edge(1)));
+  return found == first.end() ? Edge() : *found;
+}
+
+class Descent {
+ public:
+  Descent(const Edge& root, const Tensor& seed, const SquareSearch& search)
+      : search_(search), graph_({root}), sources_(graph_) {
+    for (const Edge& edge : graph_.nodes()) {
+      is_trained_.push_back(search.leaves.parameter_at(edge).has_value() ||
+                            std::ranges::any_of(edge.function->next_edges(), [&](const Edge& own) {
+                              return own.is_valid() && is_trained_[graph_.place_of(own)];
+                            }));
+    }
+    arrive(root, seed);
+  }
+
+  Terms run() {
+    // A tensor comes after all that use it, so its seed is complete.
+    while (!pending_.empty()) {
+      const auto [edge, seed] = pending_.extract(std::prev(pending_.end())).mapped();
+      visit(edge, seed);
+    }
+    std::ranges::for_each(terms_.functions, [&](OuterFunction& own) { complete(own); });
+    check_linear_terms();
+    return std::move(terms_);
+  }
+
+ private:
+  using Key = std::pair<size_t, uint32_t>;
+
+  [[nodiscard]] Key key_of(const Edge& edge) const {
+    return {graph_.place_of(edge), edge.input_nr};
+  }
+
+  [[nodiscard]] std::string parameter_behind(const Edge& edge) const {
+    const size_t index = search_.leaves.behind(edge).front();
+    return c10::str("parameter ", search_.leaves.layout().parameters()[index].position);
+  }
+
+  void arrive(const Edge& edge, const Tensor& seed) {
+    Tensor& sum = pending_.try_emplace(key_of(edge), edge, Tensor()).first->second.second;
+    sum = sum.defined() ? sum + seed : seed;
+  }
+
+  void visit(const Edge& edge, const Tensor& seed) {
+    const Node& node = *edge.function;
+    if (!is_trained_[graph_.place_of(edge)]) {
+      return;
+    }
+    if (OuterFunction* function = function_with_origin_of(edge)) {
+      function->cuts[0] = sources_.common_to(function->cuts[0], edge);
+      if (function->cuts[0] == edge) {
+        function->sum.add(edge, seed);
+        return;
+      }
+    }
+    const Edge source = sources_.common_to_operands(node);
+    if (is_linear(node) || (is_one_of(node, {"Where"}) && !source.is_valid())) {
+      pass_through(edge, seed);
+    } else if (!add_squares(terms_, edge, seed, search_)) {
+      add_top(edge, seed, source);
+    }
+  }
+
+  void pass_through(const Edge& edge, const Tensor& seed) {
+    const at::NoGradGuard no_grad;
+    const Node& node = *edge.function;
+    first_kink_ = first_kink_.empty() && has_kink(node) ? kind_of(node) : first_kink_;
+    const std::vector<Tensor> gradients = backward_of_node(edge, seed);
+    for (size_t i = 0; i < gradients.size(); ++i) {
+      if (const Edge& operand = node.next_edge(i); operand.is_valid() && gradients[i].defined()) {
+        arrive(operand, at::sum_to(gradients[i], shape_at(operand)).to(dtype_at(operand)));
+      }
+    }
+  }
+
+  void add_top(const Edge& edge, const Tensor& seed, const Edge& source) {
+    const Node& node = *edge.function;
+    const Edge of_factors = is_product(node) ? common_to_factors(node) : Edge();
+    if (!of_factors.is_valid() && !source.is_valid()) {
+      terms_.linear.add(edge, seed);
+      return;
+    }
+    OuterFunction* function = of_factors.is_valid() ? nullptr : function_with_origin_of(source);
+    if (function != nullptr) {
+      function->cuts[0] = sources_.common_to(function->cuts[0], source);
+    } else {
+      if (!of_factors.is_valid()) {
+        places_[key_of(sources_.origin_of(source))] = terms_.functions.size();
+      }
+      function = &terms_.functions.emplace_back();
+      function->is_quadratic = of_factors.is_valid();
+      function->cuts = {function->is_quadratic ? of_factors : source};
+      function->name = kind_of(node);
+    }
+    function->sum.add(edge, seed);
+  }
+
+  OuterFunction* function_with_origin_of(const Edge& edge) {
+    const auto found = places_.find(key_of(sources_.origin_of(edge)));
+    return found == places_.end() ? nullptr : &terms_.functions[found->second];
+  }
+
+  void complete(OuterFunction& function) const {
+    bool has_unknown = false;
+    walk_graph(function.sum.roots, [&](const Edge& edge) {
+      const Node& node = *edge.function;
+      if (edge != function.cuts[0] && !is_linear(node) && !has_kink(node)) {
+        (is_local(node) || function.is_quadratic ? function.is_curved : has_unknown) = true;
+      }
+      return edge != function.cuts[0];
+    });
+    if (!function.is_curved && !has_unknown) {
+      refuse_kink(function.name, "a term of " + parameter_behind(function.cuts[0]));
+    }
+    // The more of the loss lies above the cut, the more of its curvature is exact. These are enough
+    // for a link function that is written by hand.
+    constexpr size_t kMostCuts = 5;
+    for (Edge edge = function.cuts[0]; !function.is_quadratic && function.cuts.size() < kMostCuts &&
+                                       sources_.source_of(edge).is_valid();
+         edge = sources_.source_of(edge)) {
+      if (!is_linear(*edge.function) || !only_operand(*edge.function).is_valid()) {
+        function.cuts.push_back(sources_.source_of(edge));
+      }
+    }
+  }
+
+  /// A likelihood may have a linear part that is computed apart: the expected counts from a second
+  /// call of the model, or their integral. Those come from the kind of operation that it has too.
+  void check_linear_terms() const {
+    std::set<std::string> kinds;
+    for (const OuterFunction& function : terms_.functions) {
+      walk_graph({function.cuts[0]}, [&](const Edge& edge) {
+        if (!function.is_quadratic) {
+          kinds.insert(edge.function->name());
+        }
+        return !function.is_quadratic;
+      });
+    }
+    for (const Edge& root : terms_.linear.roots) {
+      if (kinds.contains(root.function->name())) {
+        continue;
+      }
+      if (!first_kink_.empty()) {
+        refuse_kink(first_kink_, "a term of " + parameter_behind(root));
+      }
+      refuse_loss(c10::str(parameter_behind(root), " reaches this one through a linear term",
+                           leaf_at(root).defined()
+                               ? ""
+                               : c10::str(", or one with no known curvature (look at ",
+                                          kind_of(*root.function), ")")));
+    }
+  }
+
+  const SquareSearch& search_;
+  Graph graph_;
+  Sources sources_;
+  /// For each node, whether one of our parameters is behind it.
+  std::vector<bool> is_trained_;
+  std::map<Key, std::pair<Edge, Tensor>> pending_;
+  /// From an origin to the place of its function among the terms.
+  std::map<Key, size_t> places_;
+  std::string first_kink_;
+  Terms terms_;
+};
+
+}  // namespace
+
+Terms terms_of(const Tensor& loss, double sign, const SquareSearch& search) {
+  const Tensor seed = at::full_like(loss, sign);
+  Terms terms;
+  terms.has_squares_alone = add_squares(terms, edge_of(loss), seed, search);
+  return terms.has_squares_alone ? terms : Descent(edge_of(loss), seed, search).run();
+}
+
+}  // namespace torchqn::detail
