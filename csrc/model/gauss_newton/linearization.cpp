@@ -19,6 +19,16 @@ Linearization::Linearization(const VectorSpace& space, Tensor residuals, Jacobia
   }
 }
 
+Linearization Linearization::with_fixed(const Tensor& is_fixed, const Tensor& offset_image) const {
+  const Tensor is_free = is_fixed.logical_not().to(residuals_.options());
+  Linearization rest = *this;
+  rest.residuals_ = residuals_.add(offset_image);
+  rest.jacobian_ = jacobian_.with_column_scales(is_free);
+  rest.penalty_ = {.slopes = penalty_.slopes.mul(is_free),
+                   .curvatures = penalty_.curvatures.mul(is_free)};
+  return rest;
+}
+
 Tensor Linearization::summed(Tensor values) const {
   space_.collectives().all_reduce(values);
   return values;

@@ -22,6 +22,9 @@ class Linearization {
                 std::optional<Penalty> penalty = std::nullopt,
                 const std::vector<int64_t>& rows = {});
 
+  /// The model of the other values, once those that are fixed have made a move with this image.
+  [[nodiscard]] Linearization with_fixed(const Tensor& is_fixed, const Tensor& offset_image) const;
+
   [[nodiscard]] const VectorSpace& space() const { return space_; }
   [[nodiscard]] const Tensor& residuals() const { return residuals_; }
   [[nodiscard]] const Jacobian& jacobian() const { return jacobian_; }

@@ -78,6 +78,35 @@ Jacobian::Jacobian(int64_t rows, int64_t columns, std::shared_ptr<const Jacobian
   products_ = std::move(products);
 }
 
+Jacobian Jacobian::with_column_scales(const Tensor& scales) const {
+  class ScaledProducts final : public JacobianProducts {
+   public:
+    ScaledProducts(std::shared_ptr<const JacobianProducts> plain, Tensor scales)
+        : plain_(std::move(plain)), scales_(std::move(scales)) {}
+
+    [[nodiscard]] Tensor times(const Tensor& vector) const override {
+      return plain_->times(vector.mul(scales_));
+    }
+    [[nodiscard]] Tensor transposed_times(const Tensor& vector) const override {
+      return plain_->transposed_times(vector).mul(scales_);
+    }
+
+   private:
+    std::shared_ptr<const JacobianProducts> plain_;
+    Tensor scales_;
+  };
+
+  Jacobian scaled = *this;
+  scaled.products_ = products_ ? std::make_shared<ScaledProducts>(products_, scales) : nullptr;
+  for (JacobianPart& part : scaled.parts_) {
+    // Factors of 1 would only make the products with this part slower.
+    if (const Tensor own = of_parameter(scales, part); own.ne(1).any().item<bool>()) {
+      part.column_scales = part.column_scales.defined() ? part.column_scales.mul(own) : own;
+    }
+  }
+  return scaled;
+}
+
 Tensor Jacobian::of_parameter(const Tensor& vector, const JacobianPart& part) const {
   return vector.narrow(0, offsets_[part.parameter], columns_of(part.parameter));
 }

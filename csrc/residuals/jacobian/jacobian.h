@@ -67,6 +67,9 @@ class Jacobian {
   [[nodiscard]] int64_t row_length(size_t parameter) const { return row_lengths_[parameter]; }
   [[nodiscard]] const std::vector<JacobianPart>& parts() const { return parts_; }
 
+  /// The same with a factor on each column. It shares this one's memory.
+  [[nodiscard]] Jacobian with_column_scales(const Tensor& scales) const;
+
   [[nodiscard]] Tensor times(const Tensor& vector) const;
   [[nodiscard]] Tensor transposed_times(const Tensor& vector) const;
   /// Adds the sum of the squares of all entries, which is the trace of J'J, to a scalar. Without
