@@ -34,7 +34,7 @@ Fields options_since(const Fields& shared) {
     return {{"shrink", false}};
   }
   if (format_of(shared) < 4 && name == "LevenbergMarquardt") {
-    return {{"solver", "dense"}};
+    return {{"bounds", {}}, {"solver", "dense"}};
   }
   if (format_of(shared) > 1) {
     return {};

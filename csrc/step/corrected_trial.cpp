@@ -46,22 +46,19 @@ std::optional<CorrectedTrial::Solution> CorrectedTrial::mixture(
   return mixed;
 }
 
-void CorrectedTrial::correct(int64_t most, double predicted_decrease, double max_distance) {
-  // Beyond this share of the prediction there is little to gain, and a correction of more than the
-  // second share of the step has left the region where the model means anything.
-  constexpr double kEnough = 0.95;
+void CorrectedTrial::correct(int64_t most, double enough, double max_distance) {
+  // A correction of more than this share of the step has left the region where the model means
+  // anything.
   constexpr double kLargestCorrection = 0.75;
   const Objective& objective = workspace_.objective;
   const Tensor plain = best_.step;
   std::vector<Solution> corrections;
   std::vector<Tensor> changes;
   // One evaluation is kept for returning to the best step.
-  while (std::ssize(corrections) < most && -change_ < kEnough * predicted_decrease &&
-         objective.evaluations_left() >= 2) {
+  while (std::ssize(corrections) < most && -change_ < enough && objective.evaluations_left() >= 2) {
     const Tensor residuals = loss_.residuals_of(objective);
     corrections.push_back(
-        system_.solve(residuals.defined() ? residuals - best_.image : loss_.linear().residuals(),
-                      loss_.linear().penalty_slopes()));
+        system_.solve(residuals.defined() ? residuals - best_.image : loss_.linear().residuals()));
     changes.push_back(scaled(corrections.back().step - best_.step));
     const std::optional<Solution> next = mixture(corrections, changes);
     if (!next) {

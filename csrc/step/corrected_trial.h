@@ -1,7 +1,6 @@
 #pragma once
 
-#include "model/gauss_newton/damped_system.h"
-#include "model/gauss_newton/linearized_loss.h"
+#include "model/gauss_newton/bounded_system.h"
 #include "objective/workspace.h"
 
 namespace torchqn::detail {
@@ -17,13 +16,13 @@ class CorrectedTrial {
 
   /// `scales` weighs the entries of a step, unless it is undefined.
   CorrectedTrial(Workspace& workspace, const Point& origin, const LinearizedLoss& loss,
-                 const DampedSystem& system, const Tensor& scales)
+                 const BoundedSystem& system, const Tensor& scales)
       : workspace_(workspace), origin_(origin), loss_(loss), system_(system), scales_(scales) {}
 
   /// Evaluates the loss alone. Returns whether it is the lowest so far.
   bool evaluate(const Solution& solution);
-  /// Makes up to `most` corrections, for as long as they pay.
-  void correct(int64_t most, double predicted_decrease, double max_distance);
+  /// Makes up to `most` corrections, until the loss has fallen by `enough` or they stop paying.
+  void correct(int64_t most, double enough, double max_distance);
 
   /// How much the best step changes the objective.
   [[nodiscard]] double change() const { return change_; }
@@ -39,7 +38,7 @@ class CorrectedTrial {
   Workspace& workspace_;
   const Point& origin_;
   const LinearizedLoss& loss_;
-  const DampedSystem& system_;
+  const BoundedSystem& system_;
   const Tensor& scales_;
   Solution best_;
   double change_ = 0;

@@ -2,9 +2,9 @@
 
 #include <ATen/TensorOperators.h>
 #include <ATen/ops/stack.h>
-#include <ATen/ops/where.h>
 #include <ATen/record_function.h>
 
+#include "model/gauss_newton/fit_analysis.h"
 #include "model/gauss_newton/normal_matrices.h"
 #include "step/corrected_trial.h"
 #include "step/trial_judge.h"
@@ -18,26 +18,17 @@ constexpr double kLeastRatio = 1e-4;
 /// Below this share of the curvature along a step, the damping had no part in its length.
 constexpr double kLeastDampingShare = 1e-3;
 
-double next_damping(double damping, double ratio) {
-  // Dividing by 3, as is usual, made half of the next trials fail on networks.
-  constexpr double kGoodRatio = 0.75;
-  constexpr double kPoorRatio = 0.1;
-  if (ratio > kGoodRatio) {
-    return std::max(damping / 2, std::numeric_limits<double>::min());
-  }
-  return ratio < kPoorRatio ? 2 * damping : damping;
-}
-
 /// The model's terms along a step.
 struct Prediction {
-  Prediction(const Linearization& linear, const DampedSystem::Solution& solution) {
+  Prediction(const Linearization& linear, const BoundedSystem::Solution& solution) {
     const auto& [step, image] = solution;
-    std::array<double, 2> of_rows{};
+    std::array<double, 3> of_rows{};
     std::array<double, 3> of_step{};
     linear.space()
         .readback()
-        .add(at::stack({linear.residuals().dot(image), image.dot(image)}), of_rows.data(),
-             Merge::Sum)
+        .add(at::stack({linear.residuals().dot(image), image.dot(image),
+                        linear.residuals().dot(linear.residuals())}),
+             of_rows.data(), Merge::Sum)
         .add(at::stack({linear.penalty_slopes().dot(step),
                         linear.penalty_curvatures().dot(step.square()), step.dot(step)}),
              of_step.data(), Merge::Mean)
@@ -45,10 +36,18 @@ struct Prediction {
     slope = 2 * (of_rows[0] + of_step[0]);
     curvature = 2 * (of_rows[1] + of_step[1]);
     length = std::sqrt(of_step[2]);
+    squares = of_rows[2];
   }
 
   [[nodiscard]] double decrease(double share) const {
     return -share * (slope + (share * curvature / 2));
+  }
+
+  /// Any step that takes away nearly all of the loss gains what was predicted. So what is left must
+  /// be as predicted too.
+  [[nodiscard]] bool is_exact(double actual, double noise) const {
+    const double scale = std::min(decrease(1), std::abs(squares - decrease(1)));
+    return std::abs(actual - decrease(1)) <= std::clamp(noise, 1e-6 * scale, 1e-3 * scale);
   }
 
   /// The part of the curvature along the step that the damping has added.
@@ -57,42 +56,70 @@ struct Prediction {
   double slope;
   double curvature;
   double length;
+  /// r'r, where the step begins.
+  double squares;
 };
 
 }  // namespace
 
-Tensor DampedStep::update_scales(const LinearizedLoss& loss, double& damping) {
-  const Linearization& linear = loss.linear();
+bool DampedStep::is_scaled(const LinearizedLoss& loss) const {
   // A network's weights share one scale, and scaling frees those that matter least to run away.
-  const bool is_scaled = config_.scaling.value_or(!loss.is_network() &&
-                                                  linear.all_rows() >= linear.jacobian().columns());
-  if (!is_scaled && damping > 0) {
+  return config_.scaling.value_or(!loss.is_network() &&
+                                  loss.linear().all_rows() >= loss.linear().jacobian().columns());
+}
+
+bool DampedStep::is_small_fit(const LinearizedLoss& loss) const {
+  const int64_t columns = loss.linear().jacobian().columns();
+  return is_scaled(loss) && !loss.is_network() && columns <= kMostAssessedValues &&
+         loss.linear().all_rows() >= columns &&
+         solver_by_size(loss.linear(), loss.room()) == Solver::Dense;
+}
+
+Tensor DampedStep::update_scales(const LinearizedLoss& loss, Damping& damping) {
+  const Linearization& linear = loss.linear();
+  if (!is_scaled(loss) && damping.is_set()) {
     return {};
   }
   Tensor scales;
   Tensor trace;
-  if (is_scaled) {
+  if (is_scaled(loss)) {
     const Tensor squares = column_squares(linear) + linear.penalty_curvatures();
-    Tensor lengths;
-    space_.take_own(lengths,
-                    squares.sqrt().nan_to_num_().clamp_max_(largest_value_of(space_.dtype())));
-    column_lengths_ = column_lengths_.defined() ? column_lengths_.maximum(lengths) : lengths;
-    scales = space_.whole(column_lengths_).square();
-    scales = at::where(scales > 0, scales, 1.0);
+    scales = scales_.update(loss, squares, is_small_fit(loss) && !config_.initial_damping);
     trace = (squares / scales).sum();
   } else {
     trace = linear.residuals().new_zeros({});
     linear.jacobian().add_squared_norm(trace);
     trace = linear.summed(trace) + linear.penalty_curvatures().sum();
   }
-  if (damping == 0) {
-    space_.readback().add(trace, &damping, Merge::Mean).fetch();
-    // A scaled step moves weak parameters far, and from a poor start often to another minimum.
-    // Both defaults were chosen on NIST's regressions from moved starts, and on networks.
-    const double share = config_.initial_damping.value_or(is_scaled ? 1e-2 : 1e-4);
-    damping = std::max(share * damping, std::numeric_limits<double>::min());
+  if (!damping.is_set()) {
+    set_first(damping, loss, scales, trace);
   }
   return scales;
+}
+
+void DampedStep::set_first(Damping& damping, const LinearizedLoss& loss, const Tensor& scales,
+                           const Tensor& trace) const {
+  const Linearization& linear = loss.linear();
+  const Tensor squares = loss.point().square();
+  std::array<double, 3> of_values{};
+  double of_residuals = 0;
+  space_.readback()
+      .add(at::stack({trace, scales.defined() ? squares.dot(scales) : squares.sum(),
+                      linear.penalty_slopes().norm()}),
+           of_values.data(), Merge::Mean)
+      .add(linear.residuals().dot(linear.residuals()), &of_residuals, Merge::Sum)
+      .fetch();
+  const auto [sum, of_point, slope] = of_values;
+  if (sum == 0) {
+    // A likelihood can be flat where it starts. Its first step then has a length of 1.
+    damping.set(slope);
+  } else if (is_small_fit(loss) && !config_.initial_damping && of_point + of_residuals > 0) {
+    // The first step may change the model by its own size, or by that of the residuals.
+    damping.set_radius(std::sqrt(std::max(of_point, of_residuals)));
+  } else {
+    // A scaled step moves weak parameters far, and from a poor start often to another minimum.
+    damping.set(config_.initial_damping.value_or(scales.defined() ? 1e-2 : 1e-4) * sum);
+  }
 }
 
 Attempt DampedStep::attempt(Workspace& workspace, Model& /*model*/, const Start& start) {
@@ -102,35 +129,46 @@ Attempt DampedStep::attempt(Workspace& workspace, Model& /*model*/, const Start&
   Point& trial = workspace.trial;
   const LinearizedLoss& loss = config_.model->linearize(workspace, origin);
   const Linearization& linear = loss.linear();
-  double damping = damping_;
+  Damping damping = damping_;
   const Tensor scales = update_scales(loss, damping);
-  DampedSystem system(linear, scales, damping, loss.room(), solver_history_,
-                      [&] { objective.closure().poll(); });
+  const bool is_small = is_small_fit(loss);
+  BoundedSystem system(loss, scales, damping.begin(loss, is_small), solver_history_,
+                       [&] { objective.closure().poll(); });
 
   const double noise = objective.noise(origin);
   TrialJudge judge({.value = origin.value,
                     .noise = noise,
                     .magnitude = origin.magnitude,
                     .epsilon = origin.precision.epsilon()});
-  // The growth doubles too, so that a damping that is far too small recovers (Nielsen 1999).
-  double growth = 1;
-  for (int64_t tried = 0; tried < config_.max_trials && !judge.is_exhausted() &&
-                          objective.evaluations_left() > 0 && std::isfinite(damping);
+  for (int64_t tried = 0;
+       tried < config_.max_trials && !judge.is_exhausted() && objective.evaluations_left() > 0;
        ++tried) {
-    damping *= growth;
-    growth *= 2;
-    system.factor(damping);
-    const DampedSystem::Solution plain = system.solve(linear.residuals(), linear.penalty_slopes());
+    const double value = damping.next(system);
+    if (!std::isfinite(value)) {
+      break;
+    }
+    const BoundedSystem::Solution plain = system.minimum(value);
     const Prediction prediction(linear, plain);
     const double share = std::min({1.0, config_.lr, start.max_distance / prediction.length});
     const double predicted = prediction.decrease(share);
+    Damping::Trial outcome = {.length = is_small ? system.length_of(plain.step) : 0};
     if (!(predicted > 0)) {
+      damping.reject(outcome);
       continue;
     }
     CorrectedTrial trials(workspace, origin, loss, system, scales);
     trials.evaluate({.step = plain.step * share, .image = plain.image * share});
+    outcome.best_share = prediction.slope / (2 * (prediction.slope - (trials.change() / share)));
     if (share == 1 && predicted > noise) {
-      trials.correct(config_.corrections, predicted, start.max_distance);
+      outcome.plain_ratio = -trials.change() / predicted;
+      outcome.is_exact = prediction.is_exact(-trials.change(), noise);
+      // A wider trial may fail, and there must be enough left to come back from that.
+      if (std::min(objective.evaluations_left(), config_.max_trials - tried) > 5 &&
+          damping.widens_after(outcome)) {
+        continue;
+      }
+      // Beyond these shares of the prediction there is little to gain.
+      trials.correct(config_.corrections, (is_small ? 0.75 : 0.95) * predicted, start.max_distance);
     }
 
     // Only a trial that may be accepted is worth a backward pass.
@@ -145,38 +183,44 @@ Attempt DampedStep::attempt(Workspace& workspace, Model& /*model*/, const Start&
     judge.start_line(slope);
     const double decrease = -judge.judge(sample, trial.change).value;
     if (decrease > kLeastRatio * predicted && trial.change > 0) {
-      damping_ = next_damping(damping, decrease / predicted);
+      outcome.ratio = decrease / predicted;
+      // If the subspace kept the step short, that says nothing for a lower damping.
+      damping.accept(outcome,
+                     system.is_truncated() && prediction.damping_share() < kLeastDampingShare);
+      damping_ = damping;
+      if (is_small) {
+        scales_.fade(1 - (decrease / prediction.squares));
+      }
+      const bool is_low_rank = system.history().draws > solver_history_.draws;
       solver_history_ = system.history();
       if (system.is_truncated()) {
         solver_history_.truncated_step = workspace.direction.clone();
-        // It was the subspace that kept the step short, so that says nothing for a lower damping.
-        if (prediction.damping_share() < kLeastDampingShare) {
-          damping_ = std::max(damping_, damping);
-        }
       }
       return {.failure = std::nullopt,
               .step = 1,
               .slope = slope,
               .decrease = decrease,
-              .is_truncated = system.is_truncated()};
+              .is_truncated = system.is_truncated(),
+              .is_in_subspace = is_low_rank};
     }
     // A shorter step would move nothing either.
     if (trial.change == 0) {
       break;
     }
+    damping.reject(outcome);
   }
   return {.failure = objective.evaluations_left() <= 0 ? Status::MaxEval : judge.diagnosis()};
 }
 
 void DampedStep::after_rescue() {
-  damping_ = 0;
-  column_lengths_ = Tensor();
+  damping_ = {};
+  scales_ = {};
   solver_history_ = {.draws = solver_history_.draws};
 }
 
 void DampedStep::transfer(StateArchive& archive) {
-  archive.magnitude("damping", damping_);
-  archive.vector("column_lengths", column_lengths_);
+  damping_.transfer(archive);
+  scales_.transfer(archive);
   if (!archive.predates("solver_rank")) {
     archive.count("solver_rank", solver_history_.rank);
     archive.count("solver_draws", solver_history_.draws);

@@ -1,6 +1,8 @@
 #pragma once
 
 #include "model/gauss_newton/gauss_newton.h"
+#include "step/column_scales.h"
+#include "step/damping.h"
 #include "step/step_rule.h"
 
 namespace torchqn::detail {
@@ -34,16 +36,18 @@ class DampedStep final : public StepRule {
   void transfer(StateArchive& archive) override;
 
  private:
-  /// The diagonal that the damping multiplies, or undefined for the identity. It sets `damping` if
-  /// that is 0.
-  Tensor update_scales(const LinearizedLoss& loss, double& damping);
+  /// The diagonal that the damping multiplies, or undefined for the identity. It also gives
+  /// `damping` its first value.
+  Tensor update_scales(const LinearizedLoss& loss, Damping& damping);
+  void set_first(Damping& damping, const LinearizedLoss& loss, const Tensor& scales,
+                 const Tensor& trace) const;
+  [[nodiscard]] bool is_scaled(const LinearizedLoss& loss) const;
+  [[nodiscard]] bool is_small_fit(const LinearizedLoss& loss) const;
 
   const VectorSpace& space_;
   Config config_{};
-  /// 0 before the first step.
-  double damping_ = 0;
-  /// The greatest length that each column of J has had (Moré 1978).
-  Tensor column_lengths_;
+  Damping damping_;
+  ColumnScales scales_;
   SolverHistory solver_history_;
 };
 

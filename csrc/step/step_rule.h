@@ -23,6 +23,8 @@ struct Attempt {
   /// Whether the direction came from a solve that was cut short, so that a small step shows
   /// nothing.
   bool is_truncated = false;
+  /// Whether it was sought among a few directions.
+  bool is_in_subspace = false;
 };
 
 /// The circumstances of an attempt.

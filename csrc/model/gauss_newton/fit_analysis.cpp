@@ -24,12 +24,12 @@ Tensor for_each_value(const Layout& layout, const std::function<double(size_t)>&
 
 Tensor wide_on_host(const Tensor& tensor) { return tensor.cpu().to(at::kDouble); }
 
-/// On any rank.
+/// By a bound, or by the closure on any rank.
 Tensor held_values(const LinearizedLoss& loss) {
   const Tensor& own = loss.squares().held();
-  return loss.linear()
-             .summed(own.defined() ? own.to(loss.point().options()) : loss.point() * 0)
-             .cpu() > 0;
+  const Tensor is_held =
+      loss.linear().summed(own.defined() ? own.to(loss.point().options()) : loss.point() * 0) > 0;
+  return (loss.limits() != nullptr ? is_held | loss.limits()->is_pressed : is_held).cpu();
 }
 
 }  // namespace
@@ -37,6 +37,7 @@ Tensor held_values(const LinearizedLoss& loss) {
 FitAnalysis::FitAnalysis(const LinearizedLoss& loss, const Tensor& row_factors)
     : space_(loss.layout().space()),
       is_observed_(nonzero_rows(loss.linear()) | (loss.linear().residuals() != 0)),
+      slopes_(wide_on_host(loss.linear().penalty_slopes())),
       point_(wide_on_host(loss.point())),
       epsilons_(for_each_value(loss.layout(),
                                [&](size_t i) {
@@ -91,7 +92,8 @@ FitAnalysis::Factors FitAnalysis::factor(const Tensor& is_chosen) const {
 }
 
 std::optional<FitAssessment> FitAnalysis::assess(double epsilon) const {
-  const Tensor is_chosen = (lengths_ != 0) & (epsilons_ <= epsilon);
+  const Tensor is_used = is_free() & ((lengths_ != 0) | (slopes_ != 0));
+  const Tensor is_chosen = is_used & (epsilons_ <= epsilon);
   const Factors factors = factor(is_chosen);
   // A parameter is rounded once, and the model that it enters a few times more.
   constexpr double kRoundings = 2;
@@ -100,7 +102,9 @@ std::optional<FitAssessment> FitAnalysis::assess(double epsilon) const {
           .square()
           .sum()
           .item<double>();
-  const Tensor in_span = factors.left.t().mv(projected_);
+  const Tensor in_span =
+      factors.left.t().mv(projected_) +
+      (factors.right.mv((slopes_ / lengths_).masked_select(is_chosen)) / factors.values);
   const auto decrease = in_span.dot(in_span).item<double>();
   if (factors.undetermined || !std::isfinite(rounding + decrease)) {
     return std::nullopt;
@@ -109,7 +113,7 @@ std::optional<FitAssessment> FitAnalysis::assess(double epsilon) const {
                        .decrease = decrease,
                        .rounding = rounding,
                        .sum_of_squares = sum_of_squares_,
-                       .degrees_of_freedom = observations_ - (lengths_ != 0).sum().item<double>()};
+                       .degrees_of_freedom = observations_ - is_used.sum().item<double>()};
   const Tensor step =
       factors.right.t().mv(in_span / factors.values).neg_() / lengths_.masked_select(is_chosen);
   space_.take_own(fit.step, lengths_.new_zeros(lengths_.sizes())

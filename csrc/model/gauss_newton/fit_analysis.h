@@ -21,7 +21,7 @@ class FitAnalysis {
   /// Over all ranks, with the direct measurements of parameters.
   [[nodiscard]] double observations() const { return observations_; }
   [[nodiscard]] double sum_of_squares() const { return sum_of_squares_; }
-  /// The values that are not held.
+  /// The values that are neither held nor pressed against a bound.
   [[nodiscard]] Tensor is_free() const { return ~is_held_; }
 
   /// Whether a parameter or all the residuals are narrower than float64.
@@ -57,9 +57,10 @@ class FitAnalysis {
   Tensor is_observed_;
   double observations_ = 0;
   double sum_of_squares_ = 0;
-  /// R and z, such that the model is |Rd + z|^2 plus a constant.
+  /// R and z, such that the model is |Rd + z|^2 + 2 q'd plus a constant, and q.
   Tensor triangle_;
   Tensor projected_;
+  Tensor slopes_;
   /// For each value: the length of its column, itself, its machine epsilon, and whether it is held.
   Tensor lengths_;
   Tensor point_;

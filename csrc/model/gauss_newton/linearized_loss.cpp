@@ -1,5 +1,7 @@
 #include "model/gauss_newton/linearized_loss.h"
 
+#include <ATen/TensorOperators.h>
+
 #include "distributed/shared_outcome.h"
 #include "graph/hooks.h"
 
@@ -31,6 +33,19 @@ std::optional<Linearization::Penalty> penalty_of(const Objective& objective,
   return penalty;
 }
 
+StepLimits limits_of(const Box& box, const Point& point, const VectorSpace& space) {
+  // A step to its limit must pass the bound in spite of rounding, so that it ends exactly on it.
+  const double excess = 1 + (16 * epsilon_of(space.dtype()));
+  const Tensor x = space.whole(point.x);
+  const Tensor gradient = space.whole(point.gradient);
+  const Tensor lower = (space.whole(box.lower()) - x) * excess;
+  const Tensor upper = (space.whole(box.upper()) - x) * excess;
+  return {.lower = lower,
+          .upper = upper,
+          .is_pressed =
+              (lower == upper) | ((lower == 0) & (gradient > 0)) | ((upper == 0) & (gradient < 0))};
+}
+
 }  // namespace
 
 LinearizedLoss::LinearizedLoss(const Objective& objective, const Point& point,
@@ -45,14 +60,22 @@ LinearizedLoss::LinearizedLoss(const Objective& objective, const Point& point,
   SharedOutcome reading(collectives, "reading the loss as squares", [&] {
     squares_ = std::make_unique<Residuals>(graph, objective.layout(),
                                            objective.sign() / static_cast<double>(ranks));
+    if (!options.solver && !squares_->likelihood().empty()) {
+      refuse(
+          "StochasticGaussNewton needs a loss that is a sum of squares, but a term of this one is "
+          "not (look at ",
+          squares_->likelihood(),
+          "). Use LevenbergMarquardt on a full batch, or Adam on minibatches");
+    }
   });
   std::vector<double> counts(ranks);
-  std::array<double, 2> flags{};
-  auto& [is_robust, has_penalty] = flags;
+  std::array<double, 3> flags{};
+  auto& [is_robust, has_penalty, is_likelihood] = flags;
   if (squares_) {
     counts[collectives.rank()] = static_cast<double>(squares_->values().numel());
     is_robust = squares_->curvature_ratios().defined() ? 1 : 0;
     has_penalty = squares_->has_penalty() ? 1 : 0;
+    is_likelihood = squares_->likelihood().empty() ? 0 : 1;
   }
   reading.share(space.readback(),
                 [&](Readback& readback) { readback.add_flags(counts).add_flags(flags); });
@@ -89,6 +112,10 @@ LinearizedLoss::LinearizedLoss(const Objective& objective, const Point& point,
       .spare_values = (static_cast<double>(options.max_bytes) / sizeof(double)) - jacobian_values};
   is_network_ = is_network != 0;
   is_robust_ = is_robust != 0;
+  is_likelihood_ = is_likelihood != 0;
+  if (const Box* box = objective.box()) {
+    limits_ = limits_of(*box, point, space);
+  }
 }
 
 Tensor LinearizedLoss::residuals_of(const Objective& objective) const {

@@ -8,11 +8,20 @@
 
 namespace torchqn::detail {
 
+/// How far a step may go in each value, as whole vectors in the wide dtype.
+struct StepLimits {
+  Tensor lower;
+  Tensor upper;
+  /// The values whose bounds are equal, or which the gradient presses against one.
+  Tensor is_pressed;
+};
+
 /// The objective's last evaluation as a Linearization, with what else the loss's graph has told.
 /// This is where the part that reads the loss meets the part that differentiates it.
 class LinearizedLoss {
  public:
-  /// It throws if the loss is no sum of squares, or if the solver cannot keep within its memory.
+  /// It throws if the loss has no Gauss-Newton matrix, or if the solver cannot keep within its
+  /// memory.
   LinearizedLoss(const Objective& objective, const Point& point, JacobianFinder& finder,
                  const SolverOptions& options);
 
@@ -25,25 +34,30 @@ class LinearizedLoss {
   /// r at the point of a later evaluation. Undefined if its squares have other shapes.
   [[nodiscard]] Tensor residuals_of(const Objective& objective) const;
 
+  /// Null without bounds.
+  [[nodiscard]] const StepLimits* limits() const { return limits_ ? &*limits_ : nullptr; }
   [[nodiscard]] const SolverRoom& room() const { return room_; }
 
   /// For each parameter, on this rank.
   [[nodiscard]] const std::vector<JacobianMethod>& methods() const { return methods_; }
   [[nodiscard]] const std::optional<Detour>& detour() const { return detour_; }
-  /// These hold if they do on any rank: the model has layers, and the weights depend on the
-  /// residuals.
+  /// These hold if they do on any rank: the model has layers, the weights depend on the
+  /// residuals, and the loss is a likelihood.
   [[nodiscard]] bool is_network() const { return is_network_; }
   [[nodiscard]] bool is_robust() const { return is_robust_; }
+  [[nodiscard]] bool is_likelihood() const { return is_likelihood_; }
 
  private:
   std::unique_ptr<Residuals> squares_;
   std::unique_ptr<Linearization> linear_;
   Tensor point_;
+  std::optional<StepLimits> limits_;
   SolverRoom room_;
   std::vector<JacobianMethod> methods_;
   std::optional<Detour> detour_;
   bool is_network_ = false;
   bool is_robust_ = false;
+  bool is_likelihood_ = false;
 };
 
 }  // namespace torchqn::detail

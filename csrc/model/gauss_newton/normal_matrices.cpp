@@ -18,10 +18,13 @@ int64_t panel_height(const Tensor& like) { return like.is_cpu() ? 128 : 1024; }
 /// The length of the sums in one product of blocks.
 int64_t block_depth(at::Device device) { return device.is_cpu() ? 512 : 4096; }
 
-/// A block of a wide Jacobian has few rows, so that it is never all of it.
+/// A block of a wide Jacobian has few rows, so that it is never all of it. That of a narrow one
+/// has many, so that it is worth the calls.
 int64_t block_height(int64_t columns, at::Device device) {
   constexpr int64_t kMostValues = int64_t{1} << 22U;
-  return std::min(block_depth(device), 1 + (kMostValues / (1 + columns)));
+  constexpr int64_t kLeastValues = int64_t{1} << 15U;
+  return std::clamp(block_depth(device), kLeastValues / (1 + columns),
+                    1 + (kMostValues / (1 + columns)));
 }
 
 /// Adds the lower triangle of X X'. ATen has no symmetric product, so it goes panel by panel.
@@ -198,9 +201,6 @@ Tensor model_triangle(const Linearization& linear, const Tensor& factors) {
   const Tensor roots = (linear.penalty_curvatures() / ranks).sqrt();
   Tensor triangle = roots.new_zeros({size + 1, size + 1});
   triangle.diagonal().narrow(0, 0, size).copy_(roots);
-  triangle.select(1, size)
-      .narrow(0, 0, size)
-      .copy_(at::where(roots > 0, linear.penalty_slopes() / ranks / roots, 0.0));
   int64_t top = 0;
   for_row_blocks(linear, [&](const Tensor& block) {
     const auto own = [&](const Tensor& vector) {

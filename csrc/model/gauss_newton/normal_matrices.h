@@ -25,8 +25,9 @@ Tensor row_products(const Linearization& linear, const Tensor& weights);
 /// times as long as the product, but does not square the condition number of J.
 Tensor column_triangle(const Linearization& linear, const Tensor& diagonal);
 
-/// The same for the whole model: with this triangle T, |T (d, 1)|^2 is the model at a step d, up to
-/// a constant. This rank's rows are first multiplied by `factors`, unless that is undefined.
+/// The same for the whole model: with this triangle T, |T (d, 1)|^2 is the model at a step d, but
+/// for 2 q'd and a constant. This rank's rows are first multiplied by `factors`, unless that is
+/// undefined.
 Tensor model_triangle(const Linearization& linear, const Tensor& factors);
 
 /// The same with R'R = J W J' + shift I.

@@ -13,7 +13,7 @@ class RowKernel;
 
 struct SolverOptions {
   int64_t max_bytes = 0;
-  /// Empty for a method that has the dense solver alone.
+  /// Empty for the minibatch method, which has the dense solver alone and takes no likelihood.
   std::optional<Solver> solver = std::nullopt;
 };
 
