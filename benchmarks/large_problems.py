@@ -6,6 +6,8 @@ its time. The others then get the median of those times. All have their default 
 SSBroyden's history of 100. StochasticGaussNewton takes 256 of the points at each step, with a rate
 that falls to zero. The figures are the median over the seeds, with the worst seed in brackets.
 
+"no_tolerances" is LevenbergMarquardt with tolerances of zero, for runs that are to go on and on.
+
 Only the first two problems had a part in choosing the low-rank solver's constants.
 """
 
@@ -70,6 +72,9 @@ def with_minibatches(make: Make, seconds: float, _: float) -> float:
 
 METHODS: dict[str, Callable[..., Any]] = {
     "LevenbergMarquardt": partial(torchqn.LevenbergMarquardt, max_iter=10**9),
+    "no_tolerances": partial(
+        torchqn.LevenbergMarquardt, max_iter=10**9, tolerance_grad=0, tolerance_change=0
+    ),
     "torch": partial(harness.without_tolerances, torch.optim.LBFGS, evaluations=10**9),
     "SSBroyden": partial(torchqn.SSBroyden, max_iter=10**9, history_size=100),
 }
@@ -105,7 +110,12 @@ def compare(
 def main() -> None:
     parser = harness.command_line(__doc__, device=False, plots=False)
     parser.add_argument("--problems", nargs="+", choices=CASES, default=[*CASES])
-    parser.add_argument("--optimizers", nargs="+", choices=RUNNERS, default=[*RUNNERS])
+    parser.add_argument(
+        "--optimizers",
+        nargs="+",
+        choices=RUNNERS,
+        default=[own for own in RUNNERS if own != "no_tolerances"],
+    )
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--seconds", type=float, help="for each run, which then has no goal")
     parser.add_argument("--threads", type=harness.count, default=1)

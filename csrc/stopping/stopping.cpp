@@ -78,6 +78,11 @@ void Stopping::record(const Workspace& workspace, const Point& origin, const Att
                .is_monotone = is_monotone,
                .is_truncated = attempt.is_truncated},
               config_.tolerances);
+  // A large network's loss looks like zero long before it has stopped falling.
+  if (attempt.is_in_subspace && run_.ending == Outcome(Status::GradientTolerance) &&
+      attempt.decrease > threshold::kOngoingFall * std::abs(next.value)) {
+    run_.ending = std::nullopt;
+  }
   remember(next);
   reevaluations_ = 0;
   has_gained_little_ = std::min(attempt.decrease, std::abs(origin.value - next.value)) <=

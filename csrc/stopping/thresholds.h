@@ -29,6 +29,9 @@ constexpr double kRelativeGradient = 1e-6;
 /// with the others. Fitted.
 constexpr double kGradientToChangeRatio = 100;
 
+/// A low-rank step that gains more than this share of the loss overrules the test. By hand.
+constexpr double kOngoingFall = 1e-3;
+
 // ---- The stall detector
 
 /// Small changes in a row that make a run slow. On a badly scaled problem a method creeps for

@@ -155,6 +155,12 @@ def test_auto_takes_the_dense_solver_where_one_size_is_small(points, width, is_l
     assert (rank_of(fitted(params, residuals, max_iter=2)) > 0) == is_low_rank
 
 
+def test_a_tiny_loss_that_is_still_falling_has_not_converged():
+    weight, residuals, _ = linear_system(torch.logspace(0, -11, 150).double(), 400)
+    optimizer = fitted([weight], residuals, solver="low_rank", scaling=False, max_iter=100)
+    assert optimizer.report.loss < 1e-24
+
+
 def test_auto_goes_over_to_the_dense_solver_once_the_rank_is_high():
     weight, residuals, _ = linear_system(torch.linspace(1, 0.5, 600).double(), 700)
     optimizer = LevenbergMarquardt([weight], max_iter=1)
