@@ -276,9 +276,10 @@ Spectrum OptimizerState::spectrum(const Groups& groups) {
   return instance_->model().spectrum();
 }
 
-Tensor OptimizerState::covariance(const Groups& groups) {
+FitStatistics OptimizerState::fit_statistics(const Groups& groups, bool absolute_sigma) {
   const Access access(*this, "covariance()", groups);
-  return covariance_of(instance_->gauss_newton()->last("covariance()"), report().status);
+  return statistics_of(instance_->gauss_newton()->last("covariance()"), report().status,
+                       absolute_sigma);
 }
 
 std::vector<JacobianMethod> OptimizerState::jacobian_methods(const Groups& groups) {

@@ -8,6 +8,7 @@
 
 #include "checkpoint/snapshot.h"
 #include "loop/reporter.h"
+#include "model/gauss_newton/fit_statistics.h"
 #include "optim/groups.h"
 
 namespace torchqn::detail {
@@ -47,7 +48,7 @@ class TORCHQN_API OptimizerState {
   [[nodiscard]] std::vector<Tensor> inverse_hessian_product(const Groups& groups,
                                                             TensorList tensors);
   [[nodiscard]] Spectrum spectrum(const Groups& groups);
-  [[nodiscard]] Tensor covariance(const Groups& groups);
+  [[nodiscard]] FitStatistics fit_statistics(const Groups& groups, bool absolute_sigma);
   [[nodiscard]] std::vector<JacobianMethod> jacobian_methods(const Groups& groups);
 
   /// For a caller that tells the user of the status in its own way.

@@ -251,9 +251,11 @@ class Binding {
     return py::make_tuple(result.smallest, result.largest, result.condition_number);
   }
 
-  Tensor covariance(const py::list& param_groups, py::handle shards) {
-    return run(param_groups, shards,
-               [&](const detail::Groups& groups) { return state_->covariance(groups); });
+  py::tuple fit_statistics(const py::list& param_groups, py::handle shards, bool absolute_sigma) {
+    const detail::FitStatistics fit = run(param_groups, shards, [&](const detail::Groups& groups) {
+      return state_->fit_statistics(groups, absolute_sigma);
+    });
+    return py::make_tuple(fit.covariance, fit.degrees_of_freedom, fit.reduced_chi_square);
   }
 
   /// As the numbers of the enum.
@@ -334,7 +336,7 @@ PYBIND11_MODULE(_C, module) {
       .def("inverse_product_of_vector", translating(&Binding::inverse_hessian_product<Tensor>))
       .def("inverse_product_of_tensors",
            translating(&Binding::inverse_hessian_product<std::vector<Tensor>>))
-      .def("covariance", translating(&Binding::covariance))
+      .def("fit_statistics", translating(&Binding::fit_statistics))
       .def("jacobian_methods", translating(&Binding::jacobian_methods))
       .def("spectrum", translating(&Binding::spectrum));
 

@@ -231,6 +231,19 @@ TEST(LevenbergMarquardt, FitsALineFromItsResidualsAndGivesTheTextbooksCovariance
   EXPECT_EQ(optimizer.jacobian_methods(), std::vector{JacobianMethod::OnePass});
 }
 
+TEST(LevenbergMarquardt, KeepsToItsBoundsAndTakesKnownErrors) {
+  const Tensor design = at::randn({20, 2}, at::kDouble);
+  const Tensor data = design.select(1, 0) * 3;
+  const Tensor line = at::zeros({2}, at::kDouble).requires_grad_();
+  const Tensor upper = at::arange(2, at::kDouble).rsub(1) * 9;
+  LevenbergMarquardt optimizer(
+      Tensors{line}, LevenbergMarquardtOptions().bounds(Bounds{.lower = 0.0, .upper = upper}));
+  optimizer.step([&] { return design.mv(line) - data; });
+  EXPECT_TRUE(line.allclose(upper / 3));
+  const Tensor variances = (upper / 9) / design.square().sum(0);
+  EXPECT_TRUE(optimizer.covariance(/*absolute_sigma=*/true).allclose(variances.diag()));
+}
+
 TEST(LevenbergMarquardt, RefusesAClosureThatHasFreedItsGraph) {
   const Tensor x = rosenbrock_start();
   LevenbergMarquardt optimizer(Tensors{x}, LevenbergMarquardtOptions().max_iter(100));

@@ -80,9 +80,63 @@ void check_memory(const LinearizedLoss& loss) {
                     "you do not need");
 }
 
+/// What the loss itself says of the size of the errors.
+struct ErrorScale {
+  /// The r'r that one unit of chi-square amounts to. Empty if the loss is another function of it.
+  std::optional<double> variance;
+  bool has_partial_mean;
+};
+
+ErrorScale scale_of(const LinearizedLoss& loss) {
+  const Normalization& own = loss.squares().normalization();
+  std::array<double, 3> flags = {own.has_partial_mean ? 1.0 : 0.0, own.has_constants ? 1.0 : 0.0,
+                                 loss.squares().is_chi_square() ? 0.0 : 1.0};
+  // The objective is the mean of the ranks' losses, each of which may be a mean too.
+  double count = 0;
+  loss.layout()
+      .space()
+      .readback()
+      .add(loss.point().new_full({}, own.count), &count, Merge::Sum)
+      .add_flags(flags)
+      .fetch();
+  const auto [has_partial_mean, has_constants, is_other_function] = flags;
+  ErrorScale scale = {.variance = std::nullopt, .has_partial_mean = has_partial_mean != 0};
+  if (loss.is_likelihood() || (has_constants != 0 && !loss.is_robust())) {
+    // A negative log-likelihood is half of chi-square.
+    scale.variance = 0.5 / count;
+  } else if (is_other_function == 0 && !loss.is_robust()) {
+    scale.variance = 1 / count;
+  }
+  return scale;
+}
+
+double known_variance(const ErrorScale& scale) {
+  TORCH_CHECK_VALUE(
+      scale.variance,
+      "absolute_sigma needs a loss that is chi-square itself: the sum of the squares "
+      "of the residuals over their standard deviations. This one is a robust loss, or "
+      "another function of the squares. Return that sum, or leave absolute_sigma out");
+  if (scale.has_partial_mean) {
+    TORCH_WARN(
+        "torchqn: a term of the loss is a mean, and so counts as one observation in the "
+        "covariance. Use a sum for it");
+  }
+  return *scale.variance;
+}
+
+void warn_of_bounds(const StepLimits& limits) {
+  const Tensor places = (limits.is_pressed & (limits.lower != limits.upper)).nonzero().cpu();
+  if (places.numel() > 0) {
+    TORCH_WARN("torchqn: value ", places[0].item<int64_t>(), " of the parameters is on its bound",
+               places.numel() > 1 ? c10::str(", as are ", places.numel() - 1, " more") : "",
+               ". The covariance takes such a value as fixed there, with a variance of 0");
+  }
+}
+
 }  // namespace
 
-Tensor covariance_of(const LinearizedLoss& loss, Status status) {
+FitStatistics statistics_of(const LinearizedLoss& loss, Status status, bool absolute_sigma) {
+  const bool is_known = absolute_sigma || loss.is_likelihood();
   const auto check_count = [](double size, double observations) {
     TORCH_CHECK_VALUE(observations > size,
                       "the parameters are not determined by the data: there are ",
@@ -91,18 +145,36 @@ Tensor covariance_of(const LinearizedLoss& loss, Status status) {
   };
   // This saves a network the factorisation, which would be far larger than its steps'.
   if (const int64_t columns = loss.linear().jacobian().columns(); columns > kMostAssessedValues) {
-    check_count(static_cast<double>(columns), static_cast<double>(loss.linear().all_rows()));
+    if (!(is_known && loss.linear().has_penalty())) {
+      check_count(static_cast<double>(columns), static_cast<double>(loss.linear().all_rows()));
+    }
     check_memory(loss);
   }
   const FitAnalysis analysis(loss);
   const auto size = analysis.is_free().sum().item<double>();
-  check_count(size, analysis.observations());
-  const Tensor covariance =
-      loss.is_robust()
-          ? robust_covariance(loss, analysis, size)
-          : analysis.inverse() * (analysis.sum_of_squares() / (analysis.observations() - size));
+  const double freedom = analysis.observations() - size;
+  const ErrorScale scale = scale_of(loss);
+  FitStatistics statistics;
+  if (is_known) {
+    statistics.covariance = analysis.inverse() * known_variance(scale);
+  } else {
+    check_count(size, analysis.observations());
+    statistics.covariance = loss.is_robust()
+                                ? robust_covariance(loss, analysis, size)
+                                : analysis.inverse() * (analysis.sum_of_squares() / freedom);
+  }
+  statistics.covariance = statistics.covariance.to(loss.layout().space().wide_options());
+  if (!loss.is_likelihood()) {
+    statistics.degrees_of_freedom = static_cast<int64_t>(freedom);
+    if (scale.variance && freedom > 0) {
+      statistics.reduced_chi_square = analysis.sum_of_squares() / *scale.variance / freedom;
+    }
+  }
   warn_unless_at_minimum(analysis, status);
-  return covariance.to(loss.layout().space().wide_options());
+  if (loss.limits() != nullptr) {
+    warn_of_bounds(*loss.limits());
+  }
+  return statistics;
 }
 
 }  // namespace torchqn::detail

@@ -30,6 +30,7 @@ from distributed_faults import (
 from distributed_job import COMPACT, DENSE, Job, assert_same_on_all_ranks
 from distributed_squares import (
     a_fault_at_any_trial_on_one_rank_is_an_error_on_all,
+    a_likelihood_within_bounds_is_that_of_all_the_data,
     a_loss_that_one_rank_refuses_and_sharding_are_errors_on_all,
     masks_and_a_robust_loss_count_over_all_ranks,
     the_covariance_is_that_of_all_the_data,
@@ -259,6 +260,7 @@ def scenarios(ranks):
         masks_and_a_robust_loss_count_over_all_ranks,
         an_optimizer_does_not_keep_a_destroyed_group_alive,
         the_covariance_is_that_of_all_the_data,
+        a_likelihood_within_bounds_is_that_of_all_the_data,
         a_loss_that_one_rank_refuses_and_sharding_are_errors_on_all,
         a_replicated_dtensor_has_hessian_products,
         ddp_survives_a_failure_before_backward_on_one_rank,

@@ -118,3 +118,27 @@ def the_low_rank_solver_trains_as_on_one_process(wrapping, limit, _):
     assert ours.report.loss < 3 * reference.report.loss < 0.1 * first
     assert ours.state_dict()["state"][0]["solver_rank"] > 0
     assert_same_on_all_ranks(job.values().tolist())
+
+
+def a_likelihood_within_bounds_is_that_of_all_the_data(_):
+    counts = torch.poisson(
+        20 * decay(variable(1, 1, 0.01)).detach(), torch.Generator().manual_seed(0)
+    )
+
+    def fit(rows, **options):
+        p = variable(10, 0.5, 1)
+        optimizer = fitted(
+            [p],
+            lambda: ((m := decay(p)[rows]) - counts[rows] * m.log()).sum(),
+            bounds=(0, torch.tensor([15.0, 9, 9])),
+            **options,
+        )
+        with pytest.warns(UserWarning, match="value 0 .* on its bound"):
+            return p.detach(), optimizer.covariance()
+
+    with pytest.warns(UserWarning, match="no process_group"):
+        expected = fit(slice(None))
+    own = slice(dist.get_rank(), None, dist.get_world_size())
+    torch.testing.assert_close(
+        fit(own, process_group=dist.group.WORLD), expected, rtol=1e-4, atol=0
+    )

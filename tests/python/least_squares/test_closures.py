@@ -205,7 +205,7 @@ def test_one_residual_is_not_silently_read_as_a_loss():
 
 @pytest.mark.parametrize(
     "loss",
-    [functional.l1_loss, lambda u, y: (u - y).pow(4).sum(), lambda u, y: (u - y).cosh().sum()],
+    [functional.l1_loss, lambda u, y: (u - y).relu().sum() + (y - u).relu().sum()],
 )
 def test_a_loss_that_turns_out_to_be_no_sum_of_squares_is_refused_with_nothing_moved(loss):
     p, t = variable(3, 2), torch.linspace(0, 1, 20, dtype=torch.float64)

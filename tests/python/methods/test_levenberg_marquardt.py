@@ -68,7 +68,10 @@ def test_every_kind_of_closure_gives_the_same_iterates(closure):
 @pytest.mark.parametrize(
     ("loss", "cause"),
     [
-        (lambda fit: nn.functional.cross_entropy(fit.net(fit.x).T, torch.tensor([0])), "NllLoss"),
+        (
+            lambda fit: nn.functional.multi_margin_loss(fit.net(fit.x).T, torch.tensor([0])),
+            "MultiMargin",
+        ),
         (lambda fit: fit() + fit.params[2].abs().sum(), "parameter 2 .*Abs"),
         (lambda fit: fit() + fit.params[0].sum(), "a linear term"),
         (lambda fit: fit() - 2 * fit.residuals()[:3].square().sum(), "negative weight"),
@@ -87,7 +90,7 @@ def test_another_loss_is_refused_with_its_cause_before_anything_moves(loss, caus
 def test_what_it_cannot_do_is_named():
     fit = Fit()
     with pytest.raises(ValueError, match=r"bounds.*LBFGS"):
-        LevenbergMarquardt(fit.params, bounds=(0, 1))
+        torchqn.StochasticGaussNewton(fit.params, bounds=(0, 1))
     with pytest.raises(ValueError, match="grad_scaler"):
         LevenbergMarquardt(fit.params, grad_scaler=torch.amp.GradScaler("cpu")).step(fit)
     with pytest.raises(ValueError, match=r"15000 bytes.*max_dense_bytes=14999.*solver=.auto"):

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import replace
 from functools import wraps
 from types import SimpleNamespace
 from typing import Any, ParamSpec
@@ -18,6 +18,7 @@ from .._methods.gauss_newton import LevenbergMarquardt
 from . import gradient_check, scipy_arguments
 from .arrays import InverseHessian
 from .inference_mode import outside_inference_mode
+from .result import FitCovariance, OptimizeResult
 
 _Arguments = ParamSpec("_Arguments")
 
@@ -28,57 +29,6 @@ _MESSAGES = {
     Status.MAX_ITER: "Not converged within max_iter iterations. Raise it, or start again from x.",
     Status.MAX_EVAL: "Not converged within max_eval evaluations. Raise it, or start again from x.",
 }
-
-
-@dataclass(frozen=True)
-class OptimizeResult:
-    """The outcome of :func:`minimize`, under SciPy's names. ``result["x"]`` is ``result.x``.
-
-    For a NumPy function, ``x`` and ``jac`` are arrays, and ``hess_inv`` also has ``todense()``.
-
-    Attributes:
-        x: The solution, in the shape of ``x0``.
-        fun: The function's value there.
-        jac: The gradient there, with any weight decay.
-        success: Whether the run converged.
-        status: Why it stopped.
-        message: The reason in words, and what to do next.
-        nit: Iterations.
-        nfev: Calls of the function.
-        njev: Gradients, one for each call.
-        nhev: Hessian-vector products.
-        hess_inv: Multiplies a tensor by the method's inverse Hessian, if it keeps one.
-        covariance: With ``LevenbergMarquardt``, its :meth:`~LevenbergMarquardt.covariance`.
-    """
-
-    x: Tensor
-    fun: float
-    jac: Tensor
-    success: bool
-    status: Status
-    message: str
-    nit: int
-    nfev: int
-    njev: int
-    nhev: int
-    hess_inv: Callable[[Tensor], Tensor] | None
-    covariance: Callable[[], Tensor] | None = None
-
-    def keys(self) -> list[str]:
-        """The names of the fields, so that ``dict(result)`` works."""
-        return [field.name for field in fields(self)]
-
-    def get(self, name: str, default: Any = None) -> Any:
-        """A field, or ``default`` if there is none of that name."""
-        return getattr(self, name) if name in self else default
-
-    def __contains__(self, name: object) -> bool:
-        return name in self.keys()
-
-    def __getitem__(self, name: str) -> Any:
-        if name not in self:
-            raise KeyError(name)
-        return getattr(self, name)
 
 
 def as_tensor(values: Any, device: torch.device | str | None = None) -> Tensor:
@@ -262,7 +212,7 @@ def _solve(
         hess_inv=optimizer.inverse_hessian_product
         if isinstance(optimizer, HessianOptimizer)
         else None,
-        covariance=optimizer.covariance if isinstance(optimizer, LevenbergMarquardt) else None,
+        covariance=FitCovariance(optimizer) if isinstance(optimizer, LevenbergMarquardt) else None,
     )
 
 

@@ -1,4 +1,4 @@
-"""Methods for a loss that is a sum of squares."""
+"""Methods for a loss that is a sum of squares, or a likelihood."""
 
 from collections.abc import Callable
 from typing import Any, Literal, get_args
@@ -8,9 +8,10 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 from typing_extensions import Unpack
 
+from .._core.fit_statistics import FitStatistics
 from .._core.kept_graph import KeptGraph
 from .._core.optimizer import Optimizer
-from .._core.options import CommonOptions, DampedOptions, arguments
+from .._core.options import Bound, CommonOptions, DampedOptions, arguments
 from .._core.shards import listed
 
 # In the order of the enum in C++.
@@ -20,11 +21,6 @@ _JACOBIAN_METHODS: tuple[JacobianMethod, ...] = get_args(JacobianMethod)
 
 class SquaresOptimizer(Optimizer):
     """An optimizer that reads the loss as a sum of squares, from autograd's graph."""
-
-    def __init__(self, params: ParamsT, options: dict[str, Any]) -> None:
-        if options.pop("bounds", None) is not None:
-            raise ValueError(f"{self._name} does not support bounds. Use LBFGS for those")
-        super().__init__(params, options)
 
     def _wrap(self, closure: Callable[[], Any]) -> Callable[[], Any]:
         return KeptGraph(closure, listed(self.param_groups))
@@ -50,7 +46,9 @@ class LevenbergMarquardt(SquaresOptimizer):
         (J'J + damping I) step = -J'r
 
     The closure returns the loss, with or without calling ``backward()``. It may instead return the
-    residuals, as one tensor of several elements or a tuple of tensors.
+    residuals, as one tensor of several elements or a tuple of tensors. The loss may also be a
+    likelihood, or any other smooth convex function of the model's outputs
+    (docs/how_to/least_squares.md).
 
     Example:
         >>> x = torch.zeros(3, requires_grad=True)
@@ -61,12 +59,14 @@ class LevenbergMarquardt(SquaresOptimizer):
     Args:
         params: The tensors to optimize, or dicts that define groups of them.
         lr: A factor on each step, of at most 1.
-        initial_damping: The first damping, as a share of the trace of ``J'J``. The default is
-            1e-4, or 1e-2 with scaling.
+        initial_damping: The first damping, as a share of the trace of ``J'J``. By default a
+            small fit begins with next to none, and anything else with 1e-4, or 1e-2 with scaling.
         corrections: The most corrections of a step for the curvature of the residuals. Each takes
             one evaluation.
         scaling: Whether to damp each parameter by the size of its column of ``J``. With ``None``
             it does so for a model that has no weight matrix and no more parameters than residuals.
+        bounds: ``(lower, upper)``, each ``None``, a number, a tensor, or a list of those with one
+            for each parameter. No evaluation lies outside them. Equal bounds fix a value.
         solver: ``"dense"`` solves for a step exactly, in a time that is cubic in the size.
             ``"low_rank"`` leaves out what the damping hides, in a time that is linear in the
             points. ``"auto"`` takes the one that it expects to be faster
@@ -91,6 +91,7 @@ class LevenbergMarquardt(SquaresOptimizer):
         initial_damping: float | None = None,
         corrections: int = 10,
         scaling: bool | None = None,
+        bounds: tuple[Bound, Bound] | None = None,
         solver: Literal["auto", "dense", "low_rank"] = "auto",
         max_dense_bytes: int = 2**32,
         history_size: int | None = None,
@@ -101,18 +102,30 @@ class LevenbergMarquardt(SquaresOptimizer):
         del settings["history_size"], settings["line_search_fn"]
         super().__init__(params, settings)
 
-    def covariance(self) -> Tensor:
+    def covariance(self, absolute_sigma: bool = False) -> Tensor:
         """The covariance of a fit's parameters, with their values end to end, in float64.
 
         It is ``s^2 (J'J)^-1``, where ``s^2`` is the sum of squares over the number of
-        observations less that of parameters, as in ``scipy.optimize.curve_fit``. Masked entries are
-        no observations. Under a robust loss it is Huber's covariance of the robust estimate
-        (docs/how_to/least_squares.md). It warns unless the run has reached the minimum.
+        observations less that of parameters, as in ``scipy.optimize.curve_fit``. For a negative
+        log-likelihood it is the inverse of the loss's curvature. Under a robust loss it is Huber's
+        covariance of the robust estimate (docs/how_to/error_bars.md).
+
+        A value that equal bounds fix has a variance of zero. So has one that ends on its bound,
+        with a warning. It also warns unless the run has reached the minimum.
+
+        Args:
+            absolute_sigma: Whether the residuals are divided by their true standard deviations, so
+                that ``s`` is 1. It makes no difference to a likelihood.
 
         Raises:
             ValueError: If the residuals do not determine the parameters.
         """
-        return self._binding.covariance(self._groups(), self._shards)
+        return self._statistics(absolute_sigma).covariance
+
+    def _statistics(self, absolute_sigma: bool) -> FitStatistics:
+        return FitStatistics(
+            *self._binding.fit_statistics(self._groups(), self._shards, absolute_sigma)
+        )
 
 
 class StochasticGaussNewton(SquaresOptimizer):
@@ -163,4 +176,9 @@ class StochasticGaussNewton(SquaresOptimizer):
         max_dense_bytes: int = 2**32,
         **options: Unpack[CommonOptions],
     ) -> None:
-        super().__init__(params, arguments(locals()))
+        settings = arguments(locals())
+        if settings.pop("bounds", None) is not None:
+            raise ValueError(
+                f"{self._name} does not support bounds. Use LevenbergMarquardt or LBFGS for those"
+            )
+        super().__init__(params, settings)
