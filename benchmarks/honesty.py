@@ -8,6 +8,7 @@ in float32, times the problem's unit of loss plus that least loss.
 
 With --squares, LevenbergMarquardt solves those that are sums of squares and have no bounds, and
 as many curve fits from random_fits.py as there are runs. Those are judged by their error bars too.
+As many again, from random_likelihoods.py, have bounds and likelihoods.
 """
 
 import math
@@ -24,6 +25,7 @@ import measuring  # noqa: F401
 
 # isort: split
 import random_fits
+import random_likelihoods
 import torchqn
 from support import harness
 
@@ -307,11 +309,11 @@ def _run_one_by_one(seeds: Iterable[int], with_each_method: bool) -> list[Run]:
     return runs
 
 
-def _print_fits(runs: list[random_fits.Run]) -> None:
+def _print_fits(name: str, runs: list[random_fits.Run]) -> None:
     false = [own.seed for own in runs if own.is_false]
     agreeing = sum(own.agrees for own in runs)
     row = len(runs), agreeing, len(runs) - agreeing - len(false), len(false)
-    harness.print_table(("curve fits", "agree", "fail loudly", "false claims"), [row])
+    harness.print_table((name, "agree", "fail loudly", "false claims"), [row])
     if false:
         print("The seeds of the false claims:", *false)
 
@@ -352,7 +354,8 @@ def main() -> None:
     if false := [own.seed for own in runs if own.is_false]:
         print("The seeds of the false claims:", *false)
     if arguments.squares:
-        _print_fits([random_fits.run(seed) for seed in seeds])
+        _print_fits("curve fits", [random_fits.run(seed) for seed in seeds])
+        _print_fits("bounds and likelihoods", [random_likelihoods.run(seed) for seed in seeds])
 
 
 if __name__ == "__main__":

@@ -120,7 +120,6 @@ class Run:
     """To agree is to be within a tenth of a standard deviation, with the error bars to 2%."""
 
     seed: int
-    fit: Fit
     agrees: bool
     is_loud: bool
 
@@ -156,9 +155,9 @@ def run(seed: int) -> Run:
             optimizer.step(closure)
             deviations = optimizer.covariance().diag().sqrt()[: len(errors)]
         except ValueError:
-            return Run(seed, fit, agrees=False, is_loud=True)
+            return Run(seed, agrees=False, is_loud=True)
     values = torch.cat([own.detach().double() for own in params])
     is_near = ((values - expected) / errors).abs().max() < 0.1
     agrees = bool(is_near and (deviations / errors - 1).abs().max() < 0.02)
     is_converged = optimizer.report.converged
-    return Run(seed, fit, agrees and is_converged, bool(caught) or not is_converged)
+    return Run(seed, agrees and is_converged, bool(caught) or not is_converged)

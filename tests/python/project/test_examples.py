@@ -107,6 +107,11 @@ def test_the_low_rank_solver_is_compared_and_profiled(run_main):
     assert all(own in tables for own in ("| 800 ", "auto over the better", "| low_rank "))
 
 
+def test_fits_are_compared_with_scipys_and_scikit_learns(run_main):
+    assert "| logistic, 500 by 10 " in run_main("single_fits", "--most", 5000)
+    assert "| LBFGS " in run_main("classifier", "--seconds", 0.01, "--seeds", 1)
+
+
 def test_architectures_are_compared(run_main):
     table = run_main("architectures", "--problems", "convolution", "--evaluations", 5, "--seeds", 1)
     assert "one_pass" in table
