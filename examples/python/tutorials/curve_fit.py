@@ -3,7 +3,8 @@ A curve fit with error bars
 ===========================
 
 We fit a damped wave, :math:`a\, e^{-k t} \cos(\omega t + \varphi)`, to noisy measurements, and
-find how well they determine its four parameters.
+find how well they determine its four parameters. Then we use known errors and bounds, and fit a
+histogram of counts.
 """
 
 # %%
@@ -42,19 +43,17 @@ result = torchqn.minimize(
     [1.0, 0.1, 2.8, 0.0],
     method="LevenbergMarquardt",
 )
-print(result.success, result.message)
+print(result.success)
 
 # %%
 # The error bars
 # --------------
-# ``covariance()`` estimates the noise from the residuals that are left. The roots of its diagonal
-# are the parameters' standard deviations. About two true values in three lie within one of those.
+# ``standard_errors()`` estimates the noise from the residuals that are left. About two true values
+# in three lie within one standard error.
 
-covariance = result.covariance()
-deviations = covariance.diagonal().sqrt()
 names = "amplitude", "decay", "frequency", "phase"
-for name, value, deviation, true in zip(names, result.x, deviations, truth, strict=True):
-    print(f"{name:10} {value:.3f} +- {deviation:.3f}   (true: {true:.3f})")
+for name, value, error, true in zip(names, result.x, result.standard_errors(), truth, strict=True):
+    print(f"{name:10} {value:.3f} +- {error:.3f}   (true: {true:.3f})")
 
 # %%
 # The derivatives of the curve carry that uncertainty from the parameters to each point of the plot.
@@ -62,7 +61,7 @@ for name, value, deviation, true in zip(names, result.x, deviations, truth, stri
 fine = torch.linspace(0, 8, 400)
 curve = wave(result.x, fine)
 jacobian = torch.autograd.functional.jacobian(lambda parameters: wave(parameters, fine), result.x)
-spread = ((jacobian @ covariance) * jacobian).sum(1).sqrt()
+spread = ((jacobian @ result.covariance()) * jacobian).sum(1).sqrt()
 
 figure, panel = plt.subplots(figsize=(7, 3.6), layout="constrained")
 panel.plot(times, measured, "k.", label="measured")
@@ -74,5 +73,55 @@ panel.legend()
 plt.show()
 
 # %%
-# If some measurements are less exact than others, divide each residual by its own standard
-# deviation. To keep a parameter within limits, see :doc:`bounds </how_to/functions>`.
+# Known errors and bounds
+# -----------------------
+# If you know the standard deviation of each measurement, divide its residual by that, and pass
+# ``absolute_sigma=True``. The reduced chi-square is then near 1 if the model and the deviations are
+# right. ``bounds`` has a pair for each parameter, where ``None`` is no limit. Equal bounds fix a
+# parameter, as they do the phase here.
+
+deviations = 0.05 + 0.02 * times
+measured = wave(truth, times) + deviations * torch.randn(60)
+result = torchqn.minimize(
+    lambda parameters: (wave(parameters, times) - measured) / deviations,
+    [1.0, 0.1, 2.8, 0.5],
+    method="LevenbergMarquardt",
+    bounds=[(0, None), (0, None), (2, 4), (0.5, 0.5)],
+)
+print(result.summary(names, absolute_sigma=True))
+
+# %%
+# A histogram of counts
+# ---------------------
+# Counts have Poisson noise, and least squares would be biased where they are small. So our function
+# returns the negative logarithm of the likelihood instead. Empty bins need no special care. The
+# bounds keep the expected counts positive.
+
+
+def peak(parameters: Tensor, energies: Tensor) -> Tensor:
+    height, centre, width, background = parameters
+    return height * torch.exp(-((energies - centre) ** 2) / (2 * width**2)) + background
+
+
+def negative_log_likelihood(parameters: Tensor) -> Tensor:
+    expected = peak(parameters, energies)
+    return (expected - counts * expected.log()).sum()
+
+
+energies = torch.linspace(0, 10, 50)
+counts = torch.poisson(peak(torch.tensor([25.0, 4.0, 0.8, 1.0]), energies))
+result = torchqn.minimize(
+    negative_log_likelihood, [15.0, 4.5, 1.0, 2.0], method="LevenbergMarquardt", bounds=(1e-6, None)
+)
+print(result.summary(["height", "centre", "width", "background"]))
+
+figure, panel = plt.subplots(figsize=(7, 3.6), layout="constrained")
+panel.step(energies, counts, "k", where="mid", label="counted")
+fine = torch.linspace(0, 10, 400)
+panel.plot(fine, peak(result.x, fine), label="fitted")
+panel.set(xlabel="energy")
+panel.legend()
+plt.show()
+
+# %%
+# :doc:`Error bars </how_to/error_bars>` has the details, also for correlated noise and outliers.

@@ -44,6 +44,9 @@ def test_curve_fit():
     assert (text.split()[0], len(rows)) == ("True", 4)
     for value, deviation, true in (map(float, row) for row in rows):
         assert abs(value - true) < 3 * deviation < 0.5
+    assert 0.6 < float(re.search(r"reduced chi-square: (\S+)", text)[1]) < 1.5
+    centre, error = map(float, re.search(r"centre +(\S+) \+/- (\S+)", text).groups())
+    assert abs(centre - 4) < 3 * error < 0.3
 
 
 def test_minibatch_training():
