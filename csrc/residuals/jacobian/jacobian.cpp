@@ -153,8 +153,11 @@ void Jacobian::add_squared_norm(const Tensor& sum) const {
 void Jacobian::estimate_column_squares(const Tensor& sums) const {
   // For random signs w, the square of an entry of J'w is its column's on average.
   constexpr int64_t kProbes = 16;
-  for (const Tensor& own : random_like(sums.new_empty({kProbes, rows()})).sign_().unbind()) {
-    sums.add_(transposed_times(own).square_(), 1.0 / kProbes);
+  // They are windows on one sequence, so that they take the memory of two.
+  const int64_t shift = 1 + (rows() / kProbes);
+  const Tensor signs = random_like(sums.new_empty({rows() + (kProbes * shift)})).sign_();
+  for (int64_t i = 0; i < kProbes; ++i) {
+    sums.add_(transposed_times(signs.narrow(0, i * shift, rows())).square_(), 1.0 / kProbes);
   }
 }
 
