@@ -22,9 +22,9 @@ double dense_cost(const Linearization& linear, const RowKernel& kernel, bool has
   const double of_values = rows * columns * (order + 200);
   // With fewer rows than columns, every rank forms the whole matrix from the values.
   const int64_t ranks = linear.space().collectives().size();
-  const double of_matrix = rows >= columns ? of_values
-                           : ranks > 1     ? of_values * static_cast<double>(ranks)
-                                           : rows * rows * kernel.cost() / 2;
+  const double of_dual =
+      ranks > 1 ? of_values * static_cast<double>(ranks) : rows * rows * kernel.cost() / 2;
+  const double of_matrix = rows >= columns ? of_values : of_dual;
   const double of_cholesky = std::pow(order, 3) * static_cast<double>(ranks);
   return of_matrix + of_cholesky + (has_lost_digits ? 6 * of_values : 0);
 }

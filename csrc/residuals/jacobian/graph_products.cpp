@@ -51,14 +51,13 @@ std::shared_ptr<const GraphProducts> GraphProducts::of(const Tensor& residuals,
   return nullptr;
 }
 
-GraphProducts::GraphProducts(const Tensor& residuals, Tensor factors, const Tensor& held,
-                             const Leaves& leaves)
-    : leaves_(leaves),
-      residuals_(residuals),
+GraphProducts::GraphProducts(Tensor residuals, Tensor factors, const Tensor& held, Leaves leaves)
+    : leaves_(std::move(leaves)),
+      residuals_(std::move(residuals)),
       factors_(std::move(factors)),
       is_free_(held.defined() ? held.logical_not().to(factors_.options()) : factors_.new_ones({})),
-      hooked_nodes_(hooked_nodes(Graph({edge_of(residuals)}))),
-      weights_(at::zeros_like(residuals).requires_grad_()),
+      hooked_nodes_(hooked_nodes(Graph({edge_of(residuals_)}))),
+      weights_(at::zeros_like(residuals_).requires_grad_()),
       weighted_rows_(gradient(weights_, /*create_graph=*/true)) {}
 
 Tensor GraphProducts::gradient(const Tensor& seed, bool create_graph) const {

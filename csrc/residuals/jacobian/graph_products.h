@@ -15,7 +15,7 @@ class GraphProducts final : public JacobianProducts {
                                                  const Tensor& held, const Leaves& leaves,
                                                  double epsilon);
 
-  GraphProducts(const Tensor& residuals, Tensor factors, const Tensor& held, const Leaves& leaves);
+  GraphProducts(Tensor residuals, Tensor factors, const Tensor& held, Leaves leaves);
 
   [[nodiscard]] Tensor times(const Tensor& vector) const override;
   [[nodiscard]] Tensor transposed_times(const Tensor& vector) const override;

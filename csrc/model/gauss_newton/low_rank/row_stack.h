@@ -19,7 +19,7 @@ class RowStack {
   /// x M'
   [[nodiscard]] Tensor products_with(const Tensor& x) const;
   /// Adds `factor` times `weights` M to `sum`, and returns that.
-  Tensor add_combination(Tensor sum, const Tensor& weights, double factor = 1) const;
+  [[nodiscard]] Tensor add_combination(Tensor sum, const Tensor& weights, double factor = 1) const;
   /// Some columns, as rows.
   [[nodiscard]] Tensor columns_at(const Tensor& indices) const;
 

@@ -71,6 +71,7 @@ Tensor ScaledJacobian::times_each(const Tensor& vectors) const {
   const Jacobian& jacobian = linear_.jacobian();
   const Tensor all = scaled(vectors);
   std::vector<JacobianPart> parts;
+  parts.reserve(jacobian.parameters());
   for (size_t index = 0; index < jacobian.parameters(); ++index) {
     parts.push_back(JacobianPart::of_matrix(
         index, 0, all.narrow(1, jacobian.first_column(index), jacobian.columns_of(index))));

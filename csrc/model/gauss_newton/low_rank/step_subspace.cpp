@@ -98,11 +98,13 @@ void StepSubspace::factor(double damping) {
   const Tensor diagonal = matrix.diagonal().clone();
   double has_failed = 1;
   // Only entries that are not finite make all of these fail, and then the step is not finite.
-  for (double ridge = ridge_for(matrix); has_failed != 0 && ridge < 1; ridge *= 1e3) {
+  double ridge = ridge_for(matrix);
+  while (has_failed != 0 && ridge < 1) {
     matrix.diagonal().copy_((diagonal * (1 + ridge)) + damping);
     const auto [upper, info] = at::linalg_cholesky_ex(matrix.t(), /*upper=*/true);
     triangle_ = upper.t();
     linear_.space().readback().add(info.to(matrix.options()), &has_failed, Merge::Max).fetch();
+    ridge *= 1e3;
   }
 }
 

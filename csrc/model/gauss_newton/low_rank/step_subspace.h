@@ -28,7 +28,7 @@ class StepSubspace {
   [[nodiscard]] const RowStack& images() const { return images_; }
   /// Takes out of slices what lies in the subspace, in place. It must be repeated if that leaves
   /// little of them.
-  Tensor project_out(Tensor slices) const;
+  [[nodiscard]] Tensor project_out(Tensor slices) const;
 
   /// The slices must be orthonormal, and orthogonal to the subspace.
   void append(const Tensor& slices, const Tensor& images);
