@@ -7,6 +7,7 @@
 #include "model/gauss_newton/fit_analysis.h"
 #include "model/gauss_newton/normal_matrices.h"
 #include "step/corrected_trial.h"
+#include "step/prediction.h"
 #include "step/trial_judge.h"
 
 namespace torchqn::detail {
@@ -18,47 +19,26 @@ constexpr double kLeastRatio = 1e-4;
 /// Below this share of the curvature along a step, the damping had no part in its length.
 constexpr double kLeastDampingShare = 1e-3;
 
-/// The model's terms along a step.
-struct Prediction {
-  Prediction(const Linearization& linear, const BoundedSystem::Solution& solution) {
-    const auto& [step, image] = solution;
-    std::array<double, 3> of_rows{};
-    std::array<double, 3> of_step{};
-    linear.space()
-        .readback()
-        .add(at::stack({linear.residuals().dot(image), image.dot(image),
-                        linear.residuals().dot(linear.residuals())}),
-             of_rows.data(), Merge::Sum)
-        .add(at::stack({linear.penalty_slopes().dot(step),
-                        linear.penalty_curvatures().dot(step.square()), step.dot(step)}),
-             of_step.data(), Merge::Mean)
-        .fetch();
-    slope = 2 * (of_rows[0] + of_step[0]);
-    curvature = 2 * (of_rows[1] + of_step[1]);
-    length = std::sqrt(of_step[2]);
-    squares = of_rows[2];
-  }
-
-  [[nodiscard]] double decrease(double share) const {
-    return -share * (slope + (share * curvature / 2));
-  }
-
-  /// Any step that takes away nearly all of the loss gains what was predicted. So what is left must
-  /// be as predicted too.
-  [[nodiscard]] bool is_exact(double actual, double noise) const {
-    const double scale = std::min(decrease(1), std::abs(squares - decrease(1)));
-    return std::abs(actual - decrease(1)) <= std::clamp(noise, 1e-6 * scale, 1e-3 * scale);
-  }
-
-  /// The part of the curvature along the step that the damping has added.
-  [[nodiscard]] double damping_share() const { return 1 + (curvature / slope); }
-
+struct JudgedTrial {
   double slope;
-  double curvature;
-  double length;
-  /// r'r, where the step begins.
-  double squares;
+  double decrease;
 };
+
+/// `slope` is the predicted one, which stands if the trial gets no gradient.
+JudgedTrial judge_best(CorrectedTrial& trials, Workspace& workspace, const Point& origin,
+                       TrialJudge& judge, double slope) {
+  const Point& trial = workspace.trial;
+  Sample sample = {.step = 1, .value = trials.change(), .slope = 0};
+  // Only a trial that may be accepted is worth a backward pass.
+  if (sample.value <= workspace.objective.noise(origin)) {
+    trials.add_gradient();
+    slope = workspace.space.dots(origin.gradient, workspace.direction).at(0, 0);
+    sample.value = trial.is_finite() ? trial.value - origin.value : std::nan("");
+    sample.slope = trial.summary.dot();
+  }
+  judge.start_line(slope);
+  return {.slope = slope, .decrease = -judge.judge(sample, trial.change).value};
+}
 
 }  // namespace
 
@@ -126,7 +106,7 @@ Attempt DampedStep::attempt(Workspace& workspace, Model& /*model*/, const Start&
   RECORD_USER_SCOPE("torchqn::damped_step");
   Objective& objective = workspace.objective;
   const Point& origin = start.origin;
-  Point& trial = workspace.trial;
+  const Point& trial = workspace.trial;
   const LinearizedLoss& loss = config_.model->linearize(workspace, origin);
   const Linearization& linear = loss.linear();
   Damping damping = damping_;
@@ -135,6 +115,8 @@ Attempt DampedStep::attempt(Workspace& workspace, Model& /*model*/, const Start&
   BoundedSystem system(loss, scales, damping.begin(loss, is_small), solver_history_,
                        [&] { objective.closure().poll(); });
 
+  // Beyond this share of the prediction, corrections have little to gain.
+  const double enough = is_small ? 0.75 : 0.95;
   const double noise = objective.noise(origin);
   TrialJudge judge({.value = origin.value,
                     .noise = noise,
@@ -151,7 +133,7 @@ Attempt DampedStep::attempt(Workspace& workspace, Model& /*model*/, const Start&
     const Prediction prediction(linear, plain);
     const double share = std::min({1.0, config_.lr, start.max_distance / prediction.length});
     const double predicted = prediction.decrease(share);
-    Damping::Trial outcome = {.length = is_small ? system.length_of(plain.step) : 0};
+    Damping::Trial outcome = {.length = damping.length_of(plain.step, system)};
     if (!(predicted > 0)) {
       damping.reject(outcome);
       continue;
@@ -167,21 +149,11 @@ Attempt DampedStep::attempt(Workspace& workspace, Model& /*model*/, const Start&
           damping.widens_after(outcome)) {
         continue;
       }
-      // Beyond these shares of the prediction there is little to gain.
-      trials.correct(config_.corrections, (is_small ? 0.75 : 0.95) * predicted, start.max_distance);
+      trials.correct(config_.corrections, enough * predicted, start.max_distance);
     }
 
-    // Only a trial that may be accepted is worth a backward pass.
-    Sample sample = {.step = 1, .value = trials.change(), .slope = 0};
-    double slope = share * prediction.slope;
-    if (sample.value <= noise) {
-      trials.add_gradient();
-      slope = space_.dots(origin.gradient, workspace.direction).at(0, 0);
-      sample.value = trial.is_finite() ? trial.value - origin.value : std::nan("");
-      sample.slope = trial.summary.dot();
-    }
-    judge.start_line(slope);
-    const double decrease = -judge.judge(sample, trial.change).value;
+    const auto [slope, decrease] =
+        judge_best(trials, workspace, origin, judge, share * prediction.slope);
     if (decrease > kLeastRatio * predicted && trial.change > 0) {
       outcome.ratio = decrease / predicted;
       // If the subspace kept the step short, that says nothing for a lower damping.
@@ -191,17 +163,9 @@ Attempt DampedStep::attempt(Workspace& workspace, Model& /*model*/, const Start&
       if (is_small) {
         scales_.fade(1 - (decrease / prediction.squares));
       }
-      const bool is_low_rank = system.history().draws > solver_history_.draws;
-      solver_history_ = system.history();
-      if (system.is_truncated()) {
-        solver_history_.truncated_step = workspace.direction.clone();
-      }
-      return {.failure = std::nullopt,
-              .step = 1,
-              .slope = slope,
-              .decrease = decrease,
-              .is_truncated = system.is_truncated(),
-              .is_in_subspace = is_low_rank};
+      return keep_solver(
+          system, workspace,
+          {.failure = std::nullopt, .step = 1, .slope = slope, .decrease = decrease});
     }
     // A shorter step would move nothing either.
     if (trial.change == 0) {
@@ -210,6 +174,17 @@ Attempt DampedStep::attempt(Workspace& workspace, Model& /*model*/, const Start&
     damping.reject(outcome);
   }
   return {.failure = objective.evaluations_left() <= 0 ? Status::MaxEval : judge.diagnosis()};
+}
+
+Attempt DampedStep::keep_solver(const BoundedSystem& system, const Workspace& workspace,
+                                Attempt attempt) {
+  attempt.is_truncated = system.is_truncated();
+  attempt.is_in_subspace = system.history().draws > solver_history_.draws;
+  solver_history_ = system.history();
+  if (attempt.is_truncated) {
+    solver_history_.truncated_step = workspace.direction.clone();
+  }
+  return attempt;
 }
 
 void DampedStep::after_rescue() {

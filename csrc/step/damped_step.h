@@ -41,6 +41,8 @@ class DampedStep final : public StepRule {
   Tensor update_scales(const LinearizedLoss& loss, Damping& damping);
   void set_first(Damping& damping, const LinearizedLoss& loss, const Tensor& scales,
                  const Tensor& trace) const;
+  /// Notes what the solver of an accepted step has found, here and in the attempt.
+  Attempt keep_solver(const BoundedSystem& system, const Workspace& workspace, Attempt attempt);
   [[nodiscard]] bool is_scaled(const LinearizedLoss& loss) const;
   [[nodiscard]] bool is_small_fit(const LinearizedLoss& loss) const;
 

@@ -14,7 +14,7 @@ class Damping {
  public:
   /// What a step's trial has shown.
   struct Trial {
-    /// In the norm of the scales. Only a small fit needs it.
+    /// In the norm of the scales.
     double length;
     /// The decrease over the predicted one, with and without the corrections.
     double ratio = 0;
@@ -34,6 +34,10 @@ class Damping {
   double begin(const LinearizedLoss& loss, bool is_small_fit);
   /// For the next trial.
   double next(BoundedSystem& system);
+  /// For a Trial. It is 0 where there is no radius to compare it with.
+  [[nodiscard]] double length_of(const Tensor& step, const BoundedSystem& system) const {
+    return uses_radius_ ? system.length_of(step) : 0;
+  }
   /// Whether a trial was so exact that the radius alone held it back. If so, that has been widened.
   bool widens_after(const Trial& trial);
   void reject(const Trial& trial);
