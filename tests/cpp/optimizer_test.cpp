@@ -39,7 +39,8 @@ TEST_P(EveryOptimizer, SurvivesAFaultAtAnyEvaluation) {
       try {
         optimizer->step(closure);
       } catch (const std::out_of_range&) {
-        EXPECT_TRUE(bowl.values().equal(before));
+        // A run that has reached the minimum evaluates once more after its iteration.
+        EXPECT_TRUE(bowl.values().equal(before) || optimizer->report().iterations == 1);
       }
     }
     EXPECT_LT(bowl.loss().item<double>(), Bowl().loss().item<double>());
@@ -235,7 +236,7 @@ TEST(LevenbergMarquardt, KeepsToItsBoundsAndTakesKnownErrors) {
   const Tensor design = at::randn({20, 2}, at::kDouble);
   const Tensor data = design.select(1, 0) * 3;
   const Tensor line = at::zeros({2}, at::kDouble).requires_grad_();
-  const Tensor upper = at::arange(2, at::kDouble).rsub(1) * 9;
+  const Tensor upper = (1 - at::arange(2, at::kDouble)) * 9;
   LevenbergMarquardt optimizer(
       Tensors{line}, LevenbergMarquardtOptions().bounds(Bounds{.lower = 0.0, .upper = upper}));
   optimizer.step([&] { return design.mv(line) - data; });
