@@ -18,7 +18,7 @@ from support import harness, networks
 
 
 def train(method: Callable[..., Any], seed: int, seconds: float) -> tuple[float, float]:
-    """Returns the objective and the accuracy."""
+    """Returns the loss and the accuracy."""
     from sklearn.datasets import load_digits
 
     torch.manual_seed(seed)
@@ -48,7 +48,7 @@ def main() -> None:
             harness.median_and_worst(accuracies, ".1%", min),
         )
         rows.append((method.__name__, *cells))
-    harness.print_table(("optimizer", "objective", "accuracy"), rows)
+    harness.print_table(("optimizer", "loss", "accuracy"), rows)
 
 
 if __name__ == "__main__":

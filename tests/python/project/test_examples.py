@@ -103,8 +103,8 @@ def test_levenberg_marquardt_is_compared_and_profiled(run_main):
 def test_the_low_rank_solver_is_compared_and_profiled(run_main):
     table = run_main("large_problems", "--problems", "burgers", "--seconds", 0.01, "--seeds", 0)
     assert "| StochasticGaussNewton " in table
-    tables = run_main("solver_costs", "--scale", 0.01)
-    assert all(own in tables for own in ("| 800 ", "auto over the better", "| low_rank "))
+    tables = run_main("solver_costs", "--scale", 0.003)
+    assert all(own in tables for own in ("| 240 ", "auto over the better", "| low_rank "))
 
 
 def test_fits_are_compared_with_scipys_and_scikit_learns(run_main):
