@@ -62,6 +62,7 @@ def test_known_errors_need_no_spare_observations():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:torchqn.*on its bound")
 @pytest.mark.parametrize("noise", ["Gaussian", "Poisson"])
 def test_one_sigma_holds_the_truth_two_times_in_three(noise):
     truth = torch.tensor([60, 0.8, 2], dtype=torch.float64)
@@ -70,7 +71,10 @@ def test_one_sigma_holds_the_truth_two_times_in_three(noise):
     def holds_truth():
         if noise == "Poisson":
             counts = torch.poisson(mean, random)
-            result = fit(lambda p: ((m := decay(p)) - counts * m.log()).sum(), (40, 1, 3))
+            # If the last bins are empty, the likelihood can rise until a rate is negative.
+            result = fit(
+                lambda p: ((m := decay(p)) - counts * m.log()).sum(), (40, 1, 3), bounds=(0, None)
+            )
         else:
             data = torch.normal(mean, 2, generator=random)
             result = fit(lambda p: (decay(p) - data) / 2, (40, 1, 3))
