@@ -50,7 +50,7 @@ double Damping::next(BoundedSystem& system) {
       break;
     }
     const double rise =
-        2 * (length / radius_ - 1) * (length / system.fall_of_squared_length()) * length;
+        2 * ((length / radius_) - 1) * (length / system.fall_of_squared_length()) * length;
     value_ = rise > 0 && std::isfinite(rise) ? value_ + rise : value_ * 1e6;
   }
   return value_;

@@ -1,5 +1,7 @@
 #pragma once
 
+#include <ATen/TensorOperators.h>
+
 #include "residuals/loss/outer_curvature.h"
 
 namespace torchqn::detail {
