@@ -5,6 +5,7 @@
 #include <limits>
 #include <optional>
 
+#include "model/fit_assessment.h"
 #include "model/safeguards.h"
 #include "objective/workspace.h"
 
@@ -60,23 +61,9 @@ struct Pair {
   }
 };
 
-/// What the undamped Gauss-Newton model says of a fit at one point. None of it depends on units.
-struct FitAssessment {
-  /// The step to the model's minimum, as a vector of this rank, and what it gains.
+struct FitMinimum : FitAssessment {
+  /// The step to it, as a vector of this rank.
   Tensor step;
-  double decrease;
-  /// How much of that the rounding of the parameters can explain.
-  double rounding;
-  double sum_of_squares;
-  /// The observations less the parameters.
-  double degrees_of_freedom;
-};
-
-/// How the point where a fit has ended may be no solution, though no step lowers the loss.
-enum class Degeneracy : std::uint8_t {
-  None,
-  Flat,        ///< The residuals all but ignore a value that they are computed from.
-  Cancelling,  ///< Some values have run off along a valley, where their effects cancel.
 };
 
 /// Stores curvature, and turns a gradient into a direction.
@@ -104,7 +91,7 @@ class Model : public Part {
 
   /// At the current point, with the parameters that are coarser than `epsilon` held. Empty unless
   /// the model is that of a small fit whose parameters are determined.
-  virtual std::optional<FitAssessment> assess_fit(Workspace& /*workspace*/, double /*epsilon*/) {
+  virtual std::optional<FitMinimum> assess_fit(Workspace& /*workspace*/, double /*epsilon*/) {
     return std::nullopt;
   }
 

@@ -5,19 +5,19 @@
 // 1981). So the test is the same in any units, which a test of the gradient cannot be.
 #pragma once
 
-#include "model/model.h"
+#include "model/fit_assessment.h"
 #include "stopping/outcome.h"
 #include "stopping/thresholds.h"
 
 namespace torchqn::detail {
 
 /// Whether further iterations would be wasted.
-inline bool is_settled(const FitAssessment& fit) {
+TORCHQN_ANYWHERE inline bool is_settled(const FitAssessment& fit) {
   return fit.decrease <= threshold::kSettledFit * fit.sum_of_squares;
 }
 
 /// Whether the fit is as near its minimum as a claim of convergence needs.
-inline bool is_within_tolerance(const FitAssessment& fit) {
+TORCHQN_ANYWHERE inline bool is_within_tolerance(const FitAssessment& fit) {
   using namespace threshold;
   const double share = std::min(kNegligibleChanges * kChange,
                                 kShareOfVariance / std::max(1.0, fit.degrees_of_freedom));
@@ -25,13 +25,12 @@ inline bool is_within_tolerance(const FitAssessment& fit) {
 }
 
 /// The same, allowing for what the parameters' precision cannot resolve.
-inline bool is_within_rounding(FitAssessment fit) {
-  fit.decrease -= fit.rounding;
-  return is_within_tolerance(fit);
+TORCHQN_ANYWHERE inline bool is_within_rounding(const FitAssessment& fit) {
+  return is_within_tolerance(fit.without_rounding());
 }
 
 /// A value that nothing depends on may simply be unused, so that calls only for a warning.
-inline Outcome in_view_of(Degeneracy degeneracy, Outcome outcome) {
+TORCHQN_ANYWHERE inline Outcome in_view_of(Degeneracy degeneracy, Outcome outcome) {
   if (degeneracy == Degeneracy::None || outcome.cause == Cause::Flat) {
     return outcome;
   }

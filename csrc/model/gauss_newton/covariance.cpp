@@ -19,11 +19,8 @@ namespace torchqn::detail {
 namespace {
 
 void warn_unless_at_minimum(const FitAnalysis& analysis, Status status) {
-  // A tenth of a standard deviation, squared.
-  constexpr double kLargestDistance = 1e-2;
   const auto fit = analysis.assess(1);
-  const bool is_far =
-      fit && fit->decrease * fit->degrees_of_freedom > kLargestDistance * fit->sum_of_squares;
+  const bool is_far = fit && fit->is_farther_than(kNearEnoughForErrors);
   const bool has_ended = status == Status::GradientTolerance || status == Status::ChangeTolerance ||
                          status == Status::PrecisionLimit;
   if (!has_ended || (is_far && fit->decrease > fit->rounding)) {

@@ -78,10 +78,9 @@ FitAnalysis::Factors FitAnalysis::factor(const Tensor& is_chosen) const {
   }
   // Each column is as precise as its own parameter. In half precision that many roundings would
   // be most of it.
-  constexpr double kRoundings = 16;
   constexpr double kLargestError = 1e-2;
   const Tensor errors = (epsilons_.masked_select(is_chosen).clamp_min(residual_epsilon_) *
-                         kRoundings * factors.values[0])
+                         kRoundingsOfColumn * factors.values[0])
                             .clamp_max(kLargestError);
   const Tensor is_lost = factors.values <= (factors.right * errors).norm(2, {1});
   if (is_lost.any().item<bool>()) {
@@ -91,14 +90,12 @@ FitAnalysis::Factors FitAnalysis::factor(const Tensor& is_chosen) const {
   return factors;
 }
 
-std::optional<FitAssessment> FitAnalysis::assess(double epsilon) const {
+std::optional<FitMinimum> FitAnalysis::assess(double epsilon) const {
   const Tensor is_used = is_free() & ((lengths_ != 0) | (slopes_ != 0));
   const Tensor is_chosen = is_used & (epsilons_ <= epsilon);
   const Factors factors = factor(is_chosen);
-  // A parameter is rounded once, and the model that it enters a few times more.
-  constexpr double kRoundings = 2;
   const auto rounding =
-      (kRoundings * epsilons_.clamp_min(residual_epsilon_) * point_ * lengths_ * is_chosen)
+      (kRoundingsOfValue * epsilons_.clamp_min(residual_epsilon_) * point_ * lengths_ * is_chosen)
           .square()
           .sum()
           .item<double>();
@@ -109,11 +106,11 @@ std::optional<FitAssessment> FitAnalysis::assess(double epsilon) const {
   if (factors.undetermined || !std::isfinite(rounding + decrease)) {
     return std::nullopt;
   }
-  FitAssessment fit = {.step = {},
-                       .decrease = decrease,
-                       .rounding = rounding,
-                       .sum_of_squares = sum_of_squares_,
-                       .degrees_of_freedom = observations_ - is_used.sum().item<double>()};
+  FitMinimum fit = {{.decrease = decrease,
+                     .rounding = rounding,
+                     .sum_of_squares = sum_of_squares_,
+                     .degrees_of_freedom = observations_ - is_used.sum().item<double>()},
+                    {}};
   const Tensor step =
       factors.right.t().mv(in_span / factors.values).neg_() / lengths_.masked_select(is_chosen);
   space_.take_own(fit.step, lengths_.new_zeros(lengths_.sizes())
@@ -123,9 +120,8 @@ std::optional<FitAssessment> FitAnalysis::assess(double epsilon) const {
 }
 
 bool FitAnalysis::is_cancelling() const {
-  // Along such a valley the rank is lost when about half of the digits have cancelled.
   const double least_share =
-      std::pow(std::max(epsilons_.min().item<double>(), residual_epsilon_), 0.25);
+      cancelled_share(std::max(epsilons_.min().item<double>(), residual_epsilon_));
   const auto effects = (point_ * lengths_).norm().item<double>();
   const double rest =
       std::max(triangle_.mv(point_).norm().item<double>(), std::sqrt(sum_of_squares_));
@@ -133,8 +129,7 @@ bool FitAnalysis::is_cancelling() const {
     return false;
   }
   const auto fit = assess(1);
-  // It is more than a standard deviation from where the model has its minimum.
-  return !fit || (fit->decrease - fit->rounding) * fit->degrees_of_freedom > sum_of_squares_;
+  return !fit || fit->without_rounding().is_farther_than(1);
 }
 
 Tensor FitAnalysis::inverse() const {
@@ -165,8 +160,6 @@ Degeneracy degeneracy_of(const LinearizedLoss& loss) {
       .add(loss.linear().residuals().dot(loss.linear().residuals()), &squares, Merge::Sum)
       .add_flags(is_watched)
       .fetch();
-  // To first order, moving the value by its own size or by 1 changes the loss by under this share.
-  constexpr double kLeastEffect = 1e-7;
   const Tensor effects =
       (column_squares(loss.linear()) + loss.linear().penalty_curvatures()).sqrt() *
       loss.point().abs().clamp_min(1);

@@ -31,7 +31,7 @@ class FitAnalysis {
 
   /// Empty if the values that the residuals depend on are not determined. It holds those that are
   /// coarser than `epsilon`.
-  [[nodiscard]] std::optional<FitAssessment> assess(double epsilon) const;
+  [[nodiscard]] std::optional<FitMinimum> assess(double epsilon) const;
 
   /// Whether the values' effects on the residuals cancel to a small part of each, at a point that
   /// the model cannot show to be a minimum.

@@ -43,7 +43,7 @@ const LinearizedLoss& GaussNewton::last(const char* function) const {
   return *linearization_;
 }
 
-std::optional<FitAssessment> GaussNewton::assess_fit(Workspace& workspace, double epsilon) {
+std::optional<FitMinimum> GaussNewton::assess_fit(Workspace& workspace, double epsilon) {
   if (space_.shape().whole_size > kMostAssessedValues) {
     return std::nullopt;
   }

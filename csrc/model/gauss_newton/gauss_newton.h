@@ -20,7 +20,7 @@ class GaussNewton final : public Model {
   [[nodiscard]] const LinearizedLoss& last(const char* function) const;
 
   [[nodiscard]] bool is_empty() const override { return false; }
-  std::optional<FitAssessment> assess_fit(Workspace& workspace, double epsilon) override;
+  std::optional<FitMinimum> assess_fit(Workspace& workspace, double epsilon) override;
   /// It takes the model at the last point, so that the covariance is that of the solution.
   Degeneracy end_run(Workspace& workspace) override;
 
