@@ -125,6 +125,12 @@ def test_directions_far_below_the_root_of_the_precision_are_found():
     assert_close(weight[0], solution, rtol=0, atol=1e-3)
 
 
+def test_a_damping_below_the_rounding_does_not_take_a_block_for_each_pivot():
+    problem = equations.poisson(0, width=32, depth=2, count=2000)
+    optimizer = LowRank(problem.params, max_iter=1, max_eval=2, initial_damping=1e-26)
+    assert 0 < scopes_of(lambda: optimizer.step(problem.loss))["orthogonalise_rows"] < 12
+
+
 @pytest.mark.parametrize(("limit", "restarts"), [(2**32, False), (2**20, True)])
 def test_a_spectrum_that_does_not_fall_is_solved(limit, restarts):
     weight, residuals, solution = linear_system(torch.linspace(1, 0.03, 250).double(), 300)

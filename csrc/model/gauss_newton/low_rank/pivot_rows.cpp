@@ -6,7 +6,7 @@
 //
 // The second is cheap, since the kernel AA' comes from the factors. But it subtracts squares, and
 // so is rounding once a row's outside part is below about 1e-7 of the row. From there on the work
-// is done on the rows themselves: they are orthogonalised twice, and F+ = A Q+.
+// is done on the rows themselves: they are orthogonalised two or three times, and F+ = A Q+.
 #include "model/gauss_newton/low_rank/pivot_rows.h"
 
 #include <ATen/CPUGeneratorImpl.h>
@@ -93,6 +93,7 @@ class PivotSearch {
   }
 
   void run(PivotLimits most) {
+    double total_before_short_block = std::numeric_limits<double>::infinity();
     while (subspace_.size() < most.in_all && std::isfinite(trace_)) {
       const int64_t room =
           std::min({kPivotsInBlock, most.in_block, most.in_all - subspace_.size()});
@@ -104,10 +105,17 @@ class PivotSearch {
       if (!(sample.total + hidden > least_gain_)) {
         return;
       }
+      // The estimates of what is left have met their rounding if a block neither fills nor lowers
+      // them. Each further one would add only a pivot or two.
+      if (sample.total > total_before_short_block / 2) {
+        return;
+      }
       const Pivots pivots = sample.total > 3 * hidden ? add_block(sample, room) : Pivots();
       if (pivots.are_enough || (pivots.indices.empty() && !uses_kernel())) {
         return;
       }
+      const bool is_short = !uses_kernel() && 4 * std::ssize(pivots.indices) < 3 * room;
+      total_before_short_block = is_short ? sample.total : std::numeric_limits<double>::infinity();
       if (pivots.indices.empty()) {
         leave_kernel();
       }
@@ -163,7 +171,7 @@ class PivotSearch {
   Pivots add_by_rows(const RowKernel::Rows& rows, const Tensor& inside, double trace,
                      int64_t room) {
     RECORD_USER_SCOPE("torchqn::orthogonalise_rows");
-    const Tensor outside = subspace_.project_out(outside_of(rows, inside));
+    const Tensor outside = orthogonalised(outside_of(rows, inside));
     Pivots pivots =
         choose(linear_.summed(outside.mm(outside.t())), inside.square().sum(1), trace, room);
     if (!pivots.indices.empty()) {
@@ -175,6 +183,22 @@ class PivotSearch {
       outside_ = probe_images_.square().mean(0);
     }
     return pivots;
+  }
+
+  /// The vectors from the kernel are orthogonal only to half of the digits, so a projection leaves
+  /// that share of what it removes. Where that was most of a row, it is repeated. Otherwise the
+  /// error would grow from block to block, until the subspace was of no use.
+  [[nodiscard]] Tensor orthogonalised(Tensor rows) const {
+    const auto squares_of = [&](const Tensor& own) { return linear_.summed(own.square().sum(1)); };
+    const Tensor before = squares_of(rows);
+    rows = subspace_.project_out(rows);
+    double fall = 0;
+    linear_.space()
+        .readback()
+        .add((before / squares_of(rows)).nan_to_num(1).max(), &fall, Merge::Max)
+        .fetch();
+    constexpr double kLargestFall = 100;
+    return fall > kLargestFall ? subspace_.project_out(rows) : rows;
   }
 
   [[nodiscard]] Tensor outside_of(const RowKernel::Rows& rows, const Tensor& inside) const {
