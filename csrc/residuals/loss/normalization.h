@@ -13,8 +13,11 @@ struct Normalization {
   bool has_partial_mean = false;
   /// Whether each entry has a constant added, as in the logarithm of a density.
   bool has_constants = false;
+  /// Whether any constant is added.
+  bool has_offset = false;
 };
 
+/// The tensor may have the losses of several problems.
 Normalization normalization_of(const Tensor& loss);
 
 }  // namespace torchqn::detail

@@ -61,10 +61,19 @@ bool has_kink(const Node& node) {
                           "ClampMax", "Maximum", "Minimum"});
 }
 
+bool is_entrywise(const Node& node) {
+  return is_pointwise(node) ||
+         is_one_of(node, {"Rsub", "Alias", "Clone", "ToCopy", "MaskedFill", "Where",
+                          "BinaryCrossEntropy", "BinaryCrossEntropyWithLogits", "SoftMarginLoss"});
+}
+
+bool is_reshape(const Node& node) {
+  return is_one_of(node, {"View", "UnsafeView", "ReshapeAlias", "Squeeze", "Unsqueeze"});
+}
+
 bool is_local(const Node& node) {
-  return picks_or_adds_entries(node) || is_pointwise(node) ||
-         is_one_of(node, {"Softmax", "LogSoftmax", "Logsumexp", "BinaryCrossEntropy",
-                          "BinaryCrossEntropyWithLogits", "SoftMarginLoss"});
+  return picks_or_adds_entries(node) || is_entrywise(node) ||
+         is_one_of(node, {"Softmax", "LogSoftmax", "Logsumexp"});
 }
 
 bool is_product(const Node& node) {

@@ -10,6 +10,11 @@ namespace torchqn::detail {
 bool is_linear(const Node& node);
 /// Whether it is linear on each side of some kinks.
 bool has_kink(const Node& node);
+/// Whether each entry of its result comes from the entries at the same place in its operands, once
+/// those are broadcast. torch's losses do that if they have no reduction.
+bool is_entrywise(const Node& node);
+/// Whether it changes only the shape, and keeps the order of the entries.
+bool is_reshape(const Node& node);
 /// Whether each entry of its result comes from one entry of each operand, or from one row of them.
 bool is_local(const Node& node);
 /// Whether it multiplies two tensors that both have a gradient.

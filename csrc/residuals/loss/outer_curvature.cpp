@@ -78,25 +78,19 @@ OuterCurvature::OuterCurvature(const OuterFunction& function) try {
   const std::vector<Tensor> gradients =
       gradients_at(function.cuts, function.sum.roots, function.sum.seeds, /*create_graph=*/true);
   if (!gradients[0].defined() || gradients[0].is_complex()) {
-    refuse_loss(
-        c10::str("a term is no smooth function of real numbers (look at ", function.name, ")"));
+    refuse_rough(function.name);
   }
   cut_ = gradients.size() - 1;
   while (!try_cut(function, gradients[cut_])) {
     if (cut_-- == 0) {
-      refuse_loss(
-          c10::str("a term is not convex here, has a negative weight, or is maximised (look at ",
-                   function.name, ")"));
+      refuse_concave(function.name);
     }
   }
   if (!function.is_curved && !eigenvalues_.any().item<bool>()) {
     refuse_kink(function.name);
   }
 } catch (const std::exception& error) {
-  if (const std::string cause = missing_derivative_in(error); !cause.empty()) {
-    refuse_loss(
-        c10::str("a term has no second derivative (look at ", function.name, "; ", cause, ")"));
-  }
+  refuse_missing_derivative(error, function.name);
 }
 
 bool OuterCurvature::try_cut(const OuterFunction& function, const Tensor& gradient) {

@@ -9,6 +9,7 @@
 #include <ATen/ops/zeros_like.h>
 
 #include "graph/backward.h"
+#include "residuals/loss/chi_square.h"
 #include "residuals/loss/penalty.h"
 
 namespace torchqn::detail {
@@ -94,9 +95,8 @@ std::vector<Residuals::Term> Residuals::read_terms(const LossGraph& graph) {
 }
 
 bool Residuals::is_chi_square() const {
-  constexpr double kTolerance = 1e-3;
   const Tensor squares = values_.dot(values_) + penalty_squares_;
-  return ((loss_ - squares).abs() <= kTolerance * squares).item<bool>();
+  return ((loss_ - squares).abs() <= kChiSquareTolerance * squares).item<bool>();
 }
 
 void Residuals::note_robustness(const std::vector<Weighting>& weightings) {

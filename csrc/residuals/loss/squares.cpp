@@ -294,6 +294,22 @@ void refuse_loss(const std::string& cause) {
       "loss is a sum of squares, have the closure return the residuals instead");
 }
 
+void refuse_rough(const std::string& operation) {
+  refuse_loss(c10::str("a term is no smooth function of real numbers (look at ", operation, ")"));
+}
+
+void refuse_missing_derivative(const std::exception& error, const std::string& operation) {
+  if (const std::string cause = missing_derivative_in(error); !cause.empty()) {
+    refuse_loss(c10::str("a term has no second derivative (look at ", operation, "; ", cause, ")"));
+  }
+}
+
+void refuse_concave(const std::string& operation) {
+  refuse_loss(
+      c10::str("a term is not convex here, has a negative weight, or is maximised (look at ",
+               operation, ")"));
+}
+
 void refuse_kink(const std::string& operation, const std::string& term) {
   refuse_loss(
       c10::str(term, " has kinks and no curvature, like the absolute value of an L1 loss (look at ",

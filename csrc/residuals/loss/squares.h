@@ -23,6 +23,10 @@ struct SquareSearch {
   /// Two factors with equal values may still be different functions. Only a pass through each can
   /// tell, which is not worth it for a mere guess at a correction.
   bool compares_gradients = true;
+  /// The number of independent losses in the tensor.
+  int64_t problems = 1;
+  /// Only error bars need the second derivatives of a robust loss.
+  bool needs_robustness = true;
 };
 
 /// The topmost squares behind a tensor. Empty if some parameter reaches it by another way.
@@ -34,6 +38,10 @@ bool is_modulus(const Tensor& tensor);
 
 /// Throw the error for a loss that has no Gauss-Newton matrix.
 [[noreturn]] void refuse_loss(const std::string& cause);
+[[noreturn]] void refuse_rough(const std::string& operation);
+[[noreturn]] void refuse_concave(const std::string& operation);
 [[noreturn]] void refuse_kink(const std::string& operation, const std::string& term = "a term");
+/// It returns unless the error is torch's complaint that there is no second derivative.
+void refuse_missing_derivative(const std::exception& error, const std::string& operation);
 
 }  // namespace torchqn::detail

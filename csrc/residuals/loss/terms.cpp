@@ -24,12 +24,10 @@ bool add_squares(Terms& terms, const Edge& root, const Tensor& seed, const Squar
   if (!squares) {
     return false;
   }
-  const std::vector<Weighting> weightings = weightings_of(*squares, root, seed);
-  Tensor is_negative = seed.new_zeros({}, at::kBool);
-  for (const Weighting& own : weightings) {
-    is_negative = is_negative | own.weights.lt(0).any();
-  }
-  if (is_negative.item<bool>()) {
+  const std::vector<Weighting> weightings = weightings_of(*squares, root, seed, search);
+  if (std::ranges::any_of(weightings, [&](const Weighting& own) {
+        return is_mostly_negative(own.weights, search.problems);
+      })) {
     return false;
   }
   std::ranges::copy(*squares, std::back_inserter(terms.squares));

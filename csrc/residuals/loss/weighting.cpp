@@ -13,6 +13,7 @@
 #include <ATen/ops/where.h>
 #include <ATen/ops/zeros_like.h>
 
+#include <numeric>
 #include <unordered_set>
 
 #include "graph/backward.h"
@@ -38,18 +39,27 @@ void refuse_nested_squares(const std::vector<Square>& squares) {
   });
 }
 
+/// Those over which to sum the entries of one problem.
+std::vector<int64_t> dimensions_within_problem(const Tensor& tensor, int64_t problems) {
+  std::vector<int64_t> dimensions(tensor.dim());
+  std::iota(dimensions.begin(), dimensions.end(), 0);
+  std::erase(dimensions, dimension_of_problems(tensor, problems).value_or(-1));
+  return dimensions;
+}
+
 /// h for each square, from g with its graph. It is undefined where g is constant.
 std::vector<Tensor> second_derivatives(const std::vector<Edge>& edges,
-                                       const std::vector<Tensor>& first) try {
+                                       const std::vector<Tensor>& first, int64_t problems) try {
   std::vector<Tensor> outputs;
   std::vector<Tensor> seeds;
   std::vector<Tensor> probes(first.size());
   for (size_t i = 0; i < first.size(); ++i) {
-    if (first[i].defined() && first[i].requires_grad() && first[i].numel() > 1) {
-      const Tensor direction = (first[i] / first[i].abs().max()).nan_to_num_();
+    if (first[i].defined() && first[i].requires_grad() && first[i].numel() > problems) {
+      const std::vector<int64_t> own = dimensions_within_problem(first[i], problems);
+      const Tensor direction = (first[i] / first[i].abs().amax(own, true)).nan_to_num_();
       const Tensor random = random_like(direction);
-      probes[i] =
-          random - (direction * (direction * random).sum() / direction.square().sum().clamp_min(1));
+      probes[i] = random - (direction * (direction * random).sum(own, true) /
+                            direction.square().sum(own, true).clamp_min(1));
       outputs.push_back(first[i]);
       seeds.push_back(probes[i]);
     }
@@ -67,22 +77,27 @@ std::vector<Tensor> second_derivatives(const std::vector<Edge>& edges,
   return std::vector<Tensor>(first.size());
 }
 
-Weighting weighting_of(const Square& square, const Tensor& first, const Tensor& second) {
+Weighting weighting_of(const Square& square, const Tensor& first, const Tensor& second,
+                       const SquareSearch& search) {
   const Tensor& residual = square.residual;
   if (!first.defined() || residual.numel() == 0) {
     return {.weights = at::zeros_like(residual)};
   }
   const Tensor weights = square.weights(first).expand_as(residual);
+  if (!search.needs_robustness) {
+    return {.weights = weights};
+  }
   if (square.linear_beyond) {
     const Tensor sizes = residual.abs() / *square.linear_beyond;
     return {.weights = weights,
             .curvature_ratios = (sizes <= 1).to(weights.options()),
             .nominal_weights = weights * sizes.clamp_min(1)};
   }
-  if (!second.defined() && !square.shares.defined()) {
+  const bool has_norms = square.shares.defined() && first.numel() > search.problems;
+  if (!second.defined() && !has_norms) {
     return {.weights = weights};
   }
-  Tensor ratios = square.shares.defined() ? 1 - square.shares : at::ones_like(residual);
+  Tensor ratios = has_norms ? 1 - square.shares : at::ones_like(residual);
   if (second.defined()) {
     // This is 2 h w r^2 / g^2, in factors that stay within range.
     const Tensor unit_weights = square.weights(at::ones_like(first));
@@ -93,26 +108,52 @@ Weighting weighting_of(const Square& square, const Tensor& first, const Tensor& 
   ratios = at::where(weights != 0, ratios, 1.0);
   // A robust function flattens out, so the smallest residual has nearly the nominal weight.
   constexpr double kLeastMeanDeparture = 1e-3;
-  const Tensor is_robust = (ratios - 1).abs().mean() > kLeastMeanDeparture;
+  const std::vector<int64_t> own = dimensions_within_problem(residual, search.problems);
+  const Tensor is_robust = (ratios - 1).abs().mean(own, true) > kLeastMeanDeparture;
   return {.weights = weights,
           .curvature_ratios = at::where(is_robust, ratios, 1.0),
-          .nominal_weights = at::where(is_robust, weights.abs().max() * weights.sign(), weights)};
+          .nominal_weights =
+              at::where(is_robust, weights.abs().amax(own, true) * weights.sign(), weights)};
 }
 
 }  // namespace
 
+std::optional<int64_t> dimension_of_problems(const Tensor& tensor, int64_t problems) {
+  const auto* found = std::ranges::find(tensor.sizes(), problems);
+  return problems == 1 || found == tensor.sizes().end()
+             ? std::nullopt
+             : std::optional(found - tensor.sizes().begin());
+}
+
+bool is_mostly_negative(const Tensor& weights, int64_t problems) {
+  // Most weights are one number, repeated.
+  std::vector<int64_t> sizes = weights.sizes().vec();
+  for (size_t i = 0; i < sizes.size(); ++i) {
+    sizes[i] = weights.strides()[i] == 0 ? std::min<int64_t>(1, sizes[i]) : sizes[i];
+  }
+  if (weights.numel() == 0 ||
+      weights.as_strided(sizes, weights.strides()).min().item<double>() >= 0) {
+    return false;
+  }
+  const auto dimension = dimension_of_problems(weights, problems);
+  const Tensor rows =
+      dimension ? weights.movedim(*dimension, 0).reshape({problems, -1}) : weights.reshape({1, -1});
+  return 2 * rows.lt(0).any(1).sum().item<int64_t>() > rows.size(0);
+}
+
 std::vector<Weighting> weightings_of(const std::vector<Square>& squares, const Edge& root,
-                                     const Tensor& seed) {
+                                     const Tensor& seed, const SquareSearch& search) {
   refuse_nested_squares(squares);
   std::vector<Edge> edges(squares.size());
   std::ranges::transform(squares, edges.begin(), &Square::edge);
-  const std::vector<Tensor> first = gradients_at(edges, {root}, seed, /*create_graph=*/true);
-  const std::vector<Tensor> second = second_derivatives(edges, first);
+  const std::vector<Tensor> first =
+      gradients_at(edges, {root}, seed, /*create_graph=*/search.needs_robustness);
+  const std::vector<Tensor> second = second_derivatives(edges, first, search.problems);
   std::vector<Weighting> weightings;
   weightings.reserve(squares.size());
   for (size_t i = 0; i < squares.size(); ++i) {
-    weightings.push_back(
-        weighting_of(squares[i], first[i].defined() ? first[i].detach() : first[i], second[i]));
+    weightings.push_back(weighting_of(squares[i], first[i].defined() ? first[i].detach() : first[i],
+                                      second[i], search));
   }
   return weightings;
 }

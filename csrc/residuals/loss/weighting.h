@@ -16,8 +16,14 @@ struct Weighting {
   Tensor nominal_weights = {};
 };
 
+/// The first dimension of a tensor that has an index for each of several problems, if there is one.
+std::optional<int64_t> dimension_of_problems(const Tensor& tensor, int64_t problems);
+
+/// Whether most problems have a negative weight. One that has bad data must not decide for all.
+bool is_mostly_negative(const Tensor& weights, int64_t problems);
+
 /// For the part of a loss that is the tensor at `root`, times `seed`.
 std::vector<Weighting> weightings_of(const std::vector<Square>& squares, const Edge& root,
-                                     const Tensor& seed);
+                                     const Tensor& seed, const SquareSearch& search);
 
 }  // namespace torchqn::detail
