@@ -67,9 +67,9 @@ if(TORCHQN_UNITY)
   torchqn_unit(low_rank "${other_headers}" csrc/model/gauss_newton/low_rank)
   torchqn_unit(ops "${operator_headers}" csrc/ops csrc/ops/portable)
 endif()
-# Loops over hundreds of numbers, which -O2 leaves scalar. They include nothing of torch's.
+# Loops that -O2 leaves scalar, or does not unroll. They include nothing of torch's.
 set_source_files_properties(
-  csrc/model/bounds/cauchy_path.cpp csrc/model/algebra/gram.cpp csrc/model/algebra/triangle.cpp
+  csrc/batch/cpu_fits.cpp csrc/model/bounds/cauchy_path.cpp csrc/model/algebra/gram.cpp csrc/model/algebra/triangle.cpp
   csrc/model/gauss_newton/low_rank/pivot_choice.cpp
   PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON SKIP_PRECOMPILE_HEADERS ON
              COMPILE_OPTIONS "$<$<CONFIG:Release>:-O3>;-ffp-contract=off")

@@ -1,15 +1,15 @@
 #include "batch/batch_loop.h"
 
-#include <ATen/ops/empty.h>
+#include <ATen/Parallel.h>
 #include <ATen/record_function.h>
 #include <c10/core/GradMode.h>
 #include <c10/core/InferenceMode.h>
 
 #include <algorithm>
 #include <iostream>
-#include <numeric>
 
-#include "batch/batch_state.h"
+#include "batch/error_bars.h"
+#include "batch/problem_queue.h"
 #include "ops/ops.h"
 
 namespace torchqn {
@@ -27,48 +27,25 @@ void check_start(const Tensor& x0) {
       "x0 must be a plain dense tensor with data. Of a DTensor, pass the local rows");
 }
 
-/// Which problems are still running, and how the others have ended.
-class RunningProblems {
- public:
-  explicit RunningProblems(int64_t count) : running_(count), statuses_(count, Status::MaxIter) {
-    std::iota(running_.begin(), running_.end(), 0);
+/// How many fits of so many values each to evaluate at once. On the CPU the function's tensors then
+/// stay in the cache, and the cost of calling it is still small beside its work.
+int64_t chunk_size(int64_t values, at::Device device) {
+  constexpr int64_t kValuesOfThread = int64_t{1} << 16U;
+  constexpr int64_t kFitsOfThread = 4096;
+  constexpr int64_t kThreadsOfDevice = 64;
+  const int64_t threads = device.is_cpu() ? at::get_num_threads() : kThreadsOfDevice;
+  return threads *
+         std::clamp<int64_t>(kValuesOfThread / std::max<int64_t>(1, values), 1, kFitsOfThread);
+}
+
+void warn_of_failures(const ProblemQueue& queue) {
+  if (std::ranges::any_of(queue.statuses(), [](Outcome own) { return own.needs_warning(); })) {
+    TORCH_WARN("torchqn.minimize_batch: ", summary(queue.statuses()));
   }
-
-  [[nodiscard]] int64_t count() const { return std::ssize(running_); }
-  [[nodiscard]] const std::vector<Status>& statuses() const { return statuses_; }
-
-  [[nodiscard]] Tensor running() const {
-    Tensor problems = at::empty({count()}, at::kLong);
-    std::ranges::copy(running_, problems.mutable_data_ptr<int64_t>());
-    return problems;
+  if (!queue.partly_flat().empty()) {
+    TORCH_WARN("torchqn.minimize_batch: ", partly_flat_warning(queue.partly_flat()));
   }
-
-  /// Takes in the codes of a round, which was for the running problems or for all.
-  void record(const Tensor& codes) {
-    const bool is_for_all = codes.numel() == std::ssize(statuses_);
-    const auto* of_slots = codes.const_data_ptr<uint8_t>();
-    size_t kept = 0;
-    for (size_t i = 0; i < running_.size(); ++i) {
-      const int64_t problem = running_[i];
-      if (const uint8_t code = of_slots[is_for_all ? problem : i]; code == kStillRunning) {
-        running_[kept++] = problem;
-      } else {
-        statuses_[problem] = static_cast<Status>(code);
-      }
-    }
-    running_.resize(kept);
-  }
-
-  void stop() {
-    for (const int64_t problem : std::exchange(running_, {})) {
-      statuses_[problem] = Status::Stopped;
-    }
-  }
-
- private:
-  std::vector<int64_t> running_;
-  std::vector<Status> statuses_;
-};
+}
 
 }  // namespace
 
@@ -79,31 +56,46 @@ BatchResult solve(const BatchFunction& fun, const Tensor& x0, at::TensorList bat
   check_start(x0);
   const c10::InferenceMode with_autograd(false);
   const c10::NoGradGuard no_graph;
-  Evaluator evaluator(fun, x0, batch_args);
-  BatchState state(x0, options, engine ? std::move(*engine) : engine_for(x0.device()));
-  RunningProblems problems_left(x0.size(0));
-  ProgressBar bar(write, x0.size(0));
-  Tensor problems = problems_left.running().to(state.device());
-  for (int64_t rounds = 1; problems_left.count() > 0; ++rounds) {
-    if (problems_left.count() < problems.numel() && !options.fixed_shapes()) {
-      const Tensor running = problems_left.running();
-      evaluator.select(running);
-      problems = ops::to_device(running, state.device());
+  const int64_t count = x0.size(0);
+  const bool is_fit = options.method() == BatchMethod::LevenbergMarquardt;
+  Evaluator evaluator(fun, x0, batch_args, is_fit);
+  const auto most_running = [&] {
+    return is_fit && !options.fixed_shapes()
+               ? std::min(count, chunk_size(evaluator.values_of_row(), x0.device()))
+               : count;
+  };
+  BatchState state(x0, options, most_running(),
+                   engine ? std::move(*engine) : engine_for(x0.device()));
+  ProblemQueue queue(count, most_running());
+  ProgressBar bar(write, count);
+  Tensor items;
+  // A callback costs as much as a copy of all results, so it waits for a chunk of every problem.
+  int64_t evaluations_until_callback = count;
+  for (int64_t rounds = 1; queue.unfinished() > 0; ++rounds) {
+    if (rounds == 1 || (!options.fixed_shapes() && queue.replace_finished(most_running()))) {
+      items = queue.next_round();
+      evaluator.select(items[0]);
+      items = ops::to_device(items, state.device());
     }
-    problems_left.record(state.advance(problems, evaluator.evaluate(state.trials(problems))));
-    const int64_t finished = x0.size(0) - problems_left.count();
-    if (options.callback() && options.callback()(state.result(problems_left.statuses()))) {
-      problems_left.stop();
+    queue.record(state.advance(items, evaluator.evaluate(state.trials(items[0]))));
+    const int64_t finished = count - queue.unfinished();
+    evaluations_until_callback -= items.size(1);
+    if (options.callback() && (evaluations_until_callback <= 0 || finished == count)) {
+      evaluations_until_callback = queue.unfinished();
+      if (options.callback()(state.result(queue.statuses()))) {
+        queue.stop();
+      }
     }
     if (options.progress()) {
-      bar.show(finished, rounds, /*is_last=*/problems_left.count() == 0);
+      bar.show(finished, rounds, /*is_last=*/queue.unfinished() == 0);
     }
   }
-  if (std::ranges::any_of(problems_left.statuses(),
-                          [](Outcome own) { return own.needs_warning(); })) {
-    TORCH_WARN("torchqn.minimize_batch: ", summary(problems_left.statuses()));
+  warn_of_failures(queue);
+  BatchResult result = state.result(queue.statuses());
+  if (is_fit) {
+    result.fits = fits_of(state, evaluator, most_running());
   }
-  return state.result(problems_left.statuses());
+  return result;
 }
 
 }  // namespace detail::batch

@@ -5,9 +5,12 @@
 #include <ATen/ops/empty.h>
 #include <ATen/ops/full.h>
 #include <ATen/ops/where.h>
+#include <ATen/ops/zeros.h>
+#include <ATen/record_function.h>
 
 #include <algorithm>
 
+#include "batch/square_rows.h"
 #include "ops/ops.h"
 #include "vectors/box.h"
 
@@ -18,25 +21,32 @@ Rules rules_of(const BatchOptions& options, int64_t size) {
   const int64_t max_iter = options.max_iter().value_or(default_max_iter(size));
   const int64_t max_eval = options.max_eval().value_or(std::numeric_limits<int64_t>::max());
   return {
+      .is_fit = options.method() == BatchMethod::LevenbergMarquardt,
       .history_size = std::min({options.history_size(), max_iter, max_eval}),
       .max_iter = max_iter,
       .max_eval = max_eval,
       .tolerances = {.gradient = options.tolerance_grad(), .change = options.tolerance_change()}};
 }
 
-BoundRows bound_rows(const Tensor& rows) {
+Rows<const void> bound_rows(const Tensor& rows) {
   return {.values = rows.const_data_ptr(), .stride = rows.size(0) == 1 ? 0 : rows.size(1)};
+}
+
+Rows<void> own_rows(const Tensor& rows) {
+  return {.values = rows.mutable_data_ptr(),
+          .stride = rows.size(1) == 0 ? 0 : rows.stride(0),
+          .step = rows.stride(1)};
 }
 
 }  // namespace
 
-BatchState::BatchState(const Tensor& x0, const BatchOptions& options, Engine engine)
+BatchState::BatchState(const Tensor& x0, const BatchOptions& options, int64_t slots, Engine engine)
     : engine_(std::move(engine)),
       x0_(x0.detach()),
       size_(c10::multiply_integers(x0.sizes().slice(1))),
       rules_(rules_of(options, size_)),
       loss_dtype_(x0.scalar_type()) {
-  allocate(options.max_bytes());
+  allocate(slots, options.max_bytes());
   set_starts(set_bounds(options.bounds().value_or(Bounds())));
 }
 
@@ -49,6 +59,7 @@ void BatchState::set_starts(const Tensor& has_room) {
     const Tensor sound = trials_.index_select(0, is_ill_posed_.to(at::kByte).argmin());
     trials_ = at::where(is_ill_posed_.unsqueeze(1), sound, trials_);
   }
+  points_.copy_(trials_);
 }
 
 Tensor BatchState::side_of_box(const Bound& bound, const char* name, double unbounded) const {
@@ -85,56 +96,84 @@ Tensor BatchState::set_bounds(const Bounds& bounds) {
   return has_room;
 }
 
-void BatchState::allocate(int64_t max_bytes) {
+void BatchState::allocate(int64_t slots, int64_t max_bytes) {
   const int64_t count = x0_.size(0);
-  const int64_t rows = static_cast<int64_t>(Row::Pairs) + (2 * rules_.history_size);
-  const double vector_bytes = static_cast<double>(size_) * static_cast<double>(x0_.element_size());
-  const double bytes = static_cast<double>(count) *
-                       ((static_cast<double>(rows + 1) * vector_bytes) +
-                        static_cast<double>(state_bytes() + (8 * (rules_.history_size + 3))));
+  const SlotSize slot = slot_size(rules_, size_);
+  constexpr int64_t kSummary = sizeof(FitSummary) / sizeof(double);
+  const auto bytes_of = [&](int64_t rows, int64_t vectors, int64_t numbers, int64_t more) {
+    const auto vector = static_cast<double>(size_ * x0_.element_size());
+    return static_cast<double>(rows) *
+           ((static_cast<double>(vectors) * vector) + static_cast<double>((8 * numbers) + more));
+  };
+  const double bytes = bytes_of(count, 3, rules_.is_fit ? 3 + kSummary + (size_ * size_) : 3, 0) +
+                       bytes_of(slots, slot.vectors, slot.numbers, slot.state_bytes);
   TORCH_CHECK_VALUE(bytes <= static_cast<double>(max_bytes), "minimize_batch needs ",
                     static_cast<int64_t>(std::min(bytes, 0x1p62)), " bytes for ", count,
                     " problems of ", size_, " variables, which is above max_bytes=", max_bytes,
-                    ". Split the batch, lower history_size, or raise max_bytes");
+                    ". Split the batch, ", rules_.is_fit ? "use LBFGS" : "lower history_size",
+                    ", or raise max_bytes");
   const at::TensorOptions own = x0_.options().device(device());
-  vectors_ = engine_.is_interleaved ? at::empty({rows, size_, count}, own).permute({2, 0, 1})
-                                    : at::empty({count, rows, size_}, own);
+  const at::TensorOptions wide = own.dtype(at::kDouble);
+  const auto vectors = [&](int64_t rows, int64_t length) {
+    return engine_.is_interleaved ? at::empty({length, rows}, own).t()
+                                  : at::empty({rows, length}, own);
+  };
+  points_ = vectors(count, size_);
+  gradients_ = vectors(count, size_).fill_(NAN);
   trials_ = at::empty({count, size_}, own);
-  states_ = at::empty({count, state_bytes()}, own.dtype(at::kByte));
-  weights_ = at::empty({count, rules_.history_size}, own.dtype(at::kDouble));
-  values_ = at::empty({count}, own.dtype(at::kDouble));
-  iterations_ = at::empty({count}, own.dtype(at::kLong));
-  evaluations_ = at::empty({count}, own.dtype(at::kLong));
+  values_ = at::full({count}, NAN, wide);
+  iterations_ = at::zeros({count}, own.dtype(at::kLong));
+  evaluations_ = at::zeros({count}, own.dtype(at::kLong));
+  if (rules_.is_fit) {
+    final_matrices_ = at::full({count, size_, size_}, NAN, wide);
+    summaries_ = at::full({count, kSummary}, NAN, wide);
+  }
+  states_ = at::empty({slots, slot.state_bytes}, own.dtype(at::kByte));
+  numbers_ = at::empty({slots, slot.numbers}, wide);
+  vectors_ = vectors(slots, slot.vectors * size_);
 }
 
-Tensor BatchState::advance(const Tensor& problems, const Evaluator::Result& evaluation) {
-  const Tensor statuses = at::empty({problems.numel()}, states_.options());
+Tensor BatchState::advance(const Tensor& items, const Evaluator::Result& evaluation) {
+  RECORD_USER_SCOPE("torchqn::batch_round");
+  const int64_t count = items.size(1);
+  const Tensor statuses = at::empty({count}, states_.options());
+  const Tensor losses =
+      evaluation.losses.defined() ? evaluation.losses : values_.new_empty({count});
+  const Tensor gradients =
+      evaluation.gradients.defined() ? evaluation.gradients : trials_.new_empty({count, size_});
   loss_dtype_ = evaluation.loss_dtype;
-  if (is_first_) {
-    evaluation.losses.masked_fill_(is_ill_posed_, NAN);
+  std::optional<SquareRows> squares;
+  FitRound fit;
+  if (evaluation.squares) {
+    fit = squares.emplace(*evaluation.squares, trials_.options()).round();
+    fit.has_losses = evaluation.losses.defined();
+    fit.final_matrices = final_matrices_.mutable_data_ptr<double>();
+    fit.summaries = static_cast<FitSummary*>(summaries_.mutable_data_ptr());
   }
   engine_.run({.rules = rules_,
-               .is_first = std::exchange(is_first_, false),
                .precision = x0_.scalar_type() == at::kFloat ? ops::Precision::Float32
                                                             : ops::Precision::Float64,
                .size = size_,
                .loss_epsilon = epsilon_of(loss_dtype_),
-               .count = problems.numel(),
-               .problems = problems.const_data_ptr<int64_t>(),
-               .losses = evaluation.losses.const_data_ptr<double>(),
-               .gradients = evaluation.gradients.const_data_ptr(),
+               .count = count,
+               .problems = items.const_data_ptr<int64_t>(),
+               .slots = items.const_data_ptr<int64_t>() + count,
+               .losses = losses.mutable_data_ptr<double>(),
+               .trial_gradients = gradients.mutable_data_ptr(),
                .statuses = statuses.mutable_data_ptr<uint8_t>(),
                .states = states_.mutable_data_ptr(),
-               .trials = trials_.mutable_data_ptr(),
-               .weights = weights_.mutable_data_ptr<double>(),
+               .numbers = own_rows(numbers_),
+               .vectors = own_rows(vectors_),
+               .points = own_rows(points_),
+               .gradients = own_rows(gradients_),
+               .trials = own_rows(trials_),
+               .lower = bound_rows(lower_),
+               .upper = bound_rows(upper_),
+               .is_ill_posed = is_ill_posed_.const_data_ptr<bool>(),
                .values = values_.mutable_data_ptr<double>(),
                .iterations = iterations_.mutable_data_ptr<int64_t>(),
                .evaluations = evaluations_.mutable_data_ptr<int64_t>(),
-               .lower = bound_rows(lower_),
-               .upper = bound_rows(upper_),
-               .vectors = vectors_.mutable_data_ptr(),
-               .problem_stride = size_ == 0 ? 0 : vectors_.stride(0),
-               .element_stride = vectors_.stride(2)});
+               .fit = fit});
   return statuses.cpu();
 }
 
@@ -146,15 +185,15 @@ Tensor BatchState::for_user(const Tensor& own, at::ScalarType dtype) const {
 
 BatchResult BatchState::result(std::vector<Status> statuses) const {
   const Tensor is_ill_posed = for_user(is_ill_posed_, at::kBool).unsqueeze(1);
-  const auto vector = [&](Row row, const Tensor& if_ill_posed) {
-    const Tensor rows = for_user(vectors_.select(1, static_cast<int64_t>(row)), x0_.scalar_type());
+  const auto vector = [&](const Tensor& own, const Tensor& if_ill_posed) {
+    const Tensor rows = for_user(own, x0_.scalar_type());
     return at::where(is_ill_posed, if_ill_posed, rows).view(x0_.sizes());
   };
   const Tensor success = at::empty({x0_.size(0)}, at::kBool);
   std::ranges::transform(statuses, success.mutable_data_ptr<bool>(), is_convergence);
-  return {.x = vector(Row::X, x0_.reshape(trials_.sizes()).contiguous()),
+  return {.x = vector(points_, x0_.reshape(trials_.sizes()).contiguous()),
           .fun = for_user(values_, loss_dtype_),
-          .jac = vector(Row::Gradient, x0_.new_full({}, NAN)),
+          .jac = vector(gradients_, x0_.new_full({}, NAN)),
           .success = for_user(success, at::kBool),
           .status = std::move(statuses),
           .nit = for_user(iterations_, at::kLong),

@@ -8,35 +8,39 @@ namespace torchqn::detail::batch {
 /// The memory of all the problems, on the engine's device.
 class BatchState {
  public:
-  /// Checks the size of the memory before it takes any.
-  BatchState(const Tensor& x0, const BatchOptions& options, Engine engine);
+  /// At most `slots` problems run at once. It checks the size of the memory before it takes any.
+  BatchState(const Tensor& x0, const BatchOptions& options, int64_t slots, Engine engine);
 
   [[nodiscard]] at::Device device() const { return engine_.home; }
+  [[nodiscard]] double epsilon() const { return epsilon_of(x0_.scalar_type()); }
 
   /// A copy of the points that these problems want evaluated.
   [[nodiscard]] Tensor trials(const Tensor& problems) const {
     return trials_.index_select(0, problems);
   }
 
-  /// Runs a round. Returns, on the host, a Status or kStillRunning for each of its problems.
-  Tensor advance(const Tensor& problems, const Evaluator::Result& evaluation);
+  /// Runs a round, for problems and their slots. Returns a code for each, on the host.
+  Tensor advance(const Tensor& items, const Evaluator::Result& evaluation);
 
   /// A copy of the last accepted points, on the device of `x0`.
   [[nodiscard]] BatchResult result(std::vector<Status> statuses) const;
+
+  /// Those of FitRound, which are NaN for a fit that has not converged.
+  [[nodiscard]] const Tensor& final_matrices() const { return final_matrices_; }
+  [[nodiscard]] const Tensor& summaries() const { return summaries_; }
 
  private:
   /// Returns, for one row or for each, whether the bounds leave any room.
   Tensor set_bounds(const Bounds& bounds);
   void set_starts(const Tensor& has_room);
   [[nodiscard]] Tensor side_of_box(const Bound& bound, const char* name, double unbounded) const;
-  void allocate(int64_t max_bytes);
+  void allocate(int64_t slots, int64_t max_bytes);
   [[nodiscard]] Tensor for_user(const Tensor& own, at::ScalarType dtype) const;
 
   Engine engine_;
   Tensor x0_;
   int64_t size_;
   Rules rules_;
-  bool is_first_ = true;
   at::ScalarType loss_dtype_;
 
   /// With one row, or one for each problem.
@@ -44,13 +48,18 @@ class BatchState {
   Tensor upper_;
   /// For each problem, whether its start or its bounds are of no use.
   Tensor is_ill_posed_;
-  Tensor states_;
+  Tensor points_;
+  Tensor gradients_;
   Tensor trials_;
-  Tensor weights_;
   Tensor values_;
   Tensor iterations_;
   Tensor evaluations_;
-  /// [problem, row, entry]
+  Tensor final_matrices_;
+  Tensor summaries_;
+
+  /// With a row for each slot.
+  Tensor states_;
+  Tensor numbers_;
   Tensor vectors_;
 };
 

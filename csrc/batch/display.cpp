@@ -25,21 +25,25 @@ constexpr auto kAdvice = std::to_array<std::string_view>({
     "and the bounds of these rows.",
 });
 
-/// The first few rows that have a status.
-std::string rows_with(Status status, std::span<const Status> statuses) {
-  constexpr int kMostNamed = 5;
+constexpr size_t kMostNamed = 5;
+
+/// The first few.
+std::string list_of(std::span<const int64_t> rows) {
   std::string text;
-  int named = 0;
-  for (size_t row = 0; row < statuses.size(); ++row) {
-    if (statuses[row] != status) {
-      continue;
-    }
-    if (named++ == kMostNamed) {
-      return text + ", ...";
-    }
-    text += (named > 1 ? ", " : "") + std::to_string(row);
+  for (const int64_t row : rows.first(std::min(rows.size(), kMostNamed))) {
+    text += (text.empty() ? "" : ", ") + std::to_string(row);
   }
-  return text;
+  return rows.size() > kMostNamed ? text + ", ..." : text;
+}
+
+std::string rows_with(Status status, std::span<const Status> statuses) {
+  std::vector<int64_t> rows;
+  for (int64_t row = 0; row < std::ssize(statuses) && rows.size() <= kMostNamed; ++row) {
+    if (statuses[row] == status) {
+      rows.push_back(row);
+    }
+  }
+  return list_of(rows);
 }
 
 }  // namespace
@@ -59,6 +63,15 @@ std::string summary(std::span<const Status> statuses) {
     }
   }
   return text.str();
+}
+
+std::string partly_flat_warning(std::vector<int64_t> rows) {
+  std::ranges::sort(rows);
+  return std::to_string(rows.size()) +
+         " fits ended where their residuals all but ignore a parameter, so its value means "
+         "nothing. "
+         "Such a row may have no signal, or may need a nearer start or narrower bounds. Rows: " +
+         list_of(rows);
 }
 
 void ProgressBar::show(int64_t finished, int64_t rounds, bool is_last) {

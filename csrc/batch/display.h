@@ -7,11 +7,14 @@
 #include <functional>
 #include <span>
 #include <string>
+#include <vector>
 
 namespace torchqn::detail::batch {
 
 /// A line for each status that occurs, with its count and what to do about it.
 TORCHQN_API std::string summary(std::span<const Status> statuses);
+
+std::string partly_flat_warning(std::vector<int64_t> rows);
 
 /// One line, which is drawn over itself a few times a second.
 class ProgressBar {

@@ -5,14 +5,18 @@
 
 #include <type_traits>
 
-#include "batch/lbfgs_step.h"
+#include "batch/search.h"
+#include "stopping/fit_test.h"
 #include "stopping/newton_probe.h"
 #include "stopping/run_state.h"
 
 namespace torchqn::detail::batch {
 
-template <class T, class Step>
+template <class P, template <class> class StepOf>
 class Driver {
+  using T = P::Entry;
+  using Step = StepOf<P>;
+
  public:
   /// What the evaluation that is under way is for.
   enum class Phase : std::uint8_t {
@@ -38,38 +42,41 @@ class Driver {
     Phase phase = Phase::Start;
     /// Why the run has ended, or why it is being examined.
     Status status = Status::Stopped;
+    bool is_partly_flat = false;
   };
   static_assert(std::is_trivially_copyable_v<State>);
 
   /// Takes one of a round's problems as far as its next trial, or to its end.
-  TORCHQN_ANYWHERE static void advance(const Round& round, int64_t slot) {
-    const int64_t index = round.problems[slot];
-    State& state = static_cast<State*>(round.states)[index];
-    if (round.is_first) {
+  TORCHQN_ANYWHERE static void advance(const Round& round, int64_t item, auto size) {
+    const P problem(round, item, size);
+    State& state = static_cast<State*>(round.states)[round.slots[item]];
+    if (round.evaluations[problem.index] == 0) {
       state = {};
     }
     if (state.phase != Phase::Finished) {
-      const Problem<T> problem(round, slot, index);
-      Driver(round, index, problem, state).run();
-      round.values[index] = state.value;
-      round.iterations[index] = state.iterations;
-      round.evaluations[index] = state.evaluations;
+      Driver(round, item, problem, state).run();
+      round.values[problem.index] = state.value;
+      round.iterations[problem.index] = state.iterations;
+      round.evaluations[problem.index] = state.evaluations;
     }
-    round.statuses[slot] =
-        state.phase == Phase::Finished ? static_cast<uint8_t>(state.status) : kStillRunning;
+    round.statuses[item] =
+        state.phase == Phase::Finished
+            ? static_cast<uint8_t>(state.status) + (state.is_partly_flat ? kPartlyFlat : 0)
+            : kStillRunning;
   }
 
  private:
   /// What to do next. These functions return it rather than call it, since they would recurse.
   enum class Next : std::uint8_t { Evaluate, Iterate, Recover, Conclude, Finish };
 
-  TORCHQN_ANYWHERE Driver(const Round& round, int64_t index, const Problem<T>& problem,
-                          State& state)
-      : rules_(round.rules),
+  TORCHQN_ANYWHERE Driver(const Round& round, int64_t item, const P& problem, State& state)
+      : round_(round),
+        item_(item),
+        rules_(round.rules),
         p_(problem),
         state_(state),
         search_(problem, state.search),
-        step_(round, index, problem, state.step) {}
+        step_(round, problem, state.step) {}
 
   TORCHQN_ANYWHERE void run() {
     ++state_.evaluations;
@@ -88,13 +95,22 @@ class Driver {
       next = finish(Status::NonFinite);
     }
     if (next == Next::Finish) {
+      const Outcome outcome = step_.end_run(state_.status, state_.value);
+      state_.status = outcome.status;
+      state_.is_partly_flat = outcome.cause == Cause::PartlyFlat;
       state_.phase = Phase::Finished;
       // With fixed shapes it is still evaluated.
       p_.assign(p_.trial, p_.x);
     }
   }
 
-  [[nodiscard]] TORCHQN_ANYWHERE PointStats stats() const { return p_.stats(state_.value); }
+  TORCHQN_ANYWHERE const PointStats& stats() {
+    if (!has_stats_) {
+      stats_ = p_.stats(state_.value);
+      has_stats_ = true;
+    }
+    return stats_;
+  }
 
   TORCHQN_ANYWHERE bool has_run_away() {
     const double limit = threshold::kRunawayGrowth * std::max(1.0, state_.first_magnitude);
@@ -133,6 +149,8 @@ class Driver {
     p_.assign(p_.x, p_.trial);
     p_.assign(p_.gradient, p_.trial_gradient);
     state_.value = p_.trial_value;
+    has_stats_ = false;
+    step_.move_to_trial();
   }
 
   TORCHQN_ANYWHERE Next iterate() {
@@ -151,7 +169,10 @@ class Driver {
     return after_start(step_.begin(search_, point));
   }
 
-  TORCHQN_ANYWHERE static Next after_start(Progress progress) {
+  TORCHQN_ANYWHERE Next after_start(Progress progress) {
+    if (progress == Progress::AtMinimum) {
+      return finish(Status::ChangeTolerance);
+    }
     return progress == Progress::Proposed ? Next::Evaluate : Next::Recover;
   }
 
@@ -175,7 +196,16 @@ class Driver {
     move_to_trial();
     state_.run.record(stats(), p_, previous_gradient, step, rules_.tolerances);
     ++state_.iterations;
+    review_fit();
     return Next::Iterate;
+  }
+
+  TORCHQN_ANYWHERE void review_fit() {
+    if (state_.run.ending == Outcome(Status::GradientTolerance) && !rules_.tolerances.change) {
+      if (const auto fit = step_.assess_fit(); fit && overrules_gradient_test(*fit)) {
+        state_.run.resume();
+      }
+    }
   }
 
   /// After an attempt or a search that has failed.
@@ -194,16 +224,22 @@ class Driver {
   }
 
   TORCHQN_ANYWHERE Next examine(Status failure) {
+    if (!state_.run.is_for_probe_alone(state_.value, rules_.tolerances) &&
+        !stats().has_zero_gradient) {
+      if (const auto fit = step_.assess_fit(); fit && is_within_rounding(*fit)) {
+        return finish(Status::ChangeTolerance);
+      }
+    }
     state_.status = failure;
     state_.phase = Phase::Examination;
-    ProbedProblem<T> vectors(p_);
+    ProbedProblem<T> vectors(round_, item_);
     NewtonProbe(stats(), vectors, state_.probe).begin(state_.run.may_vanish(state_.value));
     return Next::Evaluate;
   }
 
   TORCHQN_ANYWHERE Next resume_examination() {
     const PointStats point = stats();
-    ProbedProblem<T> vectors(p_);
+    ProbedProblem<T> vectors(round_, item_);
     NewtonProbe probe(point, vectors, state_.probe);
     if (probe.resume()) {
       return Next::Evaluate;
@@ -218,7 +254,7 @@ class Driver {
 
   TORCHQN_ANYWHERE Next conclude() {
     const PointStats point = stats();
-    ProbedProblem<T> vectors(p_);
+    ProbedProblem<T> vectors(round_, item_);
     const Findings findings = NewtonProbe(point, vectors, state_.probe).findings();
     const auto outcome = state_.run.conclude(point, findings, rules_.tolerances, state_.status);
     if (!outcome) {
@@ -235,7 +271,7 @@ class Driver {
 
   TORCHQN_ANYWHERE Next resume_coarse_probe() {
     const PointStats point = stats();
-    ProbedProblem<T> vectors(p_);
+    ProbedProblem<T> vectors(round_, item_);
     NewtonProbe probe(as_if_float32(point), vectors, state_.probe);
     if (probe.resume()) {
       return Next::Evaluate;
@@ -244,14 +280,16 @@ class Driver {
     return finish(is_minimum ? Status::ChangeTolerance : state_.status);
   }
 
+  const Round& round_;
+  int64_t item_;
   const Rules& rules_;
-  const Problem<T>& p_;
+  const P& p_;
   State& state_;
-  Search<T> search_;
+  Search<P> search_;
   Step step_;
+  /// Of the accepted point, within this round.
+  PointStats stats_ = {};
+  bool has_stats_ = false;
 };
-
-template <class T>
-using Solver = Driver<T, LbfgsStep<T>>;
 
 }  // namespace torchqn::detail::batch

@@ -2,7 +2,8 @@
 
 #include <ATen/Parallel.h>
 
-#include "batch/driver.h"
+#include "batch/cpu_fits.h"
+#include "batch/solvers.h"
 
 #ifdef TORCHQN_HAS_CUDA
 #include "ops/cuda/runtime.h"
@@ -13,13 +14,18 @@ namespace torchqn::detail::batch {
 namespace {
 
 void run_on_cpu(const Round& round) {
-  // With fewer values of the histories than this, waking a thread costs more than it saves.
+  // With fewer values of the models than this, waking a thread costs more than it saves.
   constexpr int64_t kValuesOfThread = 2048;
-  const int64_t grain = 1 + (kValuesOfThread / (1 + (round.size * round.rules.history_size)));
-  ops::with_element(round.precision, [&]<class T>(T) {
-    at::parallel_for(0, round.count, grain, [&](int64_t first, int64_t last) {
-      for (int64_t slot = first; slot < last; ++slot) {
-        Solver<T>::advance(round, slot);
+  const int64_t vectors = round.rules.is_fit ? round.size : round.rules.history_size;
+  const int64_t grain = 1 + (kValuesOfThread / (1 + (round.size * vectors)));
+  at::parallel_for(0, round.count, grain, [&](int64_t first, int64_t last) {
+    if (round.rules.is_fit) {
+      advance_fits(round, first, last);
+      return;
+    }
+    ops::with_element(round.precision, [&]<class T>(T) {
+      for (int64_t item = first; item < last; ++item) {
+        LbfgsSolver<T>::advance(round, item, round.size);
       }
     });
   });
@@ -40,9 +46,18 @@ Engine engine_for([[maybe_unused]] c10::Device device) {
   return {.home = c10::kCPU, .is_interleaved = false, .run = run_on_cpu};
 }
 
-int64_t state_bytes() {
-  static_assert(sizeof(Solver<float>::State) == sizeof(Solver<double>::State));
-  return sizeof(Solver<double>::State);
+SlotSize slot_size(const Rules& rules, int64_t size) {
+  static_assert(sizeof(LbfgsSolver<float>::State) == sizeof(LbfgsSolver<double>::State));
+  static_assert(sizeof(FitSolver<float>::State) == sizeof(FitSolver<double>::State));
+  const auto vectors = static_cast<int64_t>(Row::Pairs);
+  if (rules.is_fit) {
+    return {.state_bytes = sizeof(FitSolver<double>::State),
+            .numbers = FitModel<Problem<double>>::count(size),
+            .vectors = vectors};
+  }
+  return {.state_bytes = sizeof(LbfgsSolver<double>::State),
+          .numbers = rules.history_size,
+          .vectors = vectors + (2 * rules.history_size)};
 }
 
 }  // namespace torchqn::detail::batch

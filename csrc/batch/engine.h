@@ -16,10 +16,15 @@ struct Engine {
   std::function<void(const Round&)> run;
 };
 
-/// A device without a kernel gets the CPU's. Only points, losses and gradients then travel.
+/// A device without a kernel gets the CPU's. Points, losses and derivatives then travel.
 Engine engine_for(c10::Device device);
 
-/// The size of what a problem keeps besides its vectors.
-int64_t state_bytes();
+/// What a problem needs while it runs.
+struct SlotSize {
+  int64_t state_bytes;
+  int64_t numbers;
+  int64_t vectors;
+};
+SlotSize slot_size(const Rules& rules, int64_t size);
 
 }  // namespace torchqn::detail::batch

@@ -2,33 +2,42 @@
 
 #include <torchqn/minimize_batch.h>
 
+#include "residuals/batch/batch_squares.h"
+
 namespace torchqn::detail::batch {
 
-using at::Tensor;
-
-/// The user's function, as a source of losses and gradients for some of the problems.
+/// The user's function, as a source of losses and derivatives for some of the problems.
 class Evaluator {
  public:
   struct Result {
-    /// In float64.
+    /// In float64. Those of residuals are left to the round.
     Tensor losses;
-    /// With a row for each problem.
+    /// With a row for each problem. Those of a fit are left to the round, but for any linear part.
     Tensor gradients;
     at::ScalarType loss_dtype;
+    std::optional<BatchSquares> squares = std::nullopt;
   };
 
   /// It starts with all the problems.
-  Evaluator(const BatchFunction& fun, const Tensor& x0, at::TensorList batch_args);
+  Evaluator(const BatchFunction& fun, const Tensor& x0, at::TensorList batch_args, bool is_fit);
 
   /// Cuts the arguments down to these problems.
   void select(const Tensor& problems);
 
-  /// `points` has a row for each selected problem, and the function may keep it. The result is
-  /// contiguous, and on the device of `points`.
-  [[nodiscard]] Result evaluate(const Tensor& points) const;
+  /// `points` has a row for each selected problem, and the function may keep it. The losses and
+  /// the gradients are contiguous, and on the device of `points`.
+  [[nodiscard]] Result evaluate(const Tensor& points, bool needs_robustness = false);
+
+  /// The most values that one problem is known to have in any tensor.
+  [[nodiscard]] int64_t values_of_row() const { return values_of_row_; }
+  /// Null unless the problems are fits.
+  [[nodiscard]] const BatchSquareReader* reader() const { return reader_ ? &*reader_ : nullptr; }
 
  private:
-  void check_losses(const Tensor& losses) const;
+  void check_output(const Tensor& output) const;
+  [[nodiscard]] Result with_gradients(const Tensor& x, const Tensor& losses,
+                                      const Tensor& points) const;
+  Result with_squares(const Tensor& x, Tensor output, const Tensor& points, bool needs_robustness);
 
   const BatchFunction& fun_;
   at::Device device_;
@@ -37,6 +46,8 @@ class Evaluator {
   std::vector<int64_t> shape_;
   std::vector<Tensor> whole_;
   std::vector<Tensor> selected_;
+  int64_t values_of_row_;
+  std::optional<BatchSquareReader> reader_;
 };
 
 }  // namespace torchqn::detail::batch

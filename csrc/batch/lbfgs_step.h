@@ -3,13 +3,16 @@
 
 #include "batch/pair_ring.h"
 #include "batch/search.h"
+#include "model/fit_assessment.h"
 
 namespace torchqn::detail::batch {
 
 /// What the Driver asks of a step. Each of `begin`, `resume` and `retry` either proposes a trial or
 /// ends the attempt.
-template <class T>
+template <class P>
 class LbfgsStep {
+  using T = P::Entry;
+
  public:
   struct State {
     PairRing<T>::Memory pairs;
@@ -21,27 +24,25 @@ class LbfgsStep {
     } source = Source::Gradient;
   };
 
-  TORCHQN_ANYWHERE LbfgsStep(const Round& round, int64_t index, const Problem<T>& problem,
-                             State& state)
+  TORCHQN_ANYWHERE LbfgsStep(const Round& round, const P& problem, State& state)
       : p_(problem),
         state_(state),
-        pairs_(problem, state.pairs, round.rules.history_size,
-               round.weights + (index * round.rules.history_size)) {}
+        pairs_(problem, state.pairs, round.rules.history_size, problem.numbers) {}
 
-  TORCHQN_ANYWHERE Progress begin(Search<T>& search, const PointStats& point) {
+  TORCHQN_ANYWHERE Progress begin(Search<P>& search, const PointStats& point) {
     state_.source = pairs_.find_direction() ? Source::Model : Source::Gradient;
     return state_.source == Source::Model ? search.begin(point, +kUsualGrowth)
                                           : along_gradient(search, point);
   }
 
   /// Takes in the evaluation of the last trial.
-  TORCHQN_ANYWHERE Progress resume(Search<T>& search, double value, bool has_evaluations_left) {
+  TORCHQN_ANYWHERE Progress resume(Search<P>& search, double value, bool has_evaluations_left) {
     return search.resume(value, has_evaluations_left);
   }
 
   /// After a failure: whether there is anything else to try, and the attempt at that.
   [[nodiscard]] TORCHQN_ANYWHERE bool can_retry() const { return state_.source == Source::Model; }
-  TORCHQN_ANYWHERE Progress retry(Search<T>& search, const PointStats& point) {
+  TORCHQN_ANYWHERE Progress retry(Search<P>& search, const PointStats& point) {
     state_.source = Source::GradientAfterModel;
     return along_gradient(search, point);
   }
@@ -54,10 +55,16 @@ class LbfgsStep {
     pairs_.update();
   }
 
+  // The rest is for a step that has a fit's model at each point.
+
+  TORCHQN_ANYWHERE static void move_to_trial() {}
+  TORCHQN_ANYWHERE static std::optional<FitAssessment> assess_fit() { return std::nullopt; }
+  TORCHQN_ANYWHERE static Outcome end_run(Status status, double /*value*/) { return status; }
+
  private:
   using Source = State::Source;
 
-  TORCHQN_ANYWHERE Progress along_gradient(Search<T>& search, const PointStats& point) {
+  TORCHQN_ANYWHERE Progress along_gradient(Search<P>& search, const PointStats& point) {
     const auto gradient = p_.free_gradient();
     const double move =
         initial_move(point.optimality, p_.dot(abs(gradient), 1), point.magnitude, point.epsilon);
@@ -65,7 +72,7 @@ class LbfgsStep {
     return search.begin(point, kGrowthAfterInitialTrial);
   }
 
-  const Problem<T>& p_;
+  const P& p_;
   State& state_;
   PairRing<T> pairs_;
 };

@@ -15,25 +15,35 @@ namespace torchqn::detail::batch {
 using lazy::Vector;
 
 /// It serves as the `Vectors` of stopping/gradient_test.h.
-template <class T>
-class Problem : public lazy::Space {
+template <class T, class Size = int64_t>
+class Problem : public lazy::Space<Size> {
  public:
+  using Entry = T;
+  using lazy::Space<Size>::size;
+  using lazy::Space<Size>::assign;
+  using lazy::Space<Size>::dot;
+  using lazy::Space<Size>::largest;
+
   static constexpr double kEpsilon = std::numeric_limits<T>::epsilon();
 
-  TORCHQN_ANYWHERE Problem(const Round& round, int64_t slot, int64_t index)
-      : Space{round.size},
-        x{static_cast<T*>(round.vectors) + (index * round.problem_stride), round.element_stride},
-        gradient(row(Row::Gradient)),
-        direction(row(Row::Direction)),
-        trial{static_cast<T*>(round.trials) + (index * size), 1},
-        trial_gradient{static_cast<const T*>(round.gradients) + (slot * size), 1},
-        trial_value(round.losses[slot]),
-        lower{static_cast<const T*>(round.lower.values) + (index * round.lower.stride), 1},
-        upper{static_cast<const T*>(round.upper.values) + (index * round.upper.stride), 1},
-        loss_epsilon_(std::fmax(round.loss_epsilon, kEpsilon)) {}
+  /// `item` is its place in the round.
+  TORCHQN_ANYWHERE Problem(const Round& round, int64_t item, Size variables)
+      : lazy::Space<Size>{variables},
+        index(round.problems[item]),
+        x(round.points.row<T>(index)),
+        gradient(round.gradients.row<T>(index)),
+        direction(round.vectors.row<T>(round.slots[item])),
+        numbers(round.numbers.row<double>(round.slots[item]).first),
+        trial{round.trials.row<T>(index).first, 1},
+        trial_gradient{static_cast<const T*>(round.trial_gradients) + (item * size), 1},
+        trial_value(round.is_ill_posed[index] ? NAN : round.losses[item]),
+        lower{round.lower.row<const T>(index).first, 1},
+        upper{round.upper.row<const T>(index).first, 1},
+        loss_epsilon_(std::max(round.loss_epsilon, +kEpsilon)) {}
 
   [[nodiscard]] TORCHQN_ANYWHERE Vector<T> row(Row name, int64_t offset = 0) const {
-    return {x.first + ((static_cast<int64_t>(name) + offset) * size * x.stride), x.stride};
+    return {direction.first + ((static_cast<int64_t>(name) + offset) * size * direction.stride),
+            direction.stride};
   }
 
   /// The room around an entry of x.
@@ -51,9 +61,13 @@ class Problem : public lazy::Space {
            std::isfinite(largest(trial));
   }
 
+  /// Whether an entry is on a bound that the gradient pushes it against.
+  [[nodiscard]] TORCHQN_ANYWHERE bool is_pressed(int64_t i) const {
+    return (x(i) == lower(i) && gradient(i) > 0) || (x(i) == upper(i) && gradient(i) < 0);
+  }
+
   [[nodiscard]] TORCHQN_ANYWHERE auto free_gradient() const {
-    const auto is_held = ((gradient > 0) & (x == lower)) | ((gradient < 0) & (x == upper));
-    return where(is_held, 0.0, gradient);
+    return where([this](int64_t i) { return is_pressed(i); }, 0.0, gradient);
   }
 
   [[nodiscard]] TORCHQN_ANYWHERE PointStats stats(double value) const {
@@ -66,10 +80,14 @@ class Problem : public lazy::Space {
             .has_zero_gradient = optimality == 0 && largest(gradient) == 0};
   }
 
+  /// Its row of the batch.
+  int64_t index;
   /// The last accepted point.
   Vector<T> x;
   Vector<T> gradient;
   Vector<T> direction;
+  /// What its step keeps in float64.
+  double* numbers;
   /// The point that has just been evaluated, until `propose` replaces it.
   Vector<T> trial;
   Vector<const T> trial_gradient;
@@ -84,7 +102,8 @@ class Problem : public lazy::Space {
 /// The `Vectors` of stopping/newton_probe.h. Its step is the problem's direction.
 template <class T>
 struct ProbedProblem : Problem<T> {
-  TORCHQN_ANYWHERE explicit ProbedProblem(const Problem<T>& problem) : Problem<T>(problem) {}
+  TORCHQN_ANYWHERE ProbedProblem(const Round& round, int64_t item)
+      : Problem<T>(round, item, round.size) {}
 
   /// The solver ends a problem that has run out of them.
   TORCHQN_ANYWHERE static int64_t evaluations_left() { return std::numeric_limits<int64_t>::max(); }

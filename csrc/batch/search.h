@@ -8,7 +8,7 @@
 namespace torchqn::detail::batch {
 
 /// Where an attempt to leave a point stands.
-enum class Progress : std::uint8_t { Proposed, Accepted, Failed };
+enum class Progress : std::uint8_t { Proposed, Accepted, Failed, AtMinimum };
 
 struct SearchState {
   MoreThuente steps;
@@ -21,22 +21,18 @@ struct SearchState {
   bool is_projected = false;
 };
 
-template <class T>
+template <class P>
 class Search {
+  using T = P::Entry;
+
  public:
-  TORCHQN_ANYWHERE Search(const Problem<T>& problem, SearchState& state)
-      : p_(problem), state_(state) {}
+  TORCHQN_ANYWHERE Search(const P& problem, SearchState& state) : p_(problem), state_(state) {}
 
   /// Each trial may be up to `most_growth` times as long as the last.
   TORCHQN_ANYWHERE Progress begin(const PointStats& point, double most_growth) {
     fit_into_box();
     const double slope = p_.dot(p_.direction, p_.gradient);
-    state_.trials = 0;
-    state_.is_back_at_best = false;
-    state_.judge = TrialJudge({.value = point.value,
-                               .noise = point.noise,
-                               .magnitude = point.magnitude,
-                               .epsilon = point.epsilon});
+    begin_attempt(point);
     state_.judge.start_line(slope);
     if (!(slope < 0 && std::isfinite(slope))) {
       return Progress::Failed;
@@ -59,16 +55,13 @@ class Search {
       return p_.is_trial_finite() && p_.trial_value < value ? Progress::Accepted : Progress::Failed;
     }
     const double change = trial_change();
-    const Sample measured = {.step = state_.steps.step(),
-                             .value = p_.is_trial_finite() ? p_.trial_value - value : NAN,
-                             .slope = p_.dot(p_.trial_gradient, p_.direction)};
+    const Sample measured = sample_at(state_.steps.step(), value);
     accepted_ = judge.judge(measured, change);
     const bool is_best = judge.keep_if_best(measured, kUsualC1);
     if (state_.steps.accepts(accepted_)) {
       return change > 0 ? Progress::Accepted : Progress::Failed;
     }
-    if (++state_.trials < kUsualTrials && has_evaluations_left && !judge.is_exhausted() &&
-        state_.steps.has_step()) {
+    if (may_try_again() && has_evaluations_left && state_.steps.has_step()) {
       return propose(state_.steps.step());
     }
     if (is_best) {
@@ -77,6 +70,30 @@ class Search {
     // This is rare, so evaluating the best trial again is better than a vector for its gradient.
     state_.is_back_at_best = judge.best().step > 0;
     return state_.is_back_at_best ? propose(judge.best().step) : Progress::Failed;
+  }
+
+  // A step that chooses its own trials uses these three instead of `begin` and `resume`.
+
+  TORCHQN_ANYWHERE void begin_attempt(const PointStats& point) {
+    state_.trials = 0;
+    state_.is_back_at_best = false;
+    state_.judge = TrialJudge({.value = point.value,
+                               .noise = point.noise,
+                               .magnitude = point.magnitude,
+                               .epsilon = point.epsilon});
+  }
+
+  /// The change of the loss from `value` over the whole direction, or NaN.
+  TORCHQN_ANYWHERE double judge_whole_step(double value, double slope) {
+    state_.is_projected = false;
+    state_.judge.start_line(slope);
+    accepted_ = state_.judge.judge(sample_at(1, value), trial_change());
+    return accepted_.value;
+  }
+
+  /// Counts a trial that has failed.
+  TORCHQN_ANYWHERE bool may_try_again() {
+    return ++state_.trials < kUsualTrials && !state_.judge.is_exhausted();
   }
 
   /// Ends a search whose accepted trial is taken, in the same round, and describes that step.
@@ -107,6 +124,12 @@ class Search {
     p_.assign(p_.direction, projected);
   }
 
+  [[nodiscard]] TORCHQN_ANYWHERE Sample sample_at(double step, double value) const {
+    return {.step = step,
+            .value = p_.is_trial_finite() ? p_.trial_value - value : NAN,
+            .slope = p_.dot(p_.trial_gradient, p_.direction)};
+  }
+
   TORCHQN_ANYWHERE Progress propose(double step) {
     p_.propose(p_.x, p_.direction, step);
     return Progress::Proposed;
@@ -114,7 +137,7 @@ class Search {
 
   [[nodiscard]] TORCHQN_ANYWHERE double trial_change() const { return p_.largest(p_.trial - p_.x); }
 
-  const Problem<T>& p_;
+  const P& p_;
   SearchState& state_;
   Sample accepted_;
 };

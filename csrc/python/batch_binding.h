@@ -6,11 +6,37 @@
 
 namespace torchqn::python {
 
+using FitFields =
+    std::tuple<at::Tensor, std::optional<at::Tensor>, double, bool, bool, int64_t, double>;
+
+inline std::optional<FitFields> fit_fields(const detail::BatchFits& fits) {
+  if (!fits.matrices.defined()) {
+    return std::nullopt;
+  }
+  return FitFields(fits.matrices,
+                   fits.variances.defined() ? std::optional(fits.variances) : std::nullopt,
+                   fits.known_variance, fits.is_likelihood, fits.has_partial_mean,
+                   fits.far_from_minimum, fits.epsilon);
+}
+
+inline at::Tensor batch_covariance(const at::Tensor& x, const std::optional<FitFields>& fields,
+                                   bool absolute_sigma) {
+  BatchResult result;
+  result.x = x;
+  if (detail::BatchFits& fits = result.fits; fields) {
+    std::optional<at::Tensor> variances;
+    std::tie(fits.matrices, variances, fits.known_variance, fits.is_likelihood,
+             fits.has_partial_mean, fits.far_from_minimum, fits.epsilon) = *fields;
+    fits.variances = variances.value_or(at::Tensor());
+  }
+  return result.covariance(absolute_sigma);
+}
+
 /// The fields of torchqn.BatchResult, in order, with a byte for each status.
 inline py::tuple batch_fields(const BatchResult& result) {
   const py::bytes codes(reinterpret_cast<const char*>(result.status.data()), result.status.size());
   return py::make_tuple(result.x, result.fun, result.jac, result.success, codes, result.nit,
-                        result.nfev);
+                        result.nfev, fit_fields(result.fits));
 }
 
 inline std::string batch_summary(std::string_view codes) {

@@ -341,6 +341,7 @@ PYBIND11_MODULE(_C, module) {
       .def("spectrum", translating(&Binding::spectrum));
 
   module.def("minimize_batch", torch::wrap_pybind_function(solve_batch));
+  module.def("batch_covariance", torch::wrap_pybind_function(batch_covariance));
   module.def("batch_summary", batch_summary);
   module.def("default_options", [](const std::string& name) {
     return to_dict(detail::fields_of(*default_options(name)));

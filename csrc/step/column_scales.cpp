@@ -3,18 +3,14 @@
 #include <ATen/TensorOperators.h>
 #include <ATen/ops/where.h>
 
+#include "step/scale_limits.h"
+
 namespace torchqn::detail {
 namespace {
 
-/// A value that has next to no effect at the start would move to where it has none at all. So a
-/// change by its own size counts as at least a share of that of all values. Both constants were
-/// chosen on the problems of Moré, Garbow and Hillstrom, and on NIST's.
 Tensor first_lengths(const Tensor& lengths, const Tensor& point) {
-  constexpr double kLeastShare = 0.1;
-  // The start may be tiny by chance.
-  constexpr double kLargestFactor = 1e6;
-  const Tensor least = kLeastShare * (lengths * point).norm() / point.abs();
-  return at::where(point != 0, least.clamp(lengths, kLargestFactor * lengths), lengths);
+  const Tensor least = kLeastShareOfEffects * (lengths * point).norm() / point.abs();
+  return at::where(point != 0, least.clamp(lengths, kMostRaiseOfScale * lengths), lengths);
 }
 
 }  // namespace
@@ -32,10 +28,8 @@ Tensor ColumnScales::update(const LinearizedLoss& loss, const Tensor& squares, b
 }
 
 void ColumnScales::fade(double share) {
-  // From a far start the columns shrink by many decades, and unevenly. Their first lengths would
-  // then hold some values still.
-  constexpr double kLeastShare = 1e-8;
-  lengths_ = lengths_ * std::sqrt(share > kLeastShare ? std::min(share, 1.0) : kLeastShare);
+  lengths_ =
+      lengths_ * std::sqrt(share > kLeastFadeOfScales ? std::min(share, 1.0) : kLeastFadeOfScales);
 }
 
 }  // namespace torchqn::detail

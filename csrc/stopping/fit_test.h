@@ -29,6 +29,11 @@ TORCHQN_ANYWHERE inline bool is_within_rounding(const FitAssessment& fit) {
   return is_within_tolerance(fit.without_rounding());
 }
 
+/// A small gradient does not show that a nearly exact fit is within its tiny error bars.
+TORCHQN_ANYWHERE inline bool overrules_gradient_test(const FitAssessment& fit) {
+  return fit.degrees_of_freedom > 0 && !is_within_rounding(fit);
+}
+
 /// A value that nothing depends on may simply be unused, so that calls only for a warning.
 TORCHQN_ANYWHERE inline Outcome in_view_of(Degeneracy degeneracy, Outcome outcome) {
   if (degeneracy == Degeneracy::None || outcome.cause == Cause::Flat) {

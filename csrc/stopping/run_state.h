@@ -24,6 +24,14 @@ struct RunState {
     return falls_below_scale(value) >= 0;
   }
 
+  /// Whether a fit's own model has no say in an examination. To that, a loss that vanishes with its
+  /// parameters always has all of itself left to gain.
+  [[nodiscard]] TORCHQN_ANYWHERE bool is_for_probe_alone(double value,
+                                                         const Tolerances& tolerances) const {
+    return tolerances.change ||
+           (stall == Stall::Slow && detector.small_changes == 0 && may_vanish(value));
+  }
+
   /// Goes on, whatever had stalled or ended the run.
   TORCHQN_ANYWHERE void resume() {
     detector.no_progress_score = detector.small_changes = 0;

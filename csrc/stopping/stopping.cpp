@@ -126,8 +126,7 @@ void Stopping::review_fit(Workspace& workspace, Model& model) {
   const bool is_mixed = workspace.current.precision.epsilon() >
                         epsilon_of(workspace.objective.layout().dtypes().front());
   if (has_passed) {
-    // A small gradient does not show that a nearly exact fit is within its tiny error bars.
-    if (fit->degrees_of_freedom > 0 && !is_within_rounding(*fit)) {
+    if (overrules_gradient_test(*fit)) {
       run_.ending = std::nullopt;
     }
   } else if (is_settled(*fit)) {
@@ -197,12 +196,9 @@ std::optional<Stopping::Decision> Stopping::examine(Workspace& workspace, Model&
 
 std::optional<Stopping::Decision> Stopping::examine_as_fit(const Inquiry& inquiry,
                                                            const PointStats& point) {
-  // A loss that vanishes with its parameters always has all of itself left to gain.
-  const bool is_for_probe =
-      config_.tolerances.change || (run_.stall == Stall::Slow && run_.detector.small_changes == 0 &&
-                                    run_.may_vanish(point.value));
-  const auto fit =
-      is_for_probe ? std::nullopt : inquiry.model.assess_fit(inquiry.workspace, point.epsilon);
+  const auto fit = run_.is_for_probe_alone(point.value, config_.tolerances)
+                       ? std::nullopt
+                       : inquiry.model.assess_fit(inquiry.workspace, point.epsilon);
   if (!fit) {
     return std::nullopt;
   }

@@ -74,11 +74,12 @@ TORCHQN_ANYWHERE auto where(auto condition, auto a, auto b) {
   return map([](double c, double v, double w) { return c != 0 ? v : w; }, condition, a, b);
 }
 
-/// The loops over vectors of one size.
+/// The loops over vectors of one size. That may be a std::integral_constant, so that they unroll.
+template <class Size = int64_t>
 struct Space {
   [[nodiscard]] TORCHQN_ANYWHERE double dot(const auto& a, const auto& b) const {
     double sum = 0;
-    for (int64_t i = 0; i < size; ++i) {
+    for (int64_t i = 0; i < int64_t{size}; ++i) {
       sum += entry(a, i) * entry(b, i);
     }
     return sum;
@@ -87,7 +88,7 @@ struct Space {
   /// The largest magnitude of an entry, or NaN if one of them is.
   [[nodiscard]] TORCHQN_ANYWHERE double largest(const auto& a) const {
     double most = 0;
-    for (int64_t i = 0; i < size; ++i) {
+    for (int64_t i = 0; i < int64_t{size}; ++i) {
       const double own = std::abs(entry(a, i));
       most = own > most || std::isnan(own) ? own : most;
     }
@@ -96,7 +97,7 @@ struct Space {
 
   template <class T>
   TORCHQN_ANYWHERE void assign(Vector<T> out, const auto& a) const {
-    for (int64_t i = 0; i < size; ++i) {
+    for (int64_t i = 0; i < int64_t{size}; ++i) {
       out.first[i * out.stride] = static_cast<T>(entry(a, i));
     }
   }
@@ -107,7 +108,7 @@ struct Space {
     assign(out, (scale * out) + (factor * a));
   }
 
-  int64_t size;
+  Size size;
 };
 
 }  // namespace torchqn::detail::lazy

@@ -5,9 +5,37 @@
 
 #include <functional>
 #include <iosfwd>
+#include <tuple>
 #include <vector>
 
 namespace torchqn {
+
+/// How `minimize_batch` solves each problem.
+enum class BatchMethod : std::uint8_t {
+  LBFGS,               ///< For any smooth loss.
+  LevenbergMarquardt,  ///< For sums of squares and likelihoods. It also gives error bars.
+};
+
+namespace detail {
+
+template <>
+inline constexpr auto kNames<BatchMethod> =
+    std::to_array<std::string_view>({"LBFGS", "LevenbergMarquardt"});
+
+/// What the fits of a batch leave for `covariance()`.
+struct BatchFits {
+  /// The Gauss-Newton matrices, with an infinite curvature for a variable that is held.
+  at::Tensor matrices;
+  /// The factors on their inverses: as the residuals show them, and as the loss itself says.
+  at::Tensor variances;
+  double known_variance = 0;
+  bool is_likelihood = false;
+  bool has_partial_mean = false;
+  int64_t far_from_minimum = 0;
+  double epsilon = 0;
+};
+
+}  // namespace detail
 
 /// The outcome of `minimize_batch`, with an entry for each problem in every field.
 struct BatchResult {
@@ -25,7 +53,24 @@ struct BatchResult {
   at::Tensor nit;
   /// Evaluations.
   at::Tensor nfev;
+  /// For `covariance()` alone.
+  detail::BatchFits fits = {};
+
+  /// The covariance of each fit's variables, as [B, p, p], after LevenbergMarquardt. It has the
+  /// meaning of `LevenbergMarquardt::covariance`. A fit that has failed, or whose variables are not
+  /// determined, gets NaN. A variable on its bound gets zeros.
+  [[nodiscard]] TORCHQN_API at::Tensor covariance(bool absolute_sigma = false) const;
 };
+
+/// A structured binding of a BatchResult names its fields from `x` to `nfev`.
+template <size_t kIndex, class Result>
+  requires std::same_as<std::remove_cvref_t<Result>, BatchResult>
+auto&& get(Result&& result) {
+  constexpr std::tuple kFields = {&BatchResult::x,       &BatchResult::fun,    &BatchResult::jac,
+                                  &BatchResult::success, &BatchResult::status, &BatchResult::nit,
+                                  &BatchResult::nfev};
+  return std::forward<Result>(result).*std::get<kIndex>(kFields);
+}
 
 /// Writes the number of problems with each status, and what to do about those that have failed.
 TORCHQN_API std::ostream& operator<<(std::ostream& stream, const BatchResult& result);
@@ -34,9 +79,11 @@ TORCHQN_API std::ostream& operator<<(std::ostream& stream, const BatchResult& re
 class TORCHQN_API BatchOptions : public detail::OptionList {
   using Self = BatchOptions;
 
+  /// With LevenbergMarquardt, `fun` may also return a row of residuals for each problem.
+  TORCHQN_OPTION(BatchMethod, method, BatchMethod::LBFGS);
   /// Numbers, or tensors that broadcast to `x0`.
   TORCHQN_OPTION(std::optional<Bounds>, bounds, std::nullopt);
-  /// The number of pairs kept.
+  /// The number of pairs that LBFGS keeps.
   TORCHQN_OPTION(int64_t, history_size, 10, detail::history_sizes());
   /// The most iterations. The default is 200 for each variable, and at least 1,000.
   TORCHQN_OPTION(std::optional<int64_t>, max_iter, std::nullopt, detail::at_least(1));
@@ -72,8 +119,8 @@ class TORCHQN_API BatchOptions : public detail::OptionList {
 /// Gets some rows of `x`, with the same rows of each of `batch_args`, and returns a loss for each.
 using BatchFunction = std::function<at::Tensor(const at::Tensor& x, at::TensorList batch_args)>;
 
-/// Minimises an independent problem for each row of `x0`, which is left as it is, by L-BFGS. One
-/// call of `fun` and one backward pass serve all that are still running.
+/// Minimises an independent problem for each row of `x0`, which is left as it is. One call of
+/// `fun` and one backward pass serve many problems at once.
 ///
 ///     const auto result = torchqn::minimize_batch(
 ///         [](const at::Tensor& x, at::TensorList data) { return (x - data[0]).square().sum(1); },
@@ -84,3 +131,13 @@ TORCHQN_API BatchResult minimize_batch(const BatchFunction& fun, const at::Tenso
                                        const BatchOptions& options = {});
 
 }  // namespace torchqn
+
+/// \cond
+template <>
+struct std::tuple_size<torchqn::BatchResult> : std::integral_constant<size_t, 7> {};
+
+template <size_t kIndex>
+struct std::tuple_element<kIndex, torchqn::BatchResult>
+    : std::remove_reference<decltype(torchqn::get<kIndex>(std::declval<torchqn::BatchResult>()))> {
+};
+/// \endcond

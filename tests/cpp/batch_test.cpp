@@ -14,6 +14,41 @@ TEST(Batch, FindsEachBoundedMinimum) {
   EXPECT_TRUE(valleys.starts.equal(Valleys(50).starts));
 }
 
+TEST(Batch, FitsLinesWithTheTextbooksCovariance) {
+  const at::Tensor design = at::linspace(0, 1, 9, at::kDouble).unsqueeze(1).pow(at::arange(2));
+  const at::Tensor data = at::arange(45, at::kDouble).sin().view({5, 9});
+  const BatchResult result = minimize_batch(
+      [&](const at::Tensor& x, at::TensorList rows) { return x.mm(design.t()) - rows[0]; },
+      at::zeros({5, 2}, at::kDouble), {data},
+      BatchOptions().method(BatchMethod::LevenbergMarquardt));
+  const at::Tensor inverse = design.t().mm(design).inverse();
+  const auto& [x, fun, jac, success, status, nit, nfev] = result;
+  EXPECT_TRUE(x.allclose(data.mm(design).mm(inverse), 0, 1e-6));
+  EXPECT_TRUE(result.covariance(/*absolute_sigma=*/true).allclose(inverse));
+  EXPECT_TRUE(result.covariance().allclose(fun.view({5, 1, 1}) / 7 * inverse));
+}
+
+TEST(Batch, FitsWaitEquallyOftenForAnyNumberOfProblems) {
+  const auto waits_of_a_round = [](int64_t count) {
+    const Valleys valleys(count);
+    std::vector<int64_t> reads;
+    const auto options =
+        Valleys::options().method(BatchMethod::LevenbergMarquardt).fixed_shapes(true);
+    const BatchResult result = minimize_batch(
+        [&](const at::Tensor& x, at::TensorList rows) {
+          reads.push_back(reads_from_test_device());
+          return Valleys::losses(x, rows);
+        },
+        valleys.starts.to(test_device()), {valleys.ends.to(test_device())}, options);
+    expect_same_result(result,
+                       minimize_batch(Valleys::losses, valleys.starts, {valleys.ends}, options));
+    EXPECT_EQ(result.covariance().device(), test_device());
+    EXPECT_EQ(reads[2] - reads[1], reads.back() - reads[reads.size() - 2]);
+    return reads[2] - reads[1];
+  };
+  EXPECT_EQ(waits_of_a_round(5), waits_of_a_round(50));
+}
+
 TEST(Batch, TakesACallbackOfEitherKind) {
   const Valleys valleys(3);
   int64_t rounds = 0;

@@ -98,6 +98,19 @@ TEST(CudaSource, SolvesABatchOfMoreThanOneBlock) {
         batch::solve(Valleys::losses, valleys.starts, {valleys.ends}, Valleys::options(), {},
                      as_on_a_gpu),
         minimize_batch(Valleys::losses, valleys.starts, {valleys.ends}, Valleys::options()));
+
+    const at::Tensor times = at::linspace(0, 4, 71, dtype);
+    const auto residuals = [&](const at::Tensor& x, at::TensorList ends) {
+      return (x.narrow(1, 0, 1) / (1 + (x.narrow(1, 1, 1).square() * times))) -
+             (ends[0].unsqueeze(1) * (-times).exp());
+    };
+    const auto options = Valleys::options().method(BatchMethod::LevenbergMarquardt);
+    const at::Tensor starts = at::full({300, 2}, 0.5, dtype);
+    const BatchResult fits =
+        batch::solve(residuals, starts, {valleys.ends}, options, {}, as_on_a_gpu);
+    const BatchResult expected = minimize_batch(residuals, starts, {valleys.ends}, options);
+    expect_same_result(fits, expected);
+    EXPECT_TRUE(fits.covariance().equal(expected.covariance()));
   }
 }
 

@@ -2,16 +2,22 @@
 // CPU.
 #pragma once
 
-#include "batch/driver.h"
+#include "batch/solvers.h"
 #include "ops/cuda/launch.h"
 
 namespace torchqn::detail::batch {
 
-template <class T>
+template <class T, bool kIsFit>
 __global__ void round_kernel(Round round) {
-  const int64_t slot = (int64_t{blockIdx.x} * ops::cuda::kWarp) + threadIdx.x;
-  if (slot < round.count) {
-    Solver<T>::advance(round, slot);
+  const int64_t item = (int64_t{blockIdx.x} * ops::cuda::kWarp) + threadIdx.x;
+  if (item >= round.count) {
+    return;
+  }
+  if constexpr (kIsFit) {
+    SumsOfTrial<T>::find(round, item, round.size);
+    FitSolver<T>::advance(round, item, round.size);
+  } else {
+    LbfgsSolver<T>::advance(round, item, round.size);
   }
 }
 
@@ -21,7 +27,9 @@ template <class Launch>
 void launch_round(Launch launch, const Round& round) {
   launch.threads = ops::cuda::kWarp;
   const int64_t blocks = (round.count + launch.threads - 1) / launch.threads;
-  ops::with_element(round.precision, [&]<class T>(T) { launch(round_kernel<T>, blocks, round); });
+  ops::with_element(round.precision, [&]<class T>(T) {
+    launch(round.rules.is_fit ? round_kernel<T, true> : round_kernel<T, false>, blocks, round);
+  });
 }
 
 }  // namespace torchqn::detail::batch

@@ -56,9 +56,8 @@ Tensor robust_covariance(const LinearizedLoss& loss, const FitAnalysis& plain, d
   TORCH_CHECK_VALUE(mean > 0,
                     "the covariance is not determined, because the robust loss treats most "
                     "residuals as outliers. Raise its scale");
-  const double correction = 1 + (size / count * ((sums[2] / count / (mean * mean)) - 1));
   return FitAnalysis(loss, nominal.sqrt()).inverse() *
-         (std::pow(correction / mean, 2) * sums[0] / (count - size));
+         huber_variance(count, size, sums[0], mean, sums[2] / count);
 }
 
 /// A low-rank step can be made where the dense matrices do not fit.
@@ -97,28 +96,10 @@ ErrorScale scale_of(const LinearizedLoss& loss) {
       .add_flags(flags)
       .fetch();
   const auto [has_partial_mean, has_constants, is_other_function] = flags;
-  ErrorScale scale = {.variance = std::nullopt, .has_partial_mean = has_partial_mean != 0};
-  if (loss.is_likelihood() || (has_constants != 0 && !loss.is_robust())) {
-    // A negative log-likelihood is half of chi-square.
-    scale.variance = 0.5 / count;
-  } else if (is_other_function == 0 && !loss.is_robust()) {
-    scale.variance = 1 / count;
-  }
-  return scale;
-}
-
-double known_variance(const ErrorScale& scale) {
-  TORCH_CHECK_VALUE(
-      scale.variance,
-      "absolute_sigma needs a loss that is chi-square itself: the sum of the squares "
-      "of the residuals over their standard deviations. This one is a robust loss, or "
-      "another function of the squares. Return that sum, or leave absolute_sigma out");
-  if (scale.has_partial_mean) {
-    TORCH_WARN(
-        "torchqn: a term of the loss is a mean, and so counts as one observation in the "
-        "covariance. Use a sum for it");
-  }
-  return *scale.variance;
+  const auto variance = known_variance_of(loss.is_likelihood(), loss.is_robust(),
+                                          has_constants != 0, is_other_function == 0);
+  return {.variance = variance ? std::optional(*variance / count) : std::nullopt,
+          .has_partial_mean = has_partial_mean != 0};
 }
 
 void warn_of_bounds(const StepLimits& limits) {
@@ -131,6 +112,28 @@ void warn_of_bounds(const StepLimits& limits) {
 }
 
 }  // namespace
+
+std::optional<double> known_variance_of(bool is_likelihood, bool is_robust, bool has_constants,
+                                        bool is_chi_square) {
+  if (is_likelihood || (has_constants && !is_robust)) {
+    // A negative log-likelihood is half of chi-square.
+    return 0.5;
+  }
+  return is_chi_square && !is_robust ? std::optional(1.0) : std::nullopt;
+}
+
+void check_known_variance(bool is_known, bool has_partial_mean) {
+  TORCH_CHECK_VALUE(
+      is_known,
+      "absolute_sigma needs a loss that is chi-square itself: the sum of the squares "
+      "of the residuals over their standard deviations. This one is a robust loss, or "
+      "another function of the squares. Return that sum, or leave absolute_sigma out");
+  if (has_partial_mean) {
+    TORCH_WARN(
+        "torchqn: a term of the loss is a mean, and so counts as one observation in the "
+        "covariance. Use a sum for it");
+  }
+}
 
 FitStatistics statistics_of(const LinearizedLoss& loss, Status status, bool absolute_sigma) {
   const bool is_known = absolute_sigma || loss.is_likelihood();
@@ -153,7 +156,8 @@ FitStatistics statistics_of(const LinearizedLoss& loss, Status status, bool abso
   const ErrorScale scale = scale_of(loss);
   FitStatistics statistics;
   if (is_known) {
-    statistics.covariance = analysis.inverse() * known_variance(scale);
+    check_known_variance(scale.variance.has_value(), scale.has_partial_mean);
+    statistics.covariance = analysis.inverse() * scale.variance.value_or(0);
   } else {
     check_count(size, analysis.observations());
     statistics.covariance = loss.is_robust()

@@ -18,7 +18,7 @@ constexpr double kInfinity = std::numeric_limits<double>::infinity();
 constexpr double kEpsilon = std::numeric_limits<double>::epsilon();
 
 /// The `Vectors` of gradient_test.h.
-class HostPoint : public detail::lazy::Space {
+class HostPoint : public detail::lazy::Space<> {
   std::deque<Numbers> memory_;
 
  public:

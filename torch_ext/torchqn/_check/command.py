@@ -105,12 +105,17 @@ def _solve_batch(device: torch.device) -> Iterator[Row]:
     """Bounded quadratics whose minima are known, for several blocks of threads."""
     centres = torch.randn(1000, 9, device=device)
     weights = torch.linspace(0.5, 3, 9, device=device)
-    result = torchqn.minimize_batch(
-        lambda x, own: (x - own).square() @ weights, 0 * centres, (centres,), bounds=(-1, 1)
-    )
-    error = (result.x - centres.clamp(-1, 1)).abs().max().item()
-    text = f"{error:.1e} from the minima, {str(result).splitlines()[0]}"
-    yield Row("minimize_batch", text, error < 1e-2 and bool(result.success.all()))
+    for method in ("LBFGS", "LevenbergMarquardt"):
+        result = torchqn.minimize_batch(
+            lambda x, own: (x - own).square() @ weights,
+            0 * centres,
+            (centres,),
+            method=method,
+            bounds=(-1, 1),
+        )
+        error = (result.x - centres.clamp(-1, 1)).abs().max().item()
+        text = f"{error:.1e} from the minima by {method}, {str(result).splitlines()[0]}"
+        yield Row("minimize_batch", text, error < 1e-2 and bool(result.success.all()))
 
 
 def _iterate(kind: Any, size: int, device: torch.device, mark: Callable[[], float]) -> float:

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from .._core.extension import native
-from .._core.optimizer import wants_to_stop
+from .._core.optimizer import Optimizer, wants_to_stop
 from .._core.report import Status
-from .minimize import as_floating, as_tensor
+from .minimize import as_floating, as_tensor, find_method
 
 _STATUSES = tuple(Status)
 
@@ -39,14 +39,27 @@ class BatchResult:
     status: list[Status]
     nit: Tensor
     nfev: Tensor
+    _fits: tuple[Any, ...] | None = None
+
+    def covariance(self, absolute_sigma: bool = False) -> Tensor:
+        """The covariance of each fit's variables, as ``[B, p, p]``, after LevenbergMarquardt.
+
+        It has the meaning of :meth:`LevenbergMarquardt.covariance`. A fit that has failed, or
+        whose variables are not determined, gets NaN. A variable on its bound gets zeros.
+
+        Args:
+            absolute_sigma: Whether the residuals are already divided by their standard deviations.
+                Otherwise each fit's noise is estimated from its own residuals.
+        """
+        return native.batch_covariance(self.x, self._fits, bool(absolute_sigma))
 
     def __repr__(self) -> str:
         return native.batch_summary(bytes(map(_STATUSES.index, self.status)))
 
 
 def _result_from(fields: tuple[Any, ...]) -> BatchResult:
-    x, fun, jac, success, codes, nit, nfev = fields
-    return BatchResult(x, fun, jac, success, [_STATUSES[code] for code in codes], nit, nfev)
+    x, fun, jac, success, codes, nit, nfev, fits = fields
+    return BatchResult(x, fun, jac, success, [_STATUSES[code] for code in codes], nit, nfev, fits)
 
 
 def _named_tensor(values: Any, name: str, device: torch.device | None = None) -> Tensor:
@@ -76,6 +89,14 @@ def _as_tuple(arguments: Any) -> tuple[Any, ...]:
     return tuple(arguments) if isinstance(arguments, tuple | list) else (arguments,)
 
 
+def _name_of(method: str | type[Optimizer]) -> object:
+    """A name that no class has is left for the options to refuse, with their own choices."""
+    try:
+        return find_method(method)._name
+    except ValueError:
+        return str(method)
+
+
 def _write(text: str) -> None:
     print(text, end="", file=sys.stderr, flush=True)
 
@@ -86,6 +107,7 @@ def minimize_batch(
     batch_args: Sequence[Any] = (),
     *,
     args: Sequence[Any] = (),
+    method: str | type[Optimizer] = "LBFGS",
     bounds: tuple[Any, Any] | None = None,
     history_size: int = 10,
     max_iter: int | None = None,
@@ -97,10 +119,10 @@ def minimize_batch(
     progress: bool = False,
     max_bytes: int = 2**32,
 ) -> BatchResult:
-    """Minimises an independent problem for each row of ``x0``, which is left as it is, by L-BFGS.
+    """Minimises an independent problem for each row of ``x0``, which is left as it is.
 
-    Each has its own history, search, bounds, limits and status. One call of ``fun`` and one
-    backward pass, which make a round, serve all that are still running (docs/how_to/batches.md).
+    Each has its own steps, bounds, limits and status. One call of ``fun`` and one backward pass,
+    which make a round, serve many problems at once (docs/how_to/batches.md).
 
     Example:
         >>> targets = torch.tensor([[1.0, 2.0], [3.0, 4.0], [5.0, 6.0]])
@@ -112,20 +134,23 @@ def minimize_batch(
 
     Args:
         fun: ``fun(x, *batch_args, *args)`` gets some of the rows, and returns a loss for each. A
-            row's loss must depend on no other row.
+            row's loss must depend on no other row. For LevenbergMarquardt it may return a row of
+            residuals for each instead.
         x0: The starts, with shape ``[B, *shape]``, in float32 or float64.
         batch_args: Tensors with a row for each problem, which are cut to match ``x``.
         args: Further arguments, which are passed as they are.
+        method: ``"LBFGS"``, for any smooth loss, or ``"LevenbergMarquardt"``, for sums of squares
+            and likelihoods. The second is several times faster, and gives error bars.
         bounds: ``(lower, upper)``. Each is ``None``, or broadcasts to ``x0``.
-        history_size: The number of pairs that each problem keeps.
+        history_size: The number of pairs that LBFGS keeps for each problem.
         max_iter: The most iterations. The default is 200 for each variable, and at least 1,000.
         max_eval: The most evaluations.
         tolerance_grad: As for the optimizers.
         tolerance_change: As for the optimizers.
         fixed_shapes: Whether every call gets all the rows, finished ones too. It is for a compiled
             function, or one that closes over its data.
-        callback: Gets the result so far after each round. If it returns ``True`` or raises
-            ``StopIteration``, all problems stop.
+        callback: Gets the result so far, each time that there has been an evaluation for every
+            unfinished problem. If it returns ``True`` or raises ``StopIteration``, all stop.
         progress: Whether to draw a bar of the finished problems on standard error.
         max_bytes: A batch that needs more memory is refused.
     """
@@ -142,7 +167,7 @@ def minimize_batch(
         except Exception as error:
             if len(x) < len(start) and hasattr(error, "add_note"):
                 error.add_note(
-                    f"fun got {len(x)} of the {len(start)} rows, as the others had finished. If it "
+                    f"fun got {len(x)} of the {len(start)} rows, as only those are running. If it "
                     "needs them all, pass its data in batch_args, or set fixed_shapes=True."
                 )
             raise
@@ -158,6 +183,7 @@ def minimize_batch(
             for i, own in enumerate(_as_tuple(batch_args))
         ],
         {
+            "method": _name_of(method),
             "bounds": _as_box(bounds, start.device),
             "history_size": history_size,
             "max_iter": max_iter,
