@@ -9,6 +9,9 @@ in float32, times the problem's unit of loss plus that least loss.
 With --squares, LevenbergMarquardt solves those that are sums of squares and have no bounds, and
 as many curve fits from random_fits.py as there are runs. Those are judged by their error bars too.
 As many again, from random_likelihoods.py, have bounds and likelihoods.
+
+With --batch, minimize_batch solves all problems by LBFGS, and then those of --squares by
+LevenbergMarquardt. With both flags it does only the second.
 """
 
 import math
@@ -24,6 +27,7 @@ import torch
 import measuring  # noqa: F401
 
 # isort: split
+import random_batches
 import random_fits
 import random_likelihoods
 import torchqn
@@ -184,6 +188,14 @@ class Problem:
         value, gradient = self.in_units(x)
         return self.unit * value, self.unit * gradient / self.scales
 
+    @property
+    def has_squares(self) -> bool:
+        return isinstance(self.shape, OfSquares) and not self.is_bounded
+
+    def in_torch(self, x: torch.Tensor) -> torch.Tensor:
+        u = (x - torch.from_numpy(self.minimum)) / torch.from_numpy(self.scales)
+        return float(self.unit) * (self.shape.in_torch(u) + float(self.offset))
+
     def excess(self, x: Array) -> float:
         """How far the loss is above its least, in tolerances."""
         value, least = (self.in_units(own.astype(np.float64))[0] for own in (x, self.minimum))
@@ -235,10 +247,8 @@ def run(seed: int, method: Callable[..., torchqn.Optimizer] | None = None) -> Ru
 
 def _run_as_squares(seed: int, problem: Problem) -> Run:
     x = torch.from_numpy(problem.start.astype(problem.dtype)).requires_grad_()
-    minimum, scales = torch.from_numpy(problem.minimum), torch.from_numpy(problem.scales)
-    unit, offset = float(problem.unit), float(problem.offset)
     optimizer = torchqn.LevenbergMarquardt([x], max_iter=EVALUATIONS, max_eval=EVALUATIONS)
-    optimizer.step(lambda: unit * (problem.shape.in_torch((x - minimum) / scales) + offset))
+    optimizer.step(lambda: problem.in_torch(x))
     report = optimizer.report
     return Run(seed, problem, report.status, report.evaluations, problem.excess(x.detach().numpy()))
 
@@ -247,11 +257,7 @@ def run_as_squares(seeds: Iterable[int]) -> list[Run]:
     problems = {seed: Problem(seed) for seed in seeds}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return [
-            _run_as_squares(seed, own)
-            for seed, own in problems.items()
-            if isinstance(own.shape, OfSquares) and not own.is_bounded
-        ]
+        return [_run_as_squares(seed, own) for seed, own in problems.items() if own.has_squares]
 
 
 class _WithGradient(torch.autograd.Function):
@@ -266,16 +272,22 @@ class _WithGradient(torch.autograd.Function):
         return context.gradients, None
 
 
-def _run_batch(problems: dict[int, Problem]) -> Iterator[Run]:
+def _as_squares(x: torch.Tensor, problems: list[Problem]) -> torch.Tensor:
+    return torch.stack([own.in_torch(row) for row, own in zip(x, problems, strict=True)])
+
+
+def _run_batch(problems: dict[int, Problem], method: str) -> Iterator[Run]:
     """Problems of one size and dtype."""
     rows = list(problems.values())
     sides = [
         own.bounds if own.is_bounded else np.outer([-np.inf, np.inf], own.scales) for own in rows
     ]
+    losses = _WithGradient.apply if method == "LBFGS" else _as_squares
     result = torchqn.minimize_batch(
-        lambda x, seeds: _WithGradient.apply(x, [problems[seed] for seed in seeds.tolist()]),
+        lambda x, seeds: losses(x, [problems[seed] for seed in seeds.tolist()]),
         np.array([own.start for own in rows], rows[0].dtype),
         (torch.tensor(list(problems)),),
+        method=method,
         bounds=tuple(np.stack(sides, 1)),
         max_iter=EVALUATIONS,
         max_eval=EVALUATIONS,
@@ -284,14 +296,18 @@ def _run_batch(problems: dict[int, Problem]) -> Iterator[Run]:
         yield Run(seed, own, result.status[i], int(result.nfev[i]), own.excess(result.x[i].numpy()))
 
 
-def run_in_batches(seeds: Iterable[int]) -> list[Run]:
+def run_in_batches(seeds: Iterable[int], method: str = "LBFGS") -> list[Run]:
     batches: dict[object, dict[int, Problem]] = defaultdict(dict)
     for seed in seeds:
         problem = Problem(seed)
-        batches[problem.dtype, problem.start.size][seed] = problem
+        if method == "LBFGS":
+            batches[problem.dtype, problem.start.size][seed] = problem
+        elif problem.has_squares:
+            # Each has a graph of its own, so a larger batch would only be slower.
+            batches[seed // 20, problem.dtype, problem.start.size][seed] = problem
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return [own for batch in batches.values() for own in _run_batch(batch)]
+        return [own for batch in batches.values() for own in _run_batch(batch, method)]
 
 
 def share_claimed(runs: Iterable[Run]) -> float:
@@ -318,20 +334,7 @@ def _print_fits(name: str, runs: list[random_fits.Run]) -> None:
         print("The seeds of the false claims:", *false)
 
 
-def main() -> None:
-    parser = harness.command_line(__doc__, device=False, plots=False)
-    parser.add_argument("--runs", type=harness.count, default=5000, help="problems to solve")
-    parser.add_argument("--first", type=int, default=0, help="the seed of the first")
-    parser.add_argument("--batch", action="store_true", help="solve all by minimize_batch")
-    parser.add_argument("--squares", action="store_true", help="solve by LevenbergMarquardt")
-    parser.add_argument("--each-method", action="store_true", help="solve each by every method")
-    arguments = parser.parse_args()
-    torch.set_num_threads(1)
-    seeds = range(arguments.first, arguments.first + arguments.runs)
-    if arguments.batch or arguments.squares:
-        runs = (run_in_batches if arguments.batch else run_as_squares)(seeds)
-    else:
-        runs = _run_one_by_one(seeds, arguments.each_method)
+def _print_runs(title: str, runs: list[Run]) -> None:
     groups = {
         f"{label}, {dtype.__name__}": [
             own for own in runs if own.problem.family in families and own.problem.dtype is dtype
@@ -350,12 +353,34 @@ def main() -> None:
         for label, group in {**groups, "all": runs}.items()
         if group
     ]
-    harness.print_table(("problems", "runs", "solved", "of those, say so", "false claims"), rows)
+    harness.print_table((title, "runs", "solved", "of those, say so", "false claims"), rows)
     if false := [own.seed for own in runs if own.is_false]:
         print("The seeds of the false claims:", *false)
-    if arguments.squares:
-        _print_fits("curve fits", [random_fits.run(seed) for seed in seeds])
-        _print_fits("bounds and likelihoods", [random_likelihoods.run(seed) for seed in seeds])
+
+
+def main() -> None:
+    parser = harness.command_line(__doc__, device=False, plots=False)
+    parser.add_argument("--runs", type=harness.count, default=5000, help="problems to solve")
+    parser.add_argument("--first", type=int, default=0, help="the seed of the first")
+    parser.add_argument("--batch", action="store_true", help="solve all by minimize_batch")
+    parser.add_argument("--squares", action="store_true", help="solve by LevenbergMarquardt")
+    parser.add_argument("--each-method", action="store_true", help="solve each by every method")
+    arguments = parser.parse_args()
+    torch.set_num_threads(1)
+    seeds = range(arguments.first, arguments.first + arguments.runs)
+    if arguments.batch:
+        if not arguments.squares:
+            _print_runs("by LBFGS", run_in_batches(seeds))
+        _print_runs("by LevenbergMarquardt", run_in_batches(seeds, "LevenbergMarquardt"))
+        fits = random_batches.curve_fit, random_batches.likelihood_fit
+    elif arguments.squares:
+        _print_runs("problems", run_as_squares(seeds))
+        fits = random_fits.run, random_likelihoods.run
+    else:
+        _print_runs("problems", _run_one_by_one(seeds, arguments.each_method))
+        return
+    for name, fit in zip(("curve fits", "bounds and likelihoods"), fits, strict=True):
+        _print_fits(name, [fit(seed) for seed in seeds])
 
 
 if __name__ == "__main__":

@@ -1,14 +1,24 @@
-"""Many fits of a Gaussian peak with an offset, by minimize_batch and by the usual two ways.
+"""Many small fits by minimize_batch, with default options. It prints up to four tables.
 
-Each fit has 4 bounded parameters and 40 noisy points, in float64, and all start from the same
-guess. The peers are a loop over SciPy's L-BFGS-B, and one L-BFGS-B of ours on the sum of the
-losses. All use the same torch function and their default tolerances.
+"methods" compares its two methods on each model. On a sample of the fits it counts the losses that
+are as low as those of SciPy's least_squares, and takes the largest departure from SciPy's error
+bars among those that are off their bounds. "Ours" is the share of the time that is left when the
+same calls of the function, each with a backward pass, are timed alone.
+
+"optimistix" needs that package. It has no bounds, so neither side gets any. Its time leaves out the
+compilation, and the whole process is held to one core, since XLA has no setting for its threads.
+
+"loops" has the usual ways without a batch, and "scale" the time and memory of ever more fits.
 """
 
+import importlib.util
+import os
 import time
-from collections.abc import Callable
-from functools import partial
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from statistics import median
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.optimize
@@ -19,133 +29,222 @@ import measuring
 
 # isort: split
 import torchqn
+from batch_models import MODELS, Fits
 from support import harness
 
-# Height, centre, width and offset.
-LOWER = (0.0, -5.0, 0.1, -2.0)
-UPPER = (10.0, 5.0, 5.0, 2.0)
-START = (1.0, 0.0, 1.0, 0.0)
-NOISE = 0.1
 SAME_LOSS = 1e-5
+SAMPLE = 100
 
-# The losses, whether each has converged, and the mean number of evaluations.
-Fits = tuple[Tensor, Tensor, float]
-
-
-def peak(x: Tensor, times: Tensor) -> Tensor:
-    height, centre, width, offset = x.unsqueeze(-1).unbind(-2)
-    return height * torch.exp(-0.5 * ((times - centre) / width).square()) + offset
+Result = TypeVar("Result")
 
 
-def loss(x: Tensor, data: Tensor, times: Tensor) -> Tensor:
-    return (peak(x, times) - data).square().sum(-1)
-
-
-class Peaks:
-    def __init__(self, count: int, seed: int = 0, device: torch.device | str = "cpu") -> None:
-        tensor = partial(torch.tensor, dtype=torch.float64, device=device)
-        random = np.random.default_rng(seed)
-        truth = tensor(random.uniform((1, -2, 0.5, -0.5), (5, 2, 1.5, 0.5), (count, 4)))
-        self.times = tensor(np.linspace(-5, 5, 40))
-        self.data = peak(truth, self.times) + tensor(random.normal(0, NOISE, (count, 40)))
-        self.start = tensor(START).expand(count, 4)
-        self.bounds = tensor(LOWER), tensor(UPPER)
-
-    def as_batch(self) -> Fits:
-        result = torchqn.minimize_batch(
-            loss, self.start, (self.data,), args=(self.times,), bounds=self.bounds
-        )
-        return result.fun, result.success, result.nfev.double().mean().item()
-
-    def as_sum(self) -> Fits:
-        result = torchqn.minimize(
-            lambda x: loss(x, self.data, self.times).sum(),
-            self.start,
-            bounds=self.bounds,
-            history_size=10,
-            max_iter=1000,
-        )
-        losses = loss(result.x, self.data, self.times)
-        return losses, torch.full_like(losses, result.success, dtype=torch.bool), result.nfev
-
-    def one_by_one(self) -> Fits:
-        times = self.times.cpu()
-
-        def with_gradient(values: np.ndarray, data: Tensor) -> tuple[float, np.ndarray]:
-            x = torch.from_numpy(values).requires_grad_()
-            value = loss(x, data, times)
-            return value.item(), torch.autograd.grad(value, x)[0].numpy()
-
-        box = scipy.optimize.Bounds(LOWER, UPPER)
-        results = [
-            scipy.optimize.minimize(with_gradient, START, (own,), "L-BFGS-B", jac=True, bounds=box)
-            for own in self.data.cpu()
-        ]
-        return (
-            torch.tensor([own.fun for own in results], dtype=torch.float64),
-            torch.tensor([bool(own.success) for own in results]),
-            sum(own.nfev for own in results) / len(results),
-        )
-
-
-def timed(solve: Callable[[], Fits], rounds: int) -> tuple[float, Fits]:
+def timed(solve: Callable[[], Result], rounds: int) -> tuple[float, Result]:
     seconds = []
     for _ in range(rounds):
         start = time.perf_counter()
-        losses, success, evaluations = solve()
-        fits = losses.cpu(), success.cpu(), evaluations
+        result = solve()
         seconds.append(time.perf_counter() - start)
-    return median(seconds), fits
+    return median(seconds), result
 
 
-def compare(peaks: Peaks, rounds: int) -> None:
-    runs = {
-        "minimize_batch": timed(peaks.as_batch, rounds),
-        "the sum of the losses": timed(peaks.as_sum, 1),
-    }
-    harness.progress("SciPy's loop")
-    # One thread is its fastest: two would only wait for each other, and for those of its BLAS.
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    slowest, (reference, _, _) = runs["a loop over SciPy"] = timed(peaks.one_by_one, 1)
-    torch.set_num_threads(threads)
+@contextmanager
+def threads(count: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    yield
+    torch.set_num_threads(before)
+
+
+def seconds_of_the_function(fits: Fits, rounds: int) -> float:
+    """Of the calls that LevenbergMarquardt makes, each with an ordinary backward pass."""
+    calls = []
+
+    def recorded(x: Tensor, data: Tensor) -> Tensor:
+        calls.append((x.detach(), data))
+        return fits.loss(x, data)
+
+    def replay() -> None:
+        for point, data in calls:
+            x = point.detach().requires_grad_()
+            torch.autograd.grad(fits.loss(x, data).sum(), x)
+
+    torchqn.minimize_batch(
+        recorded, fits.start, (fits.data,), bounds=fits.bounds, method="LevenbergMarquardt"
+    )
+    return timed(replay, rounds)[0]
+
+
+def beside_scipy(fits: Fits, result: torchqn.BatchResult) -> tuple[int, float]:
+    """The number of losses that are as low, and the largest departure of an error bar."""
+    values = result.x[:SAMPLE].double().cpu().numpy()
+    errors = result.covariance()[:SAMPLE].diagonal(0, 1, 2).sqrt().cpu().numpy()
+    as_low, departure = 0, 0.0
+    for row, (x, own) in enumerate(zip(values, errors, strict=True)):
+        peer = fits.by_scipy(row)
+        ratio = np.square(fits.residuals(x, row)).sum() / (2 * peer.cost)
+        as_low += ratio <= 1 + SAME_LOSS
+        if abs(ratio - 1) <= SAME_LOSS and not peer.active_mask.any():
+            departure = np.maximum(departure, abs(own / peer.errors - 1).max())
+    return as_low, departure
+
+
+def methods(count: int, rounds: int, device: torch.device) -> None:
+    def row(name: str) -> tuple[object, ...]:
+        harness.progress(name)
+        fits = Fits(name, count, device=device)
+        slow, by_lbfgs = timed(lambda: fits.solve("LBFGS"), min(rounds, 3))
+        seconds, result = timed(fits.solve, rounds)
+        ours = 1 - seconds_of_the_function(fits, rounds) / seconds
+        with threads(2):
+            of_two, _ = timed(fits.solve, rounds)
+        as_low, departure = beside_scipy(fits, result)
+        return (
+            name,
+            f"{count / seconds:,.0f}",
+            f"{slow / seconds:.1f}",
+            f"{result.nfev.double().mean():.1f} and {by_lbfgs.nfev.double().mean():.0f}",
+            f"{result.success.double().mean():.2%}",
+            f"{as_low} of {min(count, SAMPLE)}",
+            f"{departure:.2%}",
+            f"{ours:.0%}",
+            f"{seconds / of_two:.1f}",
+        )
+
     harness.print_table(
-        ("", "seconds", "SciPy's time over it", "evaluations", "converged", "as low as SciPy's"),
+        (
+            "model",
+            "fits a second",
+            "LBFGS's time over it",
+            "evaluations, and LBFGS's",
+            "converged",
+            "as low as SciPy's",
+            "error bars off by",
+            "ours",
+            "gain of two threads",
+        ),
+        [row(name) for name in MODELS],
+    )
+
+
+def _solver_of_optimistix(fits: Fits) -> Callable[[], np.ndarray]:
+    import jax
+    import optimistix
+
+    jax.config.update("jax_enable_x64", True)
+    points, data, starts = (
+        jax.numpy.asarray(own.cpu().numpy()) for own in (fits.points, fits.data, fits.start)
+    )
+    # About the loosest at which its losses are still as low as ours.
+    tolerance = 1e-3 if fits.model.dtype == torch.float32 else 1e-4
+
+    def solve(start: Any, own: Any) -> Any:
+        return optimistix.least_squares(
+            lambda x, _: fits.model.curve(jax.numpy, x, points) - own,
+            optimistix.LevenbergMarquardt(tolerance, tolerance),
+            start,
+            throw=False,
+        ).value
+
+    compiled = jax.jit(jax.vmap(solve)).lower(starts, data).compile()
+    return lambda: np.array(compiled(starts, data))
+
+
+def optimistix(count: int, rounds: int, _: torch.device) -> None:
+    if importlib.util.find_spec("optimistix") is None:
+        print("For a comparison with Optimistix, run: pip install optimistix")
+        return
+
+    def row(name: str) -> tuple[object, ...]:
+        harness.progress(f"{name} by Optimistix")
+        fits = Fits(name, count)
+        seconds, result = timed(lambda: fits.solve(bounds=None), rounds)
+        theirs, values = timed(_solver_of_optimistix(fits), min(rounds, 3))
+        ratios = fits.loss(torch.from_numpy(values), fits.data) / result.fun
+        shares = ((own <= 1 + SAME_LOSS * 10).double().mean() for own in (1 / ratios, ratios))
+        return name, seconds, theirs, f"{theirs / seconds:.1f}", *(f"{own:.2%}" for own in shares)
+
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    rows = [row(name) for name in ("spot", "recovery", "resonance")]
+    os.sched_setaffinity(0, cores)
+    harness.print_table(
+        ("model", "seconds", "Optimistix's", "over ours", "ours as low", "theirs as low"), rows
+    )
+
+
+def one_by_one(fits: Fits) -> Tensor:
+    """The losses that SciPy's L-BFGS-B reaches, with the same torch function."""
+
+    def with_gradient(values: np.ndarray, data: Tensor) -> tuple[float, np.ndarray]:
+        x = torch.from_numpy(values).requires_grad_()
+        value = fits.loss(x, data)
+        return value.item(), torch.autograd.grad(value, x)[0].numpy()
+
+    start, box = fits.model.start, scipy.optimize.Bounds(fits.model.lower, fits.model.upper)
+    results = (
+        scipy.optimize.minimize(with_gradient, start, (own,), "L-BFGS-B", jac=True, bounds=box)
+        for own in fits.data
+    )
+    return torch.tensor([own.fun for own in results], dtype=torch.float64)
+
+
+def loops(count: int, rounds: int, _: torch.device) -> None:
+    fits = Fits("peak", max(1, count // 10))
+
+    def as_sum() -> Tensor:
+        options = {"bounds": fits.bounds, "history_size": 10, "max_iter": 1000}
+        result = torchqn.minimize(lambda x: fits.loss(x, fits.data).sum(), fits.start, **options)
+        return fits.loss(result.x, fits.data)
+
+    harness.progress("SciPy's loop")
+    runs = {
+        "LevenbergMarquardt": timed(lambda: fits.solve().fun, rounds),
+        "LBFGS": timed(lambda: fits.solve("LBFGS").fun, rounds),
+        "one minimize of the summed losses": timed(as_sum, 1),
+        "a loop over SciPy": timed(lambda: one_by_one(fits), 1),
+    }
+    slowest, reference = runs["a loop over SciPy"]
+    harness.print_table(
+        (f"{len(reference)} peaks", "seconds", "SciPy's time over it", "as low as SciPy's"),
         (
             (
                 name,
                 seconds,
                 slowest / seconds,
-                float(evaluations),
-                f"{success.double().mean():.2%}",
                 f"{(losses <= reference * (1 + SAME_LOSS)).double().mean():.2%}",
             )
-            for name, (seconds, (losses, success, evaluations)) in runs.items()
+            for name, (seconds, losses) in runs.items()
         ),
     )
 
 
-def scale(counts: list[int], rounds: int, device: torch.device) -> None:
-    rows = []
-    for count in counts:
-        peaks = Peaks(count, device=device)
+def scale(count: int, rounds: int, device: torch.device) -> None:
+    def row(size: int) -> tuple[object, ...]:
+        fits = Fits("spot", size, device=device)
         with measuring.peak_memory(device) as memory:
-            peaks.as_batch()
-        seconds, _ = timed(peaks.as_batch, rounds)
-        rows.append((count, seconds, 1e6 * seconds / count, memory.bytes / count / 1000))
-    harness.print_table(("problems", "seconds", "us for each", "kB for each, with fun's"), rows)
+            fits.solve()
+        seconds, result = timed(fits.solve, min(rounds, 3))
+        errors, _ = timed(result.covariance, 1)
+        return size, seconds, 1e6 * seconds / size, 1e6 * errors / size, memory.bytes / 1e6
+
+    harness.print_table(
+        ("spots", "seconds", "us for each", "us for its covariance", "peak MB"),
+        [row(count * factor) for factor in (5, 15, 50)],
+    )
 
 
 def main() -> None:
+    tables = {own.__name__: own for own in (methods, optimistix, loops, scale)}
     parser = harness.command_line(__doc__, plots=False)
-    parser.add_argument("--problems", type=harness.count, default=5000, help="fits to compare")
+    parser.add_argument("--tables", nargs="+", choices=tables, default=[*tables])
+    parser.add_argument("--problems", type=harness.count, default=20_000, help="fits to compare")
     parser.add_argument("--rounds", type=harness.count, default=7, help="timings of a batch")
     arguments = parser.parse_args()
-    compare(Peaks(arguments.problems, device=arguments.device), arguments.rounds)
-    print()
-    scale(
-        [arguments.problems * factor for factor in (1, 3, 10)], arguments.rounds, arguments.device
-    )
+    warnings.filterwarnings("ignore", "torchqn.minimize_batch")
+    for name in arguments.tables:
+        with threads(1):
+            tables[name](arguments.problems, arguments.rounds, arguments.device)
+        print()
 
 
 if __name__ == "__main__":

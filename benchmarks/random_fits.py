@@ -128,6 +128,11 @@ class Run:
         return not (self.agrees or self.is_loud)
 
 
+def agree(values: Tensor, deviations: Tensor, expected: Tensor, errors: Tensor) -> bool:
+    is_near = ((values - expected) / errors).abs().max() < 0.1
+    return bool(is_near and (deviations / errors - 1).abs().max() < 0.02)
+
+
 def run(seed: int) -> Run:
     fit = Fit(seed)
     params = fit.parameters()
@@ -157,7 +162,6 @@ def run(seed: int) -> Run:
         except ValueError:
             return Run(seed, agrees=False, is_loud=True)
     values = torch.cat([own.detach().double() for own in params])
-    is_near = ((values - expected) / errors).abs().max() < 0.1
-    agrees = bool(is_near and (deviations / errors - 1).abs().max() < 0.02)
+    agrees = agree(values, deviations, expected, errors)
     is_converged = optimizer.report.converged
     return Run(seed, agrees and is_converged, bool(caught) or not is_converged)

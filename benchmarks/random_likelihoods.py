@@ -54,10 +54,13 @@ class Fit:
         mean, data = self.curve(natural, self.times.to(natural)), self.data.to(natural)
         if self.noise == "counts":
             rate = self.exposure * mean
-            return (rate - data - data * (rate / data.clamp_min(1)).log()).sum()
+            return (rate - data - data * (rate / data.clamp_min(1)).log()).sum(-1)
         if self.noise == "labels":
-            return functional.binary_cross_entropy_with_logits(mean, data, reduction="sum")
-        return (self.exposure * (mean - data)).square().sum() / 2
+            labels = data.expand_as(mean)
+            return functional.binary_cross_entropy_with_logits(mean, labels, reduction="none").sum(
+                -1
+            )
+        return (self.exposure * (mean - data)).square().sum(-1) / 2
 
     def least_loss_near(self, natural: Tensor) -> float:
         def with_gradient(values: object) -> tuple[float, object]:
@@ -75,6 +78,11 @@ class Fit:
         )
         return float(result.fun)
 
+    def judge(self, seed: int, x: Tensor, is_converged: bool) -> Run:
+        natural = x / self.units
+        is_near = not self.loss(natural).item() > self.least_loss_near(natural) + 0.005
+        return Run(seed, is_converged and is_near, is_loud=not is_converged)
+
 
 def run(seed: int) -> Run:
     fit = Fit(seed)
@@ -84,6 +92,4 @@ def run(seed: int) -> Run:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         optimizer.step(lambda: fit.loss(x / units))
-    natural, is_converged = x.detach() / fit.units, optimizer.report.converged
-    is_near = not fit.loss(natural).item() > fit.least_loss_near(natural) + 0.005
-    return Run(seed, is_converged and is_near, is_loud=not is_converged)
+    return fit.judge(seed, x.detach(), optimizer.report.converged)

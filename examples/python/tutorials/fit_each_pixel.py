@@ -4,7 +4,8 @@ A fit for each pixel
 
 A scanner takes a series of images while a signal decays. Each pixel follows
 :math:`a\, e^{-t / T}`, and we want a map of the decay time :math:`T`, as in magnetic resonance.
-That is 16,384 separate fits, and ``minimize_batch`` solves them all at once.
+That is 16,384 separate fits, and ``minimize_batch`` solves them all in one call, with
+their error bars.
 """
 
 # %%
@@ -36,8 +37,8 @@ signals[8256] = torch.nan
 # The fit
 # -------
 # Each row of ``x`` holds one pixel's two parameters, and the function returns one loss for each
-# row. Pixels that have finished are left out of later calls. So we pass the signals as
-# ``batch_args``, whose rows are left out with them.
+# row. It gets some of the pixels at a time, so we pass the signals as ``batch_args``, whose rows
+# are cut to match. The loss is a sum of squares, for which Levenberg-Marquardt is the best method.
 
 
 def misfit(x: Tensor, signals: Tensor) -> Tensor:
@@ -49,24 +50,34 @@ result = torchqn.minimize_batch(
     misfit,
     torch.tensor([0.5, 80.0]).expand(len(signals), 2),
     batch_args=(signals,),
+    method="LevenbergMarquardt",
     bounds=(torch.tensor([0.0, 5.0]), torch.tensor([5.0, 500.0])),
 )
 print(result)
 
 # %%
-# The map
-# -------
+# The maps
+# --------
 # The dead pixel failed, with a warning, and spoiled no other. ``success`` tells us which to hide.
+# Each pixel's standard error comes from its own residuals. It agrees with the scatter of the
+# pixels that share a decay time.
 
 fitted = result.x[:, 1].masked_fill(~result.success, torch.nan).view_as(truth)
+errors = result.covariance().diagonal(dim1=1, dim2=2).sqrt()[:, 1].view_as(truth)
 for decay in truth.unique():
-    print(f"true {decay:3.0f} ms, fitted {fitted[truth == decay].nanmean():5.1f} ms on average")
+    region = (truth == decay) & ~fitted.isnan()
+    print(
+        f"true {decay:3.0f} ms, fitted {fitted[region].mean():5.1f} ms on average, "
+        f"with errors of {errors[region].mean():.1f} and a scatter of {fitted[region].std():.1f}"
+    )
 
-figure, (left, right) = plt.subplots(1, 2, figsize=(8, 3.6), layout="constrained")
+figure, (left, middle, right) = plt.subplots(1, 3, figsize=(11, 3.4), layout="constrained")
 left.imshow(signals[:, 7].view_as(truth), cmap="gray")
 left.set(title=f"The image at {times[7]:.0f} ms", xticks=[], yticks=[])
-figure.colorbar(right.imshow(fitted, vmin=0, vmax=170), label="milliseconds")
-right.set(title="Fitted decay times", xticks=[], yticks=[])
+figure.colorbar(middle.imshow(fitted, vmin=0, vmax=170), label="milliseconds")
+middle.set(title="Fitted decay times", xticks=[], yticks=[])
+figure.colorbar(right.imshow(errors, vmin=0, cmap="magma"), label="milliseconds")
+right.set(title="Their standard errors", xticks=[], yticks=[])
 plt.show()
 
 # %%

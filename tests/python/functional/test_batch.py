@@ -8,9 +8,10 @@ import torch
 import honesty
 import many_fits
 import torchqn
+from batch_models import Fits
+from batches import FIELDS, assert_same_rows
 from torchqn import minimize_batch
 
-FIELDS = ("x", "fun", "jac", "success", "nit", "nfev")
 BOX = (torch.tensor([-3.0, -3.0]), torch.tensor([0.8, 5.0]))
 
 
@@ -29,12 +30,6 @@ def bowl(x):
     return (x - 1).square().flatten(1).sum(1)
 
 
-def assert_same_rows(first, second, rows):
-    for name in FIELDS:
-        assert torch.equal(getattr(first, name)[rows], getattr(second, name)), name
-    assert [first.status[row] for row in rows] == second.status
-
-
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 2e-3), (torch.float64, 1e-6)])
 @pytest.mark.parametrize("bounds", [None, BOX])
 def test_it_finds_known_minima(dtype, tolerance, bounds, device):
@@ -50,21 +45,18 @@ def test_it_finds_known_minima(dtype, tolerance, bounds, device):
 
 
 def test_each_minimum_is_that_of_minimize_and_scipy_in_about_as_many_evaluations():
-    peaks = many_fits.Peaks(30)
+    peaks = Fits("peak", 30)
     lower, upper = torch.tensor([1.5, -1.5, 0.7, 0]), torch.tensor([3, 1.5, 1.2, 0.2])
     options = {"bounds": (lower, upper), "history_size": 10}
-    result = minimize_batch(
-        many_fits.loss, peaks.start, (peaks.data,), args=(peaks.times,), **options
-    )
+    result = peaks.solve("LBFGS", **options)
     alone = [
-        torchqn.minimize(many_fits.loss, peaks.start[0], args=(own, peaks.times), **options)
-        for own in peaks.data
+        torchqn.minimize(peaks.loss, peaks.start[0], args=(own,), **options) for own in peaks.data
     ]
     assert result.success.all()
     torch.testing.assert_close(result.x, torch.stack([own.x for own in alone]), atol=1e-6, rtol=0)
     assert result.nfev.sum() < 1.2 * sum(own.nfev for own in alone)
-    free = peaks.as_batch()[0]
-    torch.testing.assert_close(free, peaks.one_by_one()[0], atol=0, rtol=1e-5)
+    free = peaks.solve("LBFGS").fun
+    torch.testing.assert_close(free, many_fits.one_by_one(peaks), atol=0, rtol=1e-5)
 
 
 def test_bounded_least_squares_in_many_variables_agree_with_scipy():

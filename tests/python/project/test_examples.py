@@ -122,7 +122,8 @@ def test_bounds_are_compared_with_scipys(run_main):
 
 
 def test_a_batch_is_compared_with_a_loop_and_a_sum(run_main):
-    assert "| a loop over SciPy " in run_main("many_fits", "--problems", 5, "--rounds", 1)
+    tables = run_main("many_fits", "--problems", 5, "--rounds", 1)
+    assert all(own in tables for own in ("| resonance ", "| a loop over SciPy ", "| 250 "))
 
 
 def test_each_of_its_problems_has_a_gradient_for_every_parameter():

@@ -55,8 +55,12 @@ def test_minibatch_training():
 
 
 def test_fit_each_pixel():
-    rows = re.findall(r"true +(\S+) ms, fitted +(\S+) ms", output_of("fit_each_pixel"))
-    assert [float(fitted) for _, fitted in rows] == pytest.approx([30, 40, 60, 110, 150], rel=0.01)
+    rows = re.findall(
+        r"fitted +(\S+) ms.* errors of (\S+) .* of (\S+)", output_of("fit_each_pixel")
+    )
+    fitted, errors, scatters = ([*map(float, column)] for column in zip(*rows, strict=True))
+    assert fitted == pytest.approx([30, 40, 60, 110, 150], rel=0.01)
+    assert errors == pytest.approx(scatters, rel=0.1)
 
 
 def test_libtorch_application():
