@@ -6,10 +6,11 @@
 #include <c10/core/InferenceMode.h>
 
 #include <algorithm>
-#include <iostream>
+#include <ostream>
 
 #include "batch/error_bars.h"
 #include "batch/problem_queue.h"
+#include "loop/progress_bar.h"
 #include "ops/ops.h"
 
 namespace torchqn {
@@ -50,8 +51,7 @@ void warn_of_failures(const ProblemQueue& queue) {
 }  // namespace
 
 BatchResult solve(const BatchFunction& fun, const Tensor& x0, at::TensorList batch_args,
-                  const BatchOptions& options, const ProgressBar::Write& write,
-                  std::optional<Engine> engine) {
+                  const BatchOptions& options, const Write& write, std::optional<Engine> engine) {
   RECORD_USER_SCOPE("torchqn::minimize_batch");
   check_start(x0);
   const c10::InferenceMode with_autograd(false);
@@ -67,7 +67,7 @@ BatchResult solve(const BatchFunction& fun, const Tensor& x0, at::TensorList bat
   BatchState state(x0, options, most_running(),
                    engine ? std::move(*engine) : engine_for(x0.device()));
   ProblemQueue queue(count, most_running());
-  ProgressBar bar(write, count);
+  ProgressBar bar(options.progress() ? write : Write(), count);
   Tensor items;
   // A callback costs as much as a copy of all results, so it waits for a chunk of every problem.
   int64_t evaluations_until_callback = count;
@@ -86,8 +86,8 @@ BatchResult solve(const BatchFunction& fun, const Tensor& x0, at::TensorList bat
         queue.stop();
       }
     }
-    if (options.progress()) {
-      bar.show(finished, rounds, /*is_last=*/queue.unfinished() == 0);
+    if (const bool is_last = queue.unfinished() == 0; is_last || bar.is_due()) {
+      bar.draw(finished, c10::str("finished in ", rounds, " rounds"), is_last);
     }
   }
   warn_of_failures(queue);
@@ -102,8 +102,7 @@ BatchResult solve(const BatchFunction& fun, const Tensor& x0, at::TensorList bat
 
 BatchResult minimize_batch(const BatchFunction& fun, const at::Tensor& x0,
                            at::TensorList batch_args, const BatchOptions& options) {
-  return detail::batch::solve(fun, x0, batch_args, options,
-                              [](const std::string& text) { std::cerr << text << std::flush; });
+  return detail::batch::solve(fun, x0, batch_args, options, detail::write_to_standard_error);
 }
 
 std::ostream& operator<<(std::ostream& stream, const BatchResult& result) {

@@ -74,18 +74,4 @@ std::string partly_flat_warning(std::vector<int64_t> rows) {
          list_of(rows);
 }
 
-void ProgressBar::show(int64_t finished, int64_t rounds, bool is_last) {
-  constexpr int64_t kWidth = 30;
-  constexpr std::chrono::milliseconds kPause(200);
-  if (!is_last && Clock::now() < next_drawing_) {
-    return;
-  }
-  next_drawing_ = Clock::now() + kPause;
-  const int64_t filled = kWidth * finished / total_;
-  std::ostringstream text;
-  text << "\r[" << std::string(filled, '#') << std::string(kWidth - filled, ' ') << "] " << finished
-       << '/' << total_ << " finished in " << rounds << " rounds" << (is_last ? "\n" : "");
-  write_(text.str());
-}
-
 }  // namespace torchqn::detail::batch

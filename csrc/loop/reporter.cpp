@@ -2,13 +2,19 @@
 
 #include <c10/util/ScopeExit.h>
 
+#include <iomanip>
+#include <sstream>
+
 #include "distributed/shared_outcome.h"
 
 namespace torchqn::detail {
 
 Reporter::Reporter(Workspace& workspace, TorchState& torch_state, Callback callback,
-                   int64_t evaluations)
-    : workspace_(workspace), torch_state_(torch_state), callback_(std::move(callback)) {
+                   ProgressBar bar, int64_t evaluations)
+    : workspace_(workspace),
+      torch_state_(torch_state),
+      callback_(std::move(callback)),
+      bar_(std::move(bar)) {
   Report& report = workspace_.report;
   for (size_t i = 0; i < kCounters.size(); ++i) {
     report.*kCounters[i].of_step = 0;
@@ -36,7 +42,24 @@ void Reporter::iterating() {
 
 void Reporter::count_as_torch_does() { torch_state_.n_iter += has_iterated_ ? 0 : 1; }
 
+void Reporter::draw_bar(bool is_last) {
+  if (!bar_.is_wanted()) {
+    return;
+  }
+  const Report& report = workspace_.report;
+  std::ostringstream caption;
+  caption << "iterations, loss " << std::setprecision(3) << std::scientific
+          << (has_started_ ? workspace_.current.loss : report.loss);
+  if (is_last) {
+    caption << ", " << report.status;
+  }
+  bar_.draw(report.iterations, caption.str(), is_last);
+}
+
 bool Reporter::iterated(Outcome outcome) {
+  if (bar_.is_due()) {
+    draw_bar(/*is_last=*/false);
+  }
   if (!callback_.is_on_any_rank) {
     return false;
   }

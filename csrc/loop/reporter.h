@@ -2,6 +2,7 @@
 
 #include <functional>
 
+#include "loop/progress_bar.h"
 #include "loop/report.h"
 #include "objective/workspace.h"
 
@@ -29,7 +30,8 @@ class Reporter {
   };
 
   /// Starts the counts of a new step, which has already called the closure `evaluations` times.
-  Reporter(Workspace& workspace, TorchState& torch_state, Callback callback, int64_t evaluations);
+  Reporter(Workspace& workspace, TorchState& torch_state, Callback callback, ProgressBar bar,
+           int64_t evaluations);
 
   /// After the evaluation at the start of the step.
   void started();
@@ -41,15 +43,20 @@ class Reporter {
   /// does this.
   void count_as_torch_does();
   void publish(Outcome outcome);
+  /// Ends the bar's line with the published status.
+  void end_bar() { draw_bar(/*is_last=*/true); }
 
   /// What step() returns.
   [[nodiscard]] const Tensor& first_loss() const { return first_loss_; }
 
  private:
+  void draw_bar(bool is_last);
+
   Workspace& workspace_;
   TorchState& torch_state_;
   bool has_iterated_ = false;
   Callback callback_;
+  ProgressBar bar_;
   std::array<int64_t, kCounters.size()> earlier_totals_{};
   bool has_started_ = false;
   Tensor first_loss_;

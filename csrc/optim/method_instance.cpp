@@ -19,6 +19,14 @@ std::vector<double> numbers_by_group(const Groups& groups, std::string_view name
   return numbers;
 }
 
+/// Only the first rank draws one.
+ProgressBar bar_for(const OptionTable& options, const Collectives& collectives) {
+  const Write& write = options.attachments().progress;
+  return write && collectives.rank() == 0
+             ? ProgressBar(write, options.find("max_iter")->value.toInt())
+             : ProgressBar({}, 1);
+}
+
 }  // namespace
 
 MethodInstance::MethodInstance(const Groups& groups, const TensorSet& hand_set, Report report,
@@ -63,13 +71,14 @@ MethodInstance::Result MethodInstance::step(const Groups& groups, const Closure&
                     {.function = groups.common().attachments().callback,
                      .is_on_any_rank = check_ranks(groups, layout_),
                      .is_running = is_in_callback_},
-                    evaluations);
+                    bar_for(groups.common(), *collectives_), evaluations);
   Objective& objective = workspace_.objective;
   const Hessian::BackendGuard backends(workspace_.hessian);
   const auto finish = [&](Outcome outcome) {
     reporter.publish(outcome);
     objective.restore(workspace_.current);
     objective.end();
+    reporter.end_bar();
     return Result{.loss = reporter.first_loss(), .outcome = outcome};
   };
   objective.begin(closure);

@@ -135,6 +135,7 @@ void OptionTable::inherit(const OptionTable& defaults) {
   inherit_values(defaults);
   const auto fill = [](auto& own, const auto& inherited) { own = own ? own : inherited; };
   fill(attachments_.callback, defaults.attachments_.callback);
+  fill(attachments_.progress, defaults.attachments_.progress);
   fill(attachments_.grad_scaler, defaults.attachments_.grad_scaler);
   fill(attachments_.collectives, defaults.attachments_.collectives);
   fill(attachments_.reduce_gradients, defaults.attachments_.reduce_gradients);

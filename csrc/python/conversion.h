@@ -96,4 +96,12 @@ inline py::dict to_dict(const detail::Fields& fields) {
   return dict;
 }
 
+/// It holds no reference, so it can be dropped without the GIL.
+inline detail::Write writer_for(py::handle write) {
+  return [write](const std::string& text) {
+    const py::gil_scoped_acquire gil;
+    write(text);
+  };
+}
+
 }  // namespace torchqn::python

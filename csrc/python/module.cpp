@@ -145,7 +145,7 @@ class Binding {
   }
 
   py::object step(const py::list& param_groups, py::handle shards, py::handle closure,
-                  py::handle callback, const std::shared_ptr<GradScaler>& scaler,
+                  py::handle callback, py::handle write, const std::shared_ptr<GradScaler>& scaler,
                   py::handle state) {
     PythonGroups python_groups(*defaults_, param_groups, shards);
     python_groups.attachments().grad_scaler = scaler;
@@ -154,6 +154,9 @@ class Binding {
         const py::gil_scoped_acquire gil;
         return callback(to_tuple(report)).cast<bool>();
       };
+    }
+    if (!write.is_none()) {
+      python_groups.attachments().progress = writer_for(write);
     }
     std::optional<bool> is_number;
     int64_t calls = state_->torch_state().func_evals;

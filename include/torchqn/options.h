@@ -158,6 +158,12 @@ class IterativeOptions : public CommonOptions<Derived> {
   TORCHQN_OPTION(Hvp, hvp, Hvp::Auto);
 
  public:
+  /// Whether each `step()` draws a bar of its iterations, with the loss, on standard error.
+  Self& progress(bool value) {
+    this->attachments().progress = value ? Write(write_to_standard_error) : Write();
+    return static_cast<Self&>(*this);
+  }
+
   /// Scales the loss of a float16 closure. The optimizer adjusts the scale.
   Self& grad_scaler(const std::shared_ptr<GradScaler>& scaler) {
     this->attachments().grad_scaler = scaler;

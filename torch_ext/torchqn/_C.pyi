@@ -34,6 +34,7 @@ class Binding:
         shards: Shards | None,
         closure: Callable[[], Any] | None,
         callback: Callable[[tuple[Any, ...]], bool] | None,
+        write: Callable[[str], None] | None,
         loss_scale: LossScale | None,
         state: _Fields,
         /,

@@ -154,9 +154,14 @@ std::function<bool(const Argument&)> as_callback(Function function) {
   }
 }
 
+/// Where a progress bar goes.
+using Write = std::function<void(const std::string&)>;
+TORCHQN_API void write_to_standard_error(const std::string& text);
+
 /// What an optimizer works with but does not save.
 struct Attachments {
   std::function<bool(const Report&)> callback;
+  Write progress;
   std::shared_ptr<GradScaler> grad_scaler;
   std::shared_ptr<const Collectives> collectives;
   /// True if empty.

@@ -230,3 +230,29 @@ def test_random_problems_of_that_kind_make_no_false_claim(seed):
 def test_a_minimum_whose_probes_underflow_float32_says_so():
     x = variable(1e-44, -1e-44, dtype=torch.float32)
     assert solve(torchqn.BFGS, x, lambda p: (2 * p[0] + p[1]).abs() + p[1].abs()).converged
+
+
+@pytest.mark.parametrize("kind", [torchqn.LBFGS, torchqn.LevenbergMarquardt])
+def test_a_step_draws_a_bar_with_its_loss_on_request(kind, capsys):
+    x = variable(-1.2, 1)
+    optimizer = kind([x], max_iter=3, progress=True)
+    optimizer.step(lambda: rosenbrock(x))
+    first, *_, last = capsys.readouterr().err.split("\r")[1:]
+    assert first.startswith(f"[{10 * '#':30}] 1/3 iterations, loss ")
+    assert last == f"[{30 * '#'}] 3/3 iterations, loss {optimizer.report.loss:.3e}, max_iter\n"
+    assert "progress" not in optimizer.state_dict()["param_groups"][0]
+    optimizer.progress = False
+    optimizer.step(lambda: rosenbrock(x))
+    assert capsys.readouterr() == ("", "")
+
+
+def test_an_exception_ends_the_bars_line(capsys):
+    x = variable(1)
+    with pytest.raises(ZeroDivisionError):
+        torchqn.LBFGS([x], progress=True).step(lambda: 1 / 0)
+    assert capsys.readouterr().err.endswith("stopped\n")
+
+
+def test_a_class_without_iterations_has_no_bar():
+    with pytest.raises(TypeError, match="does not support the option 'progress'"):
+        torchqn.StochasticGaussNewton([variable(1)], progress=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import sys
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -32,6 +33,7 @@ Loss = TypeVar("Loss")
 # groups and are not saved.
 _ATTACHMENTS = {
     "callback": None,
+    "progress": False,
     "grad_scaler": None,
     "process_group": None,
     "reduce_gradients": True,
@@ -46,6 +48,10 @@ def wants_to_stop(callback: Callable[[Any], Any], report: object) -> bool:
     # Only True itself stops a run, since a lambda that logs may return a count of characters.
     is_scalar = getattr(answer, "shape", None) == ()
     return (answer.item() if is_scalar and hasattr(answer, "item") else answer) is True
+
+
+def write_progress(text: str) -> None:
+    print(text, end="", file=sys.stderr, flush=True)
 
 
 def _asks_to_stop(callback: Callback, shards: Shards | None, fields: tuple[Any, ...]) -> bool:
@@ -66,18 +72,22 @@ class Optimizer(torch.optim.Optimizer):
     Attributes:
         callback: Called with the :class:`Report` after each iteration. If it returns ``True`` or
             raises ``StopIteration``, the step stops.
+        progress: Whether each step draws a bar of its iterations, with the loss, on standard error.
         grad_scaler: The ``torch.amp.GradScaler`` of a float16 closure.
     """
 
     _name: ClassVar[str]
     _needs_closure: ClassVar[bool] = True
     callback: Callback | None
+    progress: bool
     grad_scaler: torch.amp.GradScaler | None
 
     def __init__(self, params: ParamsT, options: dict[str, Any]) -> None:
         defaults = native.default_options(self._name)
         attachments = {name: options.pop(name, usual) for name, usual in _ATTACHMENTS.items()}
         unknown = [name for name in options if name not in defaults]
+        if attachments["progress"] and "max_iter" not in defaults:
+            unknown.append("progress")
         if attachments["grad_scaler"] is not None and not self._needs_closure:
             unknown.append("grad_scaler")
         if unknown:
@@ -88,6 +98,7 @@ class Optimizer(torch.optim.Optimizer):
     def _attach(
         self,
         callback: Callback | None,
+        progress: bool,
         grad_scaler: torch.amp.GradScaler | None,
         process_group: ProcessGroup | None,
         reduce_gradients: bool,
@@ -98,10 +109,12 @@ class Optimizer(torch.optim.Optimizer):
             raise TypeError(f"grad_scaler must be a torch.amp.GradScaler, got {grad_scaler!r}")
         if not (process_group is None or isinstance(process_group, torch.distributed.ProcessGroup)):
             raise TypeError(f"process_group must be a ProcessGroup, got {process_group!r}")
-        if not isinstance(reduce_gradients, bool):
-            raise TypeError(f"reduce_gradients must be True or False, got {reduce_gradients!r}")
+        for name, value in (("progress", progress), ("reduce_gradients", reduce_gradients)):
+            if not isinstance(value, bool):
+                raise TypeError(f"{name} must be True or False, got {value!r}")
         self._own_options = native.default_options(self._name).keys() - set(torch_state.OPTIONS)
         self.callback = callback
+        self.progress = progress
         self.grad_scaler = grad_scaler
         self._shards = Shards.of(self.param_groups, process_group)
         self._group = self._shards.group if self._shards else None
@@ -224,8 +237,15 @@ class Optimizer(torch.optim.Optimizer):
             closure = link.wrap(closure)
         try:
             loss_scale = None if link is None else link.loss_scale
+            write = write_progress if self.progress and "max_iter" in self.defaults else None
             return self._binding.step(
-                self._groups(), self._shards, closure, callback, loss_scale, self._first_state()
+                self._groups(),
+                self._shards,
+                closure,
+                callback,
+                write,
+                loss_scale,
+                self._first_state(),
             )
         except BaseException:
             if self._shards is not None:
@@ -326,6 +346,7 @@ class Optimizer(torch.optim.Optimizer):
         state = deepcopy(self.__getstate__(), memo)
         state["attachments"].update(
             callback=self.callback,
+            progress=self.progress,
             process_group=self._process_group,
             reduce_gradients=self._reduce_gradients,
         )

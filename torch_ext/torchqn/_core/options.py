@@ -32,6 +32,7 @@ class IterationOptions(CommonOptions, total=False):
     max_line_search: int
     max_step: float | None
     hvp: Literal["auto", "autograd", "finite_difference"]
+    progress: bool
     grad_scaler: torch.amp.GradScaler | None
 
 
@@ -56,6 +57,7 @@ class DampedOptions(CommonOptions, StoppingOptions, total=False):
     max_line_search: int
     max_step: float | None
     hvp: Literal["auto", "autograd", "finite_difference"]
+    progress: bool
 
 
 class TrustRegionOptions(IterationOptions, StoppingOptions, total=False):

@@ -1,6 +1,5 @@
 """Minimisation of many small, independent problems in one call."""
 
-import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core.extension import native
-from .._core.optimizer import Optimizer, wants_to_stop
+from .._core.optimizer import Optimizer, wants_to_stop, write_progress
 from .._core.report import Status
 from .minimize import as_floating, as_tensor, find_method
 
@@ -95,10 +94,6 @@ def _name_of(method: str | type[Optimizer]) -> object:
         return find_method(method)._name
     except ValueError:
         return str(method)
-
-
-def _write(text: str) -> None:
-    print(text, end="", file=sys.stderr, flush=True)
 
 
 def minimize_batch(
@@ -195,6 +190,6 @@ def minimize_batch(
             "max_bytes": max_bytes,
         },
         None if callback is None else lambda own: wants_to_stop(callback, _result_from(own)),
-        _write,
+        write_progress,
     )
     return _result_from(fields)
