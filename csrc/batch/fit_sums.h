@@ -165,13 +165,13 @@ class SumsOfTrial {
     if (!block.is_observed) {
       return;
     }
-    int64_t doubtful = 0;
-    for (int64_t i = 0; i < length_; ++i) {
-      doubtful += values[i] * weight(i) == 0 ? 1 : 0;
-    }
     int64_t masked = 0;
-    for (int64_t i = 0; doubtful > 0 && i < length_; ++i) {
-      masked += weight(i) == 0 || (values[i] == 0 && !has_effect(i)) ? 1 : 0;
+    for (int64_t i = 0; i < length_; ++i) {
+      // A convex function may have a slope where it has no curvature of its own.
+      const bool has_no_slope = values[i] == 0 || (weight(i) == 0 && !block.is_convex_function);
+      if (has_no_slope && (weight(i) == 0 || !has_effect(i))) {
+        ++masked;
+      }
     }
     sums_.observations() += static_cast<double>(length_ - masked);
   }
