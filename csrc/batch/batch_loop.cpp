@@ -51,23 +51,23 @@ void warn_of_failures(const ProblemQueue& queue) {
 }  // namespace
 
 BatchResult solve(const BatchFunction& fun, const Tensor& x0, at::TensorList batch_args,
-                  const BatchOptions& options, const Write& write, std::optional<Engine> engine) {
+                  const BatchOptions& options, const Host& host) {
   RECORD_USER_SCOPE("torchqn::minimize_batch");
   check_start(x0);
   const c10::InferenceMode with_autograd(false);
   const c10::NoGradGuard no_graph;
   const int64_t count = x0.size(0);
   const bool is_fit = options.method() == BatchMethod::LevenbergMarquardt;
-  Evaluator evaluator(fun, x0, batch_args, is_fit);
+  Evaluator evaluator(fun, x0, batch_args, is_fit, host.after_error);
   const auto most_running = [&] {
     return is_fit && !options.fixed_shapes()
                ? std::min(count, chunk_size(evaluator.values_of_row(), x0.device()))
                : count;
   };
   BatchState state(x0, options, most_running(),
-                   engine ? std::move(*engine) : engine_for(x0.device()));
+                   host.engine ? *host.engine : engine_for(x0.device()));
   ProblemQueue queue(count, most_running());
-  ProgressBar bar(options.progress() ? write : Write(), count);
+  ProgressBar bar(options.progress() ? host.write : Write(), count);
   Tensor items;
   // A callback costs as much as a copy of all results, so it waits for a chunk of every problem.
   int64_t evaluations_until_callback = count;
@@ -102,7 +102,7 @@ BatchResult solve(const BatchFunction& fun, const Tensor& x0, at::TensorList bat
 
 BatchResult minimize_batch(const BatchFunction& fun, const at::Tensor& x0,
                            at::TensorList batch_args, const BatchOptions& options) {
-  return detail::batch::solve(fun, x0, batch_args, options, detail::write_to_standard_error);
+  return detail::batch::solve(fun, x0, batch_args, options, {});
 }
 
 std::ostream& operator<<(std::ostream& stream, const BatchResult& result) {

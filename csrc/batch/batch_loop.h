@@ -7,9 +7,15 @@
 
 namespace torchqn::detail::batch {
 
-/// `minimize_batch`, for a caller that has a standard error or an engine of its own.
+/// What Python, or a test, does in its own way.
+struct Host {
+  Write write = write_to_standard_error;
+  std::function<void()> after_error = {};
+  std::optional<Engine> engine = std::nullopt;
+};
+
 TORCHQN_API BatchResult solve(const BatchFunction& fun, const at::Tensor& x0,
                               at::TensorList batch_args, const BatchOptions& options,
-                              const Write& write, std::optional<Engine> engine = std::nullopt);
+                              const Host& host);
 
 }  // namespace torchqn::detail::batch

@@ -26,7 +26,7 @@ Tensor plain_copy(const Tensor& tensor, at::TensorOptions options) {
 }  // namespace
 
 Evaluator::Evaluator(const BatchFunction& fun, const Tensor& x0, at::TensorList batch_args,
-                     bool is_fit)
+                     bool is_fit, const std::function<void()>& after_error)
     : fun_(fun),
       device_(x0.device()),
       batch_size_(x0.size(0)),
@@ -43,7 +43,7 @@ Evaluator::Evaluator(const BatchFunction& fun, const Tensor& x0, at::TensorList 
     values_of_row_ = std::max(values_of_row_, c10::multiply_integers(own.sizes().slice(1)));
   }
   if (is_fit) {
-    reader_.emplace();
+    reader_.emplace(after_error);
   }
   selected_ = whole_;
 }

@@ -95,8 +95,8 @@ TEST(CudaSource, SolvesABatchOfMoreThanOneBlock) {
   for (const at::ScalarType dtype : {at::kFloat, at::kDouble}) {
     const Valleys valleys(300, dtype);
     expect_same_result(
-        batch::solve(Valleys::losses, valleys.starts, {valleys.ends}, Valleys::options(), {},
-                     as_on_a_gpu),
+        batch::solve(Valleys::losses, valleys.starts, {valleys.ends}, Valleys::options(),
+                     {.engine = as_on_a_gpu}),
         minimize_batch(Valleys::losses, valleys.starts, {valleys.ends}, Valleys::options()));
 
     const at::Tensor times = at::linspace(0, 4, 71, dtype);
@@ -107,7 +107,7 @@ TEST(CudaSource, SolvesABatchOfMoreThanOneBlock) {
     const auto options = Valleys::options().method(BatchMethod::LevenbergMarquardt);
     const at::Tensor starts = at::full({300, 2}, 0.5, dtype);
     const BatchResult fits =
-        batch::solve(residuals, starts, {valleys.ends}, options, {}, as_on_a_gpu);
+        batch::solve(residuals, starts, {valleys.ends}, options, {.engine = as_on_a_gpu});
     const BatchResult expected = minimize_batch(residuals, starts, {valleys.ends}, options);
     expect_same_result(fits, expected);
     EXPECT_TRUE(fits.covariance().equal(expected.covariance()));

@@ -33,10 +33,8 @@ std::optional<Columns> pass_for_each_parameter(const ProblemGraph& graph,
     columns.push_back(column.defined() ? arrangement.rows_of(column) : column);
   }
   return columns;
-} catch (const std::exception& error) {
-  if (missing_derivative_in(error).empty() && !is_about_donated_buffers(error)) {
-    throw;
-  }
+} catch (const std::exception&) {
+  // Any error that is not about the second derivative comes again in the next way.
   return std::nullopt;
 }
 
@@ -107,6 +105,9 @@ std::optional<BatchJacobian> BatchJacobians::follow(Plan& plan, const ProblemGra
   } else if (arrangement.length() > graph.parameters()) {
     RECORD_USER_SCOPE("torchqn::batch_pass_for_each_parameter");
     columns = pass_for_each_parameter(graph, arrangement);
+    if (!columns && after_error_) {
+      after_error_();
+    }
   }
   return columns ? std::optional<BatchJacobian>({.arrangement = arrangement, .columns = *columns})
                  : std::nullopt;

@@ -20,6 +20,10 @@ class BatchJacobians {
   /// multiple of its own problem's seed.
   using Response = std::function<Tensor(const Tensor&)>;
 
+  /// `after_error` must clear any error that a backward written in Python has left.
+  explicit BatchJacobians(std::function<void()> after_error)
+      : after_error_(std::move(after_error)) {}
+
   /// It throws if the problems are not independent.
   BatchJacobian find(const ProblemGraph& graph, const Response& response);
 
@@ -31,11 +35,12 @@ class BatchJacobians {
     ProblemGraph::Dependencies dependencies = {};
   };
 
-  static std::optional<BatchJacobian> follow(Plan& plan, const ProblemGraph& graph,
-                                             const Response& response);
+  std::optional<BatchJacobian> follow(Plan& plan, const ProblemGraph& graph,
+                                      const Response& response);
   BatchJacobian search(const ProblemGraph& graph, const Response& response);
   void warn_if_slow(JacobianMethod method, const BatchJacobian& found);
 
+  std::function<void()> after_error_;
   std::map<std::vector<int64_t>, Plan> plans_;
   bool has_warned_ = false;
 };

@@ -30,6 +30,14 @@ class Hidden(Exponential):
         return Exponential.backward(context, gradient).detach()
 
 
+class InNumpy(Exponential):
+    """Its backward raises when a second derivative is wanted."""
+
+    @staticmethod
+    def backward(context, gradient):
+        return torch.from_numpy(Exponential.backward(context, gradient).numpy())
+
+
 def unbound(x):
     height, rate, offset = x[..., None].unbind(1)
     return height * torch.exp(-rate * T) + offset
@@ -113,10 +121,10 @@ def test_a_model_takes_its_way_to_the_dense_result(name, count):
     assert ways == (set() if name in ONE_PASS else {"pass_for_each_parameter"})
 
 
-@pytest.mark.parametrize("height", [0, 3])
-def test_the_check_catches_a_missing_second_derivative_even_if_the_start_hides_it(height):
+@pytest.mark.parametrize(("function", "height"), [(Hidden, 0), (Hidden, 3), (InNumpy, 3)])
+def test_a_missing_second_derivative_is_caught_even_if_the_start_hides_it(function, height):
     def model(x):
-        return x[:, :1] * Hidden.apply(-x[:, 1:2] * T) + x[:, 2:]
+        return x[:, :1] * function.apply(-x[:, 1:2] * T) + x[:, 2:]
 
     x0, data = problem_of(model, 5)
     x0[:, 0] = height
@@ -126,11 +134,11 @@ def test_the_check_catches_a_missing_second_derivative_even_if_the_start_hides_i
     assert_as_dense(result, decay, data)
 
 
-@pytest.mark.filterwarnings("ignore:torchqn.*backward passes")
 def test_a_compiled_function_may_return_its_residuals():
     x0, data = decays(5)
     compiled = torch.compile(lambda x: residuals(x, data), backend="aot_eager")
-    assert_as_dense(fit(compiled, x0, fixed_shapes=True), decay, data)
+    with pytest.warns(UserWarning, match="torch.compile"):
+        assert_as_dense(fit(compiled, x0, fixed_shapes=True), decay, data)
 
 
 def by_index(x, y):
