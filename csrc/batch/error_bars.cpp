@@ -104,7 +104,7 @@ BatchFits fits_of(const BatchState& state, Evaluator& evaluator, int64_t chunk) 
         state.trials(ops::to_device(problems, state.device())), /*needs_robustness=*/true);
     variances.slice(0, first, last)
         .copy_(make_robust(matrices.slice(0, first, last), observations.slice(0, first, last),
-                           *evaluation.squares));
+                           evaluation.squares.value_or(BatchSquares())));
   }
   const Normalization& own = kind.normalization;
   const bool is_chi_square = !summaries[2].eq(0).any().item<bool>();

@@ -43,7 +43,7 @@ Evaluator::Evaluator(const BatchFunction& fun, const Tensor& x0, at::TensorList 
     values_of_row_ = std::max(values_of_row_, c10::multiply_integers(own.sizes().slice(1)));
   }
   if (is_fit) {
-    reader_.emplace(after_error);
+    reader_ = std::make_unique<BatchSquareReader>(after_error);
   }
   selected_ = whole_;
 }

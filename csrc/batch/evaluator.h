@@ -32,7 +32,7 @@ class Evaluator {
   /// The most values that one problem is known to have in any tensor.
   [[nodiscard]] int64_t values_of_row() const { return values_of_row_; }
   /// Null unless the problems are fits.
-  [[nodiscard]] const BatchSquareReader* reader() const { return reader_ ? &*reader_ : nullptr; }
+  [[nodiscard]] const BatchSquareReader* reader() const { return reader_.get(); }
 
  private:
   void check_output(const Tensor& output) const;
@@ -48,7 +48,7 @@ class Evaluator {
   std::vector<Tensor> whole_;
   std::vector<Tensor> selected_;
   int64_t values_of_row_;
-  std::optional<BatchSquareReader> reader_;
+  std::unique_ptr<BatchSquareReader> reader_;
 };
 
 }  // namespace torchqn::detail::batch

@@ -14,7 +14,9 @@ TORCHQN_ANYWHERE void for_each_index(Size size, const auto& body) {
       body(j);
     }
   } else {
+#ifndef __CUDACC__
 #pragma GCC unroll 8
+#endif
     for (int64_t j = 0; j < Size::value; ++j) {
       body(j);
     }

@@ -31,15 +31,17 @@ class MarquardtStep {
   TORCHQN_ANYWHERE Progress begin(Search<P>& search, PointStats point) {
     state_.has_rejected = false;
     const Progress progress = propose();
-    FitAssessment damped = model_.assessment_with(predicted());
+    const FitAssessment damped = model_.assessment_with(predicted());
     // Each residual is wrong by the rounding of the model, which may be far larger than it.
     point.noise += std::sqrt(damped.rounding * damped.sum_of_squares /
                              std::max(1.0, damped.degrees_of_freedom));
     search.begin_attempt(point);
     // The undamped step gains more, so it is not worth a look until this one gains next to nothing.
-    const bool is_at_minimum =
-        may_settle_ && has_nothing_to_gain(damped) && assess_fit() && has_nothing_to_gain(*fit_);
-    return is_at_minimum ? Progress::AtMinimum : progress;
+    if (!may_settle_ || !has_nothing_to_gain(damped)) {
+      return progress;
+    }
+    const std::optional<FitAssessment>& fit = assess_fit();
+    return fit && has_nothing_to_gain(*fit) ? Progress::AtMinimum : progress;
   }
 
   TORCHQN_ANYWHERE Progress resume(Search<P>& search, double value, bool has_evaluations_left) {
@@ -54,7 +56,7 @@ class MarquardtStep {
       return Progress::Accepted;
     }
     state_.has_rejected = true;
-    if (may_settle_ && assess_fit() && is_within_rounding(*fit_)) {
+    if (const auto& fit = assess_fit(); may_settle_ && fit && is_within_rounding(*fit)) {
       return Progress::AtMinimum;
     }
     // This is where a parabola through the trial has its minimum.

@@ -30,7 +30,8 @@ Tensor Arrangement::rows_of(const Tensor& entries) const {
   if (is_scattered()) {
     return at::cat({whole.flatten(), whole.new_zeros({1})}).take(places_);
   }
-  return (dimension_ > 0 ? whole.movedim(*dimension_, 0) : whole).reshape({problems_, length_});
+  const int64_t dimension = dimension_.value_or(0);
+  return (dimension > 0 ? whole.movedim(dimension, 0) : whole).reshape({problems_, length_});
 }
 
 Tensor Arrangement::entries_of(const Tensor& rows) const {
@@ -38,12 +39,13 @@ Tensor Arrangement::entries_of(const Tensor& rows) const {
     const int64_t count = c10::multiply_integers(shape_);
     return rows.new_zeros({count + 1}).put_(places_, rows).narrow(0, 0, count).view(shape_);
   }
-  if (!(dimension_ > 0)) {
+  const int64_t dimension = dimension_.value_or(0);
+  if (dimension == 0) {
     return rows.reshape(shape_);
   }
   std::vector<int64_t> moved = shape_;
-  std::rotate(moved.begin(), moved.begin() + *dimension_, moved.begin() + *dimension_ + 1);
-  return rows.reshape(moved).movedim(0, *dimension_);
+  std::rotate(moved.begin(), moved.begin() + dimension, moved.begin() + dimension + 1);
+  return rows.reshape(moved).movedim(0, dimension);
 }
 
 }  // namespace torchqn::detail

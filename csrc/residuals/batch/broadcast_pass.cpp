@@ -195,7 +195,7 @@ class BroadcastPass {
     const Edge operand = only_operand(*edge.function);
     require(operand.is_valid());
     const bool is_left = operand == edge.function->next_edge(0);
-    const auto constant = [&]<class Product>() {
+    const auto constant = [&]<class Product> {
       return (is_left ? TORCHQN_SAVED(Product, edge, mat2_) : TORCHQN_SAVED(Product, edge, self_))
           .toTensor();
     };
