@@ -36,11 +36,11 @@ MemoryLimit memory_limit_for(const SolverOptions& options, int64_t rows, int64_t
   if (!is_dense_alone(options)) {
     return {rows, columns, 0, options.max_bytes,
             "The loss has no second derivative, with which the step could do without the "
-            "Jacobian. Use"};
+            "Jacobian. Use StochasticGaussNewton on minibatches, or fewer points"};
   }
   const SolverMemory needed = DampedSystem::memory_for(rows, columns, device);
   MemoryLimit memory(rows, columns, needed.matrices, options.max_bytes,
-                     options.solver ? "Use solver='auto'," : "Use");
+                     options.solver ? "Use solver='auto'" : "Use a smaller batch");
   memory.reserve(needed.blocks);
   return memory;
 }

@@ -33,13 +33,12 @@ class MemoryLimit {
     uncounted_ -= free;
     bytes_ += sizeof(double) * (values - free);
     if (bytes_ > static_cast<double>(max_bytes_)) {
-      refuse<OverMemoryLimit>(
-          "a Gauss-Newton step for ", rows_, " residuals and ", columns_,
-          " parameter values needs at least ", std::fixed, std::setprecision(0), bytes_, " bytes (",
-          std::setprecision(1), bytes_ / 0x1p30, " GiB), above max_dense_bytes=", max_bytes_, ". ",
-          way_out_,
-          " SSBroyden with history_size=100 or LBFGS, or fewer points, or raise "
-          "max_dense_bytes (docs/how_to/memory.md)");
+      refuse<OverMemoryLimit>("a Gauss-Newton step for ", rows_, " residuals and ", columns_,
+                              " parameter values needs at least ", std::fixed, std::setprecision(0),
+                              bytes_, " bytes (", std::setprecision(1), bytes_ / 0x1p30,
+                              " GiB), above max_dense_bytes=", max_bytes_, ". ", way_out_,
+                              ", or raise "
+                              "max_dense_bytes (docs/how_to/memory.md)");
     }
   }
 
