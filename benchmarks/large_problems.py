@@ -44,7 +44,7 @@ CASES = {
     "poisson": Case(partial(equations.poisson, width=128, depth=2, count=16_000), 1000, 1e-6, True),
     "burgers": Case(partial(burgers, width=64, count=6000), 3000, 5e-8, True),
     "deep_burgers": Case(partial(burgers, width=48, depth=4, count=10_000), 3000),
-    "deep_poisson": Case(partial(equations.poisson, width=100, depth=5, count=10_000), 200),
+    "deep_poisson": Case(partial(equations.poisson, width=100, depth=5, count=10_000), 300),
     "helmholtz": Case(partial(equations.helmholtz, width=64, count=4000), 500),
     "kovasznay": Case(partial(equations.kovasznay, width=64, count=1500), 500),
     "deeponet": Case(equations.antiderivative, 20_000),

@@ -126,6 +126,22 @@ def test_a_batch_is_compared_with_a_loop_and_a_sum(run_main):
     assert all(own in tables for own in ("| resonance ", "| a loop over SciPy ", "| 250 "))
 
 
+@pytest.mark.slow
+def test_the_deepxde_suite_runs_and_draws_its_picture(tmp_path):
+    if importlib.util.find_spec("deepxde") is None:
+        pytest.skip("needs deepxde")
+    # In a process of its own, because DeepXDE changes torch's default dtype.
+    command = [
+        sys.executable,
+        ROOT / "benchmarks/deepxde_suite.py",
+        "--steps=1",
+        "--dtypes=float32",
+    ]
+    output = subprocess.check_output(command, cwd=tmp_path, text=True, timeout=300)
+    assert output.count("| float32 ") == 10
+    assert (tmp_path / "plots/deepxde.png").exists()
+
+
 def test_each_of_its_problems_has_a_gradient_for_every_parameter():
     for make, _ in importlib.import_module("ssbroyden").PROBLEMS.values():
         problem = make(0, "cpu")
