@@ -1,7 +1,11 @@
 """The code in the README, the manual and the docstrings runs. test_cpp_programs.py has the C++."""
 
 import doctest
+import importlib.util
+import os
 import re
+import subprocess
+import sys
 
 import pytest
 import torch
@@ -10,11 +14,15 @@ import torchqn
 from problems import CLASSES
 from project_files import PAGES, ROOT, blocks
 
+FRAMEWORKS = ROOT / "docs/how_to/frameworks.md"
+
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+    "page",
+    [page for page in PAGES if blocks(page, "python") and page != FRAMEWORKS],
+    ids=lambda page: page.name,
 )
 def test_a_pages_python_runs_and_its_optimizer_gets_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -30,6 +38,30 @@ def test_a_pages_python_runs_and_its_optimizer_gets_somewhere(page, tmp_path, mo
     scope = {}
     exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), scope)
     assert "optimizer" not in scope or scope["optimizer"].report.total_iterations > 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("package", ["deepxde", "lightning", "neurodiffeq"])
+def test_a_frameworks_recipe_reaches_a_small_error(package, tmp_path):
+    if importlib.util.find_spec(package) is None:
+        pytest.skip(f"needs {package}")
+    (recipe,) = (own for own in blocks(FRAMEWORKS, "python") if package in own)
+    # In a process of its own, because they change torch's default dtype or device.
+    script = (
+        f"import numpy, torch\nnumpy.random.seed(0)\ntorch.manual_seed(0)\n{recipe}\nprint(error)"
+    )
+    environment = {**os.environ, "DDE_BACKEND": "pytorch", "MPLBACKEND": "agg"}
+    output = subprocess.check_output(
+        [sys.executable, "-c", script], cwd=tmp_path, env=environment, text=True, timeout=300
+    )
+    assert float(output.split()[-1]) < 1e-5
+
+
+def test_points_kept_aside_show_a_poor_fit_and_resampling_cures_it():
+    scope = {}
+    exec(blocks(ROOT / "docs/how_to/troubleshooting.md", "python")[0], scope)
+    assert scope["losses_aside"][False] > 0.01
+    assert scope["losses_aside"][True] < 1e-4
 
 
 @each_page
