@@ -130,11 +130,11 @@ def _solver_of_optimistix(fits: Fits) -> Callable[[], np.ndarray]:
     import jax
     import optimistix
 
-    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_x64", fits.model.dtype == torch.float64)
     points, data, starts = (
         jax.numpy.asarray(own.cpu().numpy()) for own in (fits.points, fits.data, fits.start)
     )
-    # About the loosest at which its losses are still as low as ours.
+    # These are loose, in its favour. The table shows how many of its losses are still as low.
     tolerance = 1e-3 if fits.model.dtype == torch.float32 else 1e-4
 
     def solve(start: Any, own: Any) -> Any:
@@ -158,7 +158,7 @@ def optimistix(count: int, rounds: int, _: torch.device) -> None:
         harness.progress(f"{name} by Optimistix")
         fits = Fits(name, count)
         seconds, result = timed(lambda: fits.solve(bounds=None), rounds)
-        theirs, values = timed(_solver_of_optimistix(fits), min(rounds, 3))
+        theirs, values = timed(_solver_of_optimistix(fits), 1)
         ratios = fits.loss(torch.from_numpy(values), fits.data) / result.fun
         shares = ((own <= 1 + SAME_LOSS * 10).double().mean() for own in (1 / ratios, ratios))
         return name, seconds, theirs, f"{theirs / seconds:.1f}", *(f"{own:.2%}" for own in shares)

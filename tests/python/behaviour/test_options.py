@@ -28,7 +28,7 @@ def test_the_python_signature_matches_the_table_in_cpp(kind):
     }
     assert own == {name: table[name] for name in own}
     (shared,) = typing.get_args(named["options"].annotation)
-    attachments = {"callback", "grad_scaler", "process_group", "reduce_gradients"}
+    attachments = {"callback", "progress", "grad_scaler", "process_group", "reduce_gradients"}
     assert {*own, *shared.__annotations__} - attachments == set(table)
     assert all(f"    {name}: " in kind.__doc__ for name in own)
 
