@@ -26,12 +26,17 @@ inline constexpr auto kNames<BatchMethod> =
 struct BatchFits {
   /// The Gauss-Newton matrices, with an infinite curvature for a variable that is held.
   at::Tensor matrices;
-  /// The factors on their inverses: as the residuals show them, and as the loss itself says.
+  /// The factors on their inverses that the residuals show, if they do.
   at::Tensor variances;
+  /// The factor that the loss itself gives, or NaN.
   double known_variance = 0;
+  /// Whether the loss is a negative log-likelihood.
   bool is_likelihood = false;
+  /// Whether only some of its terms are means.
   bool has_partial_mean = false;
+  /// The number of fits that ended too far from their minima for their error bars.
   int64_t far_from_minimum = 0;
+  /// The rounding of the Jacobians.
   double epsilon = 0;
 };
 

@@ -149,9 +149,9 @@ BatchJacobian BatchJacobians::search(const ProblemGraph& graph, const Response& 
       }
     }
   }
-  TORCH_CHECK_VALUE(false,
-                    "each row's loss must depend on its own row of x alone, but some depend on "
-                    "others. Look for a sum, a mean or a normalisation over the first dimension");
+  C10_THROW_ERROR(ValueError,
+                  "each row's loss must depend on its own row of x alone, but some depend on "
+                  "others. Look for a sum, a mean or a normalisation over the first dimension");
 }
 
 void BatchJacobians::warn_if_slow(JacobianMethod method, const BatchJacobian& found) {

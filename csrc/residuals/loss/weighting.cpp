@@ -119,10 +119,12 @@ Weighting weighting_of(const Square& square, const Tensor& first, const Tensor& 
 }  // namespace
 
 std::optional<int64_t> dimension_of_problems(const Tensor& tensor, int64_t problems) {
-  const auto* found = std::ranges::find(tensor.sizes(), problems);
-  return problems == 1 || found == tensor.sizes().end()
-             ? std::nullopt
-             : std::optional(found - tensor.sizes().begin());
+  for (int64_t dimension = 0; problems > 1 && dimension < tensor.dim(); ++dimension) {
+    if (tensor.size(dimension) == problems) {
+      return dimension;
+    }
+  }
+  return std::nullopt;
 }
 
 bool is_mostly_negative(const Tensor& weights, int64_t problems) {

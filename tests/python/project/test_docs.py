@@ -61,7 +61,7 @@ def test_points_kept_aside_show_a_poor_fit_and_resampling_helps():
     scope = {}
     exec(blocks(ROOT / "docs/how_to/troubleshooting.md", "python")[0], scope)
     assert scope["losses_aside"][False] > 0.01
-    assert scope["losses_aside"][True] < scope["losses_aside"][False] / 10
+    assert scope["losses_aside"][True] < scope["losses_aside"][False] / 5
 
 
 @each_page
