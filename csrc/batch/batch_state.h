@@ -27,7 +27,10 @@ class BatchState {
 
   /// Those of FitRound, which are NaN for a fit that has not converged.
   [[nodiscard]] const Tensor& final_matrices() const { return final_matrices_; }
-  [[nodiscard]] const Tensor& summaries() const { return summaries_; }
+  /// One field of each FitSummary, given by its `offsetof`.
+  [[nodiscard]] Tensor summaries_at(size_t offset) const {
+    return summaries_.select(1, static_cast<int64_t>(offset / sizeof(double)));
+  }
 
  private:
   /// Returns, for one row or for each, whether the bounds leave any room.

@@ -89,10 +89,10 @@ Tensor inverses_of(const Tensor& matrices, double epsilon) {
 BatchFits fits_of(const BatchState& state, Evaluator& evaluator, int64_t chunk) {
   const BatchSquareReader& reader = *evaluator.reader();
   const Tensor& matrices = state.final_matrices();
-  const std::vector<Tensor> summaries = state.summaries().unbind(1);
-  const Tensor& observations = summaries[0];
+  const Tensor observations = state.summaries_at(offsetof(FitSummary, observations));
+  const Tensor squares = state.summaries_at(offsetof(FitSummary, sum_of_squares));
   const Tensor freedom = observations - (~is_held_in(matrices)).sum(1);
-  const Tensor variances = at::where(freedom > 0, summaries[1] / freedom, NAN);
+  const Tensor variances = at::where(freedom > 0, squares / freedom, NAN);
   const LossKind& kind = reader.kind();
   const int64_t count = matrices.size(0);
   for (int64_t first = 0; kind.may_be_robust && !kind.is_likelihood && first < count;
@@ -107,16 +107,18 @@ BatchFits fits_of(const BatchState& state, Evaluator& evaluator, int64_t chunk) 
                            evaluation.squares.value_or(BatchSquares())));
   }
   const Normalization& own = kind.normalization;
-  const bool is_chi_square = !summaries[2].eq(0).any().item<bool>();
+  const bool is_chi_square =
+      !state.summaries_at(offsetof(FitSummary, is_chi_square)).eq(0).any().item<bool>();
   const auto known =
       known_variance_of(kind.is_likelihood, kind.may_be_robust, own.has_constants, is_chi_square);
+  const Tensor is_far = state.summaries_at(offsetof(FitSummary, is_far_from_minimum));
   const bool has_squares = !kind.is_likelihood && !(kind.is_coupled && own.has_offset);
   return {.matrices = matrices,
           .variances = has_squares ? variances : Tensor(),
           .known_variance = known ? *known / own.count : NAN,
           .is_likelihood = kind.is_likelihood,
           .has_partial_mean = own.has_partial_mean,
-          .far_from_minimum = summaries[3].eq(1).sum().item<int64_t>(),
+          .far_from_minimum = is_far.eq(1).sum().item<int64_t>(),
           .epsilon = std::max(kind.epsilon, state.epsilon())};
 }
 
