@@ -5,7 +5,6 @@
 #include "model/gauss_newton/bounded_system.h"
 
 #include <ATen/TensorOperators.h>
-#include <ATen/ops/stack.h>
 #include <ATen/ops/where.h>
 #include <ATen/ops/zeros_like.h>
 
@@ -24,22 +23,25 @@ BoundedSystem::BoundedSystem(const LinearizedLoss& loss, Tensor scales, double d
     is_fixed_ = limits_->is_pressed;
     offset_ = {.step = at::zeros_like(limits_->lower),
                .image = at::zeros_like(linear_.residuals())};
-    of_free_.emplace(linear_.with_fixed(is_fixed_, offset_.image));
   }
-  system_ = std::make_unique<DampedSystem>(of_free_ ? *of_free_ : linear_, scales_, damping,
-                                           loss.room(), std::move(history), poll_);
+  build_system(damping, std::move(history));
+}
+
+void BoundedSystem::build_system(double damping, SolverHistory history) {
+  // The old one goes first, since it refers to `of_free_` and may take gigabytes.
+  system_.reset();
+  const Linearization& linear =
+      limits_ == nullptr ? linear_ : of_free_.emplace(linear_.with_fixed(is_fixed_, offset_.image));
+  system_ = std::make_unique<DampedSystem>(linear, scales_, damping, loss_.room(),
+                                           std::move(history), poll_);
+  damping_.reset();
 }
 
 void BoundedSystem::fix(const Tensor& is_fixed, const Tensor& step, double damping) {
   if (limits_ != nullptr && !(is_fixed.equal(is_fixed_) && offset_.step.equal(step * is_fixed))) {
-    SolverHistory history = system_->history();
-    system_.reset();
     is_fixed_ = is_fixed;
     offset_ = with_image(step * is_fixed);
-    system_ = std::make_unique<DampedSystem>(
-        of_free_.emplace(linear_.with_fixed(is_fixed_, offset_.image)), scales_, damping,
-        loss_.room(), std::move(history), poll_);
-    damping_.reset();
+    build_system(damping, system_->history());
   }
   if (std::exchange(damping_, damping) != damping) {
     system_->factor(damping);

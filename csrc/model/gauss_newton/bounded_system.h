@@ -30,6 +30,7 @@ class BoundedSystem {
   [[nodiscard]] const SolverHistory& history() const { return system_->history(); }
 
  private:
+  void build_system(double damping, SolverHistory history);
   /// Prepares to solve for the values that are not fixed. The others keep their part of `step`.
   void fix(const Tensor& is_fixed, const Tensor& step, double damping);
   void fix_pressed(double damping);
