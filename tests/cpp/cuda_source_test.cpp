@@ -86,31 +86,45 @@ TEST(CudaSource, EqualsPortableWithBounds) {
   }
 }
 
-TEST(CudaSource, SolvesABatchOfMoreThanOneBlock) {
+/// Solves a batch as a GPU would.
+BatchResult by_cuda_source(const BatchFunction& function, const Tensor& starts, const Tensor& ends,
+                           const BatchOptions& options) {
   namespace batch = detail::batch;
-  const batch::Engine as_on_a_gpu = {
+  const batch::Engine engine = {
       .home = at::kCPU, .is_interleaved = true, .run = [](const batch::Round& round) {
         batch::launch_round(LaunchOnCpu(), round);
       }};
+  return batch::solve(function, starts, {ends}, options, {.engine = engine});
+}
+
+TEST(CudaSource, SolvesABatchOfMoreThanOneBlock) {
   for (const at::ScalarType dtype : {at::kFloat, at::kDouble}) {
     const Valleys valleys(300, dtype);
     expect_same_result(
-        batch::solve(Valleys::losses, valleys.starts, {valleys.ends}, Valleys::options(),
-                     {.engine = as_on_a_gpu}),
+        by_cuda_source(Valleys::losses, valleys.starts, valleys.ends, Valleys::options()),
         minimize_batch(Valleys::losses, valleys.starts, {valleys.ends}, Valleys::options()));
+  }
+}
 
-    const at::Tensor times = at::linspace(0, 4, 71, dtype);
-    const auto residuals = [&](const at::Tensor& x, at::TensorList ends) {
-      return (x.narrow(1, 0, 1) / (1 + (x.narrow(1, 1, 1).square() * times))) -
-             (ends[0].unsqueeze(1) * (-times).exp());
+TEST(CudaSource, FitsWithTheBitsOfTheCpusCodeForEachSize) {
+  const auto options = Valleys::options().method(BatchMethod::LevenbergMarquardt);
+  for (const at::ScalarType dtype : {at::kFloat, at::kDouble}) {
+    const Valleys valleys(40, dtype);
+    const Tensor times = at::linspace(0, 4, 71, dtype);
+    const auto residuals = [&](const Tensor& x, at::TensorList ends) {
+      Tensor curves = x.narrow(1, 0, 1) / (1 + (x.narrow(1, 1, 1).square() * times));
+      for (int64_t i = 2; i < x.size(1); ++i) {
+        curves = curves + (x.narrow(1, i, 1) * (i * times).sin());
+      }
+      return curves - (ends[0].unsqueeze(1) * (-times).exp());
     };
-    const auto options = Valleys::options().method(BatchMethod::LevenbergMarquardt);
-    const at::Tensor starts = at::full({300, 2}, 0.5, dtype);
-    const BatchResult fits =
-        batch::solve(residuals, starts, {valleys.ends}, options, {.engine = as_on_a_gpu});
-    const BatchResult expected = minimize_batch(residuals, starts, {valleys.ends}, options);
-    expect_same_result(fits, expected);
-    EXPECT_TRUE(fits.covariance().equal(expected.covariance()));
+    for (int64_t size = 2; size <= 7; ++size) {
+      const Tensor starts = at::full({40, size}, 0.5, dtype);
+      const BatchResult fits = by_cuda_source(residuals, starts, valleys.ends, options);
+      const BatchResult expected = minimize_batch(residuals, starts, {valleys.ends}, options);
+      expect_same_result(fits, expected);
+      EXPECT_TRUE(fits.covariance().equal(expected.covariance()));
+    }
   }
 }
 
