@@ -1,4 +1,5 @@
 import copy
+import ctypes
 import math
 import os
 import random
@@ -7,7 +8,6 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import pytest
 import torch
@@ -161,27 +161,37 @@ def test_ctrl_c_stops_a_long_step_at_an_accepted_point(kind, size):
     assert optimizer.report.loss == rosenbrock(x) <= rosenbrock(accepted[-1])
 
 
+# glibc counts the bytes in use exactly, so a small leak shows long before it would fill a page.
 GROWTH = """
-import os, torch, torchqn
-torch.set_num_threads(1)
-def resident():
-    return int(open("/proc/self/statm").read().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+import ctypes, torch, torchqn
+class Heap(ctypes.Structure):
+    _fields_ = [("counts", ctypes.c_size_t * 10)]
+mallinfo2 = ctypes.CDLL(None).mallinfo2
+mallinfo2.restype = Heap
+def allocated():
+    _, _, _, _, mapped, _, _, in_use, _, _ = mallinfo2().counts
+    return mapped + in_use
 x = torch.zeros(8, requires_grad=True)
 target = torch.empty(8)
 optimizer = torchqn.LBFGS([x], 1, 1, history_size=3, line_search_fn="exact", callback=id)
-for step in range(101_000):
-    if step == 1000:
-        before = resident()
-    target.normal_()
-    optimizer.step(lambda: torch.nn.functional.mse_loss(x, target))
-print(optimizer.report.total_hvps, resident() - before)
+def growth(steps, lose):
+    before = allocated()
+    for _ in range(steps):
+        target.normal_()
+        optimizer.step(lambda: torch.nn.functional.mse_loss(x, target))
+        lose()
+    return (allocated() - before) // steps
+growth(1000, int)
+print(growth(8000, int), growth(1000, lambda: ctypes.pythonapi.PyMem_Malloc(1)))
+print(optimizer.report.total_hvps)
 """
 
 
-@pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="needs Linux's /proc")
+@pytest.mark.skipif(not hasattr(ctypes.CDLL(None), "mallinfo2"), reason="needs glibc 2.33")
 @pytest.mark.slow
-def test_memory_stays_flat_over_100_000_steps_with_hessian_products():
-    products, growth = map(int, subprocess.check_output([sys.executable, "-c", GROWTH]).split())
-    assert products == 101_000
-    # Less than the smallest allocation, were one lost at each step.
-    assert growth < 16 * 100_000
+def test_memory_stays_flat_over_many_steps_with_hessian_products():
+    environment = {**os.environ, "PYTHONMALLOC": "malloc"}
+    output = subprocess.check_output([sys.executable, "-c", GROWTH], env=environment)
+    bytes_per_step, with_smallest_leak, products = map(int, output.split())
+    assert products == 10_000
+    assert bytes_per_step < 16 <= with_smallest_leak
