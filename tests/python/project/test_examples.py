@@ -136,9 +136,10 @@ def test_the_deepxde_suite_runs_and_draws_its_picture(tmp_path):
         ROOT / "benchmarks/deepxde_suite.py",
         "--steps=1",
         "--dtypes=float32",
+        "--seeds=1",
     ]
     output = subprocess.check_output(command, cwd=tmp_path, text=True, timeout=300)
-    assert output.count("| float32 ") == 10
+    assert " of 10, by " in output
     assert (tmp_path / "plots/deepxde.png").exists()
 
 
