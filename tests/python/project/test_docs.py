@@ -40,21 +40,35 @@ def test_a_pages_python_runs_and_its_optimizer_gets_somewhere(page, tmp_path, mo
     assert "optimizer" not in scope or scope["optimizer"].report.total_iterations > 0
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("package", ["deepxde", "lightning", "neurodiffeq"])
-def test_a_frameworks_recipe_reaches_a_small_error(package, tmp_path):
+def run_recipe(package, result, folder):
+    """In a process of its own, because the frameworks change torch's default dtype or device."""
     if importlib.util.find_spec(package) is None:
         pytest.skip(f"needs {package}")
-    (recipe,) = (own for own in blocks(FRAMEWORKS, "python") if package in own)
-    # In a process of its own, because they change torch's default dtype or device.
-    script = (
-        f"import numpy, torch\nnumpy.random.seed(0)\ntorch.manual_seed(0)\n{recipe}\nprint(error)"
-    )
+    sections = FRAMEWORKS.read_text().split("\n## ")
+    (section,) = (own for own in sections if own.lower().startswith(package))
+    recipe = [own for own in blocks(FRAMEWORKS, "python") if own in section]
+    seeds = "import numpy, torch; numpy.random.seed(0); torch.manual_seed(0)"
+    script = "\n".join([seeds, *recipe, f"print('\\n', {result})"])
     environment = {**os.environ, "DDE_BACKEND": "pytorch", "MPLBACKEND": "agg"}
     output = subprocess.check_output(
-        [sys.executable, "-c", script], cwd=tmp_path, env=environment, text=True, timeout=300
+        [sys.executable, "-c", script], cwd=folder, env=environment, text=True, timeout=300
     )
-    assert float(output.split()[-1]) < 1e-5
+    return [float(own) for own in output.splitlines()[-1].split()]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("package", ["lightning", "neurodiffeq"])
+def test_a_frameworks_recipe_reaches_a_small_error(package, tmp_path):
+    (error,) = run_recipe(package, "error", tmp_path)
+    assert error < 1e-5
+
+
+@pytest.mark.slow
+def test_deepxdes_recipe_reaches_a_small_error_and_keeps_it_with_added_points(tmp_path):
+    result = "error, model.train_state.metrics_test[0], len(model.train_state.X_train)"
+    error, later_error, points = run_recipe("deepxde", result, tmp_path)
+    assert max(error, later_error) < 1e-5
+    assert points > 200
 
 
 def test_points_kept_aside_show_a_poor_fit_and_resampling_helps():

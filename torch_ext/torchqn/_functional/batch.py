@@ -44,7 +44,12 @@ class BatchResult:
         """The covariance of each fit's variables, as ``[B, p, p]``, after LevenbergMarquardt.
 
         It has the meaning of :meth:`LevenbergMarquardt.covariance`. A fit that has failed, or
-        whose variables are not determined, gets NaN. A variable on its bound gets zeros.
+        whose variables are not determined, gets NaN. That includes columns of the Jacobian that
+        are dependent to within 3e-7, or 2e-6 in float32. A variable on its bound gets zeros,
+        without a warning. The result is float64.
+
+        For this, a robust loss takes one more call for each fit, which ``nfev`` does not count.
+        Its residuals must have the problems along their first dimension, or the fits get NaN.
 
         Args:
             absolute_sigma: Whether the residuals are already divided by their standard deviations.
@@ -119,6 +124,10 @@ def minimize_batch(
     Each has its own steps, bounds, limits and status. One call of ``fun`` and one backward pass,
     which make a round, serve many problems at once (docs/how_to/batches.md).
 
+    A row whose start is NaN, or whose bounds leave no room, ends as ``"non_finite"``. So does one
+    that runs away, 400 evaluations after its loss has turned negative and ``x`` has grown 1e12
+    times. A warning names the rows that failed.
+
     Example:
         >>> targets = torch.tensor([[1.0, 2.0], [3.0, 4.0], [5.0, 6.0]])
         >>> result = torchqn.minimize_batch(
@@ -140,12 +149,15 @@ def minimize_batch(
         history_size: The number of pairs that LBFGS keeps for each problem.
         max_iter: The most iterations. The default is 200 for each variable, and at least 1,000.
         max_eval: The most evaluations.
-        tolerance_grad: As for the optimizers.
+        tolerance_grad: As for the optimizers. In float32, one of your own can save over half of
+            the evaluations of LBFGS.
         tolerance_change: As for the optimizers.
         fixed_shapes: Whether every call gets all the rows, finished ones too. It is for a compiled
             function, or one that closes over its data.
         callback: Gets the result so far, each time that there has been an evaluation for every
             unfinished problem. If it returns ``True`` or raises ``StopIteration``, all stop.
+            LevenbergMarquardt works on up to 4,096 fits for each thread at a time, so some may
+            not have begun by then. Their ``nfev`` is 0.
         progress: Whether to draw a bar of the finished problems on standard error.
         max_bytes: A batch that needs more memory is refused.
     """
