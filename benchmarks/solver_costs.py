@@ -35,7 +35,7 @@ def rank_of(optimizer: torchqn.Optimizer) -> int:
 def by_points(scale: float) -> Rows:
     yield "points", "rank", "seconds", "gradients", "MB"
     for points in (8000, 24_000, 80_000):
-        problem = burgers(0, width=64, count=round(scale * points))
+        problem = burgers(0, width=64, count=math.ceil(scale * points))
         # A tiny rate leaves the parameters, and so the rank, as they are.
         optimizer = torchqn.LevenbergMarquardt(
             problem.params, 1e-6, max_iter=1, solver="low_rank", initial_damping=1e-14
@@ -46,7 +46,7 @@ def by_points(scale: float) -> Rows:
         optimizer.step(problem.loss)
         seconds = time.perf_counter() - start
         costs = f"{seconds:.1f}", f"{seconds / seconds_of_a_gradient(problem, 1):.1f}"
-        yield round(scale * points), rank_of(optimizer), *costs, f"{peak.bytes / 1e6:.0f}"
+        yield math.ceil(scale * points), rank_of(optimizer), *costs, f"{peak.bytes / 1e6:.0f}"
 
 
 def seconds_to(goal: float, problem: Problem, solver: Any, most: float) -> float:
@@ -76,13 +76,13 @@ def by_choice(scale: float) -> Rows:
         seconds: dict[str, float] = {}
         for solver in ("low_rank", "auto", "dense"):
             harness.progress(f"{points} points, {solver}")
-            problem = equations.poisson(0, width=width, count=round(scale * points))
+            problem = equations.poisson(0, width=width, count=math.ceil(scale * points))
             most = 3 * seconds.get("low_rank", 100 * scale)
             seconds[solver] = seconds_to(1e-5, problem, solver, min(most, 300 * scale))
         ratio = seconds["auto"] / min(seconds["dense"], seconds["low_rank"])
         size = sum(own.numel() for own in problem.params)
         yield (
-            round(scale * points),
+            math.ceil(scale * points),
             size,
             *(f"{seconds[own]:.1f}" for own in SOLVERS),
             f"{ratio:.2f}",
@@ -115,7 +115,7 @@ def by_profile(scale: float) -> Rows:
     matrix = torch.randn(1024, 1024, dtype=torch.float64)
     best_rate = 2 * 1024**3 / seconds_of(lambda: matrix @ matrix)
     for name, points in (("poisson", 16_000), ("burgers", 6000)):
-        problem = CASES[name].make(0, count=round(scale * points))
+        problem = CASES[name].make(0, count=math.ceil(scale * points))
         optimizer = torchqn.LevenbergMarquardt(problem.params, max_iter=math.ceil(50 * scale))
         optimizer.step(problem.loss)
         optimizer.param_groups[0]["max_iter"] = 3
@@ -126,7 +126,7 @@ def by_profile(scale: float) -> Rows:
 
 def by_random_system(scale: float) -> Rows:
     yield "solver", "seconds", "iterations", "error"
-    size = round(scale * 2000)
+    size = math.ceil(scale * 2000)
     matrix = torch.randn(2 * size, size, dtype=torch.float64)
     for solver in SOLVERS:
         options: dict[str, Any] = {"solver": solver, "max_iter": 100}

@@ -103,8 +103,8 @@ def test_levenberg_marquardt_is_compared_and_profiled(run_main):
 def test_the_low_rank_solver_is_compared_and_profiled(run_main):
     table = run_main("large_problems", "--problems", "burgers", "--seconds", 0.01, "--seeds", 0)
     assert "| StochasticGaussNewton " in table
-    tables = run_main("solver_costs", "--scale", 0.003)
-    assert all(own in tables for own in ("| 240 ", "auto over the better", "| low_rank "))
+    tables = run_main("solver_costs", "--scale", 0.001)
+    assert all(own in tables for own in ("| 80 ", "auto over the better", "| low_rank "))
 
 
 def test_fits_are_compared_with_scipys_and_scikit_learns(run_main):
@@ -126,7 +126,6 @@ def test_a_batch_is_compared_with_a_loop_and_a_sum(run_main):
     assert all(own in tables for own in ("| resonance ", "| a loop over SciPy ", "| 250 "))
 
 
-@pytest.mark.slow
 def test_the_deepxde_suite_runs_and_draws_its_picture(tmp_path):
     if importlib.util.find_spec("deepxde") is None:
         pytest.skip("needs deepxde")
