@@ -138,7 +138,8 @@ def test_the_deepxde_suite_runs_and_draws_its_picture(tmp_path):
         "--seeds=1",
     ]
     output = subprocess.check_output(command, cwd=tmp_path, text=True, timeout=300)
-    assert " of 10, by " in output
+    header, _, *rows = (line for line in output.splitlines() if line.startswith("| "))
+    assert (header.split()[1], len(rows)) == ("float32", 10)
     assert (tmp_path / "plots/deepxde.png").exists()
 
 
