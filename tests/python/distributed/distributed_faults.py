@@ -5,6 +5,7 @@ import os
 import time
 from datetime import timedelta
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -82,6 +83,40 @@ def a_failure_on_all_ranks_leaves_them_in_step(wrapping, place, _):
         optimizer.step(fails_at(job, 2, place, is_here=True))
     assert torch.equal(job.values(), start)
     assert train(optimizer, job, 3).iterations == 1
+
+
+def fsdp_goes_on_exactly_after_a_failure_in_a_layer(direction, _):
+    def fail(*_):
+        raise ZeroDivisionError
+
+    def fail_in_backward(_module, _inputs, output):
+        output.register_hook(fail)
+
+    def run(is_interrupted):
+        job = Job("fsdp", depth=2)
+        optimizer = job.optimizer(torchqn.LBFGS)
+        train(optimizer, job, 2)
+        if is_interrupted:
+            # The later layers have their gradients by then, and the first has none.
+            hook = fail if direction == "forward" else fail_in_backward
+            with job.model[1].register_forward_hook(hook), pytest.raises(ZeroDivisionError):
+                optimizer.step(job)
+        assert train(optimizer, job, 3).total_iterations == 5
+        return job.values()
+
+    assert torch.equal(run(is_interrupted=True), run(is_interrupted=False))
+
+
+def fsdp_that_cannot_be_reset_is_refused(_):
+    job = Job("fsdp")
+    optimizer = job.optimizer(torchqn.LBFGS)
+    with (
+        mock.patch("torchqn._core.fsdp._groups_of", side_effect=AttributeError("renamed")),
+        pytest.raises(ZeroDivisionError),
+    ):
+        optimizer.step(fails_at(job, 2, "before backward", is_here=True))
+    with pytest.raises(RuntimeError, match=r"could not be reset.*renamed"):
+        optimizer.step(job)
 
 
 def ranks_that_wait_in_the_wrappers_collective_are_released(wrapping, place, _):

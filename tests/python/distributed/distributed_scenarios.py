@@ -24,6 +24,8 @@ from distributed_faults import (
     an_optimizer_does_not_keep_a_destroyed_group_alive,
     an_overflow_on_one_rank_skips_the_step_on_all,
     ddp_survives_a_failure_before_backward_on_one_rank,
+    fsdp_goes_on_exactly_after_a_failure_in_a_layer,
+    fsdp_that_cannot_be_reset_is_refused,
     ranks_that_wait_in_the_wrappers_collective_are_released,
     the_others_raise_when_a_rank_is_killed,
 )
@@ -239,6 +241,10 @@ def scenarios(ranks):
         found[f"released-{wrapping}"] = partial(
             ranks_that_wait_in_the_wrappers_collective_are_released, wrapping, place
         )
+    for direction in ("forward", "backward") if ranks == 2 else ():
+        found[f"fsdp-fails-in-{direction}"] = partial(
+            fsdp_goes_on_exactly_after_a_failure_in_a_layer, direction
+        )
     for is_sharded in (False, True):
         found[f"bounds-{is_sharded=}"] = partial(
             thousands_of_variables_meet_their_own_bounds, is_sharded
@@ -264,6 +270,7 @@ def scenarios(ranks):
         a_loss_that_one_rank_refuses_and_sharding_are_errors_on_all,
         a_replicated_dtensor_has_hessian_products,
         ddp_survives_a_failure_before_backward_on_one_rank,
+        fsdp_that_cannot_be_reset_is_refused,
         an_overflow_on_one_rank_skips_the_step_on_all,
         ranks_that_differ_are_told_how,
         what_cannot_work_is_named,

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterable
-from contextlib import suppress
 from typing import TYPE_CHECKING, Any, TypeGuard
 
 import torch
 from torch import Tensor
 
+from . import fsdp
 from .process_group import GroupReference
 
 if TYPE_CHECKING:
@@ -44,19 +43,6 @@ def _shard_axis(param: Tensor) -> int | None:
     return axes[0] if axes else None
 
 
-def _fsdp_modules_with(params: Iterable[Tensor]) -> list[Any]:
-    """A parameter does not know its module, so they are found in torch's registry."""
-    from torch.distributed._composable_state import _module_state_mapping
-    from torch.distributed.fsdp import FSDPModule
-
-    modules: list[Any] = [own for own in list(_module_state_mapping) if isinstance(own, FSDPModule)]
-    # Until then, a module lists its gathered parameters in place of the shards.
-    for module in modules:
-        module.reshard()
-    wanted = set(params)
-    return [module for module in modules if not wanted.isdisjoint(module.parameters())]
-
-
 class Shards:
     """Stand-ins for the DTensors among an optimizer's parameters, on the same memory."""
 
@@ -65,6 +51,7 @@ class Shards:
         self._stand_ins: dict[DTensor, Tensor] = {}
         self._modules: list[Any] = []
         self._modules_cover = 0
+        self._failed_recovery = ""
         trained = [param for param in listed(groups) if param.requires_grad]
         first = next(param for param in listed(groups) if is_dtensor(param))
         mesh = first.device_mesh
@@ -124,19 +111,27 @@ class Shards:
         It keeps them after a forward that no backward follows, as in a validation.
         """
         if self._modules_cover != len(self._stand_ins):
-            self._modules = _fsdp_modules_with(self._stand_ins)
+            self._modules = fsdp.modules_with(self._stand_ins)
             self._modules_cover = len(self._stand_ins)
         for module in self._modules:
             module.reshard()
 
     def recover(self) -> None:
         """After an exception, which may have left FSDP2 in the middle of an iteration."""
-        for module in self._modules:
-            # Only a root accepts this, and not in every version of torch.
-            with suppress(AttributeError, RuntimeError):
-                module.reset_iter_state()
+        try:
+            for module in self._modules:
+                fsdp.abandon_iteration(module)
+        except (AttributeError, RuntimeError) as error:
+            # The caller is raising the exception that matters. This one waits for the next step.
+            self._failed_recovery = repr(error)
 
     def clear_gradients(self) -> None:
+        if self._failed_recovery:
+            raise RuntimeError(
+                "an exception left FSDP2 in the middle of an iteration, and this version of torch "
+                f"could not be reset ({self._failed_recovery}). Build the model and the optimizer "
+                "again, and load a checkpoint"
+            )
         self.reshard()
         for param in self._stand_ins:
             param.grad = None
