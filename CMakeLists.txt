@@ -19,7 +19,7 @@ set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
 set(CMAKE_CXX_SCAN_FOR_MODULES OFF)
 
 include(cmake/LibTorch.cmake)
-if(NOT torchqn_torch_root OR torchqn_torch_version VERSION_LESS 2.13)
+if(NOT torchqn_torch_root OR torchqn_torch_version VERSION_LESS 2.11)
   message(FATAL_ERROR "${torchqn_torch_not_found}")
 endif()
 message(STATUS "torchqn: torch ${torchqn_torch_version} in ${torchqn_torch_root}")
@@ -91,7 +91,7 @@ set_source_files_properties(
 # at::parallel_for is a template, and is serial unless it is compiled with OpenMP. The threads must
 # be torch's own, so its copy of the runtime is linked where it has one.
 find_package(OpenMP COMPONENTS CXX)
-file(GLOB torch_openmp "${torchqn_torch_root}/lib/libgomp*.so*")
+file(GLOB torch_openmp "${torchqn_torch_root}/lib/libgomp*.so.1")
 if(OpenMP_CXX_FOUND AND (CMAKE_CXX_COMPILER_ID STREQUAL "GNU" OR NOT torch_openmp))
   separate_arguments(openmp_flags NATIVE_COMMAND "${OpenMP_CXX_FLAGS}")
   set_property(SOURCE ${threaded} APPEND PROPERTY COMPILE_OPTIONS ${openmp_flags})

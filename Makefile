@@ -1,11 +1,11 @@
 # Each target sets up what it needs: a virtual environment in $(VENV) and a build in $(BUILD).
-# For another torch: make test TORCH=torch==2.13.0 VENV=.venv-2.13 BUILD=build/2.13
+# For another torch: make test TORCH=torch==2.11.0 VENV=.venv-2.11 BUILD=build/2.11
 
 PYTHON ?= python3
 VENV ?= .venv
 BUILD ?= build/dev
 TORCH ?=
-OLDER_TORCH := 2.13.0
+OLDER_TORCH := 2.11.0
 JOBS ?= $(shell $(PYTHON) -c "import os; print(min(os.cpu_count(), 8))")
 
 export PATH := $(abspath $(VENV))/bin:$(PATH)

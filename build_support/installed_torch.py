@@ -68,7 +68,7 @@ def cuda_major(folder: Path) -> int | None:
 
 def minor_version(folder: Path) -> str:
     match = re.search(r"__version__ = '(\d+)\.(\d+)", (folder / "version.py").read_text("utf-8"))
-    if match is None or (int(match[1]), int(match[2])) < (2, 13):
+    if match is None or (int(match[1]), int(match[2])) < (2, 11):
         found = "an unknown version" if match is None else f"{match[1]}.{match[2]}"
-        raise SystemExit(f"torchqn needs torch 2.13 or later, but {folder} is {found}")
+        raise SystemExit(f"torchqn needs torch 2.11 or later, but {folder} is {found}")
     return f"{match[1]}.{match[2]}"

@@ -47,7 +47,7 @@ def get_requires_for_build_wheel(config_settings: dict[str, Any] | None = None) 
     torch = installed_torch.find()
     # Without a torch, the install will take the newest, so the build must take that too.
     cuda_major = installed_torch.cuda_major(torch) if torch else 13
-    return ([] if torch else ["torch>=2.13"]) + ([_NVCC] if _lacks_nvcc(cuda_major) else [])
+    return ([] if torch else ["torch>=2.11"]) + ([_NVCC] if _lacks_nvcc(cuda_major) else [])
 
 
 get_requires_for_build_editable = get_requires_for_build_wheel

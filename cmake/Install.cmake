@@ -8,6 +8,10 @@ if(TORCHQN_PYTHON)
   set(torchqn_torch_hint "")
   set(origin "$<IF:$<PLATFORM_ID:Darwin>,@loader_path,$ORIGIN>")
   set_target_properties(torchqn PROPERTIES INSTALL_RPATH "${origin}/../../torch/lib")
+  if(EXISTS "${torchqn_torch_root}/conda-meta")
+    # From site-packages/torchqn/lib to the environment's own libraries, which have torch's OpenMP.
+    set_property(TARGET torchqn APPEND PROPERTY INSTALL_RPATH "${origin}/../../../..")
+  endif()
   set_target_properties(torchqn_python PROPERTIES INSTALL_RPATH "${origin}/lib;${origin}/../torch/lib")
   install(TARGETS torchqn_python LIBRARY DESTINATION .)
   # Read before the extension is loaded, which under another torch could crash.

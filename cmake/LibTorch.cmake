@@ -1,4 +1,5 @@
-# Finds LibTorch, as a folder of its own or inside a pip torch, and defines torchqn::torch.
+# Finds LibTorch, as a folder of its own, inside a pip torch or in a conda environment, and
+# defines torchqn::torch.
 #
 # find_package(Torch) is not used, because with a CUDA build of torch it fails unless a CUDA toolkit
 # is installed, even for code that runs on the CPU. A project may still call it as well.
@@ -25,7 +26,12 @@ function(torchqn_find_torch)
                 "import importlib.util as u; print(u.find_spec('torch').submodule_search_locations[0])"
         OUTPUT_VARIABLE candidate OUTPUT_STRIP_TRAILING_WHITESPACE ERROR_QUIET)
     endif()
-    set(header "${candidate}/include/torch/headeronly/version.h")
+    set(version_header include/torch/headeronly/version.h)
+    # conda-forge's package has only links to the libraries. They and the headers are in its prefix.
+    if(NOT EXISTS "${candidate}/${version_header}" AND EXISTS "${candidate}/version.py")
+      get_filename_component(candidate "${candidate}/../../../.." ABSOLUTE)
+    endif()
+    set(header "${candidate}/${version_header}")
     if(candidate AND EXISTS "${header}")
       file(STRINGS "${header}" lines REGEX "^#define TORCH_VERSION_(MAJOR|MINOR) ")
       string(REGEX MATCHALL "[0-9]+" numbers "${lines}")
@@ -47,7 +53,7 @@ endfunction()
 
 torchqn_find_torch()
 set(torchqn_torch_not_found
-    "LibTorch 2.13 or later was not found. Pass -DTORCH_ROOT=<a LibTorch folder, or the torch folder in site-packages>."
+    "LibTorch 2.11 or later was not found. Pass -DTORCH_ROOT=<a LibTorch folder, or the torch folder in site-packages>."
 )
 
 if(torchqn_torch_root AND NOT TARGET torchqn::torch)
@@ -55,6 +61,10 @@ if(torchqn_torch_root AND NOT TARGET torchqn::torch)
   target_include_directories(
     torchqn::torch INTERFACE "${torchqn_torch_root}/include"
                              "${torchqn_torch_root}/include/torch/csrc/api/include")
+  # conda's torch needs the C++ runtime that lies beside it, which may be newer than the compiler's.
+  if(EXISTS "${torchqn_torch_root}/conda-meta")
+    target_link_directories(torchqn::torch INTERFACE "${torchqn_torch_root}/lib")
+  endif()
   target_compile_features(torchqn::torch INTERFACE cxx_std_20)
   foreach(name torch torch_cpu c10 c10_cuda)
     torchqn_torch_library(library ${name})

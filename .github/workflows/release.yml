@@ -25,7 +25,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        torch: ["2.13", "2.14"]
+        torch: ["2.11", "2.12", "2.13", "2.14"]
         python: [cp310, cp311, cp312, cp313, cp314]
     steps:
       - uses: actions/checkout@v4

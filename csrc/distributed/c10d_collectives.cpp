@@ -85,7 +85,7 @@ class C10dCollectives final : public Collectives {
 
  private:
   static constexpr bool kIsGroup = std::is_same_v<Group, c10d::ProcessGroup>;
-  /// The Backend of torch 2.13 has only the old ones.
+  /// Before torch 2.14, a Backend has only the old names, and before 2.13 so has a ProcessGroup.
   static constexpr bool kHasNewNames = requires { &Group::all_gather_single; };
 
   [[nodiscard]] c10::intrusive_ptr<Group> group() const {

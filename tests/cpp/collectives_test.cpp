@@ -1,11 +1,20 @@
 #include "distributed/collectives.h"
 
+#include <torch/headeronly/version.h>
 #include <torchqn/options.h>
 
 #include <torch/csrc/distributed/c10d/ProcessGroup.hpp>
 
 #include "support/optimizers.h"
 #include "support/test_device.h"
+
+#if TORCH_VERSION_MAJOR == 2 && TORCH_VERSION_MINOR < 13
+#define TORCHQN_ALL_GATHER _allgather_base
+#define TORCHQN_REDUCE_SCATTER _reduce_scatter_base
+#else
+#define TORCHQN_ALL_GATHER all_gather_single
+#define TORCHQN_REDUCE_SCATTER reduce_scatter_single
+#endif
 
 namespace torchqn::test {
 namespace {
@@ -34,13 +43,13 @@ class DeviceOnlyGroup final : public c10d::ProcessGroup {
     return finished();
   }
 
-  c10::intrusive_ptr<c10d::Work> all_gather_single(
+  c10::intrusive_ptr<c10d::Work> TORCHQN_ALL_GATHER(
       Tensor& whole, Tensor& slice, const c10d::AllgatherOptions& /*options*/) override {
     whole.copy_(slice.cpu().flatten().repeat({2}).view(whole.sizes()));
     return finished();
   }
 
-  c10::intrusive_ptr<c10d::Work> reduce_scatter_single(
+  c10::intrusive_ptr<c10d::Work> TORCHQN_REDUCE_SCATTER(
       Tensor& slice, Tensor& whole, const c10d::ReduceScatterOptions& /*options*/) override {
     slice.copy_(whole.flatten().narrow(0, 0, slice.numel()).view(slice.sizes()) * 2);
     return finished();

@@ -35,7 +35,7 @@ Tensor excess_errors(const std::vector<JacobianPart>& parts, const KnownProduct&
           part.column_scales.defined() ? size * part.column_scales.abs().max() : size;
     } else {
       column_sizes[part.parameter] =
-          (left * part.right.narrow(0, first, known.seed.numel())).square_().sum({0, 1}).sqrt_();
+          (left * part.right.narrow(0, first, known.seed.numel())).square_().sum(at::IntArrayRef{0, 1}).sqrt_();
     }
   }
   // They may have cancelled in the graph too, as for a bias before a normalisation. What is left

@@ -87,7 +87,7 @@ OTHERS = {
 
 
 def ways_of(solve):
-    with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
+    with torch.autograd.profiler.profile() as profile:
         result = solve()
     names = {event.name.removeprefix("torchqn::batch_") for event in profile.events()}
     return result, names & {"pass_for_each_parameter", "pass_for_each_residual"}

@@ -111,6 +111,24 @@ def test_the_backend_asks_for_nvcc_only_if_it_would_be_used(tmp_path, variables,
     assert ("nvcc" in result.stdout) == is_asked
 
 
+@pytest.mark.parametrize("home", ["lib/python3.12/site-packages/torch", "."], ids=["pip", "conda"])
+def test_torchs_headers_are_found_in_its_package_or_in_the_environment(tmp_path, home):
+    package = tmp_path / "lib/python3.12/site-packages/torch"
+    header = tmp_path / home / "include/torch/headeronly/version.h"
+    for folder in (package, header.parent):
+        folder.mkdir(parents=True, exist_ok=True)
+    (package / "version.py").touch()
+    header.write_text("#define TORCH_VERSION_MAJOR 2\n#define TORCH_VERSION_MINOR 99\n")
+    (tmp_path / "CMakeLists.txt").write_text(f"""
+        cmake_minimum_required(VERSION 3.22)
+        project(search LANGUAGES NONE)
+        include("{ROOT}/cmake/LibTorch.cmake")
+        message(STATUS "${{torchqn_torch_version}} in ${{torchqn_torch_root}}")
+    """)
+    command = ["cmake", "-S", tmp_path, "-B", tmp_path / "build", f"-DTORCH_ROOT={package}"]
+    assert f"-- 2.99 in {tmp_path / home}\n" in subprocess.check_output(command, text=True)
+
+
 @pytest.mark.skipif(not shutil.which("readelf"), reason="needs readelf")
 def test_the_binaries_need_no_cuda_library():
     binaries = list(Path(torchqn.cmake_prefix_path).rglob("*.so"))
