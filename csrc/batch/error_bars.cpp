@@ -5,7 +5,6 @@
 #include <ATen/TensorOperators.h>
 #include <ATen/ops/arange.h>
 #include <ATen/ops/empty_like.h>
-#include <ATen/ops/linalg_cholesky_ex.h>
 #include <ATen/ops/linalg_solve_triangular.h>
 #include <ATen/ops/stack.h>
 #include <ATen/ops/where.h>
@@ -13,6 +12,7 @@
 
 #include "batch/normal_equations.h"
 #include "model/gauss_newton/covariance.h"
+#include "ops/factorizations.h"
 #include "ops/ops.h"
 
 namespace torchqn {
@@ -74,13 +74,13 @@ Tensor inverses_of(const Tensor& matrices, double epsilon) {
   const Tensor outer = scales.unsqueeze(2) * scales.unsqueeze(1);
   const Tensor scaled = matrices * outer;
   scaled.diagonal(0, 1, 2).masked_fill_(is_held, 1);
-  const auto [factors, failures] = at::linalg_cholesky_ex(scaled);
+  const auto [factors, has_failed] = ops::cholesky(scaled);
   const Tensor identities = at::zeros_like(scaled);
   identities.diagonal(0, 1, 2).fill_(1);
   const Tensor roots = at::linalg_solve_triangular(factors, identities, /*upper=*/false);
   const Tensor inverses = roots.mT().bmm(roots);
   const Tensor is_determined =
-      (failures == 0) & (inverses.diagonal(0, 1, 2) < 1 / least_pivot(epsilon)).all(1);
+      ~has_failed & (inverses.diagonal(0, 1, 2) < 1 / least_pivot(epsilon)).all(1);
   return at::where(is_determined.view({-1, 1, 1}), inverses * outer, NAN);
 }
 

@@ -2,19 +2,20 @@
 
 #include <ATen/ops/empty.h>
 #include <ATen/ops/linalg_cholesky.h>
-#include <ATen/ops/linalg_cholesky_ex.h>
 #include <ATen/ops/linalg_eigvalsh.h>
 #include <ATen/record_function.h>
 
 #include <algorithm>
+
+#include "ops/factorizations.h"
 
 namespace torchqn::detail {
 namespace {
 
 /// Empty unless the matrix is positive definite.
 Tensor cholesky_factor(const Tensor& matrix) {
-  const auto [factor, failure] = at::linalg_cholesky_ex(matrix);
-  return failure.item<int>() == 0 ? factor : Tensor();
+  const auto [factor, has_failed] = ops::cholesky(matrix);
+  return has_failed.item<bool>() ? Tensor() : factor;
 }
 
 Tensor solve_with(const Tensor& factor, const Tensor& vector) {

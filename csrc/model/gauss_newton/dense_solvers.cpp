@@ -10,12 +10,12 @@
 #include "model/gauss_newton/dense_solvers.h"
 
 #include <ATen/TensorOperators.h>
-#include <ATen/ops/linalg_cholesky_ex.h>
 #include <ATen/ops/linalg_solve_triangular.h>
 #include <ATen/ops/ones_like.h>
 #include <ATen/record_function.h>
 
 #include "model/gauss_newton/normal_matrices.h"
+#include "ops/factorizations.h"
 #include "vectors/layout.h"
 
 namespace torchqn::detail {
@@ -84,7 +84,7 @@ bool CholeskySolver::factor(double new_damping) {
   triangle = Tensor();
   matrix_.diagonal().copy_(is_dual ? diagonal_ + damping : diagonal_.add(scales, damping));
   // LAPACK wants columns, and the transpose has those without a transposing copy.
-  const auto [upper, info] = at::linalg_cholesky_ex(matrix_.t(), /*upper=*/true);
+  const auto [upper, has_failed] = ops::cholesky(matrix_.t(), /*upper=*/true);
   triangle = upper;
   // A pivot is what cancellation has left of its diagonal entry. With fewer digits than this, the
   // steps stop being accepted. A limit ten times higher or lower did as well.
@@ -94,7 +94,7 @@ bool CholeskySolver::factor(double new_damping) {
   double failure = 0;
   linear.space()
       .readback()
-      .add(is_lost.logical_or(info).to(matrix_.options()), &failure, Merge::Max)
+      .add(is_lost.logical_or(has_failed).to(matrix_.options()), &failure, Merge::Max)
       .fetch();
   return failure == 0;
 }

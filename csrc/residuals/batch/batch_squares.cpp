@@ -3,13 +3,13 @@
 #include "residuals/batch/batch_squares.h"
 
 #include <ATen/TensorOperators.h>
-#include <ATen/ops/linalg_cholesky_ex.h>
 #include <ATen/ops/ones_like.h>
 #include <ATen/ops/stack.h>
 #include <ATen/ops/where.h>
 #include <ATen/ops/zeros_like.h>
 
 #include "graph/backward.h"
+#include "ops/factorizations.h"
 #include "ops/ops.h"
 #include "residuals/loss/operations.h"
 #include "residuals/loss/penalty.h"
@@ -69,7 +69,7 @@ struct TermCurvature {
       return entries.amin(1) >= -std::sqrt(epsilon) * entries.amax(1);
     }
     const Tensor margin = at::where(diagonal() == 0, 1.0, std::sqrt(epsilon) * diagonal().abs());
-    return std::get<1>(at::linalg_cholesky_ex(matrices + margin.diag_embed())) == 0;
+    return ~ops::cholesky(matrices + margin.diag_embed()).has_failed;
   }
 };
 

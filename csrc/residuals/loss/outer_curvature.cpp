@@ -6,12 +6,12 @@
 
 #include <ATen/TensorOperators.h>
 #include <ATen/ops/eye.h>
-#include <ATen/ops/linalg_eigh.h>
 #include <ATen/ops/ones_like.h>
 #include <ATen/ops/where.h>
 #include <ATen/ops/zeros_like.h>
 
 #include "graph/backward.h"
+#include "ops/factorizations.h"
 #include "residuals/probes.h"
 
 namespace torchqn::detail {
@@ -151,7 +151,7 @@ void OuterCurvature::decompose(const Tensor& blocks, bool may_have_units) {
   scales_ =
       may_have_units ? at::where(diagonal > 0, diagonal, 1.0).sqrt() : at::ones_like(diagonal);
   std::tie(eigenvalues_, eigenvectors_) =
-      at::linalg_eigh(blocks / scales_.unsqueeze(1) / scales_.unsqueeze(2));
+      ops::eigh_of_batch(blocks / scales_.unsqueeze(1) / scales_.unsqueeze(2));
 }
 
 Tensor OuterCurvature::in_blocks(const Tensor& tensor) const {

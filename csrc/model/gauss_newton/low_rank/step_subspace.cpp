@@ -2,10 +2,10 @@
 
 #include <ATen/TensorOperators.h>
 #include <ATen/ops/constant_pad_nd.h>
-#include <ATen/ops/linalg_cholesky_ex.h>
 #include <ATen/ops/linalg_solve_triangular.h>
 #include <ATen/record_function.h>
 
+#include "ops/factorizations.h"
 #include "vectors/layout.h"
 
 namespace torchqn::detail {
@@ -101,9 +101,9 @@ void StepSubspace::factor(double damping) {
   double ridge = ridge_for(matrix);
   while (has_failed != 0 && ridge < 1) {
     matrix.diagonal().copy_((diagonal * (1 + ridge)) + damping);
-    const auto [upper, info] = at::linalg_cholesky_ex(matrix.t(), /*upper=*/true);
+    const auto [upper, failure] = ops::cholesky(matrix.t(), /*upper=*/true);
     triangle_ = upper.t();
-    linear_.space().readback().add(info.to(matrix.options()), &has_failed, Merge::Max).fetch();
+    linear_.space().readback().add(failure.to(matrix.options()), &has_failed, Merge::Max).fetch();
     ridge *= 1e3;
   }
 }
