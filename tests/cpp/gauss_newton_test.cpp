@@ -63,6 +63,15 @@ TEST(DenseSolvers, GiveTheTextbooksStepInBothForms) {
 }
 
 // The matrix of Lauchli (1961): J'J rounds to a singular matrix, though J has full rank.
+TEST(DenseSolvers, QrGivesTheSameStepPanelByPanel) {
+  at::manual_seed(0);
+  // The triangles are wider than the last block of rows in the first, and of columns in the second.
+  expect_the_textbooks_step<QrSolver>(
+      {.rows = 600, .columns = 290, .is_scaled = true, .has_penalty = true});
+  expect_the_textbooks_step<QrSolver>(
+      {.rows = 290, .columns = 600, .is_scaled = true, .has_penalty = true});
+}
+
 TEST(DenseSolvers, QrSolvesWhatCholeskyDeclines) {
   const Tensor matrix = at::tensor({1.0, 1.0, 1e-9, 0.0, 0.0, 1e-9}, at::kDouble).view({3, 2});
   const Tensor expected = at::tensor({2.0, -2.0}, at::kDouble);

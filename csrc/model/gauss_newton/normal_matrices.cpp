@@ -2,7 +2,9 @@
 
 #include <ATen/TensorOperators.h>
 #include <ATen/ops/cat.h>
+#include <ATen/ops/geqrf.h>
 #include <ATen/ops/linalg_qr.h>
+#include <ATen/ops/ormqr.h>
 #include <ATen/ops/where.h>
 #include <ATen/record_function.h>
 
@@ -117,6 +119,38 @@ void for_row_blocks(const Linearization& linear, const BlockFunction& body) {
 
 Tensor triangle_of(TensorList blocks) { return std::get<1>(at::linalg_qr(at::cat(blocks), "r")); }
 
+/// A triangle to which no rows have been added yet. It is stored by columns, as LAPACK's are.
+Tensor diagonal_triangle(const Tensor& diagonal) { return diagonal.diag().t(); }
+
+/// Replaces a square triangle R by that of R and these rows together.
+///
+/// Factoring them as one matrix would cost n^3 for each block, however few its rows. But R is zero
+/// below its diagonal, so the reflections for a panel of columns touch only that panel's rows of R
+/// and the block. That costs n^2 for each row of the block, as in LAPACK's tpqrt, which ATen lacks.
+void add_rows(Tensor& triangle, Tensor block) {
+  constexpr int64_t kLeastPanel = 32;
+  const int64_t size = triangle.size(0);
+  if (size <= std::max(block.size(0), panel_height(triangle))) {
+    triangle = triangle_of({triangle, block});
+    return;
+  }
+  // A panel's rows are reflected along with the block's, so it should have fewer.
+  const int64_t panel = std::clamp(block.size(0) / 2, kLeastPanel, panel_height(triangle));
+  for (int64_t first = 0; first < size; first += panel) {
+    const Tensor rows = triangle.slice(0, first, first + panel).slice(1, first);
+    const int64_t width = rows.size(0);
+    const Tensor both = at::cat({rows.t(), block.t()}, 1).t();
+    const auto [reflectors, factors] = at::geqrf(both.slice(1, 0, width));
+    rows.slice(1, 0, width).copy_(reflectors.slice(0, 0, width).triu());
+    if (first + width < size) {
+      const Tensor rest =
+          at::ormqr(reflectors, factors, both.slice(1, width), /*left=*/true, /*transpose=*/true);
+      rows.slice(1, width).copy_(rest.slice(0, 0, width));
+      block = rest.slice(0, width);
+    }
+  }
+}
+
 /// The triangle of all ranks' triangles.
 Tensor joint_triangle(const VectorSpace& space, const Tensor& own) {
   // The ranks' matrices arrive on the host.
@@ -188,26 +222,24 @@ Tensor column_triangle(const Linearization& linear, const Tensor& diagonal) {
   RECORD_USER_SCOPE("torchqn::qr");
   const VectorSpace& space = linear.space();
   const int64_t ranks = space.collectives().size();
-  Tensor triangle = (diagonal / ranks).sqrt().diag();
-  for_row_blocks(linear, [&](const Tensor& block) { triangle = triangle_of({triangle, block}); });
+  Tensor triangle = diagonal_triangle((diagonal / ranks).sqrt());
+  for_row_blocks(linear, [&](const Tensor& block) { add_rows(triangle, block); });
   return joint_triangle(space, triangle);
 }
 
 Tensor model_triangle(const Linearization& linear, const Tensor& factors) {
   RECORD_USER_SCOPE("torchqn::qr");
   const VectorSpace& space = linear.space();
-  const int64_t size = linear.jacobian().columns();
   const int64_t ranks = space.collectives().size();
   const Tensor roots = (linear.penalty_curvatures() / ranks).sqrt();
-  Tensor triangle = roots.new_zeros({size + 1, size + 1});
-  triangle.diagonal().narrow(0, 0, size).copy_(roots);
+  Tensor triangle = diagonal_triangle(at::cat({roots, roots.new_zeros({1})}));
   int64_t top = 0;
   for_row_blocks(linear, [&](const Tensor& block) {
     const auto own = [&](const Tensor& vector) {
       return vector.narrow(0, top, block.size(0)).unsqueeze(1);
     };
     const Tensor rows = at::cat({block, own(linear.residuals())}, 1);
-    triangle = triangle_of({triangle, factors.defined() ? rows.mul_(own(factors)) : rows});
+    add_rows(triangle, factors.defined() ? rows.mul_(own(factors)) : rows);
     top += block.size(0);
   });
   return joint_triangle(space, triangle);
@@ -215,10 +247,11 @@ Tensor model_triangle(const Linearization& linear, const Tensor& factors) {
 
 Tensor row_triangle(const Linearization& linear, const Tensor& weights, double shift) {
   RECORD_USER_SCOPE("torchqn::qr");
-  Tensor triangle = linear.residuals().new_full({linear.all_rows()}, std::sqrt(shift)).diag();
+  Tensor triangle =
+      diagonal_triangle(linear.residuals().new_full({linear.all_rows()}, std::sqrt(shift)));
   for (size_t index = 0; index < linear.jacobian().parameters(); ++index) {
     for_column_blocks(linear, index, weights,
-                      [&](const Tensor& block) { triangle = triangle_of({triangle, block.t()}); });
+                      [&](const Tensor& block) { add_rows(triangle, block.t()); });
   }
   return triangle;
 }
