@@ -38,6 +38,10 @@ at::ScalarType dtype_at(const Edge& edge) {
   return edge.function->input_metadata(edge.input_nr).options().dtype().toScalarType();
 }
 
+at::Device device_at(const Edge& edge) {
+  return edge.function->input_metadata(edge.input_nr).device();
+}
+
 Tensor leaf_at(const Edge& edge) {
   const auto* leaf = dynamic_cast<const torch::autograd::AccumulateGrad*>(edge.function.get());
   return leaf == nullptr ? Tensor() : leaf->variable;

@@ -25,6 +25,7 @@ std::vector<Edge> edges_of(TensorList tensors);
 std::vector<int64_t> shape_at(const Edge& edge);
 int64_t size_at(const Edge& edge);
 at::ScalarType dtype_at(const Edge& edge);
+at::Device device_at(const Edge& edge);
 /// The tensor itself if it is a leaf, and otherwise undefined.
 Tensor leaf_at(const Edge& edge);
 /// Zeros with the shape and the graph of that tensor, whose values the graph may not have kept.

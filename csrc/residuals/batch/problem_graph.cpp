@@ -36,7 +36,7 @@ double ProblemGraph::epsilon() const {
   double epsilon = 0;
   for (const Edge& edge : graph_.nodes()) {
     if (depends_on_x(edge)) {
-      epsilon = std::max(epsilon, product_epsilon(dtype_at(edge)));
+      epsilon = std::max(epsilon, epsilon_at(edge));
     }
   }
   return epsilon;

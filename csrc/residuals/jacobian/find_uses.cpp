@@ -139,7 +139,7 @@ UseFinder::Cut UseFinder::cut_below(const Tensor& residuals) const {
     const Edge& edge = graph_.nodes()[place];
     cut.size += static_cast<double>(size_at(edge));
     ++cut.nodes;
-    cut.epsilon = std::max(cut.epsilon, product_epsilon(dtype_at(edge)));
+    cut.epsilon = std::max(cut.epsilon, epsilon_at(edge));
     for (const Edge& operand : add_uses_at(edge, cut)) {
       is_reached[graph_.place_of(operand)] = true;
     }
