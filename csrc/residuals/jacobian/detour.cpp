@@ -19,7 +19,9 @@ struct Wording {
 constexpr auto kOperations = std::to_array<Wording>({
     {"CompiledFunction", "a compiled model", "Call the model without torch.compile"},
     {"DifferentiableGraph", "a part that TorchScript has fused", "Call the model without TorchScript, or under torch.jit.optimized_execution(False)"},
-    {"Rnn", "a recurrent layer", "Write its steps with Linear layers or with a cell such as LSTMCell"},
+    {"MkldnnRnn", "a recurrent layer that oneDNN has fused", "Set torch.backends.mkldnn.enabled = False"},
+    {"Rnn", "a recurrent layer that cuDNN has fused", "Set torch.backends.cudnn.enabled = False"},
+    {"ThnnFused", "a fused recurrent cell", "Write its gates with Linear layers"},
     {"EmbeddingBag", "an EmbeddingBag", "Use an Embedding and a sum"},
     {"Trilinear", "a bilinear layer", "Write it as two matrix products"},
     {"BatchNorm", "batch normalisation", "Use LayerNorm or GroupNorm, or put the model in eval mode", true},

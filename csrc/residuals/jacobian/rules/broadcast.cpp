@@ -30,6 +30,10 @@ std::function<Tensor(const Tensor&)> arrangement(const std::vector<int64_t>& sha
   };
 }
 
+Factors as_they_are(const Tensor& /*gradients*/, const Tensor& by_units) {
+  return {.left = by_units};
+}
+
 /// Each value of the weight is a unit, so each may serve a residual of its own.
 Use entrywise_use(const Site& site, size_t operand,
                   const std::function<Tensor(const Tensor&)>& values) {
@@ -44,8 +48,7 @@ Use entrywise_use(const Site& site, size_t operand,
           .weights = {{.operand = operand,
                        .edge = weight,
                        .height = 1,
-                       .factors = [](const Tensor& /*gradients*/,
-                                     const Tensor& by_units) { return Factors{.left = by_units}; },
+                       .factors = as_they_are,
                        .places = at::arange(size)}}};
 }
 
@@ -69,6 +72,17 @@ Use broadcast_use(const Site& site, size_t operand, std::vector<int64_t> shape,
       .by_units = arrange,
       .weights = {
           {.operand = operand, .edge = site.operand(operand), .height = size, .factors = factors}}};
+}
+
+Use shift_use(const Site& site, size_t operand, const Edge& matrix) {
+  const std::vector<int64_t> shape = shape_at(matrix);
+  return {.output = matrix,
+          .units = shape[0],
+          .by_units = std::identity(),
+          .weights = {{.operand = operand,
+                       .edge = site.operand(operand),
+                       .height = shape[1],
+                       .factors = as_they_are}}};
 }
 
 Use general_use(const Site& site, size_t operand, bool may_be_pointwise) {

@@ -79,18 +79,31 @@ std::vector<Use> uses_of_group_norm(const Site& site) {
   return uses_of_affine(site, shape_of_channels(input), normalized.reshape(input.sizes()));
 }
 
-std::vector<Use> uses_of_batch_norm(const Site& site) {
-  using Kind = struct NativeBatchNormBackward0;
+namespace {
+
+/// Each back end has a node of its own. In training, all save the mean and the reciprocal of the
+/// deviation.
+template <class Kind>
+std::vector<Use> uses_of_any_batch_norm(const Site& site, const c10::IValue& epsilon) {
   const Tensor input = TORCHQN_TENSOR(input_);
   const std::vector<int64_t> shape = shape_of_channels(input);
   const bool is_training = TORCHQN_SAVED(Kind, site.output, training).toBool();
   const Tensor mean = is_training ? TORCHQN_TENSOR(result1_) : TORCHQN_TENSOR(running_mean_);
-  const Tensor factor =
-      is_training
-          ? TORCHQN_TENSOR(result2_)
-          : (TORCHQN_TENSOR(running_var_) + TORCHQN_SAVED(Kind, site.output, eps).toDouble())
-                .rsqrt();
+  const Tensor factor = is_training ? TORCHQN_TENSOR(result2_)
+                                    : (TORCHQN_TENSOR(running_var_) + epsilon.toDouble()).rsqrt();
   return uses_of_affine(site, shape, (input - mean.view(shape)) * factor.view(shape));
+}
+
+}  // namespace
+
+std::vector<Use> uses_of_batch_norm(const Site& site) {
+  using Kind = struct NativeBatchNormBackward0;
+  return uses_of_any_batch_norm<Kind>(site, TORCHQN_SAVED(Kind, site.output, eps));
+}
+
+std::vector<Use> uses_of_cudnn_batch_norm(const Site& site) {
+  using Kind = struct CudnnBatchNormBackward0;
+  return uses_of_any_batch_norm<Kind>(site, TORCHQN_SAVED(Kind, site.output, epsilon));
 }
 
 // In eval mode the derivative by the input is g * scale / deviation. In training it mixes the rows.

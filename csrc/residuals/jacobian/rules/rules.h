@@ -32,6 +32,9 @@ const TableEntry* rule_for(const Node& node);
 Use broadcast_use(const Site& site, size_t operand, std::vector<int64_t> shape,
                   const std::function<Tensor(const Tensor&)>& values = {});
 
+/// For a weight that the node adds to each row of a matrix, before it does anything else with that.
+Use shift_use(const Site& site, size_t operand, const Edge& matrix);
+
 /// For any weight of any node, from the node's own backward.
 Use general_use(const Site& site, size_t operand, bool may_be_pointwise);
 
@@ -41,6 +44,7 @@ Rule uses_of_expand, uses_of_prelu_derivative;
 Rule uses_of_embedding, uses_of_index, uses_of_index_select;
 Rule uses_of_convolution, uses_of_convolution_derivative;
 Rule uses_of_layer_norm, uses_of_layer_norm_derivative, uses_of_rms_norm, uses_of_group_norm,
-    uses_of_batch_norm, uses_of_batch_norm_derivative;
+    uses_of_batch_norm, uses_of_cudnn_batch_norm, uses_of_batch_norm_derivative;
+Rule uses_of_lstm_cell, uses_of_gru_cell;
 
 }  // namespace torchqn::detail

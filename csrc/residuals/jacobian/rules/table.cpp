@@ -28,7 +28,10 @@ constexpr auto kRules = std::to_array<TableEntry>({
     {"FusedRmsNormBackward0", uses_of_rms_norm},
     {"NativeGroupNormBackward0", uses_of_group_norm},
     {"NativeBatchNormBackward0", uses_of_batch_norm},
+    {"CudnnBatchNormBackward0", uses_of_cudnn_batch_norm},
     {"NativeBatchNormBackwardBackward0", uses_of_batch_norm_derivative},
+    {"ThnnFusedLstmCellBackward0", uses_of_lstm_cell},
+    {"ThnnFusedGruCellBackward0", uses_of_gru_cell},
 });
 // NOLINTEND(modernize-use-designated-initializers)
 // clang-format on
