@@ -46,7 +46,7 @@ BatchState::BatchState(const Tensor& x0, const BatchOptions& options, int64_t sl
       size_(c10::multiply_integers(x0.sizes().slice(1))),
       rules_(rules_of(options, size_)),
       loss_dtype_(x0.scalar_type()) {
-  allocate(slots, options.max_bytes());
+  allocate(slots, options.max_bytes(device()));
   set_starts(set_bounds(options.bounds().value_or(Bounds())));
 }
 

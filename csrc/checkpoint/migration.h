@@ -7,7 +7,7 @@ namespace torchqn::detail {
 
 /// A change of any field's name, shape or meaning needs a new version, its part in the
 /// migration, and a saved file in the tests.
-constexpr int64_t kFormatVersion = 4;
+constexpr int64_t kFormatVersion = 5;
 
 /// Whether a state is older than a field that has no fixed value to stand in for it.
 bool predates(const Fields& shared, const std::string& name);

@@ -42,6 +42,8 @@ class Method {
 
   explicit Method(const VectorSpace& space) : space_(space) {}
 
+  [[nodiscard]] at::Device device() const { return space_.device(); }
+
   /// Configures and returns the part of this type. If another type has its role, that part is
   /// replaced.
   template <class T>

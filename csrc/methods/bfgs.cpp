@@ -22,7 +22,7 @@ void BFGSOptions::assemble(detail::Method& method) const {
                                     .initial_scaling = initial_scaling(),
                                     .scaling = self_scaling() ? Scaling::Matrix : Scaling::None,
                                     .shrinks = shrink(),
-                                    .max_bytes = max_dense_bytes()});
+                                    .max_bytes = max_dense_bytes(method.device())});
 }
 
 TORCHQN_REGISTER(BFGS);

@@ -7,8 +7,8 @@ namespace torchqn {
 
 void LevenbergMarquardtOptions::assemble(detail::Method& method) const {
   detail::check_one_rate(method);
-  detail::GaussNewton* model =
-      detail::use_gauss_newton(method, {.max_bytes = max_dense_bytes(), .solver = solver()});
+  detail::GaussNewton* model = detail::use_gauss_newton(
+      method, {.max_bytes = max_dense_bytes(method.device()), .solver = solver()});
   detail::use_closure_loop(method, *this);
   method.use<detail::PairSource>({});
   method.use<detail::DampedStep>({.model = model,

@@ -29,7 +29,7 @@ void NAQOptions::assemble(detail::Method& method) const {
     } else {
       method.use<detail::DenseBroyden>({.initial_scaling = initial_scaling(),
                                         .shrinks = shrink(),
-                                        .max_bytes = max_dense_bytes()});
+                                        .max_bytes = max_dense_bytes(method.device())});
     }
     method.use<detail::StepPairs>({});
   }

@@ -9,7 +9,7 @@ namespace torchqn {
 void SR1Options::assemble(detail::Method& method) const {
   detail::use_trust_region(method, *this);
   method.use<detail::StepPairs>({});
-  method.use<detail::DenseSR1>({.max_bytes = max_dense_bytes()});
+  method.use<detail::DenseSR1>({.max_bytes = max_dense_bytes(method.device())});
 }
 
 TORCHQN_REGISTER(SR1);

@@ -19,7 +19,7 @@ void SSBroydenOptions::assemble(detail::Method& method) const {
   } else {
     method.use<detail::DenseBroyden>({.initial_scaling = initial_scaling(),
                                       .scaling = detail::DenseBroyden::Scaling::MatrixAndPhi,
-                                      .max_bytes = max_dense_bytes(),
+                                      .max_bytes = max_dense_bytes(method.device()),
                                       .alternative = "LBFGS, or SSBroyden with history_size=100"});
   }
 }

@@ -7,7 +7,7 @@ namespace torchqn {
 
 void StochasticGaussNewtonOptions::assemble(detail::Method& method) const {
   method.use<detail::ProjectedMomentumLoop>(
-      {.model = detail::use_gauss_newton(method, {.max_bytes = max_dense_bytes()}),
+      {.model = detail::use_gauss_newton(method, {.max_bytes = max_dense_bytes(method.device())}),
        .momentum = momentum(),
        .damping = damping(),
        .max_step = max_step().value_or(std::numeric_limits<double>::infinity())});

@@ -102,8 +102,8 @@ class TORCHQN_API BatchOptions : public detail::OptionList {
   TORCHQN_OPTION(bool, fixed_shapes, false);
   /// Whether to draw a bar of the finished problems on standard error.
   TORCHQN_OPTION(bool, progress, false);
-  /// A batch that needs more memory is refused.
-  TORCHQN_OPTION(int64_t, max_bytes, int64_t{1} << 32U, detail::at_least(1));
+  /// A batch that needs more memory is refused. The default is half of a GPU's memory, or 4 GiB.
+  TORCHQN_MEMORY_OPTION(max_bytes);
 
  public:
   /// Calls `function(const BatchResult&)` after each round. If it returns true, all problems stop.

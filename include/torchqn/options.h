@@ -232,8 +232,9 @@ class WithDenseLimit : public Base {
  protected:
   using Self = Base::Self;
 
-  /// A model that needs more memory is refused. 4 GiB is one matrix for about 23,000 parameters.
-  TORCHQN_OPTION(int64_t, max_dense_bytes, int64_t{1} << 32U, at_least(1));
+  /// A model that needs more memory is refused. The default is half of a GPU's memory, or 4 GiB on
+  /// the CPU, which is one matrix for about 23,000 parameters.
+  TORCHQN_MEMORY_OPTION(max_dense_bytes);
 };
 
 }  // namespace detail

@@ -49,7 +49,7 @@ StepLimits limits_of(const Box& box, const Point& point, const VectorSpace& spac
 }  // namespace
 
 LinearizedLoss::LinearizedLoss(const Objective& objective, const Point& point,
-                               JacobianFinder& finder, const SolverOptions& options) {
+                               JacobianFinder& finder, SolverOptions options) {
   const VectorSpace& space = objective.layout().space();
   const Collectives& collectives = space.collectives();
   const int64_t ranks = collectives.size();
@@ -69,8 +69,10 @@ LinearizedLoss::LinearizedLoss(const Objective& objective, const Point& point,
     }
   });
   std::vector<double> counts(ranks);
-  std::array<double, 3> flags{};
-  auto& [is_robust, has_penalty, is_likelihood] = flags;
+  std::array<double, 4> flags{};
+  auto& [is_robust, has_penalty, is_likelihood, negated_limit] = flags;
+  // The ranks' devices may differ in size, and all must choose their solver by the smallest.
+  negated_limit = -std::min(static_cast<double>(options.max_bytes), 0x1p62);
   if (squares_) {
     counts[collectives.rank()] = static_cast<double>(squares_->values().numel());
     is_robust = squares_->curvature_ratios().defined() ? 1 : 0;
@@ -79,6 +81,7 @@ LinearizedLoss::LinearizedLoss(const Objective& objective, const Point& point,
   }
   reading.share(space.readback(),
                 [&](Readback& readback) { readback.add_flags(counts).add_flags(flags); });
+  options.max_bytes = static_cast<int64_t>(-negated_limit);
   const std::vector<int64_t> rows(counts.begin(), counts.end());
   const int64_t all_rows = c10::sum_integers(rows);
 

@@ -23,7 +23,7 @@ class LinearizedLoss {
   /// It throws if the loss has no Gauss-Newton matrix, or if the solver cannot keep within its
   /// memory.
   LinearizedLoss(const Objective& objective, const Point& point, JacobianFinder& finder,
-                 const SolverOptions& options);
+                 SolverOptions options);
 
   [[nodiscard]] const Linearization& linear() const { return *linear_; }
   [[nodiscard]] const Layout& layout() const { return squares_->leaves().layout(); }

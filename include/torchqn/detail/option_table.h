@@ -141,6 +141,9 @@ struct Codec<Enum> {
 /// A value as an error message shows it.
 TORCHQN_API std::string describe(const c10::IValue& value);
 
+/// The bytes that a memory option allows on a device. Its value may be None.
+TORCHQN_API int64_t memory_limit_on(at::Device device, const c10::IValue& option);
+
 /// A callback that says whether to stop, from one that may return nothing.
 template <class Argument, class Function>
 std::function<bool(const Argument&)> as_callback(Function function) {
@@ -232,6 +235,22 @@ class TORCHQN_API OptionTable : public torch::optim::OptimizerOptions, public Op
                                                                                  \
  private:                                                                        \
   size_t name##_ = this->template declare<Type>(#name, __VA_ARGS__)
+
+/// Declares a limit on memory, whose default follows the device: 4 GiB on the CPU, and half of a
+/// GPU's memory. `name(device)` gives the bytes that are allowed there.
+#define TORCHQN_MEMORY_OPTION(name)                                                    \
+ public:                                                                               \
+  Self& name(const std::optional<int64_t>& bytes) {                                    \
+    this->assign(name##_, bytes);                                                      \
+    return static_cast<Self&>(*this);                                                  \
+  }                                                                                    \
+  [[nodiscard]] int64_t name(at::Device device = at::kCPU) const {                     \
+    return ::torchqn::detail::memory_limit_on(device, this->table()[name##_].value);   \
+  }                                                                                    \
+                                                                                       \
+ private:                                                                              \
+  size_t name##_ = this->template declare<std::optional<int64_t>>(#name, std::nullopt, \
+                                                                  ::torchqn::detail::at_least(1))
 
 /// Opens the options class of one optimizer.
 #define TORCHQN_OPTIONS_OF(Name)                                              \

@@ -3,6 +3,7 @@
 import gzip
 import json
 import pickle
+import re
 
 import pytest
 import torch
@@ -14,14 +15,21 @@ from project_files import RELEASES
 
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
 
+# CHANGELOG.md explains each of these.
+NEW_DEFAULTS = [
+    r"the default of max_(dense_)?bytes has changed",
+    r"\.max_dense_bytes was 4294967296 and is None",
+]
+
 
 def recorded(release):
     return json.loads((release / "surface.json").read_text())
 
 
 @each_release
-def test_nothing_is_removed_or_changed(release):
-    assert list(surface.breaks(recorded(release), surface.describe())) == []
+def test_nothing_is_removed_or_changed_but_the_defaults_in_the_changelog(release):
+    breaks = surface.breaks(recorded(release), surface.describe())
+    assert [own for own in breaks if not re.search("|".join(NEW_DEFAULTS), own)] == []
 
 
 @each_release

@@ -60,7 +60,7 @@ def test_a_saved_copied_or_pickled_run_goes_on_bit_for_bit(make, dtype):
 
 @pytest.mark.parametrize(
     "path",
-    sorted(SAVED.glob("format_[123]/*.pt")),
+    sorted(SAVED.glob("format_[1234]/*.pt")),
     ids=lambda path: f"{path.parent.name}-{path.stem}",
 )
 def test_state_of_a_released_format_loads_whole(path):
@@ -71,7 +71,7 @@ def test_state_of_a_released_format_loads_whole(path):
 def test_state_of_the_present_format_loads_whole(make, request):
     # Written by this test, run with TORCHQN_WRITE_SAVED_STATES set. The files of a released format
     # must never be written again.
-    path = SAVED / "format_4" / f"{request.node.callspec.id}.pt"
+    path = SAVED / "format_5" / f"{request.node.callspec.id}.pt"
     if "TORCHQN_WRITE_SAVED_STATES" in os.environ and not path.exists():
         problem, optimizer = under_way(partial(make, **shortened(make)), 3)
         saved = {"params": copy.deepcopy(problem.params), "optimizer": optimizer.state_dict()}
@@ -222,7 +222,7 @@ def adam_state():
             "option 'lr' of group 0 is missing",
         ),
         (lambda good: edited(good, ["state", 1], {}), "parameter 1 is trainable, but has no saved"),
-        (lambda good: edited(good, ["state", 0, "format_version"], 5), "versions 1 to 4"),
+        (lambda good: edited(good, ["state", 0, "format_version"], 6), "versions 1 to 5"),
         (lambda good: edited(good, ["state", 0, "gram", (0, 1)], 5), "not symmetric"),
         (
             lambda good: edited(good, ["state", 0, "gram"], -good["state"][0]["gram"]),

@@ -117,7 +117,7 @@ def minimize_batch(
     fixed_shapes: bool = False,
     callback: Callable[[BatchResult], Any] | None = None,
     progress: bool = False,
-    max_bytes: int = 2**32,
+    max_bytes: int | None = None,
 ) -> BatchResult:
     """Minimises an independent problem for each row of ``x0``, which is left as it is.
 
@@ -159,7 +159,8 @@ def minimize_batch(
             LevenbergMarquardt works on up to 4,096 fits for each thread at a time, so some may
             not have begun by then. Their ``nfev`` is 0.
         progress: Whether to draw a bar of the finished problems on standard error.
-        max_bytes: A batch that needs more memory is refused.
+        max_bytes: A batch that needs more memory is refused. The default is
+            half of a GPU's memory, or 4 GiB on the CPU.
     """
     if not callable(fun):
         raise TypeError(f"fun must be callable, got {fun!r}")

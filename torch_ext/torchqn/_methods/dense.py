@@ -39,7 +39,8 @@ class BFGS(HessianOptimizer):
             points and nothing between them. It does not affect Greenstadt's updates, or
             ``self_scaling``, which always shrinks.
         pairs: ``"hvp"`` takes ``y`` as the Hessian times ``s``.
-        max_dense_bytes: A model that needs more memory than this is refused.
+        max_dense_bytes: A model that needs more memory than this is refused. The default is
+            half of a GPU's memory, or 4 GiB on the CPU.
         **options: The options that all optimizers share (docs/reference/options.md).
 
     References:
@@ -61,7 +62,7 @@ class BFGS(HessianOptimizer):
         self_scaling: bool = False,
         shrink: bool = True,
         pairs: Literal["step", "hvp"] = "step",
-        max_dense_bytes: int = 2**32,
+        max_dense_bytes: int | None = None,
         **options: Unpack[LineSearchOptions],
     ) -> None:
         super().__init__(params, arguments(locals()))
@@ -82,7 +83,8 @@ class Newton(HessianOptimizer):
     Args:
         params: The tensors to optimize, or dicts that define groups of them.
         lr: The fixed step, or a search's first trial.
-        max_dense_bytes: A model that needs more memory than this is refused.
+        max_dense_bytes: A model that needs more memory than this is refused. The default is
+            half of a GPU's memory, or 4 GiB on the CPU.
         **options: The options that all optimizers share (docs/reference/options.md).
 
     References:
@@ -96,7 +98,7 @@ class Newton(HessianOptimizer):
         params: ParamsT,
         lr: float | torch.Tensor = 1.0,
         *,
-        max_dense_bytes: int = 2**32,
+        max_dense_bytes: int | None = None,
         **options: Unpack[LineSearchOptions],
     ) -> None:
         super().__init__(params, arguments(locals()))

@@ -72,7 +72,8 @@ class LevenbergMarquardt(SquaresOptimizer):
             points. ``"auto"`` takes the one that it expects to be faster
             (docs/how_to/large_problems.md).
         max_dense_bytes: The memory for the Jacobian and the solver. The dense solver refuses a
-            problem that needs more, and the low-rank one keeps within it.
+            problem that needs more, and the low-rank one keeps within it. The default is half of a
+            GPU's memory, or 4 GiB on the CPU.
         history_size: Ignored. Programs written for ``torch.optim.LBFGS`` pass it.
         line_search_fn: Ignored, for the same reason.
         **options: The options that all optimizers share (docs/reference/options.md).
@@ -93,7 +94,7 @@ class LevenbergMarquardt(SquaresOptimizer):
         scaling: bool | None = None,
         bounds: tuple[Bound, Bound] | None = None,
         solver: Literal["auto", "dense", "low_rank"] = "auto",
-        max_dense_bytes: int = 2**32,
+        max_dense_bytes: int | None = None,
         history_size: int | None = None,
         line_search_fn: str | None = None,
         **options: Unpack[DampedOptions],
@@ -155,7 +156,8 @@ class StochasticGaussNewton(SquaresOptimizer):
         damping: ``lambda``, as a share of the lesser of ``r'r`` and the trace of ``J'J``.
         max_step: The greatest length of a step, over all parameters together. The default suits
             a network's weights. Raise it for parameters that must move by hundreds.
-        max_dense_bytes: A batch that needs more memory than this is refused.
+        max_dense_bytes: A batch that needs more memory than this is refused. The default is
+            half of a GPU's memory, or 4 GiB on the CPU.
         **options: ``weight_decay``, ``maximize``, ``callback`` and ``process_group``
             (docs/reference/options.md).
 
@@ -173,7 +175,7 @@ class StochasticGaussNewton(SquaresOptimizer):
         momentum: float = 0.9,
         damping: float = 0.1,
         max_step: float | None = 0.3,
-        max_dense_bytes: int = 2**32,
+        max_dense_bytes: int | None = None,
         **options: Unpack[CommonOptions],
     ) -> None:
         settings = arguments(locals())

@@ -33,7 +33,8 @@ class NAQ(HessianOptimizer):
         shrink: As in :class:`BFGS` if dense. ``False`` gives the paper's update.
         radius: The length of each sampled ``s``.
         seed: Of the generator for sampled pairs.
-        max_dense_bytes: A model that needs more memory than this is refused.
+        max_dense_bytes: A model that needs more memory than this is refused. The default is
+            half of a GPU's memory, or 4 GiB on the CPU.
         **options: The options that all optimizers share (docs/reference/options.md).
 
     References:
@@ -55,7 +56,7 @@ class NAQ(HessianOptimizer):
         shrink: bool = True,
         radius: float = 0.01,
         seed: int = 0,
-        max_dense_bytes: int = 2**32,
+        max_dense_bytes: int | None = None,
         **options: Unpack[LineSearchOptions],
     ) -> None:
         super().__init__(params, arguments(locals()))

@@ -35,7 +35,8 @@ class SSBroyden(HessianOptimizer):
         history_dtype: ``torch.bfloat16`` halves the basis of float32 parameters.
         initial_scaling: The first matrix is ``(s'y / y'y) I`` if true, ``I`` if false, and
             ``30 (s'y / y'y) I`` with ``None``.
-        max_dense_bytes: A dense model that needs more memory than this is refused.
+        max_dense_bytes: A dense model that needs more memory than this is refused. The default is
+            half of a GPU's memory, or 4 GiB on the CPU.
         **options: The options that all optimizers share (docs/reference/options.md).
 
     References:
@@ -53,7 +54,7 @@ class SSBroyden(HessianOptimizer):
         history_size: int | None = None,
         history_dtype: torch.dtype | None = None,
         initial_scaling: bool | None = None,
-        max_dense_bytes: int = 2**32,
+        max_dense_bytes: int | None = None,
         **options: Unpack[LineSearchOptions],
     ) -> None:
         super().__init__(params, arguments(locals()))

@@ -24,7 +24,8 @@ class SR1(HessianOptimizer):
     Args:
         params: The tensors to optimize, or dicts that define groups of them.
         lr: A factor on the trust region's radius.
-        max_dense_bytes: A model that needs more memory than this is refused.
+        max_dense_bytes: A model that needs more memory than this is refused. The default is
+            half of a GPU's memory, or 4 GiB on the CPU.
         **options: The options that all optimizers share (docs/reference/options.md).
 
     References:
@@ -38,7 +39,7 @@ class SR1(HessianOptimizer):
         params: ParamsT,
         lr: float | torch.Tensor = 1.0,
         *,
-        max_dense_bytes: int = 2**32,
+        max_dense_bytes: int | None = None,
         **options: Unpack[TrustRegionOptions],
     ) -> None:
         super().__init__(params, arguments(locals()))
