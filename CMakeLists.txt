@@ -2,6 +2,7 @@ cmake_minimum_required(VERSION 3.22)
 project(torchqn VERSION 0.1.0 LANGUAGES CXX)
 
 option(TORCHQN_ALL_CPUS "Build the AVX-512 kernels even if this machine cannot run them" OFF)
+option(TORCHQN_CUDA_TESTS "Build the C++ tests that need a GPU, which need no GoogleTest" OFF)
 option(TORCHQN_PYTHON "Build the Python extension, and install in the layout of the package" OFF)
 option(TORCHQN_TESTS "Build the C++ tests" OFF)
 option(TORCHQN_UNITY "Compile many files as one: faster from scratch, slower after an edit" ON)
@@ -114,21 +115,31 @@ target_link_libraries(torchqn PUBLIC torchqn::torch PRIVATE $<BUILD_INTERFACE:to
 target_include_directories(torchqn PUBLIC $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include>
                                           $<INSTALL_INTERFACE:include>)
 
+# Lets another target use the library's precompiled header. The compiler takes that only with the
+# options and definitions that it was made with.
+function(torchqn_reuse_header target)
+  target_compile_options(${target} PRIVATE ${lightly_optimised})
+  target_compile_definitions(${target} PRIVATE $<TARGET_PROPERTY:torchqn_objects,COMPILE_DEFINITIONS>)
+  target_precompile_headers(${target} REUSE_FROM torchqn_objects)
+  # Not -fPIE, which an executable would get.
+  target_compile_options(${target} PRIVATE -fPIC)
+endfunction()
+
 if(TORCHQN_PYTHON)
   find_package(Python 3.10 REQUIRED COMPONENTS Interpreter Development.Module)
   Python_add_library(torchqn_python MODULE WITH_SOABI csrc/python/module.cpp)
   torchqn_torch_library(torch_python torch_python)
   target_link_libraries(torchqn_python PRIVATE torchqn torchqn_settings "${torch_python}")
   set_target_properties(torchqn_python PROPERTIES OUTPUT_NAME _C)
-  target_compile_options(torchqn_python PRIVATE ${lightly_optimised})
-  # The compiler takes the precompiled header only with the definitions that it was made with.
-  target_compile_definitions(torchqn_python PRIVATE $<TARGET_PROPERTY:torchqn_objects,COMPILE_DEFINITIONS>)
-  target_precompile_headers(torchqn_python REUSE_FROM torchqn_objects)
+  torchqn_reuse_header(torchqn_python)
 endif()
 
 include(cmake/Install.cmake)
 
-if(TORCHQN_TESTS)
+if(TORCHQN_TESTS OR TORCHQN_CUDA_TESTS)
   enable_testing()
+  add_subdirectory(tests/cpp/cuda)
+endif()
+if(TORCHQN_TESTS)
   add_subdirectory(tests/cpp)
 endif()

@@ -12,6 +12,13 @@ if(NOT GTest_FOUND)
   FetchContent_MakeAvailable(googletest)
 endif()
 
+# A library of its own, so that the Python tests can load it too.
+add_library(torchqn_test_device SHARED support/test_device.cpp support/test_device_libraries.cpp)
+target_include_directories(torchqn_test_device PRIVATE .)
+target_link_libraries(torchqn_test_device PRIVATE torchqn_settings torchqn::torch)
+set_target_properties(torchqn_test_device PROPERTIES UNITY_BUILD ${TORCHQN_UNITY})
+torchqn_reuse_header(torchqn_test_device)
+
 add_executable(
   torchqn_tests
   batch_test.cpp
@@ -22,13 +29,12 @@ add_executable(
   operators_test.cpp
   optimizer_test.cpp
   saved_state_test.cpp
-  support/test_device.cpp
   trust_subproblem_test.cpp)
-target_link_libraries(torchqn_tests PRIVATE torchqn_internal GTest::gtest_main)
+target_link_libraries(torchqn_tests PRIVATE torchqn_internal torchqn_test_device GTest::gtest_main)
 target_compile_definitions(torchqn_tests PRIVATE TORCHQN_SAVED_STATES="${PROJECT_SOURCE_DIR}/tests/saved")
 set_target_properties(torchqn_tests PROPERTIES UNITY_BUILD ${TORCHQN_UNITY} UNITY_BUILD_MODE GROUP)
 file(GLOB support support/*.h)
-torchqn_unit(tests "${support}" . support)
+torchqn_unit(tests "${support}" .)
 
 # The CUDA kernels' source, run on the CPU. A wrong index shows only under the address sanitizer.
 add_executable(torchqn_cuda_source_tests cuda_source_test.cpp)

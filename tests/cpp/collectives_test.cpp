@@ -1,5 +1,6 @@
 #include "distributed/collectives.h"
 
+#include <gtest/gtest.h>
 #include <torch/headeronly/version.h>
 #include <torchqn/options.h>
 

@@ -1,3 +1,5 @@
+#include <gtest/gtest.h>
+
 #include "batch/batch_loop.h"
 #include "ops/cuda/device_backend.h"
 #include "ops/fused_box.h"

@@ -1,89 +1,64 @@
+#include <gtest/gtest.h>
+
 #include "model/row_blocks.h"
+#include "ops/factorizations.h"
 #include "ops/registration.h"
-#include "support/optimizers.h"
+#include "support/device_checks.h"
+#include "support/refuses.h"
 #include "support/test_device.h"
 
 namespace torchqn::test {
 namespace {
 
-class OnDevice : public testing::TestWithParam<std::tuple<Recipe, bool>> {
- protected:
-  void SetUp() override {
-    if (is_cuda() && !at::hasCUDA()) {
-      GTEST_SKIP() << "there is no CUDA device";
-    }
-  }
+class OnDevice : public testing::TestWithParam<Recipe> {};
 
-  static bool is_cuda() { return std::get<bool>(GetParam()); }
-  static bool draws_other_samples() {
-    return is_cuda() && std::get<Recipe>(GetParam()).name.starts_with("Sampled");
-  }
-  static at::Device device() { return is_cuda() ? at::Device(at::kCUDA, 0) : test_device(); }
-  static std::unique_ptr<Optimizer> make(const Bowl& bowl) {
-    return std::get<Recipe>(GetParam()).make(bowl.params);
-  }
-};
-
-TEST_P(OnDevice, Converges) {
-  const Bowl bowl(device());
-  const auto optimizer = make(bowl);
-  for (int step = 0;
-       step < 400 && !optimizer->report().converged && !(optimizer->report().grad_norm < 1e-6);
-       ++step) {
-    bowl.train(*optimizer, 1);
-  }
-  EXPECT_LT((bowl.values() - 1).abs().max().item<double>(), 1e-4) << optimizer->report();
-}
+TEST_P(OnDevice, Converges) { check_convergence(GetParam(), test_device()); }
 
 TEST_P(OnDevice, TakesItsStateFromAnotherDevice) {
-  const Bowl on_host;
-  const auto first = make(on_host);
-  limit_iterations(*first, 1);
-  on_host.train(*first, 4);
-
-  const Bowl bowl(device());
-  bowl.take_values_of(on_host);
-  const auto second = make(bowl);
-  load_bytes(*second, saved_bytes(*first));
-  const Bowl back;
-  back.take_values_of(on_host);
-  const auto third = make(back);
-  load_bytes(*third, saved_bytes(*second));
-
-  on_host.train(*first, 1);
-  bowl.train(*second, 1);
-  back.train(*third, 1);
-  EXPECT_TRUE(back.values().equal(on_host.values()));
-  EXPECT_EQ(second->report().total_iterations, first->report().total_iterations);
-  EXPECT_TRUE(draws_other_samples() || bowl.values().cpu().allclose(on_host.values(), 1e-9));
+  check_state_from_another_device(GetParam(), test_device());
 }
 
 TEST_P(OnDevice, KeepsItsModelWhenTheParametersMove) {
-  const Bowl stays;
-  Bowl moves;
-  const std::array optimizers = {make(stays), make(moves)};
-  for (const auto& optimizer : optimizers) {
-    limit_iterations(*optimizer, 1);
-  }
-  stays.train(*optimizers[0], 5);
-  moves.train(*optimizers[1], 4);
-  moves.weights = moves.weights.to(device());
-  for (const Tensor& parameter : moves.params) {
-    parameter.mutable_grad().reset();
-    // As set_data does when a model goes to a GPU. That function knows only torch's own devices.
-    parameter.unsafeGetTensorImpl()->shallow_copy_from(
-        parameter.detach().to(device()).getIntrusivePtr());
-  }
-  moves.train(*optimizers[1], 1);
-  EXPECT_TRUE(draws_other_samples() || moves.values().cpu().allclose(stays.values(), 1e-9));
+  check_model_after_a_move(GetParam(), test_device());
 }
 
-INSTANTIATE_TEST_SUITE_P(Each, OnDevice,
-                         testing::Combine(testing::ValuesIn(all_recipes()), testing::Bool()),
-                         [](const auto& row) {
-                           return std::get<Recipe>(row.param).name +
-                                  (std::get<bool>(row.param) ? "_Cuda" : "_TestDevice");
-                         });
+INSTANTIATE_TEST_SUITE_P(Each, OnDevice, testing::ValuesIn(all_recipes()),
+                         testing::PrintToStringParamName());
+
+TEST(TestDevice, SolvesABatchByEitherMethod) {
+  check_batch(BatchMethod::LBFGS, test_device());
+  check_batch(BatchMethod::LevenbergMarquardt, test_device());
+}
+
+TEST(TestDevice, HasHalfOfItsMemoryAsTheDefaultLimit) {
+  EXPECT_EQ(BFGSOptions().max_dense_bytes(test_device()), kMemoryOfTestDevice / 2);
+  EXPECT_EQ(BatchOptions().max_bytes(test_device()), kMemoryOfTestDevice / 2);
+  EXPECT_EQ(BFGSOptions().max_dense_bytes(100).max_dense_bytes(test_device()), 100);
+  // Its matrix would take 7.2 GB, and is not allocated before a step.
+  const Tensor values = at::zeros({30'000});
+  EXPECT_TRUE(refuses("max_dense_bytes=4294967296",
+                      [&] { const BFGS optimizer(Tensors{values.clone().requires_grad_()}); }));
+  EXPECT_NO_THROW(BFGS(Tensors{values.to(test_device()).requires_grad_()}));
+}
+
+TEST(Factorizations, ReportANaNThatTheDeviceDoesNot) {
+  const Tensor matrices = at::eye(3, at::kDouble).repeat({3, 1, 1});
+  matrices[1][2][0] = matrices[1][0][2] = std::nan("");
+  matrices[2][1][1] = -1;
+  const Tensor on_device = matrices.to(test_device());
+  ASSERT_EQ(std::get<1>(at::linalg_cholesky_ex(on_device))[1].item<int>(), 0);
+  for (const Tensor& own : {matrices, on_device}) {
+    EXPECT_TRUE(ops::cholesky(own).has_failed.cpu().equal(at::arange(3) > 0));
+  }
+}
+
+TEST(Factorizations, TakeMoreMatricesThanTheDeviceDoes) {
+  const Tensor roots = at::randn({40'000, 2, 2}, at::kDouble);
+  const Tensor matrices = roots.bmm(roots.mT());
+  ASSERT_THROW(at::linalg_eigh(matrices.to(test_device())), c10::Error);
+  const auto [values, vectors] = ops::eigh_of_batch(matrices.to(test_device()));
+  EXPECT_TRUE((vectors * values.unsqueeze(1)).bmm(vectors.mT()).cpu().allclose(matrices));
+}
 
 TEST(TestDevice, KeepsNoSecondHistoryWhenStateIsSaved) {
   const Bowl bowl(test_device());

@@ -1,4 +1,5 @@
 #include <ATen/Parallel.h>
+#include <gtest/gtest.h>
 
 #include "ops/cpu/variants.h"
 #include "support/operator_comparison.h"
@@ -63,17 +64,6 @@ INSTANTIATE_TEST_SUITE_P(Each, CpuKernels, testing::ValuesIn(ops::cpu::runnable_
 
 TEST(CpuVariants, NameTheChoicesForAnUnknownOne) {
   EXPECT_THROW(ops::cpu::select_variant("sse9"), std::invalid_argument);
-}
-
-TEST(CudaKernels, EqualPortableAtAwkwardLengths) {
-  if (!at::hasCUDA()) {
-    GTEST_SKIP() << "there is no CUDA device";
-  }
-  for (const int64_t length : {0, 1, 33, 257, 1025, 20011, 1100003}) {
-    for (const Sizes& sizes : in_each_dtype(length, length % 19, at::kCUDA)) {
-      expect_same_as_portable<Dispatched>(sizes);
-    }
-  }
 }
 
 }  // namespace

@@ -1,9 +1,11 @@
+#include <gtest/gtest.h>
 #include <torch/optim/lbfgs.h>
 #include <torch/optim/schedulers/step_lr.h>
 
 #include <thread>
 
 #include "support/optimizers.h"
+#include "support/refuses.h"
 
 namespace torchqn::test {
 namespace {

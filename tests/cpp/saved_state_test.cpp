@@ -1,9 +1,12 @@
+#include <gtest/gtest.h>
 #include <torch/optim/adam.h>
 
 #include <filesystem>
 #include <fstream>
 
+#include "checkpoint/migration.h"
 #include "support/optimizers.h"
+#include "support/refuses.h"
 
 namespace torchqn::test {
 namespace {
@@ -58,7 +61,7 @@ void expect_loads_whole(const Recipe& recipe, const std::filesystem::path& path)
   const auto optimizer = recipe.make(run.bowl.params);
   load_bytes(*optimizer, bytes.str());
   Archive expected = entries_of(bytes.str());
-  expected["format_version"] = 4;
+  expected["format_version"] = detail::kFormatVersion;
   expect_same_entries(entries_of(saved_bytes(*optimizer)), expected);
   const auto before = run.bowl.loss().item<double>();
   run.bowl.train(*optimizer, 30);
@@ -86,10 +89,11 @@ TEST_P(SavedState, OfEachFormatLoadsWhole) {
     return std::filesystem::path(TORCHQN_SAVED_STATES) / ("format_" + std::to_string(format)) /
            (GetParam().name + ".archive");
   };
-  if (std::getenv("TORCHQN_WRITE_SAVED_STATES") != nullptr && !std::filesystem::exists(path(4))) {
-    std::ofstream(path(4), std::ios::binary) << saved_bytes(*UnderWay(GetParam()).optimizer);
+  const std::filesystem::path newest = path(detail::kFormatVersion);
+  if (std::getenv("TORCHQN_WRITE_SAVED_STATES") != nullptr && !std::filesystem::exists(newest)) {
+    std::ofstream(newest, std::ios::binary) << saved_bytes(*UnderWay(GetParam()).optimizer);
   }
-  for (int format = GetParam().first_format; format <= 4; ++format) {
+  for (int format = GetParam().first_format; format <= detail::kFormatVersion; ++format) {
     expect_loads_whole(GetParam(), path(format));
   }
 }

@@ -1,7 +1,7 @@
+// These checks throw if they fail, so that the CUDA tests can use them without GoogleTest.
 #pragma once
 
 #include <ATen/ATen.h>
-#include <gtest/gtest.h>
 
 #include <vector>
 
@@ -134,17 +134,18 @@ void expect_same_as_portable(const Sizes& sizes) {
   const double tolerance = sizes.dtype == at::kDouble ? 1e-13 : 2e-7;
   const double floor = 1e-14 * static_cast<double>(sizes.length + sizes.rows);
   for (size_t i = 0; i < expected.size(); ++i) {
-    ASSERT_EQ(actual[i].sizes(), expected[i].sizes());
-    ASSERT_EQ(actual[i].scalar_type(), expected[i].scalar_type());
-    EXPECT_TRUE(actual[i].to(at::kDouble).allclose(expected[i].to(at::kDouble), tolerance, floor))
-        << "result " << i << " for length " << sizes.length << ", " << sizes.rows << " rows, "
-        << sizes.dtype << " and " << sizes.row_dtype;
+    TORCH_CHECK(
+        actual[i].sizes() == expected[i].sizes() &&
+            actual[i].scalar_type() == expected[i].scalar_type() &&
+            actual[i].to(at::kDouble).allclose(expected[i].to(at::kDouble), tolerance, floor),
+        "result ", i, " differs for length ", sizes.length, ", ", sizes.rows, " rows, ",
+        sizes.dtype, " and ", sizes.row_dtype);
   }
 }
 
 inline void expect_same_bits(const Tensors& actual, const Tensors& expected) {
   for (size_t i = 0; i < expected.size(); ++i) {
-    EXPECT_TRUE(actual[i].equal(expected[i])) << "result " << i;
+    TORCH_CHECK(actual[i].equal(expected[i]), "result ", i, " differs");
   }
 }
 
@@ -156,19 +157,19 @@ void expect_products_independent_of_company(int64_t length, at::ScalarType dtype
   const Tensor together = Operators::store_pair(vectors[0], vectors[1], vectors[2], vectors[3],
                                                 rows, true, std::nullopt, std::nullopt);
   const Tensor alone = Operators::dots(at::TensorList(rows).slice(2), vectors[3].clone());
-  EXPECT_TRUE(together.slice(0, 2, 11).slice(1, 0, 1).equal(alone));
+  TORCH_CHECK(together.slice(0, 2, 11).slice(1, 0, 1).equal(alone));
 
   const Tensor weights = at::randn({24}, at::kDouble);
   Operators::extend(vectors[0], vectors[1], vectors[3], rows, weights);
   Operators::combine(vectors[2], vectors[3], rows, weights.slice(0, 0, 12));
-  EXPECT_TRUE(vectors[0].equal(vectors[2]));
+  TORCH_CHECK(vectors[0].equal(vectors[2]));
 
   const Tensor matrix = at::eye(37, at::kDouble);
   const Tensors terms = at::randn({3, 37}, at::kDouble).unbind();
   const Tensor product =
       Operators::dense_update(matrix, 0.3, terms, at::randn({3}, at::kDouble), terms[0]);
-  EXPECT_TRUE(product.equal(Operators::dense_product(matrix, terms[0])));
-  EXPECT_TRUE(matrix.equal(matrix.t()));
+  TORCH_CHECK(product.equal(Operators::dense_product(matrix, terms[0])));
+  TORCH_CHECK(matrix.equal(matrix.t()));
 }
 
 template <class Operators>
@@ -179,8 +180,8 @@ void expect_non_finite_values_show() {
       source[place] = bad;
       const Tensor out = at::empty({2051});
       const Tensor expected = at::tensor(std::abs(bad), at::kDouble);
-      EXPECT_TRUE(Operators::gather(out, source, 1, std::nullopt).allclose(expected, 0, 0, true));
-      EXPECT_TRUE(
+      TORCH_CHECK(Operators::gather(out, source, 1, std::nullopt).allclose(expected, 0, 0, true));
+      TORCH_CHECK(
           Operators::advance(out, {}, at::ones({2051}), source, 1).allclose(expected, 0, 0, true));
     }
   }

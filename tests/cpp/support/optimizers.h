@@ -1,7 +1,6 @@
 #pragma once
 
 #include <ATen/ATen.h>
-#include <gtest/gtest.h>
 #include <torch/csrc/autograd/generated/variable_factories.h>
 #include <torch/serialize/archive.h>
 #include <torchqn/torchqn.h>
@@ -126,19 +125,6 @@ inline void load_bytes(torch::optim::Optimizer& optimizer, const std::string& by
   torch::serialize::InputArchive archive;
   archive.load_from(bytes.data(), bytes.size(), at::kCPU);
   archive >> optimizer;
-}
-
-/// Passes if `body` throws a c10::Error whose message has `phrase` in it.
-inline testing::AssertionResult refuses(const std::string& phrase,
-                                        const std::function<void()>& body) {
-  try {
-    body();
-  } catch (const c10::Error& error) {
-    return error.msg().find(phrase) == std::string::npos
-               ? testing::AssertionFailure() << error.msg()
-               : testing::AssertionSuccess();
-  }
-  return testing::AssertionFailure() << "nothing was thrown";
 }
 
 }  // namespace torchqn::test

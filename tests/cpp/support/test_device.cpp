@@ -6,9 +6,11 @@
 #include <ATen/native/CPUFallback.h>
 #include <ATen/ops/_reshape_alias_native.h>
 #include <ATen/ops/as_strided_native.h>
+#include <ATen/ops/unfold_native.h>
 #include <ATen/ops/view_as_complex_native.h>
 #include <ATen/ops/view_as_real_native.h>
 #include <ATen/ops/view_native.h>
+#include <c10/core/CachingDeviceAllocator.h>
 #include <c10/core/impl/DeviceGuardImplInterface.h>
 #include <c10/core/impl/alloc_cpu.h>
 #include <c10/util/ScopeExit.h>
@@ -25,7 +27,7 @@ std::atomic<int64_t> read_count = 0;
 /// The fallback's own copies stand for work on the device.
 thread_local bool is_in_fallback = false;
 
-struct TestAllocator final : at::Allocator {
+struct TestAllocator final : c10::DeviceAllocator {
   at::DataPtr allocate(size_t bytes) override {
     void* data = c10::alloc_cpu(bytes);
     return {data, data, c10::free_cpu, at::Device(kTestType, 0)};
@@ -33,6 +35,19 @@ struct TestAllocator final : at::Allocator {
   void copy_data(void* target, const void* source, size_t bytes) const override {
     default_copy_data(target, source, bytes);
   }
+  std::pair<size_t, size_t> getMemoryInfo(c10::DeviceIndex /*index*/) override {
+    return {kMemoryOfTestDevice / 3, kMemoryOfTestDevice};
+  }
+
+  // It has no cache and keeps no counts.
+  bool initialized() override { return true; }
+  void emptyCache(c10::MempoolId_t /*pool*/) override {}
+  void recordStream(const at::DataPtr& /*data*/, c10::Stream /*stream*/) override {}
+  c10::CachingDeviceAllocator::DeviceStats getDeviceStats(c10::DeviceIndex /*index*/) override {
+    return {};
+  }
+  void resetAccumulatedStats(c10::DeviceIndex /*index*/) override {}
+  void resetPeakStats(c10::DeviceIndex /*index*/) override {}
 };
 
 struct TestHooks final : at::PrivateUse1HooksInterface {
@@ -96,9 +111,14 @@ at::Tensor& set_storage(at::Tensor& self, at::Storage storage, int64_t offset, a
 }
 
 at::Tensor on_host(const at::Tensor& tensor) {
-  return tensor.is_cpu() ? tensor
-                         : at::from_blob(tensor.data_ptr(), tensor.sizes(), tensor.strides(),
-                                         tensor.scalar_type());
+  if (tensor.is_cpu()) {
+    return tensor;
+  }
+  at::Tensor alias =
+      at::from_blob(tensor.data_ptr(), tensor.sizes(), tensor.strides(), tensor.scalar_type());
+  alias._set_conj(tensor.is_conj());
+  alias._set_neg(tensor.is_neg());
+  return alias;
 }
 
 at::Tensor copy_from(const at::Tensor& source, const at::Tensor& target, bool /*non_blocking*/) {
@@ -132,7 +152,18 @@ void run_on_host(const c10::OperatorHandle& op, torch::jit::Stack* stack) {
                                                                                               : 0;
   const auto leave =
       c10::make_scope_exit([was = std::exchange(is_in_fallback, true)] { is_in_fallback = was; });
+  const c10::IValue first = torch::jit::last(*stack, op.schema().arguments().size()).front();
+  TORCH_CHECK(name != "aten::_linalg_eigh" || first.toTensor().dim() < 3 ||
+                  first.toTensor().size(0) < 32'768,
+              "too many matrices for one call of eigh");
   at::native::cpu_fallback(op, stack, /*error_on_views=*/true);
+  if (name == "aten::linalg_cholesky_ex") {
+    // A NaN spreads through the factor, and is no failure.
+    const at::Tensor has_nan = on_host(first.toTensor()).isnan().flatten(-2).any(-1);
+    const auto results = torch::jit::last(*stack, 2);
+    on_host(results[0].toTensor()).masked_fill_(has_nan.unsqueeze(-1).unsqueeze(-1), NAN);
+    on_host(results[1].toTensor()).masked_fill_(has_nan, 0);
+  }
 }
 
 TORCH_LIBRARY_IMPL(aten, PrivateUse1, library) {
@@ -143,10 +174,19 @@ TORCH_LIBRARY_IMPL(aten, PrivateUse1, library) {
   library.impl("_copy_from", copy_from);
   library.impl("_copy_from_and_resize", copy_from_and_resize);
   library.impl("as_strided", at::native::as_strided_tensorimpl);
+  library.impl("unfold", at::native::unfold);
   library.impl("view", at::native::view);
   library.impl("_reshape_alias", at::native::_reshape_alias);
   library.impl("view_as_real", at::native::view_as_real);
   library.impl("view_as_complex", at::native::view_as_complex);
+}
+
+// A copy is what resolves a lazy conjugate or sign, so it must not be asked to resolve them first.
+TORCH_LIBRARY_IMPL(aten, Conjugate, library) {
+  library.impl("_copy_from", torch::CppFunction::makeFallthrough());
+}
+TORCH_LIBRARY_IMPL(aten, Negative, library) {
+  library.impl("_copy_from", torch::CppFunction::makeFallthrough());
 }
 
 TORCH_LIBRARY_IMPL(_, PrivateUse1, library) {
@@ -161,6 +201,7 @@ c10::Device test_device() {
     // This makes it the process's one accelerator, so the CUDA tests need a process of their own.
     c10::register_privateuse1_backend("test");
     at::RegisterPrivateUse1HooksInterface(&hooks);
+    c10::SetAllocator(kTestType, &test_allocator);
   }
   return {kTestType, 0};
 }
@@ -168,3 +209,6 @@ c10::Device test_device() {
 int64_t reads_from_test_device() { return read_count; }
 
 }  // namespace torchqn::test
+
+/// For the Python tests.
+extern "C" C10_EXPORT void torchqn_register_test_device() { torchqn::test::test_device(); }
