@@ -9,6 +9,7 @@ OLDER_TORCH := 2.11.0
 JOBS ?= $(shell $(PYTHON) -c "import os; print(min(os.cpu_count(), 8))")
 
 export PATH := $(abspath $(VENV))/bin:$(PATH)
+export TORCHQN_TEST_DEVICE := $(abspath $(BUILD))/tests/cpp/libtorchqn_test_device.so
 export CCACHE_SLOPPINESS := pch_defines,time_macros
 
 BIN := $(abspath $(VENV))/bin

@@ -13,6 +13,35 @@ if hasattr(os, "SCHED_BATCH"):
 import pytest
 import torch
 
+import simulated_device
+
+
+def pytest_configure(config):
+    if config.getoption("simulate_device"):
+        # Autograd counts the devices once, at its first backward pass.
+        gpu(config)
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--simulate-device",
+        action="store_true",
+        help="let the library in TORCHQN_TEST_DEVICE stand in for CUDA in the device fixtures",
+    )
+
+
+def pytest_runtest_setup(item):
+    # The fixtures decide for themselves.
+    has_fixture = not {"device", "accelerator"}.isdisjoint(item.fixturenames)
+    if item.get_closest_marker("cuda") and not has_fixture:
+        real_gpu(item.config)
+
+
+def real_gpu(config):
+    if config.getoption("simulate_device") or not torch.cuda.is_available():
+        pytest.skip("there is no CUDA device")
+    return torch.device("cuda", 0)
+
 
 def pytest_collection_modifyitems(items):
     # The long tests first, so that no worker is left with one at the end.
@@ -38,11 +67,24 @@ def data():
     return find
 
 
-@pytest.fixture(params=["cpu", "cuda"])
+ON_GPU = pytest.param("cuda", marks=pytest.mark.cuda)
+
+
+def gpu(config):
+    if config.getoption("simulate_device"):
+        return simulated_device.register(os.environ["TORCHQN_TEST_DEVICE"])
+    return real_gpu(config)
+
+
+@pytest.fixture(params=["cpu", ON_GPU])
 def device(request):
-    if request.param == "cuda" and not torch.cuda.is_available():
-        pytest.skip("there is no CUDA device")
-    return torch.device(request.param)
+    return torch.device("cpu") if request.param == "cpu" else gpu(request.config)
+
+
+@pytest.fixture(params=[ON_GPU])
+def accelerator(request):
+    """For a test whose reference is the CPU."""
+    return gpu(request.config)
 
 
 @pytest.fixture

@@ -33,12 +33,15 @@ DENSE = {"dense-NAQ": torchqn.NAQ, "SSBroyden": torchqn.SSBroyden, "SR1": torchq
 class Job:
     """A small regression, on this rank's share of the rows, or with `wrapping` None on all."""
 
+    device = "cpu"
+
     def __init__(self, wrapping, depth=1, group=None):
         torch.manual_seed(0)
         # 5 rows do not divide evenly, and the last layer's one row leaves some shards empty.
         hidden = [layer for _ in range(depth - 1) for layer in (nn.Linear(5, 5), nn.Tanh())]
         self.model = nn.Sequential(nn.Linear(3, 5), nn.Tanh(), *hidden, nn.Linear(5, 1)).double()
-        self.inputs = torch.randn(48, 3, dtype=torch.float64)
+        self.model.to(self.device)
+        self.inputs = torch.randn(48, 3, dtype=torch.float64).to(self.device)
         self.options = {} if wrapping is None else {"process_group": group or dist.group.WORLD}
         if wrapping is not None:
             self.inputs = self.inputs.chunk(dist.get_world_size())[dist.get_rank()]

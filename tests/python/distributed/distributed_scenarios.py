@@ -281,13 +281,21 @@ def scenarios(ranks):
     return found | {scenario.__name__: scenario for scenario in others}
 
 
-def run_rank(rank, ranks, folder):
+def scenarios_on_a_gpu():
+    """Two ranks share it through Gloo. FSDP2 is left out, since it wants NCCL there."""
+    names = *COMPACT, *DENSE, *FOR_SQUARES, "low-rank", "faults", "examined", "queries"
+    wanted = tuple(f"{name}-{wrapping}" for name in names for wrapping in ("plain", "ddp"))
+    return {name: own for name, own in scenarios(2).items() if name.startswith(wanted)}
+
+
+def run_rank(rank, ranks, folder, device="cpu"):
+    Job.device = device
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     torch.set_num_threads(1)
     store = f"file://{folder}/store-{ranks}"
     dist.init_process_group("gloo", store, timedelta(seconds=60), ranks, rank)
     outcomes = {}
-    for name, scenario in scenarios(ranks).items():
+    for name, scenario in (scenarios(ranks) if device == "cpu" else scenarios_on_a_gpu()).items():
         try:
             scenario(folder)
             outcomes[name] = "passed"

@@ -15,17 +15,20 @@ PRELOADED = ["pytest", "torch._dynamo", "torch.distributed.checkpoint", "torch.d
 
 @pytest.fixture(scope="module")
 def outcomes_with(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("ranks")
+    folders = {device: tmp_path_factory.mktemp(device) for device in ("cpu", "cuda")}
     # Importing torch takes longer than most scenarios, so the ranks share one import.
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(PRELOADED)
 
     @cache
-    def run(ranks):
+    def run(ranks, device="cpu"):
+        folder = folders[device]
         if ranks in (1, 3):
             run(2)
         processes = [
-            context.Process(target=distributed_scenarios.run_rank, args=(rank, ranks, folder))
+            context.Process(
+                target=distributed_scenarios.run_rank, args=(rank, ranks, folder, device)
+            )
             for rank in range(ranks)
         ]
         try:
@@ -52,3 +55,10 @@ def test_scenario(outcomes_with, ranks, name):
     for rank, outcomes in enumerate(outcomes_with(ranks)):
         if not (rank == 1 and name.endswith("is_killed")):
             assert outcomes.get(name) == "passed", outcomes.get(name)
+
+
+@pytest.mark.cuda
+@pytest.mark.parametrize("name", distributed_scenarios.scenarios_on_a_gpu())
+def test_scenario_with_cuda_tensors(outcomes_with, name):
+    for outcomes in outcomes_with(2, "cuda"):
+        assert outcomes.get(name) == "passed", outcomes.get(name)

@@ -39,8 +39,8 @@ ENDINGS = {
 
 @pytest.mark.parametrize("ending", ["values", "slopes"])
 @pytest.mark.parametrize("name", LAYERS)
-def test_each_layer(name, ending):
-    net, x = network_of([name], 2), torch.randn(15, 2, requires_grad=True)
+def test_each_layer(name, ending, device):
+    net, x = network_of([name], 2).to(device), torch.randn(15, 2).to(device).requires_grad_()
     assert_fast(trained(net), lambda: ENDINGS[ending](net, x))
 
 
@@ -48,6 +48,12 @@ def test_each_layer(name, ending):
 def test_each_layer_under_a_second_derivative(name):
     net, x = network_of([name]), torch.randn(15, 2, requires_grad=True)
     assert_fast(trained(net), lambda: [second_derivative(net, x) - 1])
+
+
+@pytest.mark.parametrize("ending", ["slices", "pooled", "rollout"])
+def test_each_way_to_find_the_owners(ending, device):
+    net, x = network_of(["linear"], 2).to(device), torch.randn(15, 2).to(device)
+    assert_fast(trained(net), lambda: ENDINGS[ending](net, x))
 
 
 @pytest.mark.parametrize("seed", range(60))
@@ -125,13 +131,14 @@ def test_torchscript(convert):
         assert_fast(trained(net), lambda: [net(x) - 1])
 
 
+@pytest.mark.parametrize("place", ["cpu", pytest.param("cuda", marks=pytest.mark.cuda)])
 @pytest.mark.parametrize("name", ["linear", "weight norm", "layer norm", "1d"])
-def test_autocast(name):
-    net, x = network_of([name]).float(), torch.randn(40, 2).float()
+def test_autocast(name, place):
+    net, x = network_of([name]).to(place, torch.float32), torch.randn(40, 2).float().to(place)
     params = trained(net)
 
     def residuals():
-        with torch.autocast("cpu", torch.bfloat16):
+        with torch.autocast(place, torch.bfloat16):
             return net(x).float() - 1
 
     expected, start = dense_step(params, lambda: [residuals()]), flat(params)

@@ -25,13 +25,14 @@ def test_an_operator_is_right_around_every_boundary_and_unaligned(name, device):
 
 
 @each_operator
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
+@pytest.mark.cuda
 def test_an_operator_runs_on_the_current_stream(name):
     with torch.cuda.stream(torch.cuda.Stream()):
         assert_right(name, operators.cases(torch.device("cuda"), (operators.LONG,)))
 
 
 @each_operator
+@pytest.mark.cuda
 @pytest.mark.skipif(torch.cuda.device_count() < 2, reason="there is no second CUDA device")
 def test_an_operator_runs_on_a_device_that_is_not_the_current_one(name):
     assert_right(name, operators.cases(torch.device("cuda", 1), (33, 2049)))

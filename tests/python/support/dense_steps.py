@@ -18,12 +18,14 @@ def dense_jacobian(params, residuals):
     return values.detach(), torch.stack([flat(row) for row in rows])
 
 
-def dense_step(params, residuals):
-    """The textbook's step at a damping of 1% of the trace."""
+def dense_step(params, residuals, dual=False):
+    """The textbook's step at a damping of 1% of the trace. The dual form suits few residuals."""
     values, jacobian = dense_jacobian(params, residuals)
-    matrix = jacobian.T @ jacobian
-    damping = 0.01 * matrix.trace() * torch.eye(len(matrix), dtype=matrix.dtype)
-    return -torch.linalg.solve(matrix + damping, jacobian.T @ values)
+    matrix = jacobian @ jacobian.T if dual else jacobian.T @ jacobian
+    matrix.diagonal().add_(0.01 * matrix.trace())
+    if dual:
+        return -jacobian.T @ torch.linalg.solve(matrix, values)
+    return -torch.linalg.solve(matrix, jacobian.T @ values)
 
 
 def check(params, residuals, loss=None):
@@ -35,7 +37,7 @@ def check(params, residuals, loss=None):
         params, lr, max_iter=1, initial_damping=0.01, scaling=False
     )
     optimizer.step(loss or (lambda: sum(own.square().sum() for own in residuals())))
-    assert_close((flat(params) - start) / lr, expected, rtol=0, atol=1e-9 * expected.norm())
+    assert_close((flat(params) - start) / lr, expected, rtol=0, atol=1e-9 * expected.norm().item())
     return optimizer.jacobian_methods()
 
 

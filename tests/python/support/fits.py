@@ -64,6 +64,6 @@ def fitted(params, closure, **options):
 def assert_agrees(optimizer, expected):
     """Success within a tenth of a standard deviation, and the error bars to 2%."""
     assert optimizer.report.converged, optimizer.report
-    values = flat(own.double() for own in optimizer.param_groups[0]["params"])
+    values = flat(own.double() for own in optimizer.param_groups[0]["params"]).cpu()
     assert ((values - expected.x) / expected.errors).abs().max() < 0.1
-    assert_close(optimizer.covariance().diag().sqrt(), expected.errors, rtol=0.02, atol=0)
+    assert_close(optimizer.covariance().cpu().diag().sqrt(), expected.errors, rtol=0.02, atol=0)

@@ -50,7 +50,7 @@ def on_images(make, *shape):
 
 
 def labels(x):
-    return torch.arange(len(x)) ** 2 // 3 % 4
+    return torch.arange(len(x), device=x.device) ** 2 // 3 % 4
 
 
 SQUARE = (WIDTH, WIDTH)
@@ -65,10 +65,14 @@ COMPUTED_WEIGHTS = {
     "positive": formula(lambda x, w: functional.linear(x, functional.softplus(w) / 4), SQUARE),
     "scaled rows": formula(lambda x, s, w: functional.linear(x, s.exp() * w), (WIDTH, 1), SQUARE),
     "symmetric": formula(lambda x, w: x @ (w + w.T), SQUARE),
-    "low rank": formula(lambda x, a, b: x @ (a @ b + torch.eye(WIDTH)), (WIDTH, 2), (2, WIDTH)),
+    "low rank": formula(
+        lambda x, a, b: x @ (a @ b + torch.eye(WIDTH).to(x)), (WIDTH, 2), (2, WIDTH)
+    ),
     "part of a vector": formula(lambda x, p: x @ p[:36].view(SQUARE) + p[36:], (42,)),
     "one of a stack": formula(lambda x, w: (x @ w[0]).sin() @ w[1], (2, *SQUARE)),
-    "chosen rows": formula(lambda x, w: x @ w[torch.arange(WIDTH) + 2], (9, WIDTH)),
+    "chosen rows": formula(
+        lambda x, w: x @ w[torch.arange(WIDTH, device=x.device) + 2], (9, WIDTH)
+    ),
     "joined": formula(lambda x, a, b: x @ torch.cat([a, b]), (2, WIDTH), (4, WIDTH)),
     "tied": formula(lambda x, w: (x @ w).sin() @ w.T, SQUARE),
     "complex": formula(
