@@ -31,7 +31,7 @@ def as_one_unit(programs: list[Path], path: Path) -> Path:
     """Each program gets a namespace of its own, after the headers that any of them includes."""
     texts = (program.read_text() for program in programs)
     includes = {line for text in texts for line in text.splitlines() if line.startswith("#include")}
-    parts = (f'namespace {own.stem}_program {{\n#include "{own}"\n}}' for own in programs)
+    parts = (f'namespace program_{i} {{\n#include "{own}"\n}}' for i, own in enumerate(programs))
     path.write_text("\n".join([*sorted(includes), *parts, ""]))
     return path
 
@@ -49,13 +49,14 @@ def units(build: Path) -> list[Unit]:
         *next(own for path, own in found if path.name == "module.cpp"),
         "-isystem/usr/include/eigen3",
         f"-I{examples}",
+        "-Wno-macro-redefined",
     ]
     support = examples / "support.cpp"
     others = [
         support,
         as_one_unit(sorted(set(examples.rglob("*.cpp")) - {support}), build / "examples.cpp"),
         *ROOT.glob("benchmarks/cpp/*.cpp"),
-        *ROOT.glob("tests/released/*/*.cpp"),
+        as_one_unit(sorted(ROOT.glob("tests/released/*/*.cpp")), build / "released.cpp"),
     ]
     has_lbfgspp = Path("/usr/include/LBFGS.h").exists()
     return found + [(path, flags) for path in others if has_lbfgspp or path.name != "lbfgspp.cpp"]
