@@ -1,5 +1,6 @@
 // The main methods beside full-batch SGD and Adam, on a deep classifier of three interleaved
-// spirals. Each gets the same number of evaluations, and SGD and Adam the best of three rates.
+// spirals. Each gets the same number of evaluations, and each with a fixed step the best of three
+// rates.
 #include <iostream>
 #include <numbers>
 
@@ -34,10 +35,10 @@ struct Spirals {
 
 template <class Optimizer>
 examples::Trace quasi_newton(const examples::Arguments& arguments,
-                             typename Optimizer::Options options = {}) {
-  std::cerr << options.optimizer_name() << '\n';
+                             typename Optimizer::Options options = {}, const char* variant = "") {
   Spirals spirals(arguments.device());
-  examples::Trace trace = {.name = options.optimizer_name()};
+  examples::Trace trace = {.name = c10::str(options.optimizer_name(), variant)};
+  std::cerr << trace.name << '\n';
   const int64_t budget = arguments.count("evaluations");
   Optimizer optimizer(spirals.network->parameters(),
                       options.max_iter(budget).max_eval(budget).callback(trace.recorder()));
@@ -74,16 +75,28 @@ void example(std::span<char*> words) {
   const examples::Arguments arguments(
       words, {{"device", "cpu"}, {"evaluations", "1000"}, {"plot", "plots/deep_network.svg"}},
       "deep_network");
+  using torchqn::Pairs;
+  std::cout << "The loss starts at " << Spirals(arguments.device()).loss().item<double>() << '\n';
   examples::show(
       {first_order<torch::optim::SGD>(arguments, "SGD", torch::optim::SGDOptions(1).momentum(0.9),
                                       {0.03, 0.1, 0.3}),
        first_order<torch::optim::Adam>(arguments, "Adam", torch::optim::AdamOptions(),
                                        {0.003, 0.01, 0.03}),
-       quasi_newton<torchqn::LBFGS>(arguments), quasi_newton<torchqn::MLBFGS>(arguments),
+       first_order<torchqn::StochasticMLBFGS>(
+           arguments, "StochasticMLBFGS", torchqn::StochasticMLBFGSOptions(), {0.01, 0.03, 0.1}),
+       quasi_newton<torchqn::LBFGS>(arguments),
+       quasi_newton<torchqn::LBFGS>(
+           arguments, torchqn::LBFGSOptions().line_search_fn(torchqn::LineSearch::Adaptive),
+           ", adaptive step"),
+       quasi_newton<torchqn::MLBFGS>(arguments),
        quasi_newton<torchqn::NAQ>(arguments, torchqn::NAQOptions().history_size(100)),
        quasi_newton<torchqn::LSR1>(arguments), quasi_newton<torchqn::NonlinearCG>(arguments),
        quasi_newton<torchqn::SampledLBFGS>(arguments),
-       quasi_newton<torchqn::SampledLSR1>(arguments)},
+       quasi_newton<torchqn::SampledLSR1>(arguments),
+       quasi_newton<torchqn::SampledLBFGS>(
+           arguments, torchqn::SampledLBFGSOptions().pairs(Pairs::Hvp), ", Option II"),
+       quasi_newton<torchqn::SampledLSR1>(
+           arguments, torchqn::SampledLSR1Options().pairs(Pairs::Hvp), ", Option II")},
       arguments.text("plot"));
 }
 

@@ -9,8 +9,9 @@
 namespace examples {
 namespace {
 
-constexpr auto kColours = std::to_array({"#1f77b4", "#ff7f0e", "#2ca02c", "#d62728", "#9467bd",
-                                         "#8c564b", "#17becf", "#7f7f7f", "#e377c2", "#bcbd22"});
+constexpr auto kColours =
+    std::to_array({"#1f77b4", "#ff7f0e", "#2ca02c", "#d62728", "#9467bd", "#8c564b", "#17becf",
+                   "#7f7f7f", "#e377c2", "#bcbd22", "#000080", "#006400", "#b8860b"});
 constexpr double kWidth = 380;
 constexpr double kHeight = 320;
 
@@ -117,16 +118,16 @@ void save_plot(const std::filesystem::path& plot, int width, int height,
 }
 
 void show(const std::vector<Trace>& traces, const std::filesystem::path& plot) {
-  std::cout << std::left << std::setw(20) << "optimizer" << std::setw(12) << "loss" << std::setw(13)
+  std::cout << std::left << std::setw(27) << "optimizer" << std::setw(12) << "loss" << std::setw(13)
             << "evaluations" << "seconds\n";
   for (const Trace& trace : traces) {
     TORCH_CHECK(!trace.losses.empty(), trace.name, " made no iteration");
-    std::cout << std::setw(20) << trace.name << std::setw(12) << std::setprecision(4)
+    std::cout << std::setw(27) << trace.name << std::setw(12) << std::setprecision(4)
               << trace.losses.back() << std::setw(13)
               << static_cast<int64_t>(trace.evaluations.back()) << std::setprecision(2)
               << trace.seconds.back() << '\n';
   }
-  save_plot(plot, 1050, 380, [&](std::ostream& svg) {
+  save_plot(plot, 1110, 380, [&](std::ostream& svg) {
     svg << "<g transform='translate(55 20)'>\n";
     draw_panel(svg, traces, &Trace::evaluations, "evaluations");
     svg << "</g><g transform='translate(505 20)'>\n";

@@ -17,14 +17,18 @@ from support import harness
 
 METHODS: dict[str, Callable[..., torchqn.Optimizer]] = {
     "LBFGS": torchqn.LBFGS,
+    "LBFGS, adaptive step": partial(torchqn.LBFGS, line_search_fn="adaptive"),
     "LBFGS, hybrid step": partial(torchqn.LBFGS, line_search_fn="hybrid"),
     "SSBroyden, history 100": partial(torchqn.SSBroyden, history_size=100),
     "MLBFGS": torchqn.MLBFGS,
+    "StochasticMLBFGS": torchqn.StochasticMLBFGS,
     "NAQ, 100 pairs": partial(torchqn.NAQ, history_size=100),
     "LSR1": torchqn.LSR1,
     "NonlinearCG": torchqn.NonlinearCG,
     "SampledLBFGS": torchqn.SampledLBFGS,
     "SampledLSR1": torchqn.SampledLSR1,
+    "SampledLBFGS, Option II": partial(torchqn.SampledLBFGS, pairs="hvp"),
+    "SampledLSR1, Option II": partial(torchqn.SampledLSR1, pairs="hvp"),
     "SampledLBFGS, Krylov": partial(torchqn.SampledLBFGS, pairs="hvp", sampling="krylov"),
     "SampledLSR1, Krylov": partial(torchqn.SampledLSR1, pairs="hvp", sampling="krylov"),
 }
@@ -40,7 +44,8 @@ Run = tuple[harness.Trace, float]
 def train(method: Callable[..., torch.optim.Optimizer], digits: Digits, budget: int) -> Run:
     """The course of the loss, and the final accuracy on the held-out images."""
     optimizer = method(digits.model.parameters())
-    if isinstance(optimizer, torchqn.Optimizer):
+    if "max_iter" in optimizer.defaults:
+        optimizer.param_groups[0]["max_iter"] = budget
         trace = harness.trace_step(optimizer, digits.loss, budget)
     else:
         trace = harness.trace_evaluations(optimizer, digits.loss, budget)
@@ -62,7 +67,7 @@ def main() -> None:
         harness.progress(f"the rate of {name}")
         _, rate = min((run(partial(peer, lr=rate))[0].losses[-1], rate) for rate in rates)
         methods[f"{name}, lr {rate}"] = partial(peer, lr=rate)
-    methods |= {name: partial(method, max_iter=budget) for name, method in METHODS.items()}
+    methods |= METHODS
 
     rows, first_traces = [], {}
     for name, method in methods.items():
