@@ -10,6 +10,18 @@
 namespace torchqn::detail {
 namespace {
 
+/// For a part that holds whole rows. It goes a few at a time, since they may fill the memory limit.
+Tensor lengths_of_columns(const JacobianPart& part) {
+  const int64_t height = 1 + (kValuesInCache / (1 + (part.left.size(1) * part.left.size(2))));
+  Tensor squares = part.left.new_zeros({part.left.size(2)});
+  for (int64_t top = 0; top < part.rows(); top += height) {
+    const Tensor rows =
+        part.left.slice(0, top, top + height) * part.right.slice(0, top, top + height);
+    squares.add_(rows.square_().sum(at::IntArrayRef{0, 1}));
+  }
+  return squares.sqrt_();
+}
+
 /// For each parameter, how far its error is above what rounding explains. `magnitudes` are those of
 /// the parameters' values.
 Tensor excess_errors(const std::vector<JacobianPart>& parts, const KnownProduct& known,
@@ -34,8 +46,7 @@ Tensor excess_errors(const std::vector<JacobianPart>& parts, const KnownProduct&
       factor_sizes[part.parameter] =
           part.column_scales.defined() ? size * part.column_scales.abs().max() : size;
     } else {
-      column_sizes[part.parameter] =
-          (left * part.right.narrow(0, first, known.seed.numel())).square_().sum(at::IntArrayRef{0, 1}).sqrt_();
+      column_sizes[part.parameter] = lengths_of_columns(part.some_rows(first, known.seed.numel()));
     }
   }
   // They may have cancelled in the graph too, as for a bias before a normalisation. What is left
