@@ -86,7 +86,7 @@ OuterCurvature::OuterCurvature(const OuterFunction& function) try {
       refuse_concave(function.name);
     }
   }
-  if (!function.is_curved && !eigenvalues_.any().item<bool>()) {
+  if (!function.is_curved && eigenvalues_.numel() > 0 && !eigenvalues_.any().item<bool>()) {
     refuse_kink(function.name);
   }
 } catch (const std::exception& error) {
@@ -99,7 +99,7 @@ bool OuterCurvature::try_cut(const OuterFunction& function, const Tensor& gradie
   }
   eigenvectors_ = Tensor();
   if (gradient.numel() == 0) {
-    eigenvalues_ = gradient.new_zeros({0}, at::kDouble);
+    eigenvalues_ = at::zeros_like(gradient, at::kDouble);
     return true;
   }
   HessianProducts hessian(function.cuts[cut_], gradient);
