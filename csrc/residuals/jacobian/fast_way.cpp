@@ -42,8 +42,9 @@ void read_checks(const std::vector<BlockAttempt*>& attempts) {
 
 /// The plan, or one that covers nothing if it leaves the general way more passes than a block may
 /// take. Its own passes would then be wasted.
-Plan plan_within_limit(const Block& block, const Leaves& leaves, const MemoryLimit& memory) {
-  Plan plan = find_plan(block, memory);
+Plan plan_within_limit(const Block& block, const Leaves& leaves, const MemoryLimit& memory,
+                       const Plan* known = nullptr) {
+  Plan plan = find_plan(block, memory, known);
   for (size_t k = 0; k < plan.size(); ++k) {
     for (const Weight& weight : block.cut.uses[k].weights) {
       const auto is_large = [&](size_t index) {
@@ -57,6 +58,16 @@ Plan plan_within_limit(const Block& block, const Leaves& leaves, const MemoryLim
     }
   }
   return plan;
+}
+
+/// Whether a search would come to the remembered plan. A term that has mixed the points may have
+/// stopped doing so, as a clamp does. A run that is resumed remembers nothing, and would then take
+/// a faster way and round differently.
+bool is_still_best(const JacobianFinder::Remembered& remembered, const Block& block,
+                   const Leaves& leaves, const MemoryLimit& memory) {
+  return remembered.shapes == shapes_of(block) &&
+         std::ranges::equal(plan_within_limit(block, leaves, memory, &remembered.plan),
+                            remembered.plan, {}, division_of, division_of);
 }
 
 std::vector<BlockAttempt> attempt_blocks(const std::vector<Block>& blocks,
@@ -73,7 +84,10 @@ std::vector<BlockAttempt> attempt_blocks(const std::vector<Block>& blocks,
     unread.push_back(&attempts[i]);
   };
   for (size_t i = 0; i < blocks.size(); ++i) {
-    const bool is_known = remembered[i].shapes == shapes_of(blocks[i]);
+    const bool is_known = is_still_best(remembered[i], blocks[i], leaves, memory);
+    if (!is_known) {
+      remembered[i] = {};
+    }
     std::optional<Plan>& plan = attempts[i].plan;
     plan = is_known ? remembered[i].plan : guess_plan(blocks[i]);
     if (plan) {

@@ -234,7 +234,7 @@ std::optional<Plan> guess_plan(const Block& block) {
   return std::nullopt;
 }
 
-Plan find_plan(const Block& block, const MemoryLimit& memory) {
+Plan find_plan(const Block& block, const MemoryLimit& memory, const Plan* known) {
   Plan plan(block.cut.uses.size());
   std::vector<size_t> open(plan.size());
   std::iota(open.begin(), open.end(), 0);
@@ -242,9 +242,15 @@ Plan find_plan(const Block& block, const MemoryLimit& memory) {
     if (open.empty() || division.sets() > most_sets(block, open)) {
       break;
     }
+    std::erase_if(open, [&](size_t use) {
+      if (known != nullptr && division_of((*known)[use]) == division) {
+        plan[use] = (*known)[use];
+      }
+      return plan[use].has_value();
+    });
     // One set shows most of the divisions that will not do, and the last has the longest history.
     std::vector<size_t> likely = open;
-    if (division.sets() > 2) {
+    if (division.sets() > 2 && !open.empty()) {
       const std::vector<Tensor> in_last =
           decode(block, division, open, division.sets() - 1, memory);
       likely.clear();

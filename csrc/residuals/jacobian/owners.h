@@ -36,11 +36,16 @@ struct Owners {
 /// every division that was tried.
 using Plan = std::vector<std::optional<Owners>>;
 
+inline std::optional<Division> division_of(const std::optional<Owners>& owners) {
+  return owners ? std::optional(owners->division) : std::nullopt;
+}
+
 /// The plan that the sizes suggest, with no pass. It is empty if they suggest none.
 std::optional<Plan> guess_plan(const Block& block);
 
-/// Finds it by passes.
-Plan find_plan(const Block& block, const MemoryLimit& memory);
+/// Finds it by passes. Where it comes to the division that a use has in `known`, it takes those
+/// owners on trust.
+Plan find_plan(const Block& block, const MemoryLimit& memory, const Plan* known = nullptr);
 
 /// Whether a unit's gradient is large enough for its owner to be found. `sizes` are sums of
 /// magnitudes.
