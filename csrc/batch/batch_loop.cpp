@@ -58,7 +58,7 @@ BatchResult solve(const BatchFunction& fun, const Tensor& x0, at::TensorList bat
   const c10::NoGradGuard no_graph;
   const int64_t count = x0.size(0);
   const bool is_fit = options.method() == BatchMethod::LevenbergMarquardt;
-  Evaluator evaluator(fun, x0, batch_args, is_fit, host.after_error);
+  Evaluator evaluator(fun, x0, batch_args, is_fit);
   const auto most_running = [&] {
     return is_fit && !options.fixed_shapes()
                ? std::min(count, chunk_size(evaluator.values_of_row(), x0.device()))

@@ -10,7 +10,6 @@ namespace torchqn::detail::batch {
 /// What Python, or a test, does in its own way.
 struct Host {
   Write write = write_to_standard_error;
-  std::function<void()> after_error = {};
   std::optional<Engine> engine = std::nullopt;
 };
 

@@ -26,7 +26,7 @@ Tensor plain_copy(const Tensor& tensor, at::TensorOptions options) {
 }  // namespace
 
 Evaluator::Evaluator(const BatchFunction& fun, const Tensor& x0, at::TensorList batch_args,
-                     bool is_fit, const std::function<void()>& after_error)
+                     bool is_fit)
     : fun_(fun),
       device_(x0.device()),
       batch_size_(x0.size(0)),
@@ -43,7 +43,7 @@ Evaluator::Evaluator(const BatchFunction& fun, const Tensor& x0, at::TensorList 
     values_of_row_ = std::max(values_of_row_, c10::multiply_integers(own.sizes().slice(1)));
   }
   if (is_fit) {
-    reader_ = std::make_unique<BatchSquareReader>(after_error);
+    reader_ = std::make_unique<BatchSquareReader>();
   }
   selected_ = whole_;
 }

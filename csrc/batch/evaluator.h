@@ -18,9 +18,8 @@ class Evaluator {
     std::optional<BatchSquares> squares = std::nullopt;
   };
 
-  /// It starts with all the problems. `after_error` is that of BatchJacobians.
-  Evaluator(const BatchFunction& fun, const Tensor& x0, at::TensorList batch_args, bool is_fit,
-            const std::function<void()>& after_error);
+  /// It starts with all the problems.
+  Evaluator(const BatchFunction& fun, const Tensor& x0, at::TensorList batch_args, bool is_fit);
 
   /// Cuts the arguments down to these problems.
   void select(const Tensor& problems);

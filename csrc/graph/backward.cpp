@@ -1,8 +1,11 @@
 #include "graph/backward.h"
 
+#include <ATen/ops/cat.h>
 #include <ATen/ops/stack.h>
 #include <c10/util/ScopeExit.h>
 #include <torch/csrc/autograd/engine.h>
+
+#include "graph/giving_way.h"
 
 // This is the vmap behind `is_grads_batched`. Without it, every pass is made on its own.
 #if __has_include(<ATen/LegacyVmapMode.h>) && __has_include(<ATen/ops/_add_batch_dim.h>)
@@ -84,12 +87,19 @@ std::vector<Tensor> BatchedBackward::operator()(const Tensor& seeds) {
     poll_();
     try {
       return backward_of_batch(backward_, seeds);
-    } catch (const std::exception&) {
-      // Any error that is not about the batch comes again without one.
+    } catch (const std::exception& error) {
+      give_way(error);
       can_batch_ = false;
     }
   }
   return backward_of_each(backward_, seeds, poll_);
+}
+
+Tensor joined_with_graph(TensorList vectors) {
+  const at::AutoGradMode enable_grad(true);
+  std::vector<Tensor> copies(vectors.size());
+  std::ranges::transform(vectors, copies.begin(), [](const Tensor& own) { return own.mul(1); });
+  return at::cat(copies);
 }
 
 std::vector<Tensor> backward_of_node(const Edge& output, const Tensor& gradient) {

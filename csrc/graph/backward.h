@@ -18,8 +18,7 @@ using Backward = std::function<std::vector<Tensor>(TensorList)>;
 std::vector<Tensor> backward_of_batch(const Backward& backward, TensorList seeds);
 
 /// The same, but by a pass for each if the batch fails. It remembers that it has. `poll` is
-/// called before each pass. It may throw, and must clear any error that a backward written in
-/// Python has left.
+/// called before each pass, and may throw.
 class BatchedBackward {
  public:
   BatchedBackward(std::vector<Edge> edges, Edge root, std::function<void()> poll,
@@ -32,6 +31,10 @@ class BatchedBackward {
   Backward backward_;
   bool can_batch_ = true;
 };
+
+/// Vectors end to end. In a backward pass each gets a gradient in memory of its own: a slice could
+/// begin at an odd offset, which the backward of `view_as_real` refuses.
+Tensor joined_with_graph(TensorList vectors);
 
 /// What one node's backward returns for each operand, before autograd sums it to that operand's
 /// shape.

@@ -6,6 +6,7 @@
 // for.
 #pragma once
 
+#include "graph/giving_way.h"
 #include "graph/graph.h"
 
 #if __has_include(<torch/csrc/autograd/generated/Functions.h>)
@@ -19,7 +20,7 @@ namespace torchqn::detail {
 // With this, `struct MmBackward0` is torch's class if it has one, and otherwise an incomplete type.
 using namespace torch::autograd::generated;
 
-struct UnknownNode : std::exception {};
+struct UnknownNode : NotApplicable {};
 
 inline c10::IValue value_of_field(const auto& field, const Edge& edge) {
   if constexpr (requires { field.unpack(edge.function); }) {

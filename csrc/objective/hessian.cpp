@@ -9,6 +9,7 @@
 
 #include "distributed/shared_outcome.h"
 #include "graph/backward.h"
+#include "graph/giving_way.h"
 #include "graph/hooks.h"
 
 namespace torchqn::detail {
@@ -221,8 +222,9 @@ std::vector<std::vector<Tensor>> Hessian::differentiate(TensorList directions, i
         }
       }
       return results;
-    } catch (const c10::Error&) {
-      // Not every operation can be batched. Any other error will be met again below.
+    } catch (const std::exception& error) {
+      // Not every operation can be batched.
+      give_way(error);
       can_batch_ = false;
     }
   }

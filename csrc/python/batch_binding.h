@@ -69,10 +69,7 @@ inline py::tuple solve_batch(py::handle fun, const at::Tensor& x0,
           const py::gil_scoped_acquire gil;
           return fun(x, rows.vec()).cast<at::Tensor>();
         },
-        x0, batch_args, options, {.write = writer_for(write), .after_error = [] {
-                                    const py::gil_scoped_acquire gil;
-                                    PyErr_Clear();
-                                  }});
+        x0, batch_args, options, {.write = writer_for(write)});
   }
   return batch_fields(result);
 }

@@ -5,10 +5,12 @@
 
 #include <torch/csrc/distributed/c10d/ProcessGroup.hpp>
 
+#include "graph/giving_way.h"
 #include "methods/catalogue.h"
 #include "optim/optimizer_state.h"
 #include "python/batch_binding.h"
 #include "python/conversion.h"
+#include "python/errors.h"
 
 namespace torchqn::python {
 namespace {
@@ -311,6 +313,8 @@ auto translating(Result (Binding::*method)(Arguments...)) {
 }  // namespace
 
 PYBIND11_MODULE(_C, module) {
+  detail::set_foreign_error_test(clear_if_torchs);
+
   py::class_<GradScaler, std::shared_ptr<GradScaler>>(module, "LossScale")
       .def(py::init<double, double, double, int64_t>())
       .def_readonly("scale", &GradScaler::scale);

@@ -10,6 +10,7 @@
 #include <ATen/record_function.h>
 
 #include "graph/backward.h"
+#include "graph/giving_way.h"
 #include "residuals/batch/broadcast_pass.h"
 #include "residuals/probes.h"
 
@@ -33,8 +34,8 @@ std::optional<Columns> pass_for_each_parameter(const ProblemGraph& graph,
     columns.push_back(column.defined() ? arrangement.rows_of(column) : column);
   }
   return columns;
-} catch (const std::exception&) {
-  // Any error that is not about the second derivative comes again in the next way.
+} catch (const std::exception& error) {
+  give_way(error);
   return std::nullopt;
 }
 
@@ -48,34 +49,44 @@ Columns pass_for_each_residual(const ProblemGraph& graph, const Arrangement& arr
   return at::stack(rows, 2).unbind(1);
 }
 
-/// How far J'v is from autograd's, for a random v, and the size of the terms that it sums.
-std::pair<Tensor, Tensor> errors_of(const BatchJacobian& jacobian, const ProblemGraph& graph) {
-  const Arrangement& arrangement = jacobian.arrangement;
-  const Tensor probe =
-      random_like(graph.x().new_empty(shape_at(graph.root()), dtype_at(graph.root())));
-  const Tensor owned = arrangement.rows_of(probe);
-  const Tensor errors = graph.gradient_from(graph.root(), arrangement.entries_of(owned)).clone();
-  const Tensor sizes = at::zeros_like(errors);
-  for (int64_t parameter = 0; parameter < graph.parameters(); ++parameter) {
-    if (const Tensor& column = jacobian.columns[parameter]; column.defined()) {
-      const Tensor terms = column * owned;
-      errors.select(1, parameter).sub_(terms.sum(1));
-      sizes.select(1, parameter).copy_(terms.abs_().sum(1));
-    }
-  }
-  return {errors.abs_(), sizes};
+/// The sum over each problem's points of `term(column)`, for each parameter.
+Tensor sums_by_column(const Columns& columns, const Tensor& like,
+                      const std::function<Tensor(const Tensor&)>& term) {
+  std::vector<Tensor> sums(columns.size());
+  std::ranges::transform(columns, sums.begin(), [&](const Tensor& own) {
+    return own.defined() ? term(own).sum(1).to(like.options()) : like.new_zeros({like.size(0)});
+  });
+  return at::stack(sums, 1);
 }
 
-/// A problem that is not finite cannot fail it.
-bool passes_check(const BatchJacobian& jacobian, const ProblemGraph& graph, JacobianMethod method) {
-  const auto [errors, sizes] = errors_of(jacobian, graph);
+/// Compares J'v with autograd's, for the random v in `probe`. A problem for which that is not
+/// finite cannot fail.
+bool passes_check(const BatchJacobian& jacobian, const ProblemGraph& graph, const Tensor& probe,
+                  JacobianMethod method) {
+  const auto& [arrangement, columns] = jacobian;
+  const Tensor owned = arrangement.rows_of(probe);
+  const Tensor expected = graph.gradient_from(graph.root(), arrangement.entries_of(owned));
+  const Tensor errors =
+      sums_by_column(columns, expected, [&](const Tensor& own) { return own * owned; })
+          .sub_(expected)
+          .abs_();
   const double tolerance = std::sqrt(graph.epsilon());
+  // An error is measured against the terms that were summed. Most pass against the sum itself.
+  const Tensor doubtful =
+      (~(errors <= tolerance * expected.abs()).all(1) & expected.isfinite().all(1))
+          .nonzero()
+          .squeeze(1);
+  const auto of_doubtful = [&](const Tensor& own) { return own.index_select(0, doubtful); };
+  const Tensor own_errors = of_doubtful(errors);
+  const Tensor sizes = sums_by_column(columns, own_errors, [&](const Tensor& own) {
+    return (of_doubtful(own) * of_doubtful(owned)).abs_();
+  });
   if (method != JacobianMethod::Rows) {
-    return !(errors > tolerance * sizes).any().item<bool>();
+    return (own_errors <= tolerance * sizes).all().item<bool>();
   }
   // These are autograd's own gradients, so only their arrangement is in doubt. A column that is
   // all rounding must not condemn that.
-  return 2 * (errors.sum(1) > tolerance * sizes.sum(1)).sum().item<int64_t>() <=
+  return 2 * (own_errors.sum(1) > tolerance * sizes.sum(1)).sum().item<int64_t>() <=
          graph.problems() / 2;
 }
 
@@ -105,29 +116,49 @@ std::optional<BatchJacobian> BatchJacobians::follow(Plan& plan, const ProblemGra
   } else if (arrangement.length() > graph.parameters()) {
     RECORD_USER_SCOPE("torchqn::batch_pass_for_each_parameter");
     columns = pass_for_each_parameter(graph, arrangement);
-    if (!columns && after_error_) {
-      after_error_();
-    }
   }
-  return columns ? std::optional<BatchJacobian>({.arrangement = arrangement, .columns = *columns})
-                 : std::nullopt;
+  if (!columns) {
+    return std::nullopt;
+  }
+  BatchJacobian found = {.arrangement = arrangement, .columns = std::move(*columns)};
+  return passes_check(found, graph, probe_for(graph), plan.method) ? std::optional(std::move(found))
+                                                                   : std::nullopt;
 }
 
-BatchJacobian BatchJacobians::find(const ProblemGraph& graph, const Response& response) {
-  if (const auto known = plans_.find(graph.signature()); known != plans_.end()) {
-    Plan& plan = known->second;
-    // torch's own nodes do the same at any values. A backward of the user's may not.
-    const bool is_proven = !plan.is_scattered && (plan.method != JacobianMethod::Columns ||
-                                                  !graph.graph().has_custom_nodes());
-    if (auto found = follow(plan, graph, response);
-        found && (is_proven || passes_check(*found, graph, plan.method))) {
+Tensor BatchJacobians::probe_for(const ProblemGraph& graph) {
+  const int64_t size = size_at(graph.root());
+  if (!random_numbers_.defined() || random_numbers_.numel() < size) {
+    random_numbers_ = random_like(graph.x().new_empty({size}));
+  }
+  return random_numbers_.narrow(0, 0, size).view(shape_at(graph.root())).to(dtype_at(graph.root()));
+}
+
+BatchJacobian BatchJacobians::find(const ProblemGraph& graph, int64_t term,
+                                   const Response& response) {
+  const std::pair key(term, graph.signature());
+  if (const auto known = plans_.find(key); known != plans_.end()) {
+    if (auto found = follow(known->second, graph, response)) {
       return std::move(*found);
     }
   }
-  return search(graph, response);
+  auto [plan, found] = search(graph, response);
+  const int64_t passes = found.arrangement.length();
+  // The faster ways may have failed only at this point, as second derivatives do at a removable
+  // singularity. Trying them again costs little beside the slow one.
+  constexpr int64_t kSlowJacobiansToWarnOf = 3;
+  if (plan.method != JacobianMethod::Rows || passes <= graph.parameters()) {
+    plans_[key] = std::move(plan);
+  } else if (++slow_jacobians_ == kSlowJacobiansToWarnOf) {
+    TORCH_WARN("torchqn.minimize_batch: each Jacobian takes ", passes,
+               " backward passes, one for each residual, because an operation in fun has no second "
+               "derivative. Leave out torch.compile, or write the backward of your "
+               "autograd.Function in torch operations");
+  }
+  return std::move(found);
 }
 
-BatchJacobian BatchJacobians::search(const ProblemGraph& graph, const Response& response) {
+std::pair<BatchJacobians::Plan, BatchJacobian> BatchJacobians::search(const ProblemGraph& graph,
+                                                                      const Response& response) {
   const std::vector<int64_t> shape = shape_at(graph.root());
   std::vector<Plan> layouts;
   for (int64_t dim = 0; dim < std::ssize(shape) && graph.problems() > 1; ++dim) {
@@ -141,28 +172,14 @@ BatchJacobian BatchJacobians::search(const ProblemGraph& graph, const Response& 
   for (const JacobianMethod method : {OnePass, Columns, Rows}) {
     for (Plan plan : layouts) {
       plan.method = method;
-      if (auto found = follow(plan, graph, response);
-          found && passes_check(*found, graph, method)) {
-        warn_if_slow(method, *found);
-        plans_[graph.signature()] = std::move(plan);
-        return std::move(*found);
+      if (auto found = follow(plan, graph, response)) {
+        return {std::move(plan), std::move(*found)};
       }
     }
   }
   C10_THROW_ERROR(ValueError,
                   "each row's loss must depend on its own row of x alone, but some depend on "
                   "others. Look for a sum, a mean or a normalisation over the first dimension");
-}
-
-void BatchJacobians::warn_if_slow(JacobianMethod method, const BatchJacobian& found) {
-  const int64_t passes = found.arrangement.length();
-  const bool is_slow = method == JacobianMethod::Rows && passes > std::ssize(found.columns);
-  if (is_slow && !std::exchange(has_warned_, true)) {
-    TORCH_WARN("torchqn.minimize_batch: each Jacobian takes ", passes,
-               " backward passes, one for each residual, because an operation in fun has no second "
-               "derivative. Leave out torch.compile, or write the backward of your "
-               "autograd.Function in torch operations");
-  }
 }
 
 }  // namespace torchqn::detail

@@ -12,20 +12,16 @@ struct BatchJacobian {
   Columns columns;
 };
 
-/// Finds each problem's Jacobian in the cheapest way that agrees with autograd, and remembers that
-/// way for each shape of graph.
+/// Finds each problem's Jacobian in the cheapest way that agrees with autograd. It remembers that
+/// way for each term and shape of graph, and checks the result every time.
 class BatchJacobians {
  public:
   /// From a seed for each problem's loss to a tensor in the root's shape, in which each entry is a
   /// multiple of its own problem's seed.
   using Response = std::function<Tensor(const Tensor&)>;
 
-  /// `after_error` must clear any error that a backward written in Python has left.
-  explicit BatchJacobians(std::function<void()> after_error)
-      : after_error_(std::move(after_error)) {}
-
-  /// It throws if the problems are not independent.
-  BatchJacobian find(const ProblemGraph& graph, const Response& response);
+  /// `term` tells the tensors of one loss apart. It throws if the problems are not independent.
+  BatchJacobian find(const ProblemGraph& graph, int64_t term, const Response& response);
 
  private:
   struct Plan {
@@ -35,14 +31,17 @@ class BatchJacobians {
     ProblemGraph::Dependencies dependencies = {};
   };
 
+  /// Empty unless it passes the check.
   std::optional<BatchJacobian> follow(Plan& plan, const ProblemGraph& graph,
                                       const Response& response);
-  BatchJacobian search(const ProblemGraph& graph, const Response& response);
-  void warn_if_slow(JacobianMethod method, const BatchJacobian& found);
+  std::pair<Plan, BatchJacobian> search(const ProblemGraph& graph, const Response& response);
+  /// Random numbers in the shape of the root.
+  Tensor probe_for(const ProblemGraph& graph);
 
-  std::function<void()> after_error_;
-  std::map<std::vector<int64_t>, Plan> plans_;
-  bool has_warned_ = false;
+  std::map<std::pair<int64_t, std::vector<int64_t>>, Plan> plans_;
+  /// Drawing them would cost more than the check.
+  Tensor random_numbers_;
+  int64_t slow_jacobians_ = 0;
 };
 
 }  // namespace torchqn::detail

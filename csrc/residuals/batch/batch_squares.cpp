@@ -120,7 +120,7 @@ class BatchSquareReader::Reading {
 
   BatchJacobian jacobian_of(const ProblemGraph& graph, const BatchJacobians::Response& response) {
     squares_.epsilon = std::max(squares_.epsilon, epsilon_of(dtype_at(graph.root())));
-    return reader_.jacobians_.find(graph, response);
+    return reader_.jacobians_.find(graph, terms_++, response);
   }
 
   void add_square(const Tensor& residual, const Weighting& weighting,
@@ -235,6 +235,7 @@ class BatchSquareReader::Reading {
   Leaves leaves_;
   BatchSquares squares_;
   LossKind kind_;
+  int64_t terms_ = 0;
 };
 
 BatchSquares BatchSquareReader::read(const Tensor& x, const Tensor& output, bool needs_robustness) {

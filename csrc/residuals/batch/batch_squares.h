@@ -44,10 +44,6 @@ struct LossKind {
 /// Reads the squares from a call of a batch's function, whose graph is whole.
 class BatchSquareReader {
  public:
-  /// `after_error` is that of BatchJacobians.
-  explicit BatchSquareReader(std::function<void()> after_error)
-      : jacobians_(std::move(after_error)) {}
-
   /// `output` has a loss for each row of `x`, or a row of residuals. It throws if those have no
   /// Gauss-Newton matrix.
   BatchSquares read(const Tensor& x, const Tensor& output, bool needs_robustness = false);

@@ -26,11 +26,9 @@ constexpr Axis kProblemAxis = -1;
 /// The model sums over it, as over the peaks of a spectrum.
 constexpr Axis kTermAxis = -2;
 
-struct NotBroadcast : std::exception {};
-
 void require(bool condition) {
   if (!condition) {
-    throw NotBroadcast();
+    throw NotApplicable();
   }
 }
 
@@ -307,9 +305,9 @@ std::optional<Columns> broadcast_pass(const ProblemGraph& graph, const Arrangeme
   const at::NoGradGuard no_graph;
   require(!arrangement.is_scattered());
   return BroadcastPass(graph, dependencies).run(arrangement);
-} catch (const std::exception&) {
-  // A node may refuse a gradient with further dimensions. Any other error comes again in the next
-  // way.
+} catch (const std::exception& error) {
+  // A node may refuse a gradient with further dimensions.
+  give_way(error);
   return std::nullopt;
 }
 

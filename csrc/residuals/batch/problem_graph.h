@@ -13,8 +13,8 @@ using Columns = std::vector<Tensor>;
 /// The graph from a batch's parameters x, which have a row for each problem, to one tensor.
 class ProblemGraph {
  public:
-  /// For some weights, the parameters that each of their values depends on. They are the same for
-  /// all graphs with one signature.
+  /// For some weights, the parameters that each of their values depends on. Graphs with one
+  /// signature may pick other entries of x, so these hold only as long as the check passes.
   using Dependencies = std::map<std::pair<size_t, uint32_t>, std::vector<std::vector<int64_t>>>;
 
   ProblemGraph(const Edge& root, const Tensor& x);

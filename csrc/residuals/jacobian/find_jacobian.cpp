@@ -30,6 +30,28 @@ Tensor scales_of(const Tensor& factors, at::ScalarType dtype) {
       .exp2_();
 }
 
+/// The blocks, or one that has them all if they are the many steps of one computation. Each step's
+/// own passes would go through all the steps before it.
+std::vector<Tensor> with_steps_merged(const std::vector<Tensor>& blocks, const Graph& graph) {
+  constexpr size_t kFewBlocks = 16;
+  const auto has_most_of_graph = [&](const Tensor& block) {
+    return 3 * Graph({edge_of(block)}).nodes().size() > graph.nodes().size();
+  };
+  if (blocks.size() <= kFewBlocks ||
+      std::ranges::none_of(std::array{blocks.front(), blocks[blocks.size() / 2], blocks.back()},
+                           has_most_of_graph)) {
+    return blocks;
+  }
+  const at::AutoGradMode enable_grad(true);
+  std::vector<Tensor> flat(blocks.size());
+  std::ranges::transform(blocks, flat.begin(), [](const Tensor& own) { return own.flatten(); });
+  std::vector<int64_t> shape = blocks[0].sizes().vec();
+  const bool are_alike =
+      std::ranges::all_of(blocks, [&](const Tensor& own) { return own.sizes() == shape; });
+  shape.insert(shape.begin(), std::ssize(blocks));
+  return {are_alike ? joined_with_graph(flat).view(shape) : joined_with_graph(flat)};
+}
+
 /// One Jacobian on its way. Until `finish`, its rows have their scales in the place of their
 /// factors.
 class JacobianSearch {
@@ -43,10 +65,14 @@ class JacobianSearch {
         poll_(poll),
         most_passes_(most_passes),
         methods_(leaves.layout().parameters().size(), JacobianMethod::Unused) {
+    const std::vector<Tensor> blocks = with_steps_merged(source.blocks, graph_);
+    if (blocks.size() < source.blocks.size()) {
+      graph_ = Graph(edges_of(blocks));
+    }
     const UseFinder finder(graph_, leaves);
     std::vector<Tensor> scales = {source.factors.new_empty({0})};
     const Tensor seeds = random_like(source.factors);
-    for (const Tensor& residuals : source.blocks) {
+    for (const Tensor& residuals : blocks) {
       if (residuals.numel() > 0) {
         scales.push_back(
             scales_of(source.factors.narrow(0, rows_, residuals.numel()), residuals.scalar_type()));
@@ -95,7 +121,8 @@ class JacobianSearch {
     try {
       fast_ = take_fast_way(blocks_, checks_, leaves_, remembered, memory_, poll_);
       parts_ = std::move(fast_.parts);
-    } catch (const RuleFailed&) {
+    } catch (const std::exception& error) {
+      give_way(error);
       memory_ = before;
     }
     checks_.clear();
@@ -132,10 +159,14 @@ class JacobianSearch {
       general_passes_ += other_columns_;
       others = failing();
     }
-    if (!others.empty()) {
-      set_dense(jacobian_by_rows(all, leaves_, others, memory_, poll_), others,
-                JacobianMethod::Rows);
-      general_passes_ += rows_;
+    // Passes that are made one at a time are autograd's own gradients, and the last word.
+    for (const bool may_batch : {true, false}) {
+      if (!others.empty()) {
+        set_dense(jacobian_by_rows(all, leaves_, others, memory_, poll_, may_batch), others,
+                  JacobianMethod::Rows);
+        general_passes_ += rows_;
+        others = may_batch ? failing() : others;
+      }
     }
     return true;
   }
@@ -207,7 +238,7 @@ class JacobianSearch {
     std::ranges::transform(blocks_, flat.begin(), [&](const Block& own) {
       return own.residuals.reshape({-1}).to(scales_.options());
     });
-    return at::cat(flat);
+    return joined_with_graph(flat);
   }
 
   void set_dense(const Tensor& matrix, const std::vector<size_t>& parameters,

@@ -12,10 +12,11 @@
 namespace torchqn::detail {
 namespace {
 
-/// Empty if torch no longer has what the rule reads.
+/// Empty if the rule fails, as it does if torch no longer has what it reads.
 std::optional<std::vector<Use>> uses_by_rule(const TableEntry& entry, const Site& site) try {
   return entry.rule(site);
-} catch (const UnknownNode&) {
+} catch (const std::exception& error) {
+  give_way(error);
   return std::nullopt;
 }
 
@@ -100,8 +101,10 @@ std::vector<Edge> UseFinder::add_uses_at(const Edge& edge, Cut& cut) const {
     if (role_of(site.operand(i)) == Role::Rows) {
       with_rows.push_back(site.operand(i));
     } else if (can_call) {
-      uses.push_back(general_use(
-          site, i, /*may_be_pointwise=*/entry == nullptr && !is_one_of(node, {"Cat", "Stack"})));
+      // CopySlices stands for any write in place to a view.
+      const bool may_be_pointwise = entry == nullptr && !is_one_of(node, {"Cat", "Stack"}) &&
+                                    !node.name().ends_with("CopySlices");
+      uses.push_back(general_use(site, i, may_be_pointwise));
     } else if (entry == nullptr || node.num_inputs() == 1 || uses.empty()) {
       // The derivative of a layer also lists the layer's bias, which it does not depend on.
       cut.uncovered.emplace_back(site.operand(i), edge);

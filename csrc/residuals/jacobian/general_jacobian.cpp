@@ -1,10 +1,10 @@
 #include "residuals/jacobian/general_jacobian.h"
 
-#include <ATen/ops/cat.h>
 #include <ATen/ops/zeros_like.h>
 #include <c10/util/accumulate.h>
 
 #include "graph/backward.h"
+#include "graph/giving_way.h"
 
 namespace torchqn::detail {
 namespace {
@@ -13,10 +13,12 @@ namespace {
 /// matrix or an undefined tensor for each of these `sizes`.
 Tensor all_gradients(const Tensor& vector,
                      const std::function<std::vector<Tensor>(const Tensor&)>& gradients,
-                     const std::vector<int64_t>& sizes, const MemoryLimit& memory) {
+                     const std::vector<int64_t>& sizes, const MemoryLimit& memory,
+                     bool may_batch = true) {
   const int64_t columns = c10::sum_integers(sizes);
-  const int64_t batch = memory.batch_for(Graph({edge_of(vector)}).total_size() +
-                                         static_cast<double>(vector.numel() + columns));
+  const int64_t batch = may_batch ? memory.batch_for(Graph({edge_of(vector)}).total_size() +
+                                                     static_cast<double>(vector.numel() + columns))
+                                  : 1;
   Tensor rows = vector.new_zeros({vector.numel(), columns});
   for (int64_t first = 0; first < vector.numel(); first += batch) {
     const Tensor seeds =
@@ -38,7 +40,7 @@ Tensor all_gradients(const Tensor& vector,
 
 Tensor jacobian_by_rows(const Tensor& vector, const Leaves& leaves,
                         const std::vector<size_t>& parameters, const MemoryLimit& memory,
-                        const std::function<void()>& poll) {
+                        const std::function<void()>& poll, bool may_batch) {
   std::vector<int64_t> sizes(parameters.size());
   std::ranges::transform(parameters, sizes.begin(),
                          [&](size_t index) { return leaves.layout().parameters()[index].size; });
@@ -48,7 +50,7 @@ Tensor jacobian_by_rows(const Tensor& vector, const Leaves& leaves,
       [&](const Tensor& seeds) {
         return leaves.flattened(backward(seeds), parameters, /*batch_dimensions=*/1);
       },
-      sizes, memory);
+      sizes, memory, may_batch);
 }
 
 Tensor jacobian_by_columns(const Tensor& vector, const Leaves& leaves,
@@ -57,20 +59,15 @@ Tensor jacobian_by_columns(const Tensor& vector, const Leaves& leaves,
   // The graph of J'v is about as large as the vector's own.
   memory.reserve(Graph({edge_of(vector)}).total_size());
   const Tensor weights = at::zeros_like(vector).requires_grad_();
-  Tensor products;
-  {
-    const at::AutoGradMode enable_grad(true);
-    products = at::cat(leaves.gradients(vector, weights, parameters, /*create_graph=*/true));
-  }
+  const Tensor products =
+      joined_with_graph(leaves.gradients(vector, weights, parameters, /*create_graph=*/true));
   if (!products.requires_grad()) {
     return {};
   }
   BatchedBackward backward({edge_of(weights)}, edge_of(products), poll);
   return all_gradients(products, std::ref(backward), {vector.numel()}, memory).t();
 } catch (const std::exception& error) {
-  if (missing_derivative_in(error).empty()) {
-    throw;
-  }
+  give_way(error);
   return {};
 }
 

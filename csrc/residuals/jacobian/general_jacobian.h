@@ -11,7 +11,7 @@ namespace torchqn::detail {
 /// One backward pass for each entry of the vector.
 Tensor jacobian_by_rows(const Tensor& vector, const Leaves& leaves,
                         const std::vector<size_t>& parameters, const MemoryLimit& memory,
-                        const std::function<void()>& poll);
+                        const std::function<void()>& poll, bool may_batch);
 
 /// One for each entry of the parameters, through the derivative of J'v in v. Undefined if the graph
 /// has no second derivative.

@@ -6,6 +6,7 @@
 #include <ATen/record_function.h>
 
 #include "graph/backward.h"
+#include "graph/giving_way.h"
 #include "graph/hooks.h"
 #include "residuals/probes.h"
 
@@ -45,9 +46,7 @@ std::shared_ptr<const GraphProducts> GraphProducts::of(const Tensor& residuals,
   const Tensor is_right = error <= std::sqrt(epsilon) * (image.norm() + back.dot(vector));
   return is_right.item<bool>() ? products : nullptr;
 } catch (const std::exception& error) {
-  if (missing_derivative_in(error).empty()) {
-    throw;
-  }
+  give_way(error);
   return nullptr;
 }
 
@@ -68,7 +67,7 @@ Tensor GraphProducts::gradient(const Tensor& seed, bool create_graph) const {
       pieces[index] = factors_.new_zeros({leaves_.layout().parameters()[index].size});
     }
   }
-  return at::cat(pieces);
+  return create_graph ? joined_with_graph(pieces) : at::cat(pieces);
 }
 
 Tensor GraphProducts::times(const Tensor& vector) const {

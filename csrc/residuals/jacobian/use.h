@@ -7,6 +7,7 @@
 // that sum.
 #pragma once
 
+#include "graph/giving_way.h"
 #include "graph/graph.h"
 
 namespace torchqn::detail {
@@ -27,7 +28,8 @@ struct Weight {
   /// The lengths of the two factors.
   int64_t height;
   int64_t width = 1;
-  /// From the output's gradients, as they are and by units.
+  /// From the output's gradients, as they are and by units. It throws NotApplicable if the node has
+  /// not done what the rule expected.
   std::function<Factors(const Tensor& gradients, const Tensor& by_units)> factors;
   /// If the weight is a stack, as an embedding's table is: the place that each unit adds to.
   Tensor places = {};
@@ -64,8 +66,5 @@ struct Site {
   /// picked from a weight.
   std::function<bool(const Edge&)> is_like_a_parameter;
 };
-
-/// Thrown by `factors` or `by_units` if the node has not done what the rule expected.
-struct RuleFailed : std::exception {};
 
 }  // namespace torchqn::detail

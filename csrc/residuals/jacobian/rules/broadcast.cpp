@@ -90,7 +90,7 @@ Use general_use(const Site& site, size_t operand, bool may_be_pointwise) {
                                                        at::IntArrayRef shape) {
     Tensor own = backward_of_node(output, gradient).at(operand);
     if (!own.defined() || own.sizes() != shape) {
-      throw RuleFailed();
+      throw NotApplicable();
     }
     return own;
   };
