@@ -89,7 +89,7 @@ OTHERS = {
 def ways_of(solve):
     with torch.autograd.profiler.profile() as profile:
         result = solve()
-    names = {event.name.removeprefix("torchqn::batch_") for event in profile.events()}
+    names = {event.name.removeprefix("torchqn::batch_") for event in profile.function_events}
     return result, names & {"pass_for_each_parameter", "pass_for_each_residual"}
 
 
