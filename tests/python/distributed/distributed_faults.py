@@ -107,6 +107,25 @@ def fsdp_goes_on_exactly_after_a_failure_in_a_layer(direction, _):
     assert torch.equal(run(is_interrupted=True), run(is_interrupted=False))
 
 
+def fsdp_recovers_from_a_failure_in_the_first_minibatch(_):
+    def fail_in_backward(_module, _inputs, output):
+        output.register_hook(lambda _: 1 / 0)
+
+    def run(is_interrupted):
+        job = Job("fsdp", depth=2)
+        optimizer = job.optimizer(COMPACT["stochastic"])
+        if is_interrupted:
+            hook = job.model[1].register_forward_hook(fail_in_backward)
+            with hook, pytest.raises(ZeroDivisionError):
+                optimizer.step(job)
+        for _ in range(3):
+            optimizer.zero_grad()
+            optimizer.step(job)
+        return job.values()
+
+    assert torch.equal(run(is_interrupted=True), run(is_interrupted=False))
+
+
 def fsdp_that_cannot_be_reset_is_refused(_):
     job = Job("fsdp")
     optimizer = job.optimizer(torchqn.LBFGS)

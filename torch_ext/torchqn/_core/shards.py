@@ -110,16 +110,19 @@ class Shards:
 
         It keeps them after a forward that no backward follows, as in a validation.
         """
+        for module in self._fsdp_modules():
+            module.reshard()
+
+    def _fsdp_modules(self) -> list[Any]:
         if self._modules_cover != len(self._stand_ins):
             self._modules = fsdp.modules_with(self._stand_ins)
             self._modules_cover = len(self._stand_ins)
-        for module in self._modules:
-            module.reshard()
+        return self._modules
 
     def recover(self) -> None:
         """After an exception, which may have left FSDP2 in the middle of an iteration."""
         try:
-            for module in self._modules:
+            for module in self._fsdp_modules():
                 fsdp.abandon_iteration(module)
         except (AttributeError, RuntimeError) as error:
             # The caller is raising the exception that matters. This one waits for the next step.
