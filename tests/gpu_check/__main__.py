@@ -6,6 +6,7 @@ the CPU, and says what it has skipped.
 """
 
 import argparse
+import signal
 import sys
 import time
 from pathlib import Path
@@ -71,21 +72,34 @@ def run_part(name, part, machine, logs, limit=None):
     return name, result, f"{time.monotonic() - start:.0f}", details
 
 
-def main():
-    arguments = read_arguments()
-    logs = arguments.logs.resolve()
-    machine = Machine.find((arguments.prebuilt or arguments.build).resolve())
+def run_parts(arguments, machine, logs):
     get_build = building.take_prebuilt if arguments.prebuilt else building.build
-    rows = [run_part("build", get_build, machine, logs)]
+    yield run_part("build", get_build, machine, logs)
     for name, part in PARTS.items():
         if name not in (arguments.only or PARTS):
             continue
         if building.obstacle_of(machine):
-            rows.append((name, "not run", "0", "there is no build that works here"))
+            yield name, "not run", "0", "there is no build that works here"
         else:
-            rows.append(run_part(name, part, machine, logs, arguments.limit))
+            yield run_part(name, part, machine, logs, arguments.limit)
     if machine.gpu_problem:
-        rows.append(("gpu", "FAILED", "0", machine.gpu_problem))
+        yield "gpu", "FAILED", "0", machine.gpu_problem
+
+
+def main():
+    arguments = read_arguments()
+    logs = arguments.logs.resolve()
+    (logs / "summary.txt").unlink(missing_ok=True)
+    # As after Ctrl-C, the running part is then stopped, and does not go on holding the GPU.
+    for own in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(own, signal.default_int_handler)
+    machine = Machine.find((arguments.prebuilt or arguments.build).resolve())
+    rows = []
+    try:
+        for row in run_parts(arguments, machine, logs):
+            rows.append(row)
+    except KeyboardInterrupt:
+        rows.append(("the rest", "FAILED", "0", "the check was interrupted"))
 
     lines = [machine.description, ""] + [
         f"| {name:<9} | {result:<7} | {seconds:>7} | {details}"

@@ -33,9 +33,24 @@ def obstacle_of(machine):
     if record is None:
         return f"{machine.build} holds no finished build, which `--only build` makes"
     for name, own in machine.versions.items():
-        if record[name] != own:
-            return f"the build is for {name} {record[name]}, and this machine has {own}"
+        if record.get(name) != own:
+            return f"the build is for {name} {record.get(name)}, and this machine has {own}"
+    for name, size in record.get("files", {}).items():
+        path = machine.build / name
+        if not path.is_file() or path.stat().st_size != size:
+            return f"{path} is missing or cut short. Copy the whole folder again"
     return None
+
+
+def write_record(machine):
+    files = (path for path in machine.build.rglob("*") if "__pycache__" not in path.parts)
+    sizes = {
+        str(path.relative_to(machine.build)): path.stat().st_size
+        for path in files
+        if path.is_file() and path.name != RECORD
+    }
+    record = {**machine.versions, "sources": digest_of_sources(), "files": sizes}
+    (machine.build / RECORD).write_text(json.dumps(record), encoding="utf-8")
 
 
 def describe(machine, log):
@@ -44,8 +59,7 @@ def describe(machine, log):
     kernels = kernels.partition(":")[2].strip()
     if machine.has_gpu and not kernels.startswith("built"):
         raise PartError("it has no CUDA kernels. Set TORCH_CUDA_ARCH_LIST where it is made")
-    files = (path for path in machine.build.rglob("*") if "__pycache__" not in path.parts)
-    size = sum(path.stat().st_size for path in files if path.is_file())
+    size = sum(record_of(machine)["files"].values())
     return f"{size / 1e6:.0f} MB in {machine.build}; CUDA kernels {kernels}"
 
 
@@ -89,6 +103,8 @@ def build(machine, log):
     def keep_program(path):
         log.require("strip", "strip", "-o", machine.build / "bin" / path.name, path)
 
+    if not shutil.which("cmake", path=path):
+        raise PartError("CMake is not installed. Bring a build made elsewhere, with --prebuilt")
     empty_the_folder(machine.build)
     # A quiet fallback to the portable operators would leave nothing to check.
     wants_kernels = machine.has_gpu or os.environ.get("TORCH_CUDA_ARCH_LIST")
@@ -103,8 +119,7 @@ def build(machine, log):
     shutil.copytree(ROOT / "torch_ext/torchqn", package, ignore=compiled)
     log.require("installing", "cmake", "--install", work, "--strip", "--prefix", package)
     # From here on, the parts in Python can run even if a C++ program does not compile.
-    record = {**machine.versions, "sources": digest_of_sources()}
-    (machine.build / RECORD).write_text(json.dumps(record), encoding="utf-8")
+    write_record(machine)
 
     compile_target(work, "torchqn_cuda_tests")
     keep_program(work / "tests/cpp/cuda/torchqn_cuda_tests")
@@ -113,4 +128,5 @@ def build(machine, log):
     log.require("configuring", "cmake", "-S", "examples/cpp", "-B", examples, found_in, *common)
     compile_target(examples, "deep_network")
     keep_program(examples / "deep_network")
+    write_record(machine)
     return "passed", f"from source; {describe(machine, log)}"

@@ -28,7 +28,9 @@ def cpp_tests(machine, log):
     code, output = log.run(machine.program("torchqn_cuda_tests"))
     if code == SKIPPED and not machine.has_gpu:
         return "skipped", NO_GPU
-    return "passed" if code == 0 else "FAILED", last_line(output)
+    if code != 0:
+        raise PartError(f"exit code {code}: {last_line(output)}")
+    return "passed", last_line(output)
 
 
 def python_tests(machine, log):

@@ -3,6 +3,7 @@
 import importlib
 import json
 import runpy
+import signal
 import sys
 from dataclasses import replace
 
@@ -32,7 +33,12 @@ def check(tmp_path, monkeypatch):
     (tmp_path / "torchqn/__main__.py").write_text("print('CUDA kernels: built')")
 
     def run(*arguments, **record):
-        record = {**machine.versions, "sources": building.digest_of_sources(), **record}
+        record = {
+            **machine.versions,
+            "sources": building.digest_of_sources(),
+            "files": {},
+            **record,
+        }
         (tmp_path / "build.json").write_text(json.dumps(record))
         words = "--logs", tmp_path / "logs", *arguments
         monkeypatch.setattr(sys, "argv", ["gpu_check", *map(str, words)])
@@ -42,7 +48,10 @@ def check(tmp_path, monkeypatch):
         cells = ([own.strip() for own in line.split("|")] for line in lines)
         return end.value.code, {own[1]: (own[2], own[4]) for own in cells}
 
-    return run
+    handlers = {own: signal.getsignal(own) for own in (signal.SIGTERM, signal.SIGHUP)}
+    yield run
+    for pair in handlers.items():
+        signal.signal(*pair)
 
 
 def test_it_goes_on_after_a_failure_and_names_the_tool_that_found_errors(check, tmp_path):
@@ -51,7 +60,7 @@ def test_it_goes_on_after_a_failure_and_names_the_tool_that_found_errors(check, 
     code, rows = check("--prebuilt", tmp_path, "--only", "cpp", "sanitizer", "job")
     assert (code, rows.pop("build")[0]) == (1, "passed")
     assert rows == {
-        "cpp": ("FAILED", "8 passed, 1 failed"),
+        "cpp": ("FAILED", "exit code 1: 8 passed, 1 failed"),
         "sanitizer": ("FAILED", "errors under synccheck"),
         "job": ("FAILED", "the build has no deep_network"),
     }
@@ -73,6 +82,18 @@ def test_a_build_for_another_torch_is_named_and_not_run(check, tmp_path):
     code, rows = check("--prebuilt", tmp_path, "--only", "cpp", torch="2.99")
     assert (code, rows["cpp"][0]) == (1, "not run")
     assert "for torch 2.99" in rows["build"][1]
+
+
+def test_a_copy_that_is_cut_short_is_named_and_not_run(check, tmp_path):
+    code, rows = check("--prebuilt", tmp_path, "--only", "cpp", files={"torchqn/__init__.py": 9})
+    assert (code, rows["cpp"][0]) == (1, "not run")
+    assert "__init__.py is missing or cut short" in rows["build"][1]
+
+
+def test_a_check_that_is_ended_leaves_its_own_table(check, tmp_path):
+    write_program(tmp_path / "bin/torchqn_cuda_tests", "kill $PPID; sleep 60")
+    code, rows = check("--prebuilt", tmp_path, "--only", "cpp")
+    assert (code, rows["build"][0], rows["the rest"][0]) == (1, "passed", "FAILED")
 
 
 def test_a_build_of_other_sources_is_pointed_out(check, tmp_path):
