@@ -7,7 +7,7 @@ namespace torchqn {
 /// The options of StochasticMLBFGS.
 class TORCHQN_API StochasticMLBFGSOptions : public detail::CommonOptions<StochasticMLBFGSOptions> {
   TORCHQN_OPTIONS_OF(StochasticMLBFGS)
-  StochasticMLBFGSOptions() { redefine("lr", 0.03); }
+  StochasticMLBFGSOptions() { redefine("lr", 0.01); }
 
   /// The weight of the last velocity.
   TORCHQN_OPTION(double, momentum, 0.9, detail::fraction());

@@ -19,6 +19,7 @@ each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: f
 NEW_DEFAULTS = [
     r"the default of max_(dense_)?bytes has changed",
     r"\.max_dense_bytes was 4294967296 and is None",
+    r"StochasticMLBFGS.*(the default of lr has changed|lr was 0\.03 and is 0\.01)",
 ]
 
 

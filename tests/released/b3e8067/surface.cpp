@@ -181,7 +181,8 @@ void limited_memory() {
     OPTION(damping, true, false);
   }
   {
-    auto options = common<StochasticMLBFGS, StochasticMLBFGSOptions>(0.03);
+    // This default was 0.03. CHANGELOG.md explains the change.
+    auto options = common<StochasticMLBFGS, StochasticMLBFGSOptions>(0.01);
     OPTION(momentum, 0.9, 0.5);
     OPTION(beta, 0.99, 0.5);
     OPTION(update_period, 50, 3);

@@ -182,7 +182,7 @@ class StochasticMLBFGS(HessianOptimizer):
     def __init__(
         self,
         params: ParamsT,
-        lr: float | torch.Tensor = 0.03,
+        lr: float | torch.Tensor = 0.01,
         *,
         momentum: float = 0.9,
         beta: float = 0.99,
