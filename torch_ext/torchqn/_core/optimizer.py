@@ -40,6 +40,16 @@ _ATTACHMENTS = {
 }
 
 
+def check_plain_addition(tensor: Tensor) -> None:
+    """Steps are written straight into memory, so they would pass by a class's own update."""
+    if type(tensor).add_ is not Tensor.add_:
+        raise TypeError(
+            f"torchqn cannot train a {type(tensor).__name__}, whose class overrides add_(), as one "
+            "does that stays on a manifold. Train a plain tensor of coordinates instead, and map "
+            "it onto the manifold inside the closure"
+        )
+
+
 def wants_to_stop(callback: Callable[[Any], Any], report: object) -> bool:
     try:
         answer = callback(report)
@@ -269,12 +279,15 @@ class Optimizer(torch.optim.Optimizer):
             if isinstance(param_group, dict) and name in param_group and name not in self.defaults:
                 raise ValueError(f"{self._name} does not support {name!r} in a parameter group")
         super().add_param_group(param_group)
-        if hasattr(self, "_binding"):
-            try:
+        try:
+            for param in self.param_groups[-1]["params"]:
+                check_plain_addition(param)
+            if hasattr(self, "_binding"):
                 self._binding.check(self._groups(), self._shards)
-            except BaseException:
-                self.param_groups.pop()
-                raise
+        except BaseException:
+            self.param_groups.pop()
+            raise
+        if hasattr(self, "_binding"):
             self._params = listed(self.param_groups)
 
     def _saved_state(self) -> dict[str, Any]:

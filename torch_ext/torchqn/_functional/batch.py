@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core.extension import native
-from .._core.optimizer import Optimizer, wants_to_stop, write_progress
+from .._core.optimizer import Optimizer, check_plain_addition, wants_to_stop, write_progress
 from .._core.report import Status
 from .minimize import as_floating, as_tensor, find_method
 
@@ -167,6 +167,7 @@ def minimize_batch(
     if not (callback is None or callable(callback)):
         raise TypeError(f"callback must be callable or None, got {callback!r}")
     start = as_floating(_named_tensor(x0, "x0"))
+    check_plain_addition(start)
     shared = _as_tuple(args)
 
     def losses_of(x: Tensor, rows: list[Tensor]) -> Tensor:
