@@ -87,7 +87,9 @@ std::vector<Edge> UseFinder::add_uses_at(const Edge& edge, Cut& cut) const {
       });
   const TableEntry* entry = rule_for(node);
   auto by_rule = entry == nullptr || is_empty ? std::vector<Use>() : uses_by_rule(*entry, site);
-  const bool can_call = by_rule && !is_empty && node.num_inputs() == 1 && !is_custom(node);
+  // CopySlices stands for any write in place to a view, and runs only within autograd's engine.
+  const bool can_call = by_rule && !is_empty && node.num_inputs() == 1 && !is_custom(node) &&
+                        !node.name().ends_with("CopySlices");
   std::vector<Use> uses = std::move(by_rule).value_or(std::vector<Use>());
 
   std::vector<Edge> with_rows;
@@ -101,10 +103,8 @@ std::vector<Edge> UseFinder::add_uses_at(const Edge& edge, Cut& cut) const {
     if (role_of(site.operand(i)) == Role::Rows) {
       with_rows.push_back(site.operand(i));
     } else if (can_call) {
-      // CopySlices stands for any write in place to a view.
-      const bool may_be_pointwise = entry == nullptr && !is_one_of(node, {"Cat", "Stack"}) &&
-                                    !node.name().ends_with("CopySlices");
-      uses.push_back(general_use(site, i, may_be_pointwise));
+      uses.push_back(general_use(
+          site, i, /*may_be_pointwise=*/entry == nullptr && !is_one_of(node, {"Cat", "Stack"})));
     } else if (entry == nullptr || node.num_inputs() == 1 || uses.empty()) {
       // The derivative of a layer also lists the layer's bias, which it does not depend on.
       cut.uncovered.emplace_back(site.operand(i), edge);
