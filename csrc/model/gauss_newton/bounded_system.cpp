@@ -76,8 +76,11 @@ BoundedSystem::Solution BoundedSystem::minimum(double damping) {
   if (limits_ == nullptr) {
     return plain_;
   }
-  // A round of a large problem costs as much as an iteration, which gains more.
-  const int64_t rounds = linear_.jacobian().columns() <= kMostAssessedValues ? 20 : 3;
+  // A round of a large network costs as much as an iteration, which gains more. Other fits are
+  // often linear, and then the rounds are all that there is to do.
+  const bool is_large = linear_.jacobian().columns() > kMostAssessedValues;
+  const int64_t of_network = is_large ? 3 : 20;
+  const int64_t rounds = loss_.is_network() ? of_network : 100;
   Solution best = offset_;
   for (int64_t round = 1;; ++round) {
     Tensor changing;
