@@ -278,6 +278,16 @@ void Objective::add_gradient(Point& trial, const Tensor& direction) {
 void Objective::evaluate_along(Point& trial, const Point& origin, const Tensor& direction,
                                double step, Need need) {
   const Tensor moved = move(trial, origin, direction, step);
+  // A fit's step is worth a further read, so that its function never gets a NaN.
+  if (config_.is_least_squares &&
+      !std::isfinite(space_.summary(space_.combine(trial.x, trial.x, {}, {1.0})).largest())) {
+    parameters_.write(origin.x);
+    last_call_ = {};
+    space_.allocated(trial.gradient).fill_(kNaN);
+    trial.loss = trial.value = trial.change = kNaN;
+    trial.summary = {kNaN, kNaN, kNaN};
+    return;
+  }
   std::array<double, 2> extent{};
   evaluate(trial, direction, need,
            [&](Readback& readback) { readback.add(moved, extent.data(), Merge::Max); });

@@ -77,7 +77,7 @@ double gain_at_kink(Workspace& workspace, const Tensor& widths, const NewtonProb
     if (mixture.largest() <= kUncancelledShare * steepest) {
       gain = std::min(gain, error + slope);
     }
-    if (!(slope > error)) {
+    if (!(slope > error) || !mixture.is_finite()) {
       break;
     }
     workspace.direction.div_(-mixture.largest()).mul_(widths);
