@@ -84,6 +84,15 @@ void Reporter::publish(Outcome outcome) {
   for (size_t i = 0; i < kCounters.size(); ++i) {
     report.*kCounters[i].total = earlier_totals_[i] + report.*kCounters[i].of_step;
   }
+  // One more call is poor advice after many, unless the user can see how far they have come.
+  constexpr int64_t kManySteps = 5;
+  if (outcome == Outcome(Status::MaxIter) && report.iterations > 0 &&
+      report.total_iterations >= kManySteps * report.iterations) {
+    report.message =
+        c10::str("Not converged after ", report.total_iterations, " iterations and ",
+                 report.total_evaluations,
+                 " evaluations in all. Call step() again while the loss falls, or raise max_iter.");
+  }
   torch_state_.func_evals = report.total_evaluations;
   if (has_started_) {
     report.loss = workspace_.current.loss;
