@@ -10,6 +10,7 @@
 
 #include "graph/backward.h"
 #include "graph/hooks.h"
+#include "graph/leaves.h"
 
 namespace torchqn::detail {
 namespace {
@@ -40,8 +41,9 @@ bool may_lack_curvature(const Tensor& loss, TensorList gradients) {
          Graph({edge_of(loss)}).has_custom_nodes();
 }
 
-void backward(const Tensor& loss, double loss_scale, bool may_be_done) try {
-  (loss_scale == 1 ? loss : loss * loss_scale).backward();
+void backward_of_step(const Closure& closure, const Tensor& loss, double loss_scale,
+                      bool may_be_done) try {
+  closure.backward(loss_scale == 1 ? loss : loss * loss_scale);
 } catch (const c10::Error& error) {
   if (!is_about_a_freed_graph(error)) {
     throw;
@@ -99,13 +101,37 @@ void Closure::as_caller(const std::function<void()>& body) const {
   body();
 }
 
-Tensor Closure::call() const {
+Tensor Closure::call(bool needs_graph) const {
   Tensor loss;
   as_caller([&] {
-    const at::AutoGradMode enable_grad(true);
+    const at::AutoGradMode grad_mode(needs_graph);
     loss = function_();
   });
   return loss;
+}
+
+// Naming the inputs would be simpler. But then DDP would wait for the other gradients, and a
+// reentrant checkpoint would refuse.
+void Closure::backward(const Tensor& loss, bool keep_graph) const {
+  std::vector<std::pair<Tensor, Tensor>> others;
+  // The real parameters behind proxies are no leaves of the layout.
+  if (!has_proxy_parameters()) {
+    const Leaves leaves(layout_);
+    walk_graph({edge_of(loss)}, [&](const Edge& edge) {
+      if (edge.function->num_outputs() == 0 && !leaves.parameter_at(edge)) {
+        if (const Tensor leaf = leaf_at(edge); leaf.defined()) {
+          others.emplace_back(leaf, std::exchange(leaf.mutable_grad(), Tensor()));
+        }
+      }
+      return true;
+    });
+  }
+  const auto put_back = c10::make_scope_exit([&] {
+    for (auto& [leaf, gradient] : others) {
+      leaf.mutable_grad() = std::move(gradient);
+    }
+  });
+  loss.backward({}, keep_graph);
 }
 
 Tensor Closure::call_for_loss() const {
@@ -150,7 +176,7 @@ Closure::Result Closure::evaluate(double loss_scale, bool keep_graph, bool is_fi
       gradients = gradients_with_graph(result.loss, layout_.leaves());
       result.is_opaque = may_lack_curvature(result.loss, gradients);
     } else if (result.left_graph) {
-      backward(result.loss, loss_scale, use.is_unclear);
+      backward_of_step(*this, result.loss, loss_scale, use.is_unclear);
       gradients = stored_gradients();
     }
     if (use.is_unclear) {
@@ -174,7 +200,7 @@ Closure::Result Closure::take_gradients() const {
   }
   std::vector<Tensor> gradients = stored_gradients();
   if (!any_defined(gradients) && result.loss.defined() && result.loss.requires_grad()) {
-    result.loss.backward();
+    backward(result.loss);
     gradients = stored_gradients();
     clear_gradients();
   }

@@ -98,7 +98,9 @@ class Closure {
   // For a way to evaluate that is not among the above.
   [[nodiscard]] const Layout& layout() const { return layout_; }
   void clear_gradients() const;
-  [[nodiscard]] Tensor call() const;
+  [[nodiscard]] Tensor call(bool needs_graph = true) const;
+  /// As `loss.backward()`, but it leaves the `.grad` of other tensors as it was.
+  void backward(const Tensor& loss, bool keep_graph = false) const;
   /// The tensors of the last call, if it returned several.
   [[nodiscard]] std::vector<Tensor> take_residuals() const {
     return hooks_.take_residuals ? hooks_.take_residuals() : std::vector<Tensor>();

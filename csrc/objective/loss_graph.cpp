@@ -63,7 +63,7 @@ std::vector<Tensor> gradients_as_torch_sees_them(const Closure& closure, const L
     return {};
   }
   closure.clear_gradients();
-  graph.loss.backward({}, /*retain_graph=*/true);
+  closure.backward(graph.loss, /*keep_graph=*/true);
   return closure.stored_gradients();
 }
 
