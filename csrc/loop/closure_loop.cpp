@@ -12,7 +12,7 @@ Outcome ClosureLoop::run(Workspace& workspace, Method& method, Reporter& reporte
     outcome = in_view_of(method.model->end_run(workspace), outcome);
   }
   reporter.count_as_torch_does();
-  return stopping_.end_step(workspace.report, outcome);
+  return stopping_.end_step(workspace.report, outcome, method.step->is_monotone());
 }
 
 Outcome ClosureLoop::start_and_iterate(Workspace& workspace, Method& method,

@@ -29,9 +29,11 @@ Outcome MinibatchLoop::run(Workspace& workspace, Method& method, Reporter& repor
                                  ? Cause::NoGradient
                                  : Cause::None};
   }
+  const Outcome non_finite(Status::NonFinite,
+                           workspace.report.total_iterations > 0 ? Cause::Divergence : Cause::None);
   if (!current.summary.is_finite() ||
       (objective.last_call().returned_loss && !current.is_finite())) {
-    return Status::NonFinite;
+    return non_finite;
   }
   history.remember(current, products.column(0, history.gram().rows()));
   learn(workspace, model);
@@ -45,7 +47,7 @@ Outcome MinibatchLoop::run(Workspace& workspace, Method& method, Reporter& repor
   const Rates& rates = method.inputs.rates;
   // No evaluation follows that would notice an overflow.
   if (!(rates.largest() * velocity_bound <= current.headroom())) {
-    return Status::NonFinite;
+    return non_finite;
   }
   reporter.iterating();
   velocity_bound_ = velocity_bound;

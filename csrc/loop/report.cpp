@@ -59,6 +59,15 @@ constexpr auto kCauses = std::to_array<std::string_view>({
     "The loss does not depend on some of the parameters near this point, so those are not fitted, "
     "and this may be a plateau. Start where the model responds to all of them, such as with a "
     "peak's centre inside the data, or remove those that the model does not use.",
+    "The fit has ended on a plateau, and not at a minimum: some parameters have gone where the "
+    "model no longer responds to them, as a saturated sigmoid does not. Start nearer, set bounds, "
+    "or scale a network's inputs to about 1. If the data have no use for a term, remove it.",
+    "The loss changes between calls of the closure at the same parameters, so no search can tell a "
+    "better point from a lucky draw. Draw batches, noise and dropout masks outside the closure, or "
+    "use StochasticMLBFGS.",
+    "The loss or the gradient has become NaN or infinite after steps of a fixed length, so "
+    "training has probably diverged. Lower lr, and go back to earlier parameters. If it goes on, "
+    "check the data, and any log, sqrt or division (torch.autograd.detect_anomaly).",
 });
 
 const Wording& wording(Status status) { return kWordings.at(static_cast<size_t>(status)); }

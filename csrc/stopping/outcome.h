@@ -18,7 +18,10 @@ enum class Cause : std::uint8_t {
   ZeroRate,
   Minibatch,
   Flat,
-  PartlyFlat
+  PartlyFlat,
+  Plateau,
+  Noise,
+  Divergence
 };
 
 /// How a step ends.
@@ -32,7 +35,7 @@ struct Outcome {
   [[nodiscard]] bool needs_warning() const {
     return status == Status::LineSearchFailed || status == Status::NonFinite ||
            cause == Cause::NoGradient || cause == Cause::SmallBudget || cause == Cause::Flat ||
-           cause == Cause::PartlyFlat;
+           cause == Cause::PartlyFlat || cause == Cause::Plateau;
   }
 
   Status status;

@@ -26,6 +26,11 @@ constexpr auto kSavedStages = std::to_array<Stage>({
     {Stall::None, Outcome(Status::PrecisionLimit, Cause::Flat)},
 });
 
+/// Sums in another order, as on a GPU, change a loss by less than this.
+double noise_to_notice(const Point& point) {
+  return std::max(threshold::kLeastNoise, 100 * point.precision.epsilon()) * std::abs(point.value);
+}
+
 Attempt search_along(Examination& examination, Workspace& workspace,
                      const Stopping::Search& search) {
   LineStep wolfe(workspace.space);
@@ -50,6 +55,7 @@ void Stopping::remember(const Point& point) {
 
 std::optional<Outcome> Stopping::begin_step(Workspace& workspace) {
   const Point& point = workspace.current;
+  has_seen_noise_ = false;
   const bool has_new_options =
       std::exchange(options_digest_, config_.options_digest) != config_.options_digest;
   if (point.value != value_ || point.summary.squares() != gradient_squares_) {
@@ -85,6 +91,10 @@ void Stopping::record(const Workspace& workspace, const Point& origin, const Att
   }
   remember(next);
   reevaluations_ = 0;
+  has_gained_too_much_ =
+      is_monotone &&
+      origin.value - next.value > (threshold::kLuckyGain * std::abs(attempt.step * attempt.slope)) +
+                                      noise_to_notice(origin);
   has_gained_little_ = std::min(attempt.decrease, std::abs(origin.value - next.value)) <=
                        threshold::kChange * std::abs(next.value);
 }
@@ -92,7 +102,7 @@ void Stopping::record(const Workspace& workspace, const Point& origin, const Att
 std::optional<Outcome> Stopping::after_iteration(Workspace& workspace, Model& model) {
   examine_zero_gradient(workspace);
   review_fit(workspace, model);
-  if (run_.stall != Stall::None) {
+  if (run_.stall != Stall::None || (has_gained_too_much_ && !has_seen_noise_)) {
     reevaluate_if_noisy(workspace);
   }
   return run_.outcome(workspace.current.optimality, config_.tolerances);
@@ -139,7 +149,7 @@ void Stopping::review_fit(Workspace& workspace, Model& model) {
   }
 }
 
-Outcome Stopping::end_step(const Report& report, Outcome outcome) {
+Outcome Stopping::end_step(const Report& report, Outcome outcome, bool has_search) {
   const bool lacks_evaluations = outcome.status == Status::MaxEval && report.iterations == 0;
   // One such step may be chance. Two in a row will be followed by more.
   if (std::exchange(lacked_evaluations_, lacks_evaluations) && lacks_evaluations) {
@@ -149,7 +159,15 @@ Outcome Stopping::end_step(const Report& report, Outcome outcome) {
       run_.stall == Stall::None) {
     run_.stall = Stall::Slow;
   }
-  return outcome;
+  const bool is_explained =
+      outcome.status == Status::Stopped || outcome.status == Status::NonFinite;
+  if (outcome.status == Status::NonFinite && !has_search &&
+      report.total_iterations + report.iterations > 0) {
+    outcome.cause = Cause::Divergence;
+  }
+  return has_seen_noise_ && has_search && !is_explained
+             ? Outcome(Status::LineSearchFailed, Cause::Noise)
+             : outcome;
 }
 
 std::optional<Stopping::Decision> Stopping::examine_if_stalled(Workspace& workspace, Model& model,
@@ -269,6 +287,9 @@ bool Stopping::reevaluate_if_noisy(Workspace& workspace) {
   objective.evaluate_again(again, current);
   const Summary difference = space.summary(
       space.combine(workspace.direction, again.gradient, current.gradient, {1.0, -1.0}));
+  has_seen_noise_ |= std::abs(again.value - current.value) >
+                     std::max(noise_to_notice(current),
+                              kRoundingsOfRepeat * current.precision.epsilon() * run_.scale);
   const auto is_noise = [&](double change, double size) {
     const double rounding = kRoundingsOfRepeat * current.precision.epsilon() * run_.scale;
     return std::abs(change) > std::max(kNoiseShare * std::abs(size), rounding);

@@ -37,7 +37,7 @@ class Stopping {
   std::optional<Outcome> begin_step(Workspace& workspace);
   std::optional<Outcome> after_iteration(Workspace& workspace, Model& model);
   /// Adds to the outcome of a step() what only several of them can show.
-  Outcome end_step(const Report& report, Outcome outcome);
+  Outcome end_step(const Report& report, Outcome outcome, bool has_search);
 
   /// Takes in the move from `origin` to the workspace's trial point, before that is accepted.
   void record(const Workspace& workspace, const Point& origin, const Attempt& attempt,
@@ -92,6 +92,10 @@ class Stopping {
   int64_t reevaluations_ = 0;
   /// Whether the last iteration lowered the loss by only a small share of it.
   bool has_gained_little_ = false;
+  /// Whether it fell by far more than its slope allows, as it does after a lucky draw.
+  bool has_gained_too_much_ = false;
+  /// Whether this step() has seen two losses at one point.
+  bool has_seen_noise_ = false;
   /// Whether the last step() ran out of evaluations before its first iteration.
   bool lacked_evaluations_ = false;
 };

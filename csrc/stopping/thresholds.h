@@ -63,6 +63,10 @@ constexpr double kNoiseShare = 1e-3;
 constexpr double kRoundingsOfRepeat = 16;
 /// The most new evaluations of a noisy objective without a step between them. By hand.
 constexpr int64_t kReevaluations = 30;
+/// A loss that differs by this share between two calls is reported as noisy.
+constexpr double kLeastNoise = 1e-5;
+/// A point is evaluated again if its step has gained this many times what its slope promised.
+constexpr double kLuckyGain = 100;
 
 // ---- The Newton probe: finding each parameter's scale
 
