@@ -56,6 +56,17 @@ class FitModel {
     }
   }
 
+  [[nodiscard]] TORCHQN_ANYWHERE bool has_saturated_at_trial() const {
+    const FitSums trial{p_.numbers};
+    const double share_left = trial.sum_of_squares() / sums_.sum_of_squares();
+    for (int64_t j = 0; j < p_.size; ++j) {
+      if (has_saturated(sums_(j, j), trial(j, j), share_left)) {
+        return true;
+      }
+    }
+    return false;
+  }
+
   /// Starts the equations, with the variables that can move.
   TORCHQN_ANYWHERE void begin_equations() const {
     equations_.begin(p_.gradient, [&](int64_t j) {

@@ -18,6 +18,8 @@ class MarquardtStep {
     /// Along the trial's step d: g'd and d'Ad.
     double slope = 0;
     double curvature = 0;
+    /// How many more times the first step may be shortened.
+    int32_t retreats = kMostRetreats;
     bool has_model = false;
     bool has_rejected = false;
   };
@@ -47,7 +49,14 @@ class MarquardtStep {
   TORCHQN_ANYWHERE Progress resume(Search<P>& search, double value, bool has_evaluations_left) {
     const double change = search.judge_whole_step(value, state_.slope);
     const double ratio = -change / predicted();
+    if (ratio > kLeastRatio && state_.retreats > 0 && has_evaluations_left &&
+        model_.has_saturated_at_trial()) {
+      --state_.retreats;
+      shorten_step(1 / kShareAfterRetreat);
+      return propose();
+    }
     if (ratio > kLeastRatio) {
+      state_.retreats = 0;
       if (ratio > 0.75) {
         state_.damping = std::max(state_.damping / (state_.has_rejected ? 2 : 10), +kLeastDamping);
       } else if (ratio < 0.25) {

@@ -8,6 +8,7 @@
 #include "model/gauss_newton/normal_matrices.h"
 #include "step/corrected_trial.h"
 #include "step/prediction.h"
+#include "step/scale_limits.h"
 #include "step/trial_judge.h"
 
 namespace torchqn::detail {
@@ -95,7 +96,7 @@ void DampedStep::set_first(Damping& damping, const LinearizedLoss& loss, const T
     damping.set(slope);
   } else if (is_small_fit(loss) && !config_.initial_damping && of_point + of_residuals > 0) {
     // The first step may change the model by its own size, or by that of the residuals.
-    damping.set_radius(std::sqrt(std::max(of_point, of_residuals)));
+    damping.set_radius(first_share_ * std::sqrt(std::max(of_point, of_residuals)));
   } else {
     // A scaled step moves weak parameters far, and from a poor start often to another minimum.
     damping.set(config_.initial_damping.value_or(scales.defined() ? 1e-2 : 1e-4) * sum);
@@ -104,6 +105,41 @@ void DampedStep::set_first(Damping& damping, const LinearizedLoss& loss, const T
 
 Attempt DampedStep::attempt(Workspace& workspace, Model& /*model*/, const Start& start) {
   RECORD_USER_SCOPE("torchqn::damped_step");
+  if (damping_.is_set() || config_.initial_damping ||
+      !is_small_fit(config_.model->linearize(workspace, start.origin))) {
+    return find_step(workspace, start);
+  }
+  const std::vector<double> before = squares_at(workspace, start.origin);
+  for (int retreats = 0;; ++retreats) {
+    first_share_ = std::pow(kShareAfterRetreat, retreats);
+    const Attempt attempt = find_step(workspace, start);
+    if (attempt.failure || retreats == kMostRetreats ||
+        workspace.objective.evaluations_left() <= config_.max_trials) {
+      return attempt;
+    }
+    // The next iteration needs this model anyway.
+    const std::vector<double> after = squares_at(workspace, workspace.trial);
+    const auto is_sound = [fall = after.back() / before.back()](double first, double second) {
+      return !has_saturated(first, second, fall);
+    };
+    if (std::ranges::equal(before, after, is_sound)) {
+      return attempt;
+    }
+    after_rescue();
+  }
+}
+
+std::vector<double> DampedStep::squares_at(Workspace& workspace, const Point& point) const {
+  const Linearization& linear = config_.model->linearize(workspace, point).linear();
+  std::vector<double> squares(linear.jacobian().columns() + 1);
+  space_.readback()
+      .add(column_squares(linear) + linear.penalty_curvatures(), squares.data(), Merge::Max)
+      .add(linear.residuals().dot(linear.residuals()), &squares.back(), Merge::Sum)
+      .fetch();
+  return squares;
+}
+
+Attempt DampedStep::find_step(Workspace& workspace, const Start& start) {
   Objective& objective = workspace.objective;
   const Point& origin = start.origin;
   const Point& trial = workspace.trial;

@@ -36,6 +36,9 @@ class DampedStep final : public StepRule {
   void transfer(StateArchive& archive) override;
 
  private:
+  Attempt find_step(Workspace& workspace, const Start& start);
+  /// Those of each column of J, and then those of the residuals.
+  std::vector<double> squares_at(Workspace& workspace, const Point& point) const;
   /// The diagonal that the damping multiplies, or undefined for the identity. It also gives
   /// `damping` its first value.
   Tensor update_scales(const LinearizedLoss& loss, Damping& damping);
@@ -51,6 +54,8 @@ class DampedStep final : public StepRule {
   Damping damping_;
   ColumnScales scales_;
   SolverHistory solver_history_;
+  /// Of the usual radius, within the first attempt.
+  double first_share_ = 1;
 };
 
 }  // namespace torchqn::detail
