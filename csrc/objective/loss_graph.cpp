@@ -120,11 +120,11 @@ void add_gradients(const Closure& closure, LossGraph& graph, Closure::Result& re
 
 }  // namespace
 
-Closure::Result evaluate_loss_graph(const Closure& closure, bool is_first) {
+Closure::Result evaluate_loss_graph(const Closure& closure, bool is_first, bool needs_graph) {
   RECORD_USER_SCOPE("torchqn::closure");
-  const at::AutoGradMode enable_grad(true);
+  const at::AutoGradMode grad_mode(needs_graph);
   closure.clear_gradients();
-  Tensor loss = closure.call();
+  Tensor loss = closure.call(needs_graph);
   std::vector<Tensor> residuals = closure.take_residuals();
   if (loss.defined() && (loss.numel() != 1 || loss.is_complex())) {
     residuals.push_back(std::exchange(loss, Tensor()));
@@ -144,7 +144,8 @@ Closure::Result evaluate_loss_graph(const Closure& closure, bool is_first) {
       std::make_shared<LossGraph>(LossGraph{.loss = loss,
                                             .residuals = std::move(residuals),
                                             .may_be_a_residual = loss.defined() && loss.dim() > 0,
-                                            .is_first = is_first});
+                                            .is_first = is_first,
+                                            .is_without_graph = !needs_graph});
   result.is_outdated =
       is_first && closure.layout().compare(closure.layout().listed()) != Layout::Change::None;
   return result;

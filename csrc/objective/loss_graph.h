@@ -7,7 +7,9 @@
 
 namespace torchqn::detail {
 
-/// A loss whose graph is whole.
+struct Differences;
+
+/// A loss whose graph is whole, unless its Jacobian is to come from differences.
 struct LossGraph {
   Tensor loss;
   /// If the closure returned residuals, the loss is the sum of their squares.
@@ -16,13 +18,16 @@ struct LossGraph {
   bool may_be_a_residual = false;
   /// Whether this was the first call of a step.
   bool is_first = false;
+  bool is_without_graph = false;
+  /// The Jacobian of its squares, if that has given its gradient.
+  std::shared_ptr<const Differences> differences = nullptr;
   /// These two come with the gradient. `held` is as in GradientChanges, or empty.
   std::vector<Edge> hooked_nodes = {};
   std::vector<Tensor> held = {};
 };
 
 /// Calls the closure, which may return residuals, and takes no gradient.
-Closure::Result evaluate_loss_graph(const Closure& closure, bool is_first);
+Closure::Result evaluate_loss_graph(const Closure& closure, bool is_first, bool needs_graph = true);
 /// Adds the gradient to the result of that, and leaves it in `.grad`.
 Closure::Result with_gradients(const Closure& closure, LossGraph graph);
 

@@ -193,10 +193,14 @@ void Objective::evaluate(Point& point, const Tensor& direction, Need need,
   const auto call = [&] {
     const bool is_first = std::exchange(is_first_call_, false);
     if (config_.is_least_squares) {
-      Closure::Result result = evaluate_loss_graph(*closure_, is_first);
-      return need == Need::Nothing || result.is_outdated
-                 ? result
-                 : with_gradients(*closure_, *result.loss_graph);
+      GradientSource* source = need == Need::Gradient ? nullptr : config_.gradient_source;
+      Closure::Result result = source != nullptr ? source->evaluate(*this, is_first)
+                                                 : evaluate_loss_graph(*closure_, is_first);
+      if (need == Need::Nothing || result.is_outdated) {
+        return result;
+      }
+      return need == Need::Gradient ? with_gradients(*closure_, *result.loss_graph)
+                                    : add_gradients(point, *result.loss_graph);
     }
     const bool keep_graph = need == Need::GradientWithGraph && !loss_scale_.is_active() &&
                             !closure_->has_proxy_parameters();
@@ -271,8 +275,8 @@ void Objective::evaluate_loss_along(Point& trial, const Point& origin, const Ten
 void Objective::add_gradient(Point& trial, const Tensor& direction) {
   const LossGraph graph = *last_call_.loss_graph;
   measure(
-      trial, direction, [&] { return with_gradients(*closure_, graph); },
-      [](Readback& /*readback*/) {}, /*is_evaluated=*/true);
+      trial, direction, [&] { return add_gradients(trial, graph); }, [](Readback& /*readback*/) {},
+      /*is_evaluated=*/true);
 }
 
 void Objective::evaluate_along(Point& trial, const Point& origin, const Tensor& direction,
@@ -306,6 +310,44 @@ void Objective::evaluate_again(Point& copy, const Point& point, bool force_graph
   copy.magnitude = point.magnitude;
   evaluate(copy, {}, force_graph ? Need::GradientWithGraph : gradient_need(/*keep_graph=*/true),
            [](Readback& /*readback*/) {});
+}
+
+Closure::Result Objective::add_gradients(const Point& point, const LossGraph& graph) {
+  return config_.gradient_source != nullptr
+             ? config_.gradient_source->add_gradients(*this, point, graph)
+             : with_gradients(*closure_, graph);
+}
+
+LossGraph Objective::call_again() {
+  ++report_.evaluations;
+  return *evaluate_loss_graph(*closure_, /*is_first=*/false).loss_graph;
+}
+
+void Objective::use_autograd_at(Point& point, Point& scratch) {
+  if (config_.gradient_source != nullptr && config_.gradient_source->is_in_use()) {
+    evaluate_along(scratch, point, point.x, 0, Need::Gradient);
+    std::swap(point.gradient, scratch.gradient);
+    point.summary = scratch.summary;
+    point.optimality = scratch.optimality;
+  }
+}
+
+void Objective::make_excursion(const Point& point, const std::function<void()>& body) {
+  const std::vector<Tensor> leaves = layout_.leaves();
+  std::vector<int64_t> versions(leaves.size());
+  std::ranges::transform(leaves, versions.begin(), &Tensor::_version);
+  const std::vector<Tensor> gradients = closure_->stored_gradients();
+  auto before = std::tuple(last_call_, graph_id_, has_moved_);
+  // If it throws, the step ends at its accepted point, as after any evaluation.
+  body();
+  parameters_.restore(point.x);
+  closure_->store_gradients(gradients);
+  std::tie(last_call_, graph_id_, has_moved_) = std::move(before);
+  // Autograd refuses a graph whose tensors have been written since, even with the same values.
+  for (size_t i = 0; i < leaves.size(); ++i) {
+    c10::VariableVersion(torch::autograd::impl::version_counter(leaves[i]))
+        .set_version(versions[i]);
+  }
 }
 
 void Objective::forget_graphs() {

@@ -9,6 +9,7 @@
 
 #include "distributed/collective_counter.h"
 #include "objective/closure.h"
+#include "objective/gradient_source.h"
 #include "objective/loss_scale.h"
 #include "vectors/box.h"
 #include "vectors/flat_parameters.h"
@@ -24,6 +25,8 @@ struct ObjectiveConfig {
   bool keep_graphs = false;
   /// Whether the closure may return residuals, and the loss's own graph is kept.
   bool is_least_squares = false;
+  /// It may be null, and is part of the method.
+  GradientSource* gradient_source = nullptr;
   std::shared_ptr<GradScaler> scaler;
   /// One for each group.
   std::vector<double> weight_decays;
@@ -79,6 +82,14 @@ class Objective {
   void add_gradient(Point& trial, const Tensor& direction);
   /// Evaluates at `point` once more, into `copy`.
   void evaluate_again(Point& copy, const Point& point, bool force_graph = false);
+  /// For a GradientSource: calls the closure once more where the parameters are, with a graph.
+  LossGraph call_again();
+  /// Gives `point` autograd's gradient if it has another, so that differences of gradients mean
+  /// something.
+  void use_autograd_at(Point& point, Point& scratch);
+  /// Runs `body`, which may evaluate other points. Then the parameters are at `point` again, and
+  /// their gradients and any graph from there are as they were.
+  void make_excursion(const Point& point, const std::function<void()>& body);
   /// Sets `point.x` and the parameters to origin + step * direction, without evaluating.
   Tensor move(Point& point, const Point& origin, const Tensor& direction, double step);
   /// As SGD does. `also_read` may add to the one read from the device.
@@ -120,15 +131,17 @@ class Objective {
  private:
   using Request = std::function<void(Readback&)>;
 
-  /// What an evaluation must give besides the loss.
+  /// What an evaluation must give besides the loss. A plain gradient is always autograd's.
   enum class Need : std::uint8_t { Nothing, Gradient, GradientWithGraph };
 
   void evaluate(Point& point, const Tensor& direction, Need need, const Request& also_read);
   void evaluate_along(Point& trial, const Point& origin, const Tensor& direction, double step,
                       Need need);
   [[nodiscard]] Need gradient_need(bool keep_graph) const {
-    return keep_graph && config_.keep_graphs ? Need::GradientWithGraph : Need::Gradient;
+    return keep_graph && (config_.keep_graphs || config_.is_least_squares) ? Need::GradientWithGraph
+                                                                           : Need::Gradient;
   }
+  Closure::Result add_gradients(const Point& point, const LossGraph& graph);
   void forget_graphs();
   void keep_gradients();
   void warn_of_doubts(const Closure::Result& result, const Point& point);

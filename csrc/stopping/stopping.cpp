@@ -125,8 +125,11 @@ void Stopping::examine_zero_gradient(Workspace& workspace) {
 
 void Stopping::review_fit(Workspace& workspace, Model& model) {
   const bool has_passed = run_.ending == Outcome(Status::GradientTolerance);
+  // Where a further iteration takes many evaluations, the test is worth making after each.
+  const GradientSource* source = workspace.objective.config().gradient_source;
+  const bool is_costly = source != nullptr && source->is_in_use();
   if (config_.tolerances.gradient || config_.tolerances.change ||
-      workspace.current.optimality == 0 || !(has_passed || has_gained_little_)) {
+      workspace.current.optimality == 0 || !(has_passed || has_gained_little_ || is_costly)) {
     return;
   }
   const auto fit = model.assess_fit(workspace, workspace.current.precision.epsilon());
@@ -239,6 +242,7 @@ std::optional<Stopping::Decision> Stopping::examine_by_probe(const Inquiry& inqu
                                                              const PointStats& point) {
   Workspace& workspace = inquiry.workspace;
   const Tolerances& tolerances = config_.tolerances;
+  workspace.objective.use_autograd_at(workspace.current, workspace.trial);
   const int64_t left = workspace.objective.evaluations_left();
   Examination examination(
       workspace, point, run_.may_vanish(point.value) && !(tolerances.gradient && tolerances.change),

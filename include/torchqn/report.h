@@ -73,11 +73,12 @@ struct Spectrum {
 
 /// How a Gauss-Newton method has found the Jacobian by one parameter.
 enum class JacobianMethod : std::uint8_t {
-  OnePass,   ///< From a few backward passes for all residuals, as it can for most layers.
-  Columns,   ///< From one pass for each of the parameter's values.
-  Rows,      ///< From one pass for each residual.
-  Unused,    ///< No residual depends on it.
-  Products,  ///< It was not formed: the step came from its products with vectors.
+  OnePass,      ///< From a few backward passes for all residuals, as it can for most layers.
+  Columns,      ///< From one pass for each of the parameter's values.
+  Rows,         ///< From one pass for each residual.
+  Unused,       ///< No residual depends on it.
+  Products,     ///< It was not formed: the step came from its products with vectors.
+  Differences,  ///< From an evaluation or two for each of its values, as for a simulation.
 };
 
 /// Writes the name of the status.

@@ -13,7 +13,19 @@
 namespace torchqn::detail {
 namespace {
 
-/// A number for each parameter, repeated for each of its values, on the host.
+Tensor wide_on_host(const Tensor& tensor) { return tensor.cpu().to(at::kDouble); }
+
+/// The gain that inexact columns can promise at a minimum, or that is not worth their evaluations.
+double blur_of(const Differences& differences, const FitAssessment& fit, double values) {
+  const double freedom = std::max(1.0, fit.degrees_of_freedom);
+  // A thousandth of a standard deviation.
+  const double least_share = std::min(1e-9, 1e-6 / freedom);
+  const double of_columns = differences.error * differences.error * values / freedom;
+  return std::max(least_share, of_columns) * fit.sum_of_squares;
+}
+
+}  // namespace
+
 Tensor for_each_value(const Layout& layout, const std::function<double(size_t)>& number) {
   std::vector<Tensor> pieces = {host_tensor({})};
   for (size_t i = 0; i < layout.parameters().size(); ++i) {
@@ -22,17 +34,12 @@ Tensor for_each_value(const Layout& layout, const std::function<double(size_t)>&
   return at::cat(pieces);
 }
 
-Tensor wide_on_host(const Tensor& tensor) { return tensor.cpu().to(at::kDouble); }
-
-/// By a bound, or by the closure on any rank.
 Tensor held_values(const LinearizedLoss& loss) {
   const Tensor& own = loss.squares().held();
   const Tensor is_held =
       loss.linear().summed(own.defined() ? own.to(loss.point().options()) : loss.point() * 0) > 0;
   return (loss.limits() != nullptr ? is_held | loss.limits()->is_pressed : is_held).cpu();
 }
-
-}  // namespace
 
 FitAnalysis::FitAnalysis(const LinearizedLoss& loss, const Tensor& row_factors)
     : space_(loss.layout().space()),
@@ -45,7 +52,8 @@ FitAnalysis::FitAnalysis(const LinearizedLoss& loss, const Tensor& row_factors)
                                      loss.layout().parameters()[i].tensor.scalar_type());
                                })),
       is_held_(held_values(loss)),
-      residual_epsilon_(loss.squares().epsilon()) {
+      residual_epsilon_(loss.squares().epsilon()),
+      differences_(loss.differences()) {
   const Tensor& residuals = loss.linear().residuals();
   std::array<double, 2> totals{};
   space_.readback()
@@ -81,7 +89,8 @@ FitAnalysis::Factors FitAnalysis::factor(const Tensor& is_chosen) const {
   constexpr double kLargestError = 1e-2;
   const Tensor errors = (epsilons_.masked_select(is_chosen).clamp_min(residual_epsilon_) *
                          kRoundingsOfColumn * factors.values[0])
-                            .clamp_max(kLargestError);
+                            .clamp_max(kLargestError)
+                            .clamp_min(differences_ == nullptr ? 0 : 3 * differences_->error);
   const Tensor is_lost = factors.values <= (factors.right * errors).norm(2, {1});
   if (is_lost.any().item<bool>()) {
     const Tensor direction = factors.right[is_lost.nonzero()[-1].item<int64_t>()];
@@ -111,6 +120,11 @@ std::optional<FitMinimum> FitAnalysis::assess(double epsilon) const {
                      .sum_of_squares = sum_of_squares_,
                      .degrees_of_freedom = observations_ - is_used.sum().item<double>()},
                     {}};
+  if (differences_ != nullptr) {
+    const auto values = static_cast<double>(factors.columns.numel());
+    fit.decrease = std::max(0.0, decrease - blur_of(*differences_, fit, values));
+    fit.rounding += differences_->noise * differences_->noise;
+  }
   const Tensor step =
       factors.right.t().mv(in_span / factors.values).neg_() / lengths_.masked_select(is_chosen);
   space_.take_own(fit.step, lengths_.new_zeros(lengths_.sizes())

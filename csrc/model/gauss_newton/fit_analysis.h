@@ -67,6 +67,7 @@ class FitAnalysis {
   Tensor epsilons_;
   Tensor is_held_;
   double residual_epsilon_;
+  const Differences* differences_;
 };
 
 Degeneracy degeneracy_of(const LinearizedLoss& loss);

@@ -9,6 +9,7 @@ void GaussNewton::configure(Config config) {
                     "a Gauss-Newton method does not support sharded parameters, such as those of "
                     "FSDP2. Use DDP, or SSBroyden with a history_size");
   config_ = config;
+  simulation_.configure(config.max_bytes);
 }
 
 const LinearizedLoss& GaussNewton::linearize(Workspace& workspace, const Point& point) {
@@ -23,7 +24,8 @@ const LinearizedLoss& GaussNewton::linearize(Workspace& workspace, const Point& 
   if (!objective.has_loss_graph_at(point)) {
     objective.evaluate_again(workspace.trial, point);
   }
-  const LinearizedLoss& loss = linearization_.emplace(objective, point, finder_, config_);
+  const LinearizedLoss& loss =
+      linearization_.emplace(objective, point, finder_, simulation(), config_);
   if (const std::optional<Detour>& detour = loss.detour();
       detour && !has_warned_of_detour_ &&
       (detour->to_rows == Detour::Obstacle::None || config_.solver == Solver::Auto)) {

@@ -19,6 +19,9 @@ class GaussNewton final : public Model {
   /// The last one. It throws if there is none.
   [[nodiscard]] const LinearizedLoss& last(const char* function) const;
 
+  /// Null for the minibatch method.
+  [[nodiscard]] Simulation* simulation() { return config_.solver ? &simulation_ : nullptr; }
+
   [[nodiscard]] bool is_empty() const override { return false; }
   std::optional<FitMinimum> assess_fit(Workspace& workspace, double epsilon) override;
   /// It takes the model at the last point, so that the covariance is that of the solution.
@@ -28,6 +31,7 @@ class GaussNewton final : public Model {
   const VectorSpace& space_;
   Config config_{};
   JacobianFinder finder_;
+  Simulation simulation_;
   bool has_warned_of_detour_ = false;
   std::optional<LinearizedLoss> linearization_;
   /// Of the point that it is for.

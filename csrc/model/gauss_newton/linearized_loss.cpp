@@ -48,12 +48,12 @@ StepLimits limits_of(const Box& box, const Point& point, const VectorSpace& spac
 
 }  // namespace
 
-LinearizedLoss::LinearizedLoss(const Objective& objective, const Point& point,
-                               JacobianFinder& finder, SolverOptions options) {
+LinearizedLoss::LinearizedLoss(Objective& objective, const Point& point, JacobianFinder& finder,
+                               Simulation* simulation, SolverOptions options) {
   const VectorSpace& space = objective.layout().space();
   const Collectives& collectives = space.collectives();
   const int64_t ranks = collectives.size();
-  const LossGraph& graph = *objective.last_call().loss_graph;
+  const LossGraph graph = *objective.last_call().loss_graph;
   const HookPause pause(graph.hooked_nodes);
 
   // A rank that refuses its own part of the loss must not leave the others waiting.
@@ -90,13 +90,23 @@ LinearizedLoss::LinearizedLoss(const Objective& objective, const Point& point,
   std::unique_ptr<FoundJacobian> found;
   std::array<double, 3> facts{};
   auto& [is_network, lacks_rows, jacobian_values] = facts;
+  differences_ = graph.differences;
+  const auto instead_of_rows = [&] {
+    differences_ =
+        simulation == nullptr ? nullptr : simulation->instead_of_rows(objective, point, *squares_);
+    return differences_ ? differences_->matrix : Tensor();
+  };
   SharedOutcome(collectives, "the Jacobian", [&] {
-    found = std::make_unique<FoundJacobian>(finder.find(
-        {.blocks = squares_->blocks(),
-         .factors = squares_->root_weights(),
-         .held = squares_->held()},
-        squares_->leaves(), memory, [&] { objective.closure().poll(); },
-        when_to_use_products(options, all_rows, columns)));
+    found = std::make_unique<FoundJacobian>(
+        differences_ ? found_by_differences(differences_->matrix, objective.layout(),
+                                            objective.last_call().is_used)
+                     : finder.find(
+                           {.blocks = squares_->blocks(),
+                            .factors = squares_->root_weights(),
+                            .held = squares_->held(),
+                            .instead_of_rows = instead_of_rows},
+                           squares_->leaves(), memory, [&] { objective.closure().poll(); },
+                           when_to_use_products(options, all_rows, columns)));
     is_network = found->is_network ? 1 : 0;
     lacks_rows = found->jacobian.has_rows() ? 0 : 1;
     jacobian_values = found->jacobian.size_in_memory();

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "model/gauss_newton/linearization.h"
+#include "model/gauss_newton/simulation.h"
 #include "model/gauss_newton/solver_choice.h"
 #include "objective/objective.h"
 #include "residuals/jacobian/find_jacobian.h"
@@ -21,9 +22,9 @@ struct StepLimits {
 class LinearizedLoss {
  public:
   /// It throws if the loss has no Gauss-Newton matrix, or if the solver cannot keep within its
-  /// memory.
-  LinearizedLoss(const Objective& objective, const Point& point, JacobianFinder& finder,
-                 SolverOptions options);
+  /// memory. `simulation` may be null.
+  LinearizedLoss(Objective& objective, const Point& point, JacobianFinder& finder,
+                 Simulation* simulation, SolverOptions options);
 
   [[nodiscard]] const Linearization& linear() const { return *linear_; }
   [[nodiscard]] const Layout& layout() const { return squares_->leaves().layout(); }
@@ -41,6 +42,8 @@ class LinearizedLoss {
   /// For each parameter, on this rank.
   [[nodiscard]] const std::vector<JacobianMethod>& methods() const { return methods_; }
   [[nodiscard]] const std::optional<Detour>& detour() const { return detour_; }
+  /// Null unless some columns are from differences.
+  [[nodiscard]] const Differences* differences() const { return differences_.get(); }
   /// These hold if they do on any rank: the model has layers, the weights depend on the
   /// residuals, and the loss is a likelihood.
   [[nodiscard]] bool is_network() const { return is_network_; }
@@ -55,6 +58,7 @@ class LinearizedLoss {
   SolverRoom room_;
   std::vector<JacobianMethod> methods_;
   std::optional<Detour> detour_;
+  std::shared_ptr<const Differences> differences_;
   bool is_network_ = false;
   bool is_robust_ = false;
   bool is_likelihood_ = false;

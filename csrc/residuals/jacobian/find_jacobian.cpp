@@ -52,6 +52,12 @@ std::vector<Tensor> with_steps_merged(const std::vector<Tensor>& blocks, const G
   return {are_alike ? joined_with_graph(flat).view(shape) : joined_with_graph(flat)};
 }
 
+std::vector<Tensor> columns_by_parameter(const Tensor& matrix, const Layout& layout) {
+  std::vector<int64_t> sizes(layout.parameters().size());
+  std::ranges::transform(layout.parameters(), sizes.begin(), &Parameter::size);
+  return matrix.split_with_sizes(sizes, 1);
+}
+
 /// One Jacobian on its way. Until `finish`, its rows have their scales in the place of their
 /// factors.
 class JacobianSearch {
@@ -159,6 +165,11 @@ class JacobianSearch {
       general_passes_ += other_columns_;
       others = failing();
     }
+    if (const Tensor matrix =
+            !others.empty() && source_.instead_of_rows ? source_.instead_of_rows() : Tensor();
+        matrix.defined()) {
+      take_differences(matrix, std::exchange(others, {}));
+    }
     // Passes that are made one at a time are autograd's own gradients, and the last word.
     for (const bool may_batch : {true, false}) {
       if (!others.empty()) {
@@ -254,6 +265,15 @@ class JacobianSearch {
     }
   }
 
+  /// The matrix has the columns of all parameters, and the factors on its rows.
+  void take_differences(const Tensor& matrix, const std::vector<size_t>& parameters) {
+    const Tensor plain = (matrix / source_.factors.unsqueeze(1)).nan_to_num_(0, 0, 0);
+    const std::vector<Tensor> columns = columns_by_parameter(plain, leaves_.layout());
+    for (const size_t index : parameters) {
+      set_dense(columns[index], {index}, JacobianMethod::Differences);
+    }
+  }
+
   /// A layer has a weight that is a matrix or comes from one. Coefficients in a product with a
   /// design matrix are none. Inside a custom function nothing can be seen but the parameters'
   /// shapes.
@@ -319,6 +339,25 @@ class JacobianSearch {
 };
 
 }  // namespace
+
+FoundJacobian found_by_differences(const Tensor& matrix, const Layout& layout,
+                                   const std::vector<double>& is_used) {
+  const std::vector<Tensor> columns = columns_by_parameter(matrix, layout);
+  std::vector<std::vector<int64_t>> shapes;
+  std::vector<JacobianPart> parts;
+  std::vector<JacobianMethod> methods;
+  for (size_t i = 0; i < columns.size(); ++i) {
+    shapes.push_back(layout.parameters()[i].shape);
+    methods.push_back(is_used[i] != 0 ? JacobianMethod::Differences : JacobianMethod::Unused);
+    if (is_used[i] != 0) {
+      parts.push_back(JacobianPart::of_matrix(i, 0, columns[i].contiguous()));
+    }
+  }
+  return {.jacobian = Jacobian(matrix.size(0), shapes, std::move(parts)),
+          .methods = methods,
+          .is_network = false,
+          .detour = std::nullopt};
+}
 
 FoundJacobian JacobianFinder::find(const RowSource& source, const Leaves& leaves,
                                    MemoryLimit memory, const std::function<void()>& poll,

@@ -15,6 +15,8 @@ struct RowSource {
   Tensor factors;
   /// Of all parameters' values, those whose columns are to be zero. Undefined if there are none.
   Tensor held = {};
+  /// Gives the whole matrix, if it can, where each row would take a pass. It may be empty.
+  std::function<Tensor()> instead_of_rows = {};
 };
 
 struct FoundJacobian {
@@ -25,6 +27,10 @@ struct FoundJacobian {
   bool is_network;
   std::optional<Detour> detour;
 };
+
+/// From the whole matrix. `is_used` says for each parameter whether the loss depends on it.
+FoundJacobian found_by_differences(const Tensor& matrix, const Layout& layout,
+                                   const std::vector<double>& is_used);
 
 /// Finds Jacobians, and remembers the owners of each block for as long as its graph keeps its
 /// shape. What it remembers changes no result.

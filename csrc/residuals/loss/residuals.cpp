@@ -63,7 +63,8 @@ Residuals::Residuals(const LossGraph& graph, const Layout& layout, double factor
 
 std::vector<Residuals::Term> Residuals::read_terms(const LossGraph& graph) {
   std::vector<Term> found;
-  if (factor_ > 0 && has_plain_residuals(graph)) {
+  are_returned_ = factor_ > 0 && has_plain_residuals(graph);
+  if (are_returned_) {
     for (const Tensor& own : graph.residuals) {
       found.push_back(
           {.outputs = own, .values = own, .weighting = {.weights = at::ones_like(own)}});

@@ -41,6 +41,9 @@ class Residuals {
   [[nodiscard]] const Normalization& normalization() const { return normalization_; }
   /// Whether the loss is the weighted sum of the squares itself, and no other function of them.
   [[nodiscard]] bool is_chi_square() const;
+  /// Whether the closure has returned them all as they are, so that they can be read without a
+  /// graph.
+  [[nodiscard]] bool are_returned() const { return are_returned_ && !has_penalty_; }
   /// The machine epsilon of the finest block.
   [[nodiscard]] double epsilon() const { return epsilon_; }
 
@@ -71,6 +74,7 @@ class Residuals {
   double factor_;
   std::vector<Tensor> blocks_;
   std::vector<ConvexTerm> convex_terms_;
+  bool are_returned_ = false;
   bool has_squares_alone_ = true;
   std::string likelihood_;
   Normalization normalization_;

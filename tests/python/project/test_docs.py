@@ -71,6 +71,13 @@ def test_deepxdes_recipe_reaches_a_small_error_and_keeps_it_with_added_points(tm
     assert points > 200
 
 
+@pytest.mark.slow
+def test_torchdiffeqs_recipe_finds_the_truth_within_its_error_bars(tmp_path):
+    success, deviations = run_recipe("torchdiffeq", "int(result.success), deviations", tmp_path)
+    assert success
+    assert deviations < 4
+
+
 def test_points_kept_aside_show_a_poor_fit_and_resampling_helps():
     scope = {}
     exec(blocks(ROOT / "docs/how_to/troubleshooting.md", "python")[0], scope)

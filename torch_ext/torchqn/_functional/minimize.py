@@ -134,6 +134,17 @@ def _message(report: Report, optimizer: Optimizer) -> str:
     return _MESSAGES.get(report.status, report.message)
 
 
+def _has_used_differences(optimizer: Optimizer) -> bool:
+    """A fit that does has compared its values with its gradient already."""
+    try:
+        return (
+            isinstance(optimizer, LevenbergMarquardt)
+            and "differences" in optimizer.jacobian_methods()
+        )
+    except RuntimeError:  # It has ended before its first Jacobian.
+        return False
+
+
 def _checked(
     result: OptimizeResult, optimizer: Optimizer, closure: Callable[[], Any], start: Tensor
 ) -> OptimizeResult:
@@ -144,12 +155,14 @@ def _checked(
     has_room = calls + gradient_check.MOST_EVALUATIONS <= (group["max_eval"] or math.inf)
     if not (result.success and has_room and optimizer._process_group is None):
         return result
+    if _has_used_differences(optimizer):
+        return result
 
     @torch.enable_grad()
     def evaluate(point: Tensor) -> tuple[float, Tensor]:
         nonlocal calls
         calls += 1
-        x.detach().copy_(point)
+        x.data.copy_(point)
         x.grad = None
         value = closure()
         if isinstance(value, Tensor | tuple | list) and x.grad is None:
@@ -167,7 +180,8 @@ def _checked(
         clip = scipy_arguments.clipping(group.get("bounds"), solution)
         is_wrong = gradient_check.disagrees(evaluate, solution, start, clip)
     finally:
-        x.detach().copy_(solution)
+        # Through `data`, so that autograd still accepts a graph that the covariance needs.
+        x.data.copy_(solution)
     result = replace(result, nfev=calls, njev=calls)
     if not is_wrong:
         return result

@@ -15,7 +15,7 @@ from .._core.options import Bound, CommonOptions, DampedOptions, arguments
 from .._core.shards import listed
 
 # In the order of the enum in C++.
-JacobianMethod = Literal["one_pass", "columns", "rows", "unused", "products"]
+JacobianMethod = Literal["one_pass", "columns", "rows", "unused", "products", "differences"]
 _JACOBIAN_METHODS: tuple[JacobianMethod, ...] = get_args(JacobianMethod)
 
 
@@ -31,8 +31,9 @@ class SquaresOptimizer(Optimizer):
         ``"one_pass"`` is the fast way, which most layers take (docs/how_to/least_squares.md).
         ``"columns"`` takes a backward pass for each of the parameter's values, and ``"rows"`` one
         for each residual. With ``"products"`` the Jacobian was too large or too slow to form, and
-        the step came from its products with vectors. No residual depends on a parameter that is
-        ``"unused"``, though a penalty may.
+        the step came from its products with vectors. ``"differences"`` takes an evaluation or two
+        for each value, which is cheapest for a simulation. No residual depends on a parameter that
+        is ``"unused"``, though a penalty may.
         """
         codes = self._binding.jacobian_methods(self._groups(), self._shards)
         return [_JACOBIAN_METHODS[code] for code in codes]

@@ -1,0 +1,235 @@
+#include "model/gauss_newton/simulation.h"
+
+#include <ATen/SequenceNumber.h>
+#include <ATen/TensorOperators.h>
+#include <ATen/ops/cat.h>
+#include <ATen/ops/full.h>
+#include <ATen/record_function.h>
+
+#include "graph/giving_way.h"
+
+namespace torchqn::detail {
+namespace {
+
+/// Beyond this many values, a batch of backward passes is the cheaper way.
+constexpr int64_t kMostValues = 60;
+
+/// Whether there is more to gain from differences than their lower accuracy costs. `hidden_nodes`
+/// are those that a custom backward has made, as an adjoint method does.
+bool is_simulation(const Graph& graph, const Layout& layout, int64_t hidden_nodes) {
+  constexpr int64_t kLeastNodes = 500;
+  // The steps of a simulation use the same parameters again and again, where a network has layers.
+  constexpr int64_t kLeastSteps = 25;
+  constexpr int64_t kMostValuesWithoutSteps = 10;
+  constexpr int64_t kMostValuesOfLayers = 20;
+  if (std::ssize(graph.nodes()) + hidden_nodes < kLeastNodes) {
+    return false;
+  }
+  std::vector<int64_t> uses(graph.nodes().size());
+  for (const Edge& node : graph.nodes()) {
+    for (const Edge& operand : node.function->next_edges()) {
+      if (operand.is_valid()) {
+        ++uses[graph.place_of(operand)];
+      }
+    }
+  }
+  const bool has_steps = hidden_nodes >= kLeastNodes || std::ranges::max(uses) >= kLeastSteps;
+  const bool has_layers = std::ranges::any_of(
+      layout.parameters(), [](const Parameter& own) { return own.tensor.dim() >= 2; });
+  const int64_t values = layout.space().shape().whole_size;
+  if (!has_steps) {
+    return values <= kMostValuesWithoutSteps && std::ssize(graph.nodes()) >= 2 * kLeastNodes;
+  }
+  return !has_layers || values <= kMostValuesOfLayers;
+}
+
+/// Those of the parameters that have a gradient, unless their bounds are equal.
+Tensor movable_values(const Objective& objective, const std::function<bool(size_t)>& is_used) {
+  const Layout& layout = objective.layout();
+  std::vector<Tensor> pieces;
+  for (size_t i = 0; i < layout.parameters().size(); ++i) {
+    pieces.push_back(at::full({layout.parameters()[i].size}, is_used(i), at::kBool));
+  }
+  const Box* box = objective.box();
+  return box == nullptr ? at::cat(pieces) : at::cat(pieces) & (box->lower() < box->upper()).cpu();
+}
+
+/// Of the loss times the objective's sign, without weight decay.
+Tensor gradient_of(const Differences& differences, const Residuals& squares) {
+  return 2 * (differences.matrix.t().mv(squares.values()) + squares.penalty_slopes());
+}
+
+/// Differences see through `detach()`, and not through a backward that is no derivative.
+bool agrees(const Differences& differences, const Residuals& squares, const Tensor& gradient,
+            const Tensor& is_used) {
+  // An adaptive solver's backward holds its steps still, and an adjoint has errors of its own.
+  constexpr double kTolerance = 2e-2;
+  const Tensor sizes = 2 * ((differences.matrix.norm(2, {0}) *
+                             (squares.values().norm() + (differences.noise / kTolerance))) +
+                            squares.penalty_slopes().abs());
+  const Tensor errors = (gradient_of(differences, squares) - gradient).abs();
+  return ((errors <= (kTolerance + differences.error) * sizes).cpu() | ~is_used).all().item<bool>();
+}
+
+Closure::Result result_of(Objective& objective, LossGraph graph, const Residuals& squares,
+                          const Tensor& is_used) {
+  const Layout& layout = objective.layout();
+  Closure::Result result;
+  result.loss = graph.loss;
+  result.left_graph = true;
+  result.gradients = objective.parameters().split(
+      (gradient_of(*graph.differences, squares) * objective.sign()).to(layout.space().options()));
+  int64_t offset = 0;
+  for (Tensor& own : result.gradients) {
+    const bool has_gradient = is_used.narrow(0, offset, own.numel()).any().item<bool>();
+    offset += own.numel();
+    own = has_gradient ? own.clone() : Tensor();
+  }
+  objective.closure().store_gradients(result.gradients);
+  result.loss_graph = std::make_shared<LossGraph>(std::move(graph));
+  return result;
+}
+
+}  // namespace
+
+bool Simulation::is_possible(const Objective& objective, const LossGraph& graph,
+                             int64_t rows) const {
+  const Layout& layout = objective.layout();
+  const int64_t values = layout.space().shape().whole_size;
+  constexpr double kCopies = 4;
+  const auto is_plain = [](const Parameter& own) {
+    return own.aliases.empty() && !own.tensor.is_complex();
+  };
+  return values > 0 && values <= kMostValues && !layout.space().collectives().is_distributed() &&
+         !layout.has_master_copy() && std::ranges::all_of(layout.parameters(), is_plain) &&
+         graph.hooked_nodes.empty() && !any_defined(graph.held) &&
+         objective.evaluations_left() > (2 * values) + 4 &&
+         kCopies * sizeof(double) * static_cast<double>(rows * values) <=
+             static_cast<double>(max_bytes_);
+}
+
+Closure::Result Simulation::evaluate(const Objective& objective, bool is_first) {
+  if (is_first) {
+    is_in_use_ = false;
+    needs_graph_ = true;
+  }
+  // If the differences fail, one evaluation must be left for a graph.
+  if (!needs_graph_ && objective.evaluations_left() > 0) {
+    try {
+      return evaluate_loss_graph(objective.closure(), is_first, /*needs_graph=*/false);
+    } catch (const std::exception& error) {
+      // The closure takes derivatives of its own.
+      give_way(error);
+      needs_graph_ = true;
+    }
+  }
+  return evaluate_loss_graph(objective.closure(), is_first);
+}
+
+Closure::Result Simulation::add_gradients(Objective& objective, const Point& point,
+                                          LossGraph graph) {
+  if (graph.is_first) {
+    return choose(objective, point, std::move(graph));
+  }
+  if (is_in_use_ && graph.loss.defined() && graph.loss.isfinite().all().item<bool>()) {
+    const Residuals squares(graph, objective.layout(), objective.sign());
+    graph.differences = differences(objective, point, squares);
+    if (graph.differences) {
+      return result_of(objective, std::move(graph), squares, is_used_);
+    }
+    is_in_use_ = false;
+    needs_graph_ = true;
+  }
+  if (graph.is_without_graph) {
+    graph = objective.call_again();
+  }
+  return with_gradients(objective.closure(), std::move(graph));
+}
+
+Closure::Result Simulation::choose(Objective& objective, const Point& point, LossGraph graph) {
+  const Layout& layout = objective.layout();
+  const uint64_t nodes_before = at::sequence_number::peek();
+  Closure::Result result = with_gradients(objective.closure(), std::move(graph));
+  const auto hidden_nodes = static_cast<int64_t>(at::sequence_number::peek() - nodes_before);
+  LossGraph whole = *result.loss_graph;
+  if (!result.left_graph || !is_possible(objective, whole, 0)) {
+    return result;
+  }
+  const Graph nodes({edge_of(whole.loss)});
+  if (!is_simulation(nodes, layout, hidden_nodes) || !whole.loss.isfinite().all().item<bool>()) {
+    return result;
+  }
+  const Residuals squares(whole, layout, objective.sign());
+  if (!is_possible(objective, whole, squares.values().numel())) {
+    return result;
+  }
+  is_used_ = movable_values(objective, [&](size_t i) { return result.gradients[i].defined(); });
+  is_last_resort_ = nodes.has_custom_nodes();
+  needs_graph_ = !squares.are_returned();
+  whole.differences = differences(objective, point, squares);
+  Tensor gradient;
+  objective.parameters().gather_gradient(gradient, result.gradients, objective.sign(), false);
+  is_in_use_ = whole.differences &&
+               agrees(*whole.differences, squares, layout.space().whole(gradient), is_used_);
+  needs_graph_ |= !is_in_use_;
+  return is_in_use_ ? result_of(objective, std::move(whole), squares, is_used_) : result;
+}
+
+std::shared_ptr<const Differences> Simulation::instead_of_rows(Objective& objective,
+                                                               const Point& point,
+                                                               const Residuals& squares) {
+  const VectorSpace& space = objective.layout().space();
+  const LossGraph& graph = *objective.last_call().loss_graph;
+  // Up to this many, exact rows are worth their passes. torch's own nodes take those in batches.
+  const int64_t few_rows = Graph({edge_of(graph.loss)}).has_custom_nodes() ? 32 : 1000;
+  const int64_t rows = squares.values().numel();
+  if (rows <= std::max(few_rows, 4 * space.shape().whole_size) ||
+      !is_possible(objective, graph, rows)) {
+    return nullptr;
+  }
+  is_used_ =
+      movable_values(objective, [&](size_t i) { return objective.last_call().is_used[i] != 0; });
+  is_last_resort_ = true;
+  const Tensor gradient = point.gradient.clone();
+  objective.add_decay(gradient, -point.x);
+  auto found = differences(objective, point, squares);
+  return found && agrees(*found, squares, space.whole(gradient), is_used_) ? found : nullptr;
+}
+
+std::shared_ptr<const Differences> Simulation::differences(Objective& objective, const Point& point,
+                                                           const Residuals& squares) {
+  RECORD_USER_SCOPE("torchqn::differences");
+  const VectorSpace& space = objective.layout().space();
+  const auto on_host = [&](const Tensor& vector) { return vector.cpu().to(at::kDouble); };
+  const Tensor x = on_host(point.x);
+  const Box* box = objective.box();
+  Point trial;
+  Tensor direction;
+  const auto change_over = [&](const Tensor& move) {
+    if (objective.evaluations_left() <= 1) {
+      return Tensor();
+    }
+    space.take_own(direction, move.to(space.wide_options()));
+    objective.evaluate_loss_along(trial, point, direction);
+    const Tensor values = std::isfinite(trial.value)
+                              ? squares.values_of(*objective.last_call().loss_graph)
+                              : Tensor();
+    return values.defined() ? values - squares.values() : values;
+  };
+  std::optional<Differences> found;
+  objective.make_excursion(point, [&] {
+    found =
+        jacobian_by_differences({.change_over = change_over,
+                                 .residuals = squares.values(),
+                                 .point = x,
+                                 .lower = box == nullptr ? x - INFINITY : on_host(box->lower()),
+                                 .upper = box == nullptr ? x + INFINITY : on_host(box->upper()),
+                                 .is_used = is_used_,
+                                 .dtype = space.dtype(),
+                                 .epsilon = std::max(epsilon_of(space.dtype()), squares.epsilon()),
+                                 .is_last_resort = is_last_resort_});
+  });
+  return found ? std::make_shared<Differences>(std::move(*found)) : nullptr;
+}
+
+}  // namespace torchqn::detail
