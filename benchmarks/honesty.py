@@ -8,7 +8,8 @@ in float32, times the problem's unit of loss plus that least loss.
 
 With --squares, LevenbergMarquardt solves those that are sums of squares and have no bounds, and
 as many curve fits from random_fits.py as there are runs. Those are judged by their error bars too.
-As many again, from random_likelihoods.py, have bounds and likelihoods.
+As many again, from random_likelihoods.py, have bounds and likelihoods, and as many, from
+saturating_fits.py, have starts that can saturate the model and several terms of one form.
 
 With --batch, minimize_batch solves all problems by LBFGS, and then those of --squares by
 LevenbergMarquardt. With both flags it does only the second.
@@ -30,6 +31,7 @@ import measuring  # noqa: F401
 import random_batches
 import random_fits
 import random_likelihoods
+import saturating_fits
 import torchqn
 from support import harness
 
@@ -381,6 +383,7 @@ def main() -> None:
         return
     for name, fit in zip(("curve fits", "bounds and likelihoods"), fits, strict=True):
         _print_fits(name, [fit(seed) for seed in seeds])
+    _print_fits("saturating starts", [saturating_fits.run(own, arguments.batch) for own in seeds])
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@
 
 #include "batch/error_bars.h"
 #include "batch/problem_queue.h"
+#include "batch/review.h"
 #include "loop/progress_bar.h"
 #include "ops/ops.h"
 
@@ -39,12 +40,15 @@ int64_t chunk_size(int64_t values, at::Device device) {
          std::clamp<int64_t>(kValuesOfThread / std::max<int64_t>(1, values), 1, kFitsOfThread);
 }
 
-void warn_of_failures(const ProblemQueue& queue) {
+void warn_of_failures(const ProblemQueue& queue, const Review& review) {
   if (std::ranges::any_of(queue.statuses(), [](Outcome own) { return own.needs_warning(); })) {
     TORCH_WARN("torchqn.minimize_batch: ", summary(queue.statuses()));
   }
-  if (!queue.partly_flat().empty()) {
-    TORCH_WARN("torchqn.minimize_batch: ", partly_flat_warning(queue.partly_flat()));
+  if (!review.on_plateaus.empty()) {
+    TORCH_WARN("torchqn.minimize_batch: ", plateau_warning(review.on_plateaus));
+  }
+  if (!review.partly_flat.empty()) {
+    TORCH_WARN("torchqn.minimize_batch: ", partly_flat_warning(review.partly_flat));
   }
 }
 
@@ -90,10 +94,11 @@ BatchResult solve(const BatchFunction& fun, const Tensor& x0, at::TensorList bat
       bar.draw(finished, c10::str("finished in ", rounds, " rounds"), is_last);
     }
   }
-  warn_of_failures(queue);
+  const Review review = review_fits(state, evaluator, queue, options, most_running());
+  warn_of_failures(queue, review);
   BatchResult result = state.result(queue.statuses());
   if (is_fit) {
-    result.fits = fits_of(state, evaluator, most_running());
+    result.fits = fits_of(state, evaluator, review, most_running());
   }
   return result;
 }

@@ -177,6 +177,38 @@ Tensor BatchState::advance(const Tensor& items, const Evaluator::Result& evaluat
   return statuses.cpu();
 }
 
+BatchState::SomeRows BatchState::rows(const Tensor& problems) const {
+  const Tensor places = ops::to_device(problems, device());
+  const auto own = [&](const Tensor& all) {
+    return all.index_select(0, places).cpu().to(at::kDouble);
+  };
+  return {.points = own(points_),
+          .gradients = own(gradients_),
+          .losses = own(values_),
+          .evaluations = own(evaluations_),
+          .matrices = own(final_matrices_),
+          .summaries = own(summaries_),
+          .lower = own(lower_.expand_as(points_)),
+          .upper = own(upper_.expand_as(points_)),
+          .dtype = x0_.scalar_type(),
+          .epsilon = std::max(epsilon(), epsilon_of(loss_dtype_)),
+          .max_eval = rules_.max_eval};
+}
+
+void BatchState::set_rows(const Tensor& problems, const SomeRows& rows) {
+  const Tensor places = ops::to_device(problems, device());
+  for (const auto& [all, own] :
+       std::to_array<std::pair<Tensor, Tensor>>({{points_, rows.points},
+                                                 {trials_, rows.points},
+                                                 {gradients_, rows.gradients},
+                                                 {values_, rows.losses},
+                                                 {evaluations_, rows.evaluations},
+                                                 {final_matrices_, rows.matrices},
+                                                 {summaries_, rows.summaries}})) {
+    all.index_copy_(0, places, ops::to_device(own.to(all.scalar_type()), device()));
+  }
+}
+
 Tensor BatchState::for_user(const Tensor& own, at::ScalarType dtype) const {
   return ops::to_device(
       own.to(dtype, /*non_blocking=*/false, /*copy=*/true, at::MemoryFormat::Contiguous),

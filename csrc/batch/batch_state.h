@@ -32,6 +32,25 @@ class BatchState {
     return summaries_.select(1, static_cast<int64_t>(offset / sizeof(double)));
   }
 
+  /// Some fits that have ended, on the host, with their real numbers in float64.
+  struct SomeRows {
+    Tensor points;
+    Tensor gradients;
+    Tensor losses;
+    Tensor evaluations;
+    Tensor matrices;
+    Tensor summaries;
+    /// These are only read.
+    Tensor lower;
+    Tensor upper;
+    at::ScalarType dtype;
+    double epsilon;
+    int64_t max_eval;
+  };
+  [[nodiscard]] SomeRows rows(const Tensor& problems) const;
+  void set_rows(const Tensor& problems, const SomeRows& rows);
+  [[nodiscard]] int64_t count() const { return x0_.size(0); }
+
  private:
   /// Returns, for one row or for each, whether the bounds leave any room.
   Tensor set_bounds(const Bounds& bounds);

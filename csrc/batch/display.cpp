@@ -65,8 +65,15 @@ std::string summary(std::span<const Status> statuses) {
   return text.str();
 }
 
-std::string partly_flat_warning(std::vector<int64_t> rows) {
-  std::ranges::sort(rows);
+std::string plateau_warning(const std::vector<int64_t>& rows) {
+  return std::to_string(rows.size()) +
+         " fits ended on a plateau, where the model no longer responds to some parameters. Such a "
+         "row "
+         "may have no signal, or may need a nearer start or narrower bounds. Rows: " +
+         list_of(rows);
+}
+
+std::string partly_flat_warning(const std::vector<int64_t>& rows) {
   return std::to_string(rows.size()) +
          " fits ended where their residuals all but ignore a parameter, so its value means "
          "nothing. "

@@ -12,6 +12,7 @@ namespace torchqn::detail::batch {
 /// A line for each status that occurs, with its count and what to do about it.
 TORCHQN_API std::string summary(std::span<const Status> statuses);
 
-std::string partly_flat_warning(std::vector<int64_t> rows);
+std::string partly_flat_warning(const std::vector<int64_t>& rows);
+std::string plateau_warning(const std::vector<int64_t>& rows);
 
 }  // namespace torchqn::detail::batch

@@ -42,7 +42,7 @@ class Driver {
     Phase phase = Phase::Start;
     /// Why the run has ended, or why it is being examined.
     Status status = Status::Stopped;
-    bool is_partly_flat = false;
+    uint8_t doubts = 0;
   };
   static_assert(std::is_trivially_copyable_v<State>);
 
@@ -59,10 +59,9 @@ class Driver {
       round.iterations[problem.index] = state.iterations;
       round.evaluations[problem.index] = state.evaluations;
     }
-    round.statuses[item] =
-        state.phase == Phase::Finished
-            ? static_cast<uint8_t>(state.status) + (state.is_partly_flat ? kPartlyFlat : 0)
-            : kStillRunning;
+    round.statuses[item] = state.phase == Phase::Finished
+                               ? static_cast<uint8_t>(state.status) + state.doubts
+                               : kStillRunning;
   }
 
  private:
@@ -95,9 +94,7 @@ class Driver {
       next = finish(Status::NonFinite);
     }
     if (next == Next::Finish) {
-      const Outcome outcome = step_.end_run(state_.status, state_.value);
-      state_.status = outcome.status;
-      state_.is_partly_flat = outcome.cause == Cause::PartlyFlat;
+      state_.doubts = step_.end_run(state_.status, state_.value);
       state_.phase = Phase::Finished;
       // With fixed shapes it is still evaluated.
       p_.assign(p_.trial, p_.x);

@@ -4,6 +4,7 @@
 
 #include <ATen/TensorOperators.h>
 #include <ATen/ops/arange.h>
+#include <ATen/ops/cat.h>
 #include <ATen/ops/empty_like.h>
 #include <ATen/ops/linalg_solve_triangular.h>
 #include <ATen/ops/stack.h>
@@ -86,7 +87,8 @@ Tensor inverses_of(const Tensor& matrices, double epsilon) {
 
 }  // namespace
 
-BatchFits fits_of(const BatchState& state, Evaluator& evaluator, int64_t chunk) {
+BatchFits fits_of(const BatchState& state, Evaluator& evaluator, const Review& review,
+                  int64_t chunk) {
   const BatchSquareReader& reader = *evaluator.reader();
   const Tensor& matrices = state.final_matrices();
   const Tensor observations = state.summaries_at(offsetof(FitSummary, observations));
@@ -113,7 +115,15 @@ BatchFits fits_of(const BatchState& state, Evaluator& evaluator, int64_t chunk) 
       known_variance_of(kind.is_likelihood, kind.may_be_robust, own.has_constants, is_chi_square);
   const Tensor is_far = state.summaries_at(offsetof(FitSummary, is_far_from_minimum));
   const bool has_squares = !kind.is_likelihood && !(kind.is_coupled && own.has_offset);
+  // A robust loss has other matrices for its error bars than for its steps.
+  const auto reviewed = [&](const std::vector<Tensor>& chunks) {
+    return chunks.empty() || kind.may_be_robust
+               ? matrices.new_empty({0})
+               : ops::to_device(at::cat(chunks), matrices.device());
+  };
   return {.matrices = matrices,
+          .reviewed = reviewed(review.problems),
+          .reviewed_inverses = reviewed(review.inverses),
           .variances = has_squares ? variances : Tensor(),
           .known_variance = known ? *known / own.count : NAN,
           .is_likelihood = kind.is_likelihood,
@@ -149,6 +159,13 @@ at::Tensor BatchResult::covariance(bool absolute_sigma) const {
     const at::Tensor inverses = detail::batch::inverses_of(part(fits.matrices), fits.epsilon);
     part(whole).copy_(is_known ? inverses * fits.known_variance
                                : inverses * part(fits.variances).view({-1, 1, 1}));
+  }
+  if (fits.reviewed.numel() > 0) {
+    whole.index_copy_(0, fits.reviewed,
+                      is_known
+                          ? fits.reviewed_inverses * fits.known_variance
+                          : fits.reviewed_inverses *
+                                fits.variances.index_select(0, fits.reviewed).view({-1, 1, 1}));
   }
   return ops::to_device(whole.to(ops::wide_dtype(x.device())), x.device());
 }

@@ -73,7 +73,7 @@ void Evaluator::check_output(const Tensor& output) const {
   require_gradient(output.requires_grad());
 }
 
-Evaluator::Result Evaluator::evaluate(const Tensor& points, bool needs_robustness) {
+std::pair<Tensor, Tensor> Evaluator::call(const Tensor& points) const {
   const Tensor x = ops::to_device(points, device_).view(shape_).detach().requires_grad_();
   Tensor output;
   {
@@ -82,6 +82,16 @@ Evaluator::Result Evaluator::evaluate(const Tensor& points, bool needs_robustnes
     output = fun_(x, selected_);
   }
   check_output(output);
+  return {x, output};
+}
+
+Tensor Evaluator::losses_at(const Tensor& points) const {
+  const Tensor output = call(points).second.detach().to(points.device()).to(at::kDouble);
+  return output.dim() > 1 ? output.square().flatten(1).sum(1) : output;
+}
+
+Evaluator::Result Evaluator::evaluate(const Tensor& points, bool needs_robustness) {
+  const auto [x, output] = call(points);
   return reader_ ? with_squares(x, output, points, needs_robustness)
                  : with_gradients(x, output, points);
 }

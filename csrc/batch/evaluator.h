@@ -27,6 +27,8 @@ class Evaluator {
   /// `points` has a row for each selected problem, and the function may keep it. The losses and
   /// the gradients are contiguous, and on the device of `points`.
   [[nodiscard]] Result evaluate(const Tensor& points, bool needs_robustness = false);
+  /// The losses alone, in float64.
+  [[nodiscard]] Tensor losses_at(const Tensor& points) const;
 
   /// The most values that one problem is known to have in any tensor.
   [[nodiscard]] int64_t values_of_row() const { return values_of_row_; }
@@ -34,6 +36,8 @@ class Evaluator {
   [[nodiscard]] const BatchSquareReader* reader() const { return reader_.get(); }
 
  private:
+  /// Returns x as the function got it, and its output.
+  [[nodiscard]] std::pair<Tensor, Tensor> call(const Tensor& points) const;
   void check_output(const Tensor& output) const;
   [[nodiscard]] Result with_gradients(const Tensor& x, const Tensor& losses,
                                       const Tensor& points) const;

@@ -97,23 +97,30 @@ class FitModel {
     return std::isfinite(fit.decrease + fit.rounding) ? std::optional(fit) : std::nullopt;
   }
 
-  [[nodiscard]] TORCHQN_ANYWHERE Degeneracy
-  degeneracy(const std::optional<FitAssessment>& fit) const {
-    const double squares = sums_.sum_of_squares();
+  /// What the pivots of `assess` show.
+  [[nodiscard]] TORCHQN_ANYWHERE uint8_t doubts(bool is_determined) const {
+    // Below this share of its diagonal entry, a pivot has lost more than half of its digits.
+    constexpr double kSmallPivot = 1e-9;
+    uint8_t found = is_determined ? 0 : kHasWeakDirection | kIsIllConditioned;
     for (int64_t j = 0; j < p_.size; ++j) {
+      const double pivot = equations_.is_free(j) ? equations_.pivot(j) : 0;
       const double size = std::max(1.0, std::abs(p_.x(j)));
-      if (sums_(j, j) * size * size < kLeastEffect * kLeastEffect * squares && !is_held(j)) {
-        return Degeneracy::Flat;
-      }
+      // The weakest direction may be weaker than any pivot shows.
+      const double weak = 4 * weak_share(sums_.observations()) * sums_.sum_of_squares();
+      found |= pivot * size * size < weak && !is_held(j) ? kHasWeakDirection : 0;
+      found |= pivot < kSmallPivot * sums_(j, j) && equations_.is_free(j) ? kIsIllConditioned : 0;
     }
+    return found;
+  }
+
+  [[nodiscard]] TORCHQN_ANYWHERE bool is_cancelling(const std::optional<FitAssessment>& fit) const {
     if ((fit && !fit->without_rounding().is_farther_than(1)) ||
         sums_.observations() <= static_cast<double>(p_.size)) {
-      return Degeneracy::None;
+      return false;
     }
     const double share = cancelled_share(epsilon_);
-    return std::max(equations_.curvature_along(p_.x), squares) < share * share * squared_effects()
-               ? Degeneracy::Cancelling
-               : Degeneracy::None;
+    return std::max(equations_.curvature_along(p_.x), sums_.sum_of_squares()) <
+           share * share * squared_effects();
   }
 
   /// Leaves what the error bars need among the batch's results.

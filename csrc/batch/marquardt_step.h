@@ -93,20 +93,24 @@ class MarquardtStep {
   TORCHQN_ANYWHERE const std::optional<FitAssessment>& assess_fit() {
     if (!is_assessed_) {
       fit_ = model_.assess();
+      doubts_ = model_.doubts(fit_.has_value());
       is_assessed_ = true;
     }
     return fit_;
   }
 
-  TORCHQN_ANYWHERE Outcome end_run(Status status, double value) {
-    if (!is_convergence(status)) {
-      return status;
+  /// It may take back a success. Returns the doubts that call for a review.
+  TORCHQN_ANYWHERE uint8_t end_run(Status& status, double value) {
+    if (!is_convergence(status) && status != Status::PrecisionLimit) {
+      return 0;
     }
-    const Outcome outcome = in_view_of(model_.degeneracy(assess_fit()), status);
-    if (is_convergence(outcome.status)) {
+    if (model_.is_cancelling(assess_fit())) {
+      status = Status::PrecisionLimit;
+    }
+    if (is_convergence(status)) {
       model_.record(fit_, value);
     }
-    return outcome;
+    return doubts_;
   }
 
  private:
@@ -189,6 +193,7 @@ class MarquardtStep {
   /// Of the accepted point, within this round.
   bool is_assessed_ = false;
   std::optional<FitAssessment> fit_;
+  uint8_t doubts_ = 0;
 };
 
 }  // namespace torchqn::detail::batch

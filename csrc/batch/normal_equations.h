@@ -96,6 +96,7 @@ class NormalEquations {
   }
 
   [[nodiscard]] TORCHQN_ANYWHERE double solution(int64_t j) const { return unknown(j); }
+  [[nodiscard]] TORCHQN_ANYWHERE double pivot(int64_t j) const { return 1 / factor_row(j)[j]; }
 
   /// v'Av
   [[nodiscard]] TORCHQN_ANYWHERE double curvature_along(const auto& v) const {

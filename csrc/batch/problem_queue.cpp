@@ -27,12 +27,24 @@ void ProblemQueue::record(const at::Tensor& codes) {
     if (const uint8_t code = *next_code++; item.is_running && code != kStillRunning) {
       item.is_running = false;
       --running_;
-      statuses_[item.problem] = static_cast<Status>(code & ~kPartlyFlat);
-      if ((code & kPartlyFlat) != 0) {
-        partly_flat_.push_back(item.problem);
+      constexpr uint8_t kDoubts = kHasWeakDirection | kIsIllConditioned;
+      statuses_[item.problem] = static_cast<Status>(code & ~kDoubts);
+      if ((code & kDoubts) != 0) {
+        doubts_.emplace_back(item.problem, code);
       }
     }
   }
+}
+
+std::vector<int64_t> ProblemQueue::doubted(uint8_t doubt) const {
+  std::vector<int64_t> problems;
+  for (const auto& [problem, code] : doubts_) {
+    if ((code & doubt) != 0) {
+      problems.push_back(problem);
+    }
+  }
+  std::ranges::sort(problems);
+  return problems;
 }
 
 bool ProblemQueue::replace_finished(int64_t most) {

@@ -23,8 +23,9 @@ enum class Row : std::uint8_t {
 
 /// In place of a Status.
 constexpr uint8_t kStillRunning = 0xFF;
-/// Added to the Status of a fit whose residuals all but ignore one of its parameters.
-constexpr uint8_t kPartlyFlat = 0x40;
+/// Added to the Status of a fit that needs a review.
+constexpr uint8_t kHasWeakDirection = 0x40;
+constexpr uint8_t kIsIllConditioned = 0x20;
 
 /// The same for every problem.
 struct Rules {

@@ -35,7 +35,8 @@ struct FitAssessment {
 /// How the point where a fit has ended may be no solution, though no step lowers the loss.
 enum class Degeneracy : std::uint8_t {
   None,
-  Flat,        ///< The residuals all but ignore a value that they are computed from.
+  Flat,        ///< The residuals ignore a value wherever it was tried. It may be unused.
+  Plateau,     ///< They ignore some direction here, because it has saturated.
   Cancelling,  ///< Some values have run off along a valley, where their effects cancel.
 };
 
@@ -43,11 +44,15 @@ enum class Degeneracy : std::uint8_t {
 constexpr double kRoundingsOfValue = 2;
 /// A direction is lost if it changes the residuals by fewer roundings of the columns of J.
 constexpr double kRoundingsOfColumn = 16;
-/// A value is flat if, to first order, moving it by its own size or by 1 changes the residuals by
-/// less than this share.
-constexpr double kLeastEffect = 1e-7;
 /// Error bars are those of the solution only within this many standard deviations of it.
 constexpr double kNearEnoughForErrors = 0.1;
+
+/// A direction is weak if, by the model, moving each value by up to its own size or by 1 adds less
+/// than this share to the sum of squares. That is a tenth of one observation's variance, within
+/// limits.
+TORCHQN_ANYWHERE inline double weak_share(double observations) {
+  return std::min(std::max(0.1 / observations, 1e-6), 1e-3);
+}
 
 /// The values cancel if the model is less than this share of their separate effects. Along such a
 /// valley the rank is lost when about half of the digits have gone.

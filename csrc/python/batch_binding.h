@@ -6,14 +6,14 @@
 
 namespace torchqn::python {
 
-using FitFields =
-    std::tuple<at::Tensor, std::optional<at::Tensor>, double, bool, bool, int64_t, double>;
+using FitFields = std::tuple<at::Tensor, at::Tensor, at::Tensor, std::optional<at::Tensor>, double,
+                             bool, bool, int64_t, double>;
 
 inline std::optional<FitFields> fit_fields(const detail::BatchFits& fits) {
   if (!fits.matrices.defined()) {
     return std::nullopt;
   }
-  return FitFields(fits.matrices,
+  return FitFields(fits.matrices, fits.reviewed, fits.reviewed_inverses,
                    fits.variances.defined() ? std::optional(fits.variances) : std::nullopt,
                    fits.known_variance, fits.is_likelihood, fits.has_partial_mean,
                    fits.far_from_minimum, fits.epsilon);
@@ -25,8 +25,9 @@ inline at::Tensor batch_covariance(const at::Tensor& x, const std::optional<FitF
   result.x = x;
   if (detail::BatchFits& fits = result.fits; fields) {
     std::optional<at::Tensor> variances;
-    std::tie(fits.matrices, variances, fits.known_variance, fits.is_likelihood,
-             fits.has_partial_mean, fits.far_from_minimum, fits.epsilon) = *fields;
+    std::tie(fits.matrices, fits.reviewed, fits.reviewed_inverses, variances, fits.known_variance,
+             fits.is_likelihood, fits.has_partial_mean, fits.far_from_minimum, fits.epsilon) =
+        *fields;
     fits.variances = variances.value_or(at::Tensor());
   }
   return result.covariance(absolute_sigma);

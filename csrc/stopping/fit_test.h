@@ -39,8 +39,11 @@ TORCHQN_ANYWHERE inline Outcome in_view_of(Degeneracy degeneracy, Outcome outcom
   if (degeneracy == Degeneracy::None || outcome.cause == Cause::Flat) {
     return outcome;
   }
-  return degeneracy == Degeneracy::Flat ? Outcome(outcome.status, Cause::PartlyFlat)
-                                        : Outcome(Status::PrecisionLimit, Cause::Scaling);
+  if (degeneracy == Degeneracy::Flat) {
+    return {outcome.status, Cause::PartlyFlat};
+  }
+  return {Status::PrecisionLimit,
+          degeneracy == Degeneracy::Plateau ? Cause::Plateau : Cause::Scaling};
 }
 
 }  // namespace torchqn::detail

@@ -158,36 +158,4 @@ Tensor FitAnalysis::inverse() const {
   return root.t().mm(root);
 }
 
-Degeneracy degeneracy_of(const LinearizedLoss& loss) {
-  const Layout& layout = loss.layout();
-  // Idle units are usual in a network, and no fault.
-  if (loss.is_network()) {
-    return Degeneracy::None;
-  }
-  std::vector<double> is_watched;
-  for (const JacobianMethod method : loss.methods()) {
-    is_watched.push_back(method == JacobianMethod::Unused ? 0 : 1);
-  }
-  double squares = 0;
-  layout.space()
-      .readback()
-      .add(loss.linear().residuals().dot(loss.linear().residuals()), &squares, Merge::Sum)
-      .add_flags(is_watched)
-      .fetch();
-  const Tensor effects =
-      (column_squares(loss.linear()) + loss.linear().penalty_curvatures()).sqrt() *
-      loss.point().abs().clamp_min(1);
-  const Tensor is_flat = wide_on_host(effects) < kLeastEffect * std::sqrt(squares);
-  if ((is_flat & ~held_values(loss) &
-       (for_each_value(layout, [&](size_t i) { return is_watched[i]; }) > 0))
-          .any()
-          .item<bool>()) {
-    return Degeneracy::Flat;
-  }
-  return loss.room().has_rows && loss.linear().jacobian().columns() <= kMostAssessedValues &&
-                 FitAnalysis(loss).is_cancelling()
-             ? Degeneracy::Cancelling
-             : Degeneracy::None;
-}
-
 }  // namespace torchqn::detail

@@ -37,6 +37,8 @@ class FitAnalysis {
   /// the model cannot show to be a minimum.
   [[nodiscard]] bool is_cancelling() const;
 
+  /// J'J + D
+  [[nodiscard]] Tensor matrix() const { return triangle_.t().mm(triangle_); }
   /// (J'J + D)^-1 for the free values, and zero for the others. It throws if they are not
   /// determined.
   [[nodiscard]] Tensor inverse() const;
@@ -70,6 +72,9 @@ class FitAnalysis {
   const Differences* differences_;
 };
 
-Degeneracy degeneracy_of(const LinearizedLoss& loss);
+/// A number for each parameter, repeated for each of its values, on the host.
+Tensor for_each_value(const Layout& layout, const std::function<double(size_t)>& number);
+/// By a bound, or by the closure on any rank. It is on the host.
+Tensor held_values(const LinearizedLoss& loss);
 
 }  // namespace torchqn::detail

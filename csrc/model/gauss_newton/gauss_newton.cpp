@@ -1,5 +1,6 @@
 #include "model/gauss_newton/gauss_newton.h"
 
+#include "model/gauss_newton/degeneracy.h"
 #include "model/gauss_newton/fit_analysis.h"
 
 namespace torchqn::detail {
@@ -23,6 +24,7 @@ const LinearizedLoss& GaussNewton::linearize(Workspace& workspace, const Point& 
   point_id_ = point.id;
   if (!objective.has_loss_graph_at(point)) {
     objective.evaluate_again(workspace.trial, point);
+    objective.adopt_graph(point);
   }
   const LinearizedLoss& loss =
       linearization_.emplace(objective, point, finder_, simulation(), config_);
@@ -57,9 +59,15 @@ Degeneracy GaussNewton::end_run(Workspace& workspace) {
   const Point& point = workspace.current;
   const bool is_at_hand =
       (linearization_ && point_id_ == point.id) || workspace.objective.has_loss_graph_at(point);
-  return is_at_hand || workspace.objective.evaluations_left() > 0
-             ? degeneracy_of(linearize(workspace, point))
-             : Degeneracy::None;
+  if (!is_at_hand && workspace.objective.evaluations_left() <= 0) {
+    return Degeneracy::None;
+  }
+  const LinearizedLoss& loss = linearize(workspace, point);
+  // To write the parameters back would outdate a graph that the covariance may still need.
+  if (workspace.objective.has_loss_graph_at(point)) {
+    workspace.objective.accept();
+  }
+  return degeneracy_of(loss, workspace);
 }
 
 }  // namespace torchqn::detail
