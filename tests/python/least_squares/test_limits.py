@@ -30,6 +30,17 @@ def with_a_mean(net, x):
     return torch.cat([net(x[:1000])[:, 0] - 1, net(x[1000:]).mean()[None]])
 
 
+@pytest.mark.slow
+def test_the_check_of_a_table_that_is_looked_up_keeps_to_the_limit():
+    table, places = torch.zeros(2500, dtype=torch.float64), torch.arange(12_500) % 2500
+    data = 1 + torch.rand(12_500, dtype=torch.float64)
+    optimizer = torchqn.LevenbergMarquardt(
+        [table.requires_grad_()], max_iter=1, max_dense_bytes=2**28
+    )
+    assert peak_bytes(lambda: optimizer.step(lambda: table[places].exp() - data)) <= 2**28
+    assert optimizer.jacobian_methods() == ["one_pass"]
+
+
 LARGE = {
     "a mean over many points": ((1, 20, 20, 1), 2000, with_a_mean),
     "many outputs": ((2, 16, 16, 64), 5000, lambda net, x: net(x) - 1),
