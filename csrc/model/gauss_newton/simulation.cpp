@@ -7,17 +7,33 @@
 #include <ATen/record_function.h>
 
 #include "graph/giving_way.h"
+#include "graph/hooks.h"
 
 namespace torchqn::detail {
 namespace {
 
 /// Beyond this many values, a batch of backward passes is the cheaper way.
 constexpr int64_t kMostValues = 60;
+constexpr int64_t kLeastNodes = 500;
+
+bool is_finite(const LossGraph& graph) {
+  return graph.loss.defined() && graph.loss.isfinite().all().item<bool>();
+}
+
+/// The backward pass of an adjoint method can cost as much as a whole fit, and is less accurate
+/// than the differences. So it is left out, unless something may change the gradient.
+bool is_plain_adjoint(const Graph& graph, const Closure& closure) {
+  const auto is_adjoint = [](const Edge& own) {
+    return is_custom(*own.function) &&
+           own.function->name().find("AdjointMethod") != std::string::npos;
+  };
+  return std::ranges::any_of(graph.nodes(), is_adjoint) && hooked_nodes(graph).empty() &&
+         !any_defined(closure.stored_gradients());
+}
 
 /// Whether there is more to gain from differences than their lower accuracy costs. `hidden_nodes`
 /// are those that a custom backward has made, as an adjoint method does.
 bool is_simulation(const Graph& graph, const Layout& layout, int64_t hidden_nodes) {
-  constexpr int64_t kLeastNodes = 500;
   // The steps of a simulation use the same parameters again and again, where a network has layers.
   constexpr int64_t kLeastSteps = 25;
   constexpr int64_t kMostValuesWithoutSteps = 10;
@@ -131,7 +147,7 @@ Closure::Result Simulation::add_gradients(Objective& objective, const Point& poi
   if (graph.is_first) {
     return choose(objective, point, std::move(graph));
   }
-  if (is_in_use_ && graph.loss.defined() && graph.loss.isfinite().all().item<bool>()) {
+  if (is_in_use_ && is_finite(graph)) {
     const Residuals squares(graph, objective.layout(), objective.sign());
     graph.differences = differences(objective, point, squares);
     if (graph.differences) {
@@ -148,31 +164,47 @@ Closure::Result Simulation::add_gradients(Objective& objective, const Point& poi
 
 Closure::Result Simulation::choose(Objective& objective, const Point& point, LossGraph graph) {
   const Layout& layout = objective.layout();
-  const uint64_t nodes_before = at::sequence_number::peek();
-  Closure::Result result = with_gradients(objective.closure(), std::move(graph));
-  const auto hidden_nodes = static_cast<int64_t>(at::sequence_number::peek() - nodes_before);
-  LossGraph whole = *result.loss_graph;
-  if (!result.left_graph || !is_possible(objective, whole, 0)) {
-    return result;
+  const Closure& closure = objective.closure();
+  if (!is_possible(objective, graph, 0) || !is_finite(graph) || !graph.loss.requires_grad()) {
+    return with_gradients(closure, std::move(graph));
   }
-  const Graph nodes({edge_of(whole.loss)});
-  if (!is_simulation(nodes, layout, hidden_nodes) || !whole.loss.isfinite().all().item<bool>()) {
-    return result;
+  const Graph nodes({edge_of(graph.loss)});
+  std::optional<Closure::Result> of_autograd;
+  int64_t hidden_nodes = kLeastNodes;
+  if (!is_plain_adjoint(nodes, closure)) {
+    const uint64_t nodes_before = at::sequence_number::peek();
+    of_autograd = with_gradients(closure, std::move(graph));
+    hidden_nodes = static_cast<int64_t>(at::sequence_number::peek() - nodes_before);
+    graph = *of_autograd->loss_graph;
   }
-  const Residuals squares(whole, layout, objective.sign());
-  if (!is_possible(objective, whole, squares.values().numel())) {
-    return result;
+  const auto by_autograd = [&] {
+    needs_graph_ = true;
+    return of_autograd ? *of_autograd : with_gradients(closure, graph);
+  };
+  if (!is_simulation(nodes, layout, hidden_nodes)) {
+    return by_autograd();
   }
-  is_used_ = movable_values(objective, [&](size_t i) { return result.gradients[i].defined(); });
+  const Residuals squares(graph, layout, objective.sign());
+  if (!is_possible(objective, graph, squares.values().numel())) {
+    return by_autograd();
+  }
+  const std::vector<size_t> used = squares.leaves().behind(edge_of(graph.loss));
+  is_used_ = movable_values(objective, [&](size_t i) { return std::ranges::count(used, i) > 0; });
   is_last_resort_ = nodes.has_custom_nodes();
   needs_graph_ = !squares.are_returned();
-  whole.differences = differences(objective, point, squares);
-  Tensor gradient;
-  objective.parameters().gather_gradient(gradient, result.gradients, objective.sign(), false);
-  is_in_use_ = whole.differences &&
-               agrees(*whole.differences, squares, layout.space().whole(gradient), is_used_);
-  needs_graph_ |= !is_in_use_;
-  return is_in_use_ ? result_of(objective, std::move(whole), squares, is_used_) : result;
+  const auto found = differences(objective, point, squares);
+  is_in_use_ = found != nullptr;
+  if (found && of_autograd) {
+    Tensor gradient;
+    objective.parameters().gather_gradient(gradient, of_autograd->gradients, objective.sign(),
+                                           /*average=*/false);
+    is_in_use_ = agrees(*found, squares, layout.space().whole(gradient), is_used_);
+  }
+  if (!is_in_use_) {
+    return by_autograd();
+  }
+  graph.differences = found;
+  return result_of(objective, std::move(graph), squares, is_used_);
 }
 
 std::shared_ptr<const Differences> Simulation::instead_of_rows(Objective& objective,

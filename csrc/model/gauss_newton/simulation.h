@@ -10,7 +10,7 @@
 namespace torchqn::detail {
 
 /// It chooses at the start of each step, by the graph and never by a clock, so that runs repeat.
-/// There the differences must give autograd's gradient.
+/// There the differences must give autograd's gradient, unless that is an adjoint's.
 class Simulation final : public GradientSource {
  public:
   void configure(int64_t max_bytes) { max_bytes_ = max_bytes; }
