@@ -37,7 +37,10 @@ Tensor product_by_blocks(const Tensor& matrix, const Tensor& vector) {
     const int64_t blocked = part.size(1) / kBlock * kBlock;
     if (blocked > 0) {
       const Tensor blocks = part.slice(1, 0, blocked).unflatten(1, {-1, kBlock}).permute({1, 2, 0});
-      sum += values.slice(0, 0, blocked).view({-1, 1, kBlock}).bmm(blocks).sum(at::IntArrayRef{0, 1}, false, wide);
+      sum += values.slice(0, 0, blocked)
+                 .view({-1, 1, kBlock})
+                 .bmm(blocks)
+                 .sum(at::IntArrayRef{0, 1}, false, wide);
     }
     if (blocked < part.size(1)) {
       sum += part.slice(1, blocked).mv(values.slice(0, blocked));
