@@ -48,8 +48,8 @@ inline std::vector<Recipe> all_recipes() {
           "Fixed",
           LBFGSOptions().history_size(3).line_search_fn(LineSearch::Fixed).weight_decay(1e-9)),
       recipe<MLBFGS>(),
-      recipe<StochasticMLBFGS>("",
-                               StochasticMLBFGSOptions().update_period(2).beta(0.5).momentum(0.5)),
+      recipe<StochasticMLBFGS>(
+          "", StochasticMLBFGSOptions().lr(0.03).update_period(2).beta(0.5).momentum(0.5)),
       recipe<NAQ>(),
       recipe<SampledLBFGS>(),
       recipe<SampledLSR1>("", SampledLSR1Options().pairs(Pairs::Hvp)),

@@ -54,7 +54,9 @@ ITERATIVE = {
 }
 BOUNDED = {"LBFGS-bounded": partial(torchqn.LBFGS, bounds=(-0.5, 1.25))}
 STOCHASTIC = {
-    "stochastic": partial(torchqn.StochasticMLBFGS, update_period=2, beta=0.5, momentum=0.5)
+    "stochastic": partial(
+        torchqn.StochasticMLBFGS, lr=0.03, update_period=2, beta=0.5, momentum=0.5
+    )
 }
 ALL = {**ITERATIVE, **BOUNDED, **STOCHASTIC, **FOR_SQUARES}
 
