@@ -18,6 +18,7 @@ import torchqn
 from dense_steps import check, derivative
 from fits import TIMES, assert_agrees, decay_data, dense_fit, fitted, noise
 from problems import assert_same_state, flat, train, variable
+from project_files import ROOT
 from support import networks
 
 pytestmark = pytest.mark.usefixtures("in_float64")
@@ -84,6 +85,16 @@ def test_deepxdes_operator_network_trains_under_a_derivative(tmp_path):
         text=True,
     )
     assert float(output.split()[-1]) < 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(importlib.util.find_spec("expecttest") is None, reason="needs expecttest")
+def test_a_sample_of_torchs_operations_gives_the_dense_step():
+    subprocess.run(
+        [sys.executable, ROOT / "tests/python/support/operation_fits.py"],
+        env={**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)},
+        check=True,
+    )
 
 
 def test_a_complex_view_behind_a_parameter_of_one_value():

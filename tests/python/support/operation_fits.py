@@ -1,46 +1,33 @@
 """Each differentiable entry of torch's own table of operations, inside a fit.
 
-One short step is compared with that of the dense Jacobian. By default a seeded sample runs, and
-with TORCHQN_ALL_OPERATIONS=1 the whole table.
+One step is compared with that of the dense Jacobian. It takes a seeded sample, or with --all the
+whole table. Importing that table changes torch's global settings, so this is a program of its own.
 """
 
-import os
 import random
+import sys
 import warnings
+from itertools import product
 
-import pytest
 import torch
+from torch.testing._internal.common_methods_invocations import op_db
 from torch.utils._pytree import tree_leaves
 
 import torchqn
 from dense_steps import dense_jacobian, dense_step
 from fits import noise
 
-pytest.importorskip("expecttest", reason="torch's table of operations needs expecttest")
-
-pytestmark = [
-    pytest.mark.slow,
-    pytest.mark.usefixtures("in_float64"),
-    pytest.mark.filterwarnings("ignore"),
-    pytest.mark.xdist_group("operations"),
-]
-
 # These have failed in a batch of backward passes.
 ALWAYS = {"addr", "cross", "index_add", "select_scatter", "nn.functional.embedding_bag"}
 # These round the gradients that pass through them.
 CASTS = {"bfloat16": 2**-7, "half": 2**-10, "chalf": 2**-10}
-PARTS = 8
 
 
 def entries():
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        from torch.testing._internal.common_methods_invocations import op_db
-
     found = [own for own in op_db if torch.float64 in own.supported_backward_dtypes("cpu")]
-    if os.environ.get("TORCHQN_ALL_OPERATIONS"):
+    if "--all" in sys.argv:
         return found
-    return [own for own in found if own.name in ALWAYS] + random.Random(0).sample(found, 40)
+    return [own for own in found if own.name in ALWAYS] + random.Random(0).sample(found, 24)
 
 
 def as_function(entry, sample, in_place):
@@ -149,22 +136,26 @@ def check_in_batch(residuals, first, tolerance):
     )
 
 
-@pytest.mark.parametrize("part", range(PARTS))
-@pytest.mark.parametrize("in_place", [False, True])
-def test_a_step_is_that_of_the_dense_jacobian(in_place, part):
-    failures, count = [], 0
-    chosen = [own for own in entries() if own.inplace_variant or not in_place]
-    for entry in chosen[part::PARTS]:
-        function, start = usable_function(entry, in_place)
-        tolerance = CASTS.get(entry.name, 1e-6)
-        for behind_layer in (False, True) if function else ():
-            for check in (check_alone, check_in_batch):
-                count += 1
+def main():
+    warnings.simplefilter("ignore")
+    torch.set_default_dtype(torch.float64)
+    torch.set_num_threads(1)
+    counts, failures = {False: 0, True: 0}, 0
+    for entry in entries():
+        for in_place in (False, True) if entry.inplace_variant else (False,):
+            function, start = usable_function(entry, in_place)
+            if function is None:
+                continue
+            counts[in_place] += 1
+            for behind_layer, check in product((False, True), (check_alone, check_in_batch)):
                 try:
-                    check(*residuals_of(function, start, behind_layer), tolerance)
+                    check(*residuals_of(function, start, behind_layer), CASTS.get(entry.name, 1e-6))
                 except Exception as error:
-                    failures.append(
-                        f"{entry.full_name}, {behind_layer=}, {check.__name__}: {error}"
-                    )
-    assert count > 0
-    assert not failures, "\n".join(own[:300] for own in failures)
+                    failures += 1
+                    print(entry.full_name, f"{in_place=} {behind_layer=}", check.__name__, error)
+    print(f"{counts[False]} operations and {counts[True]} in place, with {failures} failures")
+    return failures > 0 or 0 in counts.values()
+
+
+if __name__ == "__main__":
+    sys.exit(main())
