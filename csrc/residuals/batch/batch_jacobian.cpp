@@ -77,7 +77,10 @@ bool passes_check(const BatchJacobian& jacobian, const ProblemGraph& graph, cons
           .nonzero()
           .squeeze(1);
   const auto of_doubtful = [&](const Tensor& own) { return own.index_select(0, doubtful); };
-  const Tensor own_errors = of_doubtful(errors);
+  // Below the least normal number, products lose digits in any order.
+  const double least = graph.epsilon() > 1e-10 ? std::numeric_limits<float>::min()
+                                               : std::numeric_limits<double>::min();
+  const Tensor own_errors = of_doubtful(errors).sub_(least / graph.epsilon()).clamp_min_(0);
   const Tensor sizes = sums_by_column(columns, own_errors, [&](const Tensor& own) {
     return (of_doubtful(own) * of_doubtful(owned)).abs_();
   });

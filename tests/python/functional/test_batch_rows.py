@@ -65,3 +65,14 @@ def test_a_function_whose_second_derivative_is_nan_at_the_start():
 
     data = (2 * (times - 0.2).sinc()).cumsum(0) + noise((3, 17), 0.01)
     assert_rows_are_single_fits(residuals, torch.tensor([1.0, 0]), data)
+
+
+@pytest.mark.filterwarnings("ignore:torchqn")
+def test_derivatives_that_underflow_do_not_fail_their_check():
+    times = torch.linspace(0, 1, 9)
+    result = torchqn.minimize_batch(
+        lambda x: 0.3 * x[:, :1] * (-x[:, 1:] - times).exp() * 0.7 - 1,
+        torch.tensor([[3.0, 738]]),
+        method="LevenbergMarquardt",
+    )
+    assert not result.success.any()
