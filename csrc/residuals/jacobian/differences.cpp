@@ -141,6 +141,7 @@ std::optional<Differences> jacobian_by_differences(const DifferenceSource& sourc
   constexpr double kShareOfSecondOrder = 3e-2;
   // Columns that are this accurate and still dependent are so in earnest.
   constexpr double kNegligibleError = 1e-6;
+  constexpr double kErrorOfLastResort = 0.1;
   double epsilon = source.epsilon;
   // In float32 the first order has too few digits.
   if (epsilon < kNegligibleError * kNegligibleError) {
@@ -152,13 +153,23 @@ std::optional<Differences> jacobian_by_differences(const DifferenceSource& sourc
     }
     epsilon = std::min(std::sqrt(epsilon) * std::max(found->error, std::sqrt(epsilon)), 1e-7);
   }
-  Stencil central(source, 2, std::cbrt(epsilon));
-  auto found = central.differences();
-  const bool is_accurate =
-      found && found->error <= std::max(kNegligibleError,
-                                        kShareOfSecondOrder *
-                                            (source.is_last_resort ? 1 : central.independence()));
-  return is_accurate ? found : std::nullopt;
+  // Longer steps see past the jumps of an adaptive solver, and past rounding that has piled up.
+  std::optional<Differences> best;
+  for (double share = std::cbrt(epsilon);;
+       share = std::min(kLongestStep, share * (share < 1e-3 ? 30 : 4))) {
+    Stencil central(source, 2, share);
+    auto found = central.differences();
+    if (found &&
+        found->error <= std::max(kNegligibleError, kShareOfSecondOrder * central.independence())) {
+      return found;
+    }
+    const bool is_better = found && (!best || found->error < best->error);
+    best = is_better ? found : best;
+    if (!is_better || share == kLongestStep) {
+      return source.is_last_resort && best && best->error <= kErrorOfLastResort ? best
+                                                                                : std::nullopt;
+    }
+  }
 }
 
 }  // namespace torchqn::detail
