@@ -18,6 +18,7 @@ from random_fits import Run
 CURVES: dict[str, tuple[Callable[..., Tensor], tuple[float, ...]]] = {
     "logistic": (lambda a, b, c, t: a * (b + c * t).sigmoid(), (1.1, -12, 1.2)),
     "step": (lambda a, b, c, t: a * (b * (t - c)).tanh(), (2, 0.4, 9)),
+    "shifted": (lambda a, b, c, t: a * (b * (t - c)).sigmoid(), (2, 1.5, 4)),
     "peak": (lambda a, b, c, t: a * (-(((t - b) / c) ** 2)).exp(), (3, 11, 2.5)),
     "rise": (lambda a, b, c, t: a * (1 - (-b * t).exp()) + c, (2, 0.2, 0.5)),
     "Gompertz": (lambda a, b, c, t: a * (-b * (-c * t).exp()).exp(), (2, 6, 0.3)),
@@ -32,7 +33,7 @@ class Fit:
         self.times = torch.linspace(0, 20, int(random.integers(15, 60)), dtype=torch.float64)
         noise = 10 ** random.uniform(-2, -1) * torch.tensor(random.normal(size=len(self.times)))
         self.data = self.curve(*self.truth, self.times) + noise
-        decades = random.choice([0, 0.5, 1.5])
+        decades = random.choice([0, 0.5, 1.5, 2.5])
         self.start = torch.tensor(10 ** (decades * random.uniform(-1, 1, 3)))
         self.with_priors = [i for i in range(3) if random.random() < 0.25]
 

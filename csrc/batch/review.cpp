@@ -173,6 +173,7 @@ std::optional<FactoredFits> polish(const SomeFits& fits, BatchState::SomeRows& r
 void review_ill_conditioned(const SomeFits& fits, BatchState& state, ProblemQueue& queue,
                             bool has_tolerances, Review& review) {
   BatchState::SomeRows rows = state.rows(fits.problems());
+  const Tensor first_points = rows.points;
   const std::optional<FactoredFits> factored = polish(fits, rows);
   if (!factored) {
     return;
@@ -196,8 +197,10 @@ void review_ill_conditioned(const SomeFits& fits, BatchState& state, ProblemQueu
   matrices.diagonal(0, 1, 2).masked_fill_(factored->is_held, INFINITY);
   const Tensor is_chi_square = (factored->losses - factored->all_squares).abs() <=
                                kChiSquareTolerance * factored->all_squares;
-  rows.losses = factored->losses;
-  rows.gradients = factored->gradients;
+  // The others keep the points that their matrices are for.
+  rows.points = rows.points.where(is_solved.unsqueeze(1), first_points);
+  rows.losses = factored->losses.where(is_solved, rows.losses);
+  rows.gradients = factored->gradients.where(is_solved.unsqueeze(1), rows.gradients);
   rows.matrices = matrices.where(is_solved.view({-1, 1, 1}), rows.matrices);
   rows.summaries =
       at::stack({factored->observations, factored->squares, is_chi_square.to(at::kDouble), is_far},

@@ -14,9 +14,13 @@ using at::Tensor;
 
 /// The lengths of the moves, in units of each value's size or of 1. A longer one is tried only if
 /// the loss has ignored the shorter ones, so the function gets no wild value that matters to it.
-constexpr auto kLengths = std::to_array({1e-3, 0.03, 0.9, 30.0, 1e3, 3e4, 1e6});
+constexpr auto kLengths = std::to_array({1e-3, 0.03, 0.9, 40.0, 1e3, 3e4, 1e6});
 
 Tensor sizes_of(const EndedFits& fits) { return fits.points.abs().clamp_min(1); }
+
+Tensor outwards_of(const EndedFits& fits) {
+  return at::where(fits.points < 0, -1.0, 1.0).to(at::kDouble);
+}
 
 Tensor rounding_of(const EndedFits& fits) { return 100 * fits.epsilon * fits.losses.abs(); }
 
@@ -38,26 +42,41 @@ Tensor relative_matrices(const EndedFits& fits, const Tensor& is_chosen) {
   return scaled.nan_to_num_(0, 0, 0);
 }
 
-/// A walk in both senses of one direction for each fit, until its loss changes.
+/// A way through the point of each fit, which can be taken in both senses.
+struct Path {
+  /// In units of the sizes, or for a geometric path the powers of a common factor on the values. It
+  /// is zero for a fit that stays.
+  Tensor directions;
+  /// How far it goes ahead, and how far behind.
+  std::array<Tensor, 2> room;
+  bool is_geometric = false;
+};
+
+/// Goes along a path until each fit's loss changes.
 class Walk {
  public:
-  /// `directions` are in units of the sizes, and zero for a fit that stays.
-  Walk(const EndedFits& fits, const Tensor& directions, const Tensor& longest)
+  Walk(const EndedFits& fits, Path path)
       : fits_(fits),
-        sizes_(sizes_of(fits)),
-        directions_(directions * sizes_),
-        is_flat_(directions.ne(0).any(1)),
+        path_(std::move(path)),
+        is_flat_(path_.directions.ne(0).any(1)),
         is_saturated_(at::zeros_like(is_flat_)),
         largest_change_(at::zeros_like(fits.losses)) {
     const Tensor visible = fits.weak_changes.maximum(rounding_of(fits));
-    std::array<Tensor, 2> room = {longest, longest};
+    std::array<Tensor, 2> room = path_.room;
     for (size_t i = 0; i < kLengths.size() && is_flat_.any().item<bool>(); ++i) {
       const Sample ahead = sample(room[0].clamp_max(kLengths[i]) * is_flat_);
       const Sample behind = sample(-room[1].clamp_max(kLengths[i]) * is_flat_);
-      room = {room[0] * (ahead.length > 0), room[1] * (behind.length > 0)};
-      largest_change_ = largest_change_.maximum(ahead.change.abs()).maximum(behind.change.abs());
-      const Tensor has_changed = is_flat_ & (largest_change_ > visible);
+      room = {room[0].where(ahead.length > 0, 0), room[1].where(behind.length > 0, 0)};
+      const Tensor change = ahead.change.abs().maximum(behind.change.abs());
+      const Tensor has_changed = is_flat_ & (change > visible);
       judge(has_changed, ahead, behind, visible);
+      if (i > 0) {
+        // It has grown faster than the fourth power of the length, as it does beside a step.
+        const double most_growth = 4 * std::pow(kLengths[i] / kLengths[i - 1], 4);
+        is_saturated_ |=
+            has_changed & (change > most_growth * (largest_change_ + rounding_of(fits)));
+      }
+      largest_change_ = largest_change_.maximum(change);
       is_flat_ = is_flat_ & ~has_changed;
       if (!(is_flat_ & (room[0].maximum(room[1]) > kLengths[i])).any().item<bool>()) {
         break;
@@ -73,7 +92,6 @@ class Walk {
 
  private:
   struct Sample {
-    Tensor step;
     /// How far it really went, and what it changed. Both are zero if its loss is not finite.
     Tensor length;
     Tensor change;
@@ -82,15 +100,18 @@ class Walk {
   /// No value passes a bound or changes its sign. Zero counts as positive.
   [[nodiscard]] Sample sample(const Tensor& step) const {
     const Tensor& x = fits_.points;
-    const Tensor moved = x + (directions_ * step.unsqueeze(1));
-    const Tensor points = at::where(x * moved < 1e-3 * x * x, 1e-3 * x, moved)
-                              .where(x != 0, moved.clamp_min(0))
-                              .clamp(fits_.lower, fits_.upper);
+    const Tensor moves = path_.directions * step.unsqueeze(1);
+    const Tensor least = (1e-3 * x).abs();
+    const Tensor outwards = outwards_of(fits_);
+    const Tensor wanted =
+        path_.is_geometric ? x * moves.exp()
+                           : outwards * (outwards * (x + (moves * sizes_of(fits_)))).maximum(least);
+    const Tensor points = wanted.clamp(fits_.lower, fits_.upper);
     const Tensor change = fits_.losses_at(points) - fits_.losses;
-    const Tensor is_finite = change.isfinite();
-    return {.step = step,
-            .length = ((points - x) / sizes_).abs_().amax(1) * is_finite,
-            .change = change.where(is_finite, 0)};
+    const Tensor length =
+        path_.is_geometric ? step.abs() : ((points - x) / sizes_of(fits_)).abs_().amax(1);
+    return {.length = length.where(change.isfinite(), 0),
+            .change = change.where(change.isfinite(), 0)};
   }
 
   /// Around a minimum the loss rises on both sides. Where one side has no room, it must rise on the
@@ -107,49 +128,93 @@ class Walk {
         is_open.any().item<bool>()) {
       const Tensor whole = at::where(is_ahead, ahead.length, -behind.length);
       const Tensor ratio = higher / sample(whole * is_open / 2).change;
-      is_saturated = is_saturated | (is_open & ~((ratio > 1.9) & (ratio < 20)));
+      is_saturated = is_saturated | (is_open & ~((ratio > 3) & (ratio < 20)));
     }
     is_saturated_ = is_saturated_ | (has_changed & is_saturated);
   }
 
   const EndedFits& fits_;
-  Tensor sizes_;
-  Tensor directions_;
+  Path path_;
   Tensor is_flat_;
   Tensor is_saturated_;
   Tensor largest_change_;
 };
 
-/// Whether moving some values together shows that they have saturated. Those that have
-/// no effect at all, here or anywhere, may simply be unused.
-Tensor have_saturated(const EndedFits& fits, const Tensor& is_chosen) {
-  const Tensor outwards = at::where(fits.points < 0, -1.0, 1.0).to(at::kDouble);
-  const Walk walk(fits, outwards * is_chosen, fits.losses.new_full(fits.losses.sizes(), INFINITY));
+/// What moving some values together shows.
+struct Probed {
+  Tensor is_saturated;
+  /// They have no effect at all, here or on the way.
+  Tensor are_dead;
+};
+
+Probed move_together(const EndedFits& fits, const Tensor& is_chosen) {
+  const Tensor endless = fits.losses.new_full(fits.losses.sizes(), INFINITY);
+  const Walk walk(fits, {.directions = outwards_of(fits) * is_chosen, .room = {endless, endless}});
   const Tensor are_read =
       (is_chosen & (fits.curvatures != 0)).any(1) | (walk.largest_change() > rounding_of(fits));
-  return walk.is_saturated() | (walk.is_flat() & are_read);
+  return {.is_saturated = walk.is_saturated() | (walk.is_flat() & are_read),
+          .are_dead = walk.is_flat() & ~are_read};
 }
 
-/// The same for the weakest combination of the other values. If that changes nothing, they are
+/// Dead values may simply be unused. They are not if the loss changes where they take other values.
+Tensor revive_at(const EndedFits& fits, const Tensor& is_dead, const Tensor& values) {
+  if (!is_dead.any().item<bool>()) {
+    return is_dead.any(1);
+  }
+  const Tensor change =
+      fits.losses_at(values.where(is_dead, fits.points).clamp(fits.lower, fits.upper)) -
+      fits.losses;
+  return is_dead.any(1) & change.isfinite() & (change.abs() > rounding_of(fits));
+}
+
+/// A value that stopped on the way would bend a straight path.
+Tensor room_along(const EndedFits& fits, const Tensor& directions) {
+  const Tensor& x = fits.points;
+  const Tensor to_bound = at::where(directions > 0, fits.upper - x, x - fits.lower);
+  const Tensor room =
+      to_bound.where(directions * outwards_of(fits) > 0, to_bound.minimum(0.9 * x.abs()));
+  return at::where(directions.abs() > 1e-3, room / sizes_of(fits) / directions.abs(), 1.0)
+      .amin(1)
+      .clamp_max(0.9);
+}
+
+/// Multiplies and divides the values of a combination by one factor, at least by e and until the
+/// largest has a size of 1. That changes nothing if only their ratio or their product matters.
+Path rescaling(const EndedFits& fits, const Tensor& directions) {
+  Tensor powers = (directions * sizes_of(fits) / fits.points).nan_to_num_(0, 0, 0);
+  powers = (powers / powers.abs().amax(1, true)).nan_to_num_(0, 0, 0);
+  const Tensor room = (sizes_of(fits).log() * (powers.abs() > 0.1)).amax(1).clamp_min(1);
+  return {.directions = powers, .room = {room, room}, .is_geometric = true};
+}
+
+/// Whether the weakest combination of some values has saturated. If it changes nothing, they are
 /// redundant, which is no fault.
 Tensor has_saturated_combination(const EndedFits& fits, const Tensor& is_chosen) {
-  const Tensor sizes = sizes_of(fits);
-  const auto [values, vectors] = ops::eigh_of_batch(relative_matrices(fits, is_chosen));
-  const Tensor is_weak = is_chosen.any(1) & (values.select(1, 0) < 0);
-  Tensor directions = vectors.select(2, 0) * is_chosen;
-  directions = (directions / directions.abs().amax(1, true)).nan_to_num_(0, 0, 0);
-  // A value that stopped on the way would bend the direction.
-  const Tensor& x = fits.points;
-  const Tensor room = (0.9 * x.abs()).minimum(x - fits.lower).minimum(fits.upper - x) / sizes;
-  const Tensor longest = at::where(directions.abs() > 1e-3, room / directions.abs(), 1.0);
-  const Walk walk(fits, directions * is_weak.unsqueeze(1), longest.amin(1));
+  const Tensor matrices = relative_matrices(fits, is_chosen);
+  const Tensor weakest = std::get<1>(ops::eigh_of_batch(matrices)).select(2, 0) * is_chosen;
+  // Where the values' effects differ by many decades, the eigenvalue itself is only rounding.
+  const Tensor curvatures =
+      1 + (matrices * weakest.unsqueeze(1) * weakest.unsqueeze(2)).sum({1, 2});
+  const Tensor directions =
+      (weakest / weakest.abs().amax(1, true)).nan_to_num_(0, 0, 0) * (curvatures < 1).unsqueeze(1);
+  const std::array room = {room_along(fits, directions), room_along(fits, -directions)};
+  const Walk walk(fits, {.directions = directions, .room = room});
+  const Tensor is_null = ~walk.is_saturated() & (curvatures < 1e-6);
+  const Path path = rescaling(fits, directions * is_null.unsqueeze(1));
+  const Walk rescaled(fits, path);
+  // Values may have run off together, to where only their ratio matters, or beyond any units.
+  const Tensor have_run_off = (rescaled.is_saturated() & (path.room[0] > 3)) | (path.room[0] > 45);
   // A spike through a few points has a curved valley, as a product of two values has. It differs
-  // in that it leaves the residuals far larger than itself.
-  const Tensor of_model = (values.select(1, 0) + 1).clamp_min(0) * fits.weak_changes *
-                          directions.square().sum(1) * longest.amin(1).square();
+  // in that it leaves the residuals larger than itself.
+  const Tensor of_model = curvatures.clamp_min(0) * fits.weak_changes * directions.square().sum(1) *
+                          room[0].maximum(room[1]).square();
   const Tensor is_curved = walk.largest_change() > (100 * of_model) + rounding_of(fits);
-  const Tensor least_effects = (x * x * fits.curvatures).where(is_chosen, INFINITY).amin(1);
-  return walk.is_saturated() | (is_curved & (least_effects < 1e-2 * fits.sums_of_squares));
+  const Tensor least_effects =
+      (fits.points.square() * fits.curvatures).where(is_chosen, INFINITY).amin(1);
+  const Tensor is_no_product = rescaled.largest_change() > 1e-3 * walk.largest_change();
+  const Tensor is_spike =
+      is_curved & (least_effects < at::where(is_no_product, 0.25, 0.01) * fits.sums_of_squares);
+  return walk.is_saturated() | have_run_off | is_spike;
 }
 
 }  // namespace
@@ -170,12 +235,19 @@ std::vector<Degeneracy> look_for_plateaus(const EndedFits& fits) {
   const Tensor effects = effects_of(fits);
   Tensor is_weak = effects < 1;
   Tensor is_plateau = at::zeros_like(fits.losses, at::kBool);
+  Tensor is_dead = at::zeros_like(is_weak);
   const auto is_open = [&] { return ~is_plateau.unsqueeze(1); };
   for (int64_t round = 0; round <= kMostMovedAlone; ++round) {
     const Tensor is_chosen =
         is_open() & (round < kMostMovedAlone ? is_weak & (is_weak.cumsum(1) == 1) : is_weak);
-    is_plateau = is_plateau | have_saturated(fits, is_chosen);
+    const Probed probed = move_together(fits, is_chosen);
+    is_plateau = is_plateau | probed.is_saturated;
+    is_dead = is_dead | (is_chosen & probed.are_dead.unsqueeze(1));
     is_weak = is_weak & ~is_chosen;
+  }
+  // Deep in a plateau, each value keeps the model saturated whatever the others do.
+  for (const double size : {1.0, 1e-3, 1e3}) {
+    is_plateau = is_plateau | revive_at(fits, is_open() & is_dead, size * outwards_of(fits));
   }
   if (fits.matrices.defined()) {
     is_plateau =
@@ -192,7 +264,11 @@ std::vector<Degeneracy> look_for_plateaus(const EndedFits& fits) {
 }
 
 bool is_saturated_network(const EndedFits& fit) {
-  return have_saturated(fit, effects_of(fit) < 1).item<bool>();
+  const Tensor is_weak = effects_of(fit) < 1;
+  const Probed probed = move_together(fit, is_weak);
+  // No scale wakes a ReLU, but a weight may have either sign.
+  return (probed.is_saturated | revive_at(fit, is_weak & probed.are_dead.unsqueeze(1), -fit.points))
+      .item<bool>();
 }
 
 }  // namespace torchqn::detail

@@ -84,8 +84,11 @@ Degeneracy degeneracy_of(const LinearizedLoss& loss, Workspace& workspace) {
     if (points.equal(fit.points)) {
       value = workspace.current.value;
     } else if (objective.evaluations_left() > 0) {
-      space.take_own(workspace.direction, (points - fit.points)[0].to(space.wide_options()));
-      objective.evaluate_loss_along(workspace.trial, workspace.current, workspace.direction);
+      // A move from the current point could lose this one in rounding.
+      Point there;
+      space.take_own(there.x, points[0].to(space.wide_options()));
+      objective.evaluate_loss_along(workspace.trial, there,
+                                    space.allocated(workspace.direction).zero_());
       value = workspace.trial.value;
     }
     return host_tensor({value});

@@ -29,9 +29,12 @@ def solve(kind, residuals, start):
     if kind == "alone":
         result = torchqn.minimize(residuals, start, "LevenbergMarquardt")
         return result.success, result.x
-    rows = torchqn.minimize_batch(
-        lambda x: torch.stack([residuals(x[0])]), start[None], method="LevenbergMarquardt"
-    )
+
+    def one_row(x):
+        assert x.isfinite().all()
+        return torch.stack([residuals(x[0])])
+
+    rows = torchqn.minimize_batch(one_row, start[None], method="LevenbergMarquardt")
     return bool(rows.success[0]), rows.x[0]
 
 
@@ -57,8 +60,19 @@ def test_a_careful_first_step_avoids_the_plateau_of_a_logistic_curve():
         (lambda p: decay(p) - decay_data(), (1, 1e5, 1)),
         (lambda p: peak(p, TIMES) + p[3] - peak((2, 2, 0.5), TIMES) - 1000, (1, 100, 1, 0)),
         (lambda p: p[0] * (TIMES - p[1]).relu() + p[2] - (TIMES - 2).relu(), (1, 8, 0)),
+        (
+            lambda p: p[0] * (p[1] * (TIMES - p[2])).sigmoid() + p[3] - TIMES,
+            (1e30, -1e30, -1e30, 0),
+        ),
     ],
-    ids=["saturated", "underflowed", "too fast", "a far peak over an offset", "a dead hinge"],
+    ids=[
+        "saturated",
+        "underflowed",
+        "too fast",
+        "a far peak over an offset",
+        "a dead hinge",
+        "all dead",
+    ],
 )
 def test_a_start_on_a_plateau_is_no_success(kind, residuals, start):
     with pytest.warns(UserWarning, match="on a plateau"):
@@ -73,8 +87,13 @@ def test_a_start_on_a_plateau_is_no_success(kind, residuals, start):
         (lambda p: decay(p[:3] * p[3] ** torch.tensor([1, 0, 0])) - decay_data(), (1, 1, 1, 2)),
         (lambda p: p[0] + (p[1] ** 2 + 1) * TIMES - noise(40), (1, 0)),
         (lambda p: p[0] + p[1] * 1e-9 * TIMES - noise(40), (1, 1)),
+        (
+            lambda p: p[0] * (-1e6 * p[1] * TIMES).exp() + p[2] - 1e9 * (decay_data() - 0.5),
+            (1e9, 1e-6, 0),
+        ),
+        (lambda p: p[0] / p[1] * TIMES - 3 * TIMES - noise(40), (1e9, 1e9)),
     ],
-    ids=["a sum", "a product", "a square at zero", "tiny units"],
+    ids=["a sum", "a product", "a square at zero", "tiny units", "mixed units", "a ratio"],
 )
 @pytest.mark.filterwarnings("ignore:torchqn.*(not depend on|ignore a param)")
 def test_a_weak_direction_at_a_minimum_is_no_plateau(kind, residuals, start):
@@ -92,6 +111,15 @@ def test_a_network_that_is_a_constant_claims_no_success():
         assert report.loss < 0.05 or not report.converged
         messages.append(report.message)
     assert any("plateau" in own for own in messages)
+
+
+@pytest.mark.parametrize("offset", [0, 100])
+def test_a_layer_of_dead_relus_is_no_success(offset):
+    x = torch.linspace(-1, 1, 50)[:, None]
+    net = torch.nn.Sequential(torch.nn.Linear(1, 8), torch.nn.ReLU(), torch.nn.Linear(8, 1))
+    torch.nn.init.constant_(net[0].bias, -3)
+    with pytest.warns(UserWarning, match="on a plateau"):
+        assert not fitted(net.parameters(), lambda: net(x) - x - offset).report.converged
 
 
 def test_an_idle_unit_in_a_network_that_fits_well_is_no_fault():
