@@ -214,7 +214,11 @@ Tensor has_saturated_combination(const EndedFits& fits, const Tensor& is_chosen)
   const Tensor is_no_product = rescaled.largest_change() > 1e-3 * walk.largest_change();
   const Tensor is_spike =
       is_curved & (least_effects < at::where(is_no_product, 0.25, 0.01) * fits.sums_of_squares);
-  return walk.is_saturated() | have_run_off | is_spike;
+  // The far tail of a peak is an exponential, and has such a valley too, among huge values.
+  const Tensor is_far_tail =
+      is_curved & is_no_product &
+      (((fits.points.abs() > 1e6) & (path.directions.abs() > 0.1)).sum(1) > 1);
+  return walk.is_saturated() | have_run_off | is_spike | is_far_tail;
 }
 
 }  // namespace
