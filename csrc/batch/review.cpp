@@ -129,6 +129,7 @@ struct FactoredFits {
     const Tensor all = at::stack({decreases, roundings, squares, observations - (~is_held).sum(1)});
     const auto numbers = all.accessor<double, 2>();
     std::vector<FitAssessment> found;
+    found.reserve(all.size(1));
     for (int64_t i = 0; i < all.size(1); ++i) {
       found.push_back({.decrease = numbers[0][i],
                        .rounding = numbers[1][i],

@@ -187,20 +187,24 @@ void Objective::measure(Point& point, const Tensor& direction,
                 .loss_graph = std::move(result.loss_graph)};
 }
 
+Closure::Result Objective::call_for_squares(const Point& point, Need need, bool is_first) {
+  GradientSource* source = need == Need::Gradient ? nullptr : config_.gradient_source;
+  Closure::Result result = source != nullptr ? source->evaluate(*this, is_first)
+                                             : evaluate_loss_graph(*closure_, is_first);
+  if (need == Need::Nothing || result.is_outdated) {
+    return result;
+  }
+  return need == Need::Gradient ? with_gradients(*closure_, *result.loss_graph)
+                                : add_gradients(point, *result.loss_graph);
+}
+
 void Objective::evaluate(Point& point, const Tensor& direction, Need need,
                          const Request& also_read) {
   const double first_scale = loss_scale_.value();
   const auto call = [&] {
     const bool is_first = std::exchange(is_first_call_, false);
     if (config_.is_least_squares) {
-      GradientSource* source = need == Need::Gradient ? nullptr : config_.gradient_source;
-      Closure::Result result = source != nullptr ? source->evaluate(*this, is_first)
-                                                 : evaluate_loss_graph(*closure_, is_first);
-      if (need == Need::Nothing || result.is_outdated) {
-        return result;
-      }
-      return need == Need::Gradient ? with_gradients(*closure_, *result.loss_graph)
-                                    : add_gradients(point, *result.loss_graph);
+      return call_for_squares(point, need, is_first);
     }
     const bool keep_graph = need == Need::GradientWithGraph && !loss_scale_.is_active() &&
                             !closure_->has_proxy_parameters();

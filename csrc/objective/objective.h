@@ -141,6 +141,7 @@ class Objective {
     return keep_graph && (config_.keep_graphs || config_.is_least_squares) ? Need::GradientWithGraph
                                                                            : Need::Gradient;
   }
+  Closure::Result call_for_squares(const Point& point, Need need, bool is_first);
   Closure::Result add_gradients(const Point& point, const LossGraph& graph);
   void forget_graphs();
   void keep_gradients();

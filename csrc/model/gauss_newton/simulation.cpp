@@ -63,6 +63,7 @@ bool is_simulation(const Graph& graph, const Layout& layout, int64_t hidden_node
 Tensor movable_values(const Objective& objective, const std::function<bool(size_t)>& is_used) {
   const Layout& layout = objective.layout();
   std::vector<Tensor> pieces;
+  pieces.reserve(layout.parameters().size());
   for (size_t i = 0; i < layout.parameters().size(); ++i) {
     pieces.push_back(at::full({layout.parameters()[i].size}, is_used(i), at::kBool));
   }

@@ -48,9 +48,9 @@ class Stencil {
       return std::nullopt;
     }
     const Tensor matrix = changes_ / at::where(steps == 0, 1.0, steps).to(changes_.options());
-    const double noise = (change - matrix.mv(move.to(matrix.options()))).norm().item<double>();
+    const auto noise = (change - matrix.mv(move.to(matrix.options()))).norm().item<double>();
     const Tensor sizes = changes_.norm(2, {0}).cpu();
-    const double least = at::where(sizes > 0, sizes, INFINITY).min().item<double>();
+    const auto least = at::where(sizes > 0, sizes, INFINITY).min().item<double>();
     return std::isfinite(noise) && std::isfinite(least)
                ? std::optional(
                      Differences{.matrix = matrix, .noise = noise, .error = noise / least})
@@ -80,13 +80,13 @@ class Stencil {
 
   /// What a move changes to first order. The second order takes a further move along its line.
   [[nodiscard]] Tensor linear_change(const Tensor& move, const Tensor& other_move) const {
-    const Tensor first = source_.change_over(move);
+    Tensor first = source_.change_over(move);
     if (order_ == 1 || !first.defined()) {
       return first;
     }
     const Tensor other = representable(other_move);
     const Tensor second = source_.change_over(other);
-    const int64_t longest = move.abs().argmax().item<int64_t>();
+    const auto longest = move.abs().argmax().item<int64_t>();
     const auto ratio = (other[longest] / move[longest]).item<double>();
     return second.defined() ? ((first * ratio) - (second / ratio)) / (ratio - 1) : second;
   }
