@@ -26,8 +26,9 @@ inline constexpr auto kNames<BatchMethod> =
 struct BatchFits {
   /// The Gauss-Newton matrices, with an infinite curvature for a variable that is held.
   at::Tensor matrices;
-  /// The fits whose matrices have lost too many digits, and the inverses that their Jacobians give.
+  /// The fits whose matrices have lost too many digits.
   at::Tensor reviewed;
+  /// The inverses of those matrices, from the Jacobians themselves.
   at::Tensor reviewed_inverses;
   /// The factors on their inverses that the residuals show, if they do.
   at::Tensor variances;
