@@ -88,12 +88,14 @@ def read_libsvm(path: Path) -> tuple[Tensor, Tensor]:
     columns = [index for own in features for index in own]
     # The format counts from 1, but some tools write it from 0.
     first = min(1, min(columns, default=1))
-    matrix = torch.sparse_coo_tensor(
-        torch.tensor([rows, [column - first for column in columns]], dtype=torch.int64),
-        torch.tensor([value for own in features for value in own.values()], dtype=torch.float64),
-        (len(labels), max(columns, default=0) + 1 - first),
-        check_invariants=True,
-    )
+    with torch.sparse.check_sparse_tensor_invariants():  # type: ignore[no-untyped-call]
+        matrix = torch.sparse_coo_tensor(
+            torch.tensor([rows, [column - first for column in columns]], dtype=torch.int64),
+            torch.tensor(
+                [value for own in features for value in own.values()], dtype=torch.float64
+            ),
+            (len(labels), max(columns, default=0) + 1 - first),
+        )
     return matrix.coalesce(), torch.tensor([2.0 * classes.index(y) - 1 for y in labels]).double()
 
 
