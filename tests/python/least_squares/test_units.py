@@ -29,6 +29,7 @@ def test_a_decay_in_any_units(unit, start):
 
 
 @pytest.mark.parametrize("unit", [1e-30, 1e9, 1e12])
+@pytest.mark.filterwarnings("ignore:torchqn.*on a plateau")
 def test_a_decay_that_degenerates_into_a_line_is_no_success(unit):
     """From so far off, the rate goes to zero while the height and the offset grow and cancel."""
     p, data = variable(1, 1, 1), decay_data()
@@ -118,8 +119,15 @@ def test_a_flat_start_is_explained(make):
 @pytest.mark.parametrize("options", [{}, {"tolerance_grad": 1e-7}])
 def test_a_peak_that_misses_the_data_is_noticed_beside_a_background_that_fits(options):
     p = variable(1, 0, 1, 0)
+    with pytest.warns(UserWarning, match="on a plateau"):
+        report = fitted([p], lambda: peak(p, WAVELENGTHS) + p[3] - LINE, **options).report
+    assert report.status == "precision_limit"
+
+
+def test_a_value_that_the_model_does_not_use_gets_a_warning_and_is_no_plateau():
+    p = variable(1, 1, 1, 5)
     with pytest.warns(UserWarning, match="does not depend on"):
-        fitted([p], lambda: peak(p, WAVELENGTHS) + p[3] - LINE, **options)
+        assert fitted([p], lambda: decay(p.exp()[:3]) - decay_data()).report.converged
 
 
 @over({**DEFAULTS, "LevenbergMarquardt": torchqn.LevenbergMarquardt})
