@@ -12,7 +12,8 @@ class BatchState {
   BatchState(const Tensor& x0, const BatchOptions& options, int64_t slots, Engine engine);
 
   [[nodiscard]] at::Device device() const { return engine_.home; }
-  [[nodiscard]] double epsilon() const { return epsilon_of(x0_.scalar_type()); }
+  [[nodiscard]] at::ScalarType dtype() const { return x0_.scalar_type(); }
+  [[nodiscard]] double epsilon() const { return epsilon_of(dtype()); }
 
   /// A copy of the points that these problems want evaluated.
   [[nodiscard]] Tensor trials(const Tensor& problems) const {

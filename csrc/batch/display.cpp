@@ -68,8 +68,7 @@ std::string summary(std::span<const Status> statuses) {
 std::string plateau_warning(const std::vector<int64_t>& rows) {
   return std::to_string(rows.size()) +
          " fits ended on a plateau, where the model no longer responds to some parameters. Such a "
-         "row "
-         "may have no signal, or may need a nearer start or narrower bounds. Rows: " +
+         "row may have no signal, or may need a nearer start or narrower bounds. Rows: " +
          list_of(rows);
 }
 

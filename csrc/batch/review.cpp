@@ -48,11 +48,12 @@ class SomeFits {
 
  private:
   [[nodiscard]] Tensor with_others(const Tensor& points) const {
-    const Tensor all = state_.trials(ops::to_device(selected_, state_.device()));
-    const Tensor given = ops::to_device(points.to(all.scalar_type()), state_.device());
-    return selected_.is_same(problems_)
-               ? given.clone()
-               : all.index_copy(0, ops::to_device(problems_, state_.device()), given);
+    const Tensor given = ops::to_device(points.to(state_.dtype()), state_.device());
+    if (selected_.is_same(problems_)) {
+      return given.clone();
+    }
+    return state_.trials(ops::to_device(selected_, state_.device()))
+        .index_copy_(0, ops::to_device(problems_, state_.device()), given);
   }
 
   const BatchState& state_;
@@ -144,7 +145,7 @@ struct FactoredFits {
   Tensor steps, inverses, decreases, roundings;
 };
 
-/// Takes Gauss-Newton steps from the factors of J, and halves those that fail.
+/// Takes Gauss-Newton steps from the factors of J, and shortens those that fail.
 std::optional<FactoredFits> polish(const SomeFits& fits, BatchState::SomeRows& rows) {
   constexpr int kMostRounds = 30;
   std::optional<FactoredFits> factored = FactoredFits::of(fits, rows);

@@ -2,12 +2,11 @@
 
 #include <ATen/SequenceNumber.h>
 #include <ATen/TensorOperators.h>
-#include <ATen/ops/cat.h>
-#include <ATen/ops/full.h>
 #include <ATen/record_function.h>
 
 #include "graph/giving_way.h"
 #include "graph/hooks.h"
+#include "model/gauss_newton/fit_analysis.h"
 
 namespace torchqn::detail {
 namespace {
@@ -61,14 +60,9 @@ bool is_simulation(const Graph& graph, const Layout& layout, int64_t hidden_node
 
 /// Those of the parameters that have a gradient, unless their bounds are equal.
 Tensor movable_values(const Objective& objective, const std::function<bool(size_t)>& is_used) {
-  const Layout& layout = objective.layout();
-  std::vector<Tensor> pieces;
-  pieces.reserve(layout.parameters().size());
-  for (size_t i = 0; i < layout.parameters().size(); ++i) {
-    pieces.push_back(at::full({layout.parameters()[i].size}, is_used(i), at::kBool));
-  }
+  const Tensor of_used = for_each_value(objective.layout(), is_used) != 0;
   const Box* box = objective.box();
-  return box == nullptr ? at::cat(pieces) : at::cat(pieces) & (box->lower() < box->upper()).cpu();
+  return box == nullptr ? of_used : of_used & (box->lower() < box->upper()).cpu();
 }
 
 /// Of the loss times the objective's sign, without weight decay.

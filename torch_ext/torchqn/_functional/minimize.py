@@ -135,7 +135,7 @@ def _message(report: Report, optimizer: Optimizer) -> str:
 
 
 def _has_used_differences(optimizer: Optimizer) -> bool:
-    """A fit that does has compared its values with its gradient already."""
+    """A fit that does takes its gradient from its values, so the two cannot disagree."""
     try:
         return (
             isinstance(optimizer, LevenbergMarquardt)
