@@ -38,10 +38,8 @@ if(TORCHQN_SANITIZE)
   target_link_options(torchqn_settings INTERFACE -fsanitize=${TORCHQN_SANITIZE})
 endif()
 
-file(GLOB sources CONFIGURE_DEPENDS csrc/*/*.cpp csrc/model/*/*.cpp csrc/residuals/*/*.cpp
-     csrc/model/gauss_newton/low_rank/*.cpp csrc/residuals/jacobian/rules/*.cpp
-     csrc/ops/portable/*.cpp)
-list(FILTER sources EXCLUDE REGEX "/csrc/python/[^/]*$")
+file(GLOB_RECURSE sources CONFIGURE_DEPENDS csrc/*.cpp)
+list(FILTER sources EXCLUDE REGEX "/csrc/(python|ops/cpu|ops/cuda)/[^/]*$")
 add_library(torchqn_objects OBJECT ${sources} csrc/ops/cpu/backend.cpp csrc/ops/cpu/threads.cpp
                                   csrc/ops/cpu/variants.cpp)
 target_link_libraries(torchqn_objects PRIVATE torchqn_settings torchqn::torch)
@@ -61,16 +59,16 @@ if(TORCHQN_UNITY)
   file(GLOB_RECURSE other_headers include/*.h csrc/*.h)
   list(REMOVE_ITEM other_headers ${operator_headers})
   # Each unit instantiates torch's templates again, so there are only enough to keep a few cores busy.
-  torchqn_unit(optim "${other_headers}" csrc/methods csrc/optim csrc/checkpoint csrc/batch csrc/loop
-               csrc/stopping csrc/pairs csrc/step csrc/model csrc/model/* csrc/vectors csrc/distributed)
-  torchqn_unit(graph "${other_headers}" csrc/model/gauss_newton csrc/residuals csrc/residuals/*
-               csrc/residuals/*/rules csrc/objective csrc/graph)
-  torchqn_unit(low_rank "${other_headers}" csrc/model/gauss_newton/low_rank)
+  torchqn_unit(optim "${other_headers}" csrc/methods csrc/optim csrc/checkpoint csrc/loop csrc/stopping
+               csrc/pairs csrc/step csrc/model csrc/model/* csrc/vectors csrc/distributed)
+  torchqn_unit(graph "${other_headers}" csrc/residuals csrc/residuals/* csrc/residuals/*/* csrc/objective csrc/graph)
+  torchqn_unit(fit "${other_headers}" csrc/batch csrc/inference csrc/step/damped csrc/model/fit
+               csrc/model/gauss_newton csrc/model/gauss_newton/*)
   torchqn_unit(ops "${operator_headers}" csrc/ops csrc/ops/portable)
 endif()
 # Loops that -O2 leaves scalar, or does not unroll. They include nothing of torch's.
 set_source_files_properties(
-  csrc/batch/cpu_fits.cpp csrc/model/bounds/cauchy_path.cpp csrc/model/algebra/gram.cpp csrc/model/algebra/triangle.cpp
+  csrc/batch/kernel/fit/cpu_fits.cpp csrc/model/bounds/cauchy_path.cpp csrc/model/algebra/gram.cpp csrc/model/algebra/triangle.cpp
   csrc/model/gauss_newton/low_rank/pivot_choice.cpp
   PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON SKIP_PRECOMPILE_HEADERS ON
              COMPILE_OPTIONS "$<$<CONFIG:Release>:-O3>;-ffp-contract=off")

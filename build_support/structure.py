@@ -15,6 +15,7 @@ LAYERS = (
     "optim",
     "checkpoint",
     "batch",
+    "inference",
     "loop",
     "stopping",
     "pairs",

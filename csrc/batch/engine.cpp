@@ -2,8 +2,8 @@
 
 #include <ATen/Parallel.h>
 
-#include "batch/cpu_fits.h"
-#include "batch/solvers.h"
+#include "batch/kernel/fit/cpu_fits.h"
+#include "batch/kernel/solvers.h"
 
 #ifdef TORCHQN_HAS_CUDA
 #include "ops/cuda/runtime.h"

@@ -4,7 +4,7 @@
 
 #include <functional>
 
-#include "batch/round.h"
+#include "batch/kernel/round.h"
 
 namespace torchqn::detail::batch {
 

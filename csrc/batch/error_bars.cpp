@@ -11,8 +11,8 @@
 #include <ATen/ops/where.h>
 #include <ATen/ops/zeros_like.h>
 
-#include "batch/normal_equations.h"
-#include "model/gauss_newton/covariance.h"
+#include "batch/kernel/fit/normal_equations.h"
+#include "inference/covariance.h"
 #include "ops/factorizations.h"
 #include "ops/ops.h"
 

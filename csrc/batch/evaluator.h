@@ -2,7 +2,7 @@
 
 #include <torchqn/minimize_batch.h>
 
-#include "residuals/batch/batch_squares.h"
+#include "batch/batch_squares.h"
 
 namespace torchqn::detail::batch {
 

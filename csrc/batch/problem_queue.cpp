@@ -2,7 +2,7 @@
 
 #include <ATen/ops/empty.h>
 
-#include "batch/round.h"
+#include "batch/kernel/round.h"
 
 namespace torchqn::detail::batch {
 

@@ -11,8 +11,8 @@
 #include <ATen/ops/where.h>
 #include <ATen/ops/zeros_like.h>
 
-#include "batch/normal_equations.h"
-#include "model/plateau.h"
+#include "batch/kernel/fit/normal_equations.h"
+#include "model/fit/plateau.h"
 #include "ops/ops.h"
 #include "residuals/loss/chi_square.h"
 #include "stopping/fit_test.h"

@@ -1,7 +1,7 @@
 #pragma once
 
-#include "batch/round.h"
-#include "residuals/batch/batch_squares.h"
+#include "batch/batch_squares.h"
+#include "batch/kernel/round.h"
 
 namespace torchqn::detail::batch {
 

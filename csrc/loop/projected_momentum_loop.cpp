@@ -3,7 +3,7 @@
 #include <ATen/TensorOperators.h>
 #include <ATen/ops/stack.h>
 
-#include "model/gauss_newton/damped_system.h"
+#include "model/gauss_newton/solvers/damped_system.h"
 
 namespace torchqn::detail {
 namespace {

@@ -1,7 +1,7 @@
 #include <torchqn/levenberg_marquardt.h>
 
 #include "methods/assembly.h"
-#include "step/damped_step.h"
+#include "step/damped/damped_step.h"
 
 namespace torchqn {
 

@@ -5,7 +5,7 @@
 #include <limits>
 #include <optional>
 
-#include "model/fit_assessment.h"
+#include "model/fit/fit_assessment.h"
 #include "model/safeguards.h"
 #include "objective/workspace.h"
 

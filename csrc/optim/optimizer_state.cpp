@@ -9,8 +9,8 @@
 #include "checkpoint/migration.h"
 #include "distributed/shared_outcome.h"
 #include "graph/hooks.h"
+#include "inference/covariance.h"
 #include "loop/report.h"
-#include "model/gauss_newton/covariance.h"
 #include "model/gauss_newton/gauss_newton.h"
 #include "optim/method_instance.h"
 

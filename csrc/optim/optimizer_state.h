@@ -7,8 +7,8 @@
 #include <thread>
 
 #include "checkpoint/snapshot.h"
+#include "inference/fit_statistics.h"
 #include "loop/reporter.h"
-#include "model/gauss_newton/fit_statistics.h"
 #include "optim/groups.h"
 
 namespace torchqn::detail {

@@ -5,7 +5,7 @@
 // 1981). So the test is the same in any units, which a test of the gradient cannot be.
 #pragma once
 
-#include "model/fit_assessment.h"
+#include "model/fit/fit_assessment.h"
 #include "stopping/outcome.h"
 #include "stopping/thresholds.h"
 

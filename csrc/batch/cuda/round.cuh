@@ -2,7 +2,7 @@
 // CPU.
 #pragma once
 
-#include "batch/solvers.h"
+#include "batch/kernel/solvers.h"
 #include "ops/cuda/launch.h"
 
 namespace torchqn::detail::batch {

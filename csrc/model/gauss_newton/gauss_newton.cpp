@@ -1,7 +1,7 @@
 #include "model/gauss_newton/gauss_newton.h"
 
-#include "model/gauss_newton/degeneracy.h"
-#include "model/gauss_newton/fit_analysis.h"
+#include "model/fit/degeneracy.h"
+#include "model/fit/fit_analysis.h"
 
 namespace torchqn::detail {
 

@@ -6,7 +6,7 @@
 
 #include "graph/giving_way.h"
 #include "graph/hooks.h"
-#include "model/gauss_newton/fit_analysis.h"
+#include "model/fit/fit_analysis.h"
 
 namespace torchqn::detail {
 namespace {

@@ -4,7 +4,7 @@
 
 #include "objective/gradient_source.h"
 #include "objective/objective.h"
-#include "residuals/jacobian/differences.h"
+#include "residuals/jacobian/columns/differences.h"
 #include "residuals/loss/residuals.h"
 
 namespace torchqn::detail {

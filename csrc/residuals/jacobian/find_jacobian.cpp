@@ -8,10 +8,10 @@
 #include <ATen/ops/cat.h>
 #include <ATen/record_function.h>
 
-#include "residuals/jacobian/fast_way.h"
-#include "residuals/jacobian/general_jacobian.h"
-#include "residuals/jacobian/graph_products.h"
-#include "residuals/jacobian/parallel_terms.h"
+#include "residuals/jacobian/columns/general_passes.h"
+#include "residuals/jacobian/forms/graph_products.h"
+#include "residuals/jacobian/layers/fast_way.h"
+#include "residuals/jacobian/layers/parallel_terms.h"
 #include "residuals/probes.h"
 
 namespace torchqn::detail {

@@ -4,7 +4,7 @@
 
 #include "residuals/jacobian/detour.h"
 #include "residuals/jacobian/jacobian.h"
-#include "residuals/jacobian/owners.h"
+#include "residuals/jacobian/layers/owners.h"
 
 namespace torchqn::detail {
 

@@ -5,7 +5,7 @@
 #include <ATen/ops/mul.h>
 #include <c10/util/accumulate.h>
 
-#include "residuals/jacobian/part_products.h"
+#include "residuals/jacobian/forms/part_products.h"
 #include "residuals/probes.h"
 
 namespace torchqn::detail {

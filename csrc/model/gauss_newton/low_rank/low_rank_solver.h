@@ -2,7 +2,7 @@
 
 #include "model/gauss_newton/low_rank/row_kernel.h"
 #include "model/gauss_newton/low_rank/step_subspace.h"
-#include "model/gauss_newton/solver.h"
+#include "model/gauss_newton/solvers/solver.h"
 
 namespace torchqn::detail {
 

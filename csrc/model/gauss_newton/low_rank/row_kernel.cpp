@@ -5,7 +5,7 @@
 #include <ATen/ops/stack.h>
 #include <ATen/ops/tensor.h>
 
-#include "residuals/jacobian/part_products.h"
+#include "residuals/jacobian/forms/part_products.h"
 
 namespace torchqn::detail {
 namespace {

@@ -6,7 +6,7 @@
 
 #include "distributed/shared_outcome.h"
 #include "ops/cpu/threads.h"
-#include "residuals/jacobian/part_products.h"
+#include "residuals/jacobian/forms/part_products.h"
 
 namespace torchqn::detail {
 

@@ -9,7 +9,7 @@
 
 #include "graph/saved_fields.h"
 #include "residuals/jacobian/rules/rules.h"
-#include "residuals/jacobian/views.h"
+#include "residuals/jacobian/rules/views.h"
 
 namespace torchqn::detail {
 namespace {

@@ -1,7 +1,7 @@
 // The table of rules. CONTRIBUTING.md shows how to add one.
 #pragma once
 
-#include "residuals/jacobian/use.h"
+#include "residuals/jacobian/rules/use.h"
 
 namespace torchqn::detail {
 

@@ -1,0 +1,255 @@
+// A loss is split into terms as that of one fit is. What depends on values is then decided for each
+// problem alone, so that one with bad data changes nothing for the others.
+#include "batch/batch_squares.h"
+
+#include <ATen/TensorOperators.h>
+#include <ATen/ops/ones_like.h>
+#include <ATen/ops/stack.h>
+#include <ATen/ops/where.h>
+#include <ATen/ops/zeros_like.h>
+
+#include "graph/backward.h"
+#include "ops/factorizations.h"
+#include "ops/ops.h"
+#include "residuals/loss/operations.h"
+#include "residuals/loss/penalty.h"
+
+namespace torchqn::detail {
+namespace {
+
+/// Whether a term is a sum of functions of one entry each, so that its Hessian is diagonal.
+bool is_separable(const OuterFunction& function, const Edge& cut) {
+  bool is_separable = true;
+  walk_graph(function.sum.roots, [&](const Edge& edge) {
+    const Node& node = *edge.function;
+    is_separable &=
+        edge == cut || (size_at(edge) == size_at(cut) &&
+                        (is_entrywise(node) || is_reshape(node) || is_one_of(node, {"Expand"})));
+    return is_separable && edge != cut;
+  });
+  return is_separable;
+}
+
+/// The product of a term's Hessian with a vector, from its gradient at the cut.
+Tensor hessian_times(const Edge& cut, const Tensor& gradient, const Tensor& vector) {
+  const Tensor product =
+      gradient.requires_grad()
+          ? gradients_at({cut}, {edge_of(gradient)}, vector.to(gradient.scalar_type()))[0]
+          : Tensor();
+  return product.defined() ? product : at::zeros_like(gradient);
+}
+
+/// Half of J'HJ.
+Tensor coupled_matrices(const Edge& cut, const Tensor& gradient, const BatchJacobian& jacobian) {
+  const Arrangement& arrangement = jacobian.arrangement;
+  const Tensor zeros = gradient.new_zeros({arrangement.problems(), arrangement.length()});
+  std::vector<Tensor> columns;
+  std::vector<Tensor> images;
+  for (const Tensor& own : jacobian.columns) {
+    columns.push_back(own.defined() ? own : zeros);
+    images.push_back(own.defined() ? arrangement.rows_of(
+                                         hessian_times(cut, gradient, arrangement.entries_of(own)))
+                                   : zeros);
+  }
+  const at::ScalarType wide = ops::wide_dtype(gradient.device());
+  return at::stack(columns, 1).to(wide).bmm(at::stack(images, 2).to(wide)) / 2;
+}
+
+/// A term's curvature at one cut: a number for each entry, or else a matrix for each problem.
+struct TermCurvature {
+  Tensor entries;
+  Tensor matrices;
+
+  [[nodiscard]] Tensor diagonal() const {
+    return matrices.defined() ? matrices.diagonal(0, 1, 2) : entries;
+  }
+
+  [[nodiscard]] Tensor is_convex(double epsilon) const {
+    if (!matrices.defined()) {
+      return entries.amin(1) >= -std::sqrt(epsilon) * entries.amax(1);
+    }
+    const Tensor margin = at::where(diagonal() == 0, 1.0, std::sqrt(epsilon) * diagonal().abs());
+    return ~ops::cholesky(matrices + margin.diag_embed()).has_failed;
+  }
+};
+
+}  // namespace
+
+class BatchSquareReader::Reading {
+ public:
+  Reading(BatchSquareReader& reader, const Tensor& x, const Tensor& losses)
+      : reader_(reader),
+        x_(x),
+        losses_(losses),
+        layout_({{.tensor = x, .shard = {}}}, no_tensors_, alone_, /*counts=*/false),
+        leaves_(layout_) {}
+
+  BatchSquares of_residuals(const Tensor& residuals) {
+    const auto response = [&](const Tensor& seed) {
+      return seed.unsqueeze(1)
+          .expand({-1, residuals.numel() / seed.numel()})
+          .reshape(residuals.sizes());
+    };
+    add_square(residuals, {}, response);
+    return std::move(squares_);
+  }
+
+  BatchSquares of_losses(bool needs_robustness) {
+    const Terms terms =
+        terms_of(losses_, 1,
+                 {.leaves = leaves_, .problems = x_.size(0), .needs_robustness = needs_robustness});
+    for (size_t i = 0; i < terms.squares.size(); ++i) {
+      const Square& square = terms.squares[i];
+      add_square(square.residual, terms.weightings[i], [&](const Tensor& seed) {
+        return square.weights(response_at(square.edge, seed)).expand_as(square.residual);
+      });
+    }
+    std::ranges::for_each(terms.functions, [&](const OuterFunction& own) { add_function(own); });
+    if (!terms.linear.roots.empty()) {
+      squares_.gradients = gradients_at({edge_of(x_)}, terms.linear.roots, terms.linear.seeds)[0];
+    }
+    return std::move(squares_);
+  }
+
+  [[nodiscard]] const LossKind& kind() const { return kind_; }
+
+ private:
+  [[nodiscard]] Tensor response_at(const Edge& edge, const Tensor& seed) const {
+    return gradients_at({edge}, {edge_of(losses_)}, seed.to(losses_.options()))[0];
+  }
+
+  BatchJacobian jacobian_of(const ProblemGraph& graph, const BatchJacobians::Response& response) {
+    squares_.epsilon = std::max(squares_.epsilon, epsilon_of(dtype_at(graph.root())));
+    return reader_.jacobians_.find(graph, terms_++, response);
+  }
+
+  void add_square(const Tensor& residual, const Weighting& weighting,
+                  const BatchJacobians::Response& response) {
+    const ProblemGraph graph(edge_of(residual), x_);
+    if (residual.numel() == 0 || !graph.depends_on_x(graph.root())) {
+      return;
+    }
+    auto [arrangement, columns] = jacobian_of(graph, response);
+    const auto rows_of = [&](const Tensor& own) {
+      return own.defined() ? arrangement.rows_of(own) : own;
+    };
+    // The ratios were found before the arrangement was known. If it is not the one that they took
+    // for granted, there are no error bars.
+    const bool is_as_assumed =
+        !arrangement.is_scattered() &&
+        arrangement.dimension() == dimension_of_problems(residual, x_.size(0));
+    Tensor ratios = rows_of(weighting.curvature_ratios);
+    ratios = ratios.defined() && !is_as_assumed ? ratios * NAN : ratios;
+    kind_.may_be_robust |= weighting.curvature_ratios.defined();
+    squares_.blocks.push_back(
+        {.values = rows_of(residual),
+         .weights = rows_of(weighting.weights),
+         .is_observed = !is_penalty(residual, leaves_) || is_measurement(residual),
+         .columns = std::move(columns),
+         .curvature_ratios = ratios,
+         .nominal_weights = rows_of(weighting.nominal_weights)});
+  }
+
+  /// Each problem takes the lowest cut at which its term is convex, or else the top one.
+  void add_function(const OuterFunction& function) try {
+    kind_.is_likelihood |= !function.is_quadratic;
+    const std::vector<Tensor> gradients =
+        gradients_at(function.cuts, function.sum.roots, function.sum.seeds, /*create_graph=*/true);
+    if (!gradients[0].defined() || gradients[0].is_complex()) {
+      refuse_rough(function.name);
+    }
+    // Undefined while that is all of them.
+    Tensor is_left;
+    for (size_t cut = gradients.size(); cut-- > 0;) {
+      if (gradients[cut].defined() && !gradients[cut].is_complex() && gradients[cut].numel() > 0 &&
+          add_cut(function, cut, gradients[cut], is_left)) {
+        return;
+      }
+    }
+  } catch (const std::exception& error) {
+    refuse_missing_derivative(error, function.name);
+    throw;
+  }
+
+  /// Returns whether no problem is left.
+  bool add_cut(const OuterFunction& function, size_t place, const Tensor& gradient,
+               Tensor& is_left) {
+    const Edge& cut = function.cuts[place];
+    BatchJacobian jacobian = jacobian_of(
+        ProblemGraph(cut, x_), [&](const Tensor& seed) { return response_at(cut, seed); });
+    const Arrangement& arrangement = jacobian.arrangement;
+    Tensor slopes = arrangement.rows_of(gradient);
+    TermCurvature curvature;
+    if (is_separable(function, cut)) {
+      curvature.entries = arrangement.rows_of(
+          hessian_times(cut, gradient, gradient.new_ones({}).expand_as(gradient)));
+    } else {
+      curvature = {.entries = at::zeros_like(slopes),
+                   .matrices = coupled_matrices(cut, gradient, jacobian)};
+    }
+    Tensor is_taken = is_left;
+    bool is_last = place == 0;
+    if (!is_last) {
+      const Tensor is_convex = curvature.is_convex(epsilon_of(gradient.scalar_type()));
+      is_taken = is_left.defined() ? is_left & is_convex : is_convex;
+      is_left = is_left.defined() ? is_left & ~is_convex : ~is_convex;
+      is_last = !is_left.any().item<bool>();
+    } else if (reader_.is_first_ && (!is_left.defined() || is_left.all().item<bool>())) {
+      refuse_unless_curved(function, curvature.diagonal());
+    }
+    if (is_taken.defined() && !is_taken.all().item<bool>()) {
+      slopes = slopes.where(is_taken.unsqueeze(1), 0);
+      curvature.entries = curvature.entries.where(is_taken.unsqueeze(1), 0);
+      if (curvature.matrices.defined()) {
+        curvature.matrices = curvature.matrices.where(is_taken.view({-1, 1, 1}), 0);
+      }
+    }
+    if (Tensor& sum = squares_.matrices; curvature.matrices.defined()) {
+      sum = sum.defined() ? sum + curvature.matrices : curvature.matrices;
+    }
+    squares_.blocks.push_back({.values = slopes,
+                               .weights = curvature.entries,
+                               .is_convex_function = true,
+                               .columns = std::move(jacobian.columns)});
+    return is_last;
+  }
+
+  static void refuse_unless_curved(const OuterFunction& function, const Tensor& curvatures) {
+    if (curvatures.gt(0).any().item<bool>()) {
+      return;
+    }
+    if (curvatures.lt(0).any().item<bool>()) {
+      refuse_concave(function.name);
+    }
+    if (!function.is_curved && curvatures.eq(0).all().item<bool>()) {
+      refuse_kink(function.name);
+    }
+  }
+
+  BatchSquareReader& reader_;
+  const Tensor& x_;
+  const Tensor& losses_;
+  TensorSet no_tensors_;
+  Collectives alone_;
+  Layout layout_;
+  Leaves leaves_;
+  BatchSquares squares_;
+  LossKind kind_;
+  int64_t terms_ = 0;
+};
+
+BatchSquares BatchSquareReader::read(const Tensor& x, const Tensor& output, bool needs_robustness) {
+  const at::NoGradGuard no_graph;
+  Reading reading(*this, x, output);
+  BatchSquares squares = output.dim() > 1 ? reading.of_residuals(output)
+                                          : reading.of_losses(needs_robustness || is_first_);
+  if (std::exchange(is_first_, false)) {
+    kind_ = reading.kind();
+    kind_.normalization = output.dim() == 1 ? normalization_of(output) : Normalization();
+    kind_.is_coupled = squares.matrices.defined();
+    kind_.epsilon = squares.epsilon;
+  }
+  return squares;
+}
+
+}  // namespace torchqn::detail

@@ -1,0 +1,259 @@
+#include "model/gauss_newton/solvers/normal_matrices.h"
+
+#include <ATen/TensorOperators.h>
+#include <ATen/ops/cat.h>
+#include <ATen/ops/geqrf.h>
+#include <ATen/ops/linalg_qr.h>
+#include <ATen/ops/ormqr.h>
+#include <ATen/ops/where.h>
+#include <ATen/record_function.h>
+
+#include "residuals/jacobian/forms/part_products.h"
+
+namespace torchqn::detail {
+namespace {
+
+/// A panel is tall enough for a fast matrix product, and wastes little on the diagonal. A device
+/// wants few launches more than it wants a warm cache.
+int64_t panel_height(const Tensor& like) { return like.is_cpu() ? 128 : 1024; }
+
+/// The length of the sums in one product of blocks.
+int64_t block_depth(at::Device device) { return device.is_cpu() ? 512 : 4096; }
+
+/// A block of a wide Jacobian has few rows, so that it is never all of it. That of a narrow one
+/// has many, so that it is worth the calls.
+int64_t block_height(int64_t columns, at::Device device) {
+  constexpr int64_t kMostValues = int64_t{1} << 22U;
+  constexpr int64_t kLeastValues = int64_t{1} << 15U;
+  return std::clamp(block_depth(device), kLeastValues / (1 + columns),
+                    1 + (kMostValues / (1 + columns)));
+}
+
+/// Adds the lower triangle of X X'. ATen has no symmetric product, so it goes panel by panel.
+void add_outer_products(const Tensor& sum, const Tensor& x) {
+  for (int64_t top = 0; top < x.size(0); top += panel_height(x)) {
+    const int64_t bottom = std::min(top + panel_height(x), x.size(0));
+    sum.slice(0, top, bottom)
+        .slice(1, 0, bottom)
+        .addmm_(x.slice(0, top, bottom), x.slice(0, 0, bottom).t());
+  }
+}
+
+/// Adds the products of the rows of `a` with those of `b`, which do not come after them. The inner
+/// product of two outer products is the product of their factors' inner products.
+void add_from_factors(const Tensor& sum, const JacobianPart& a, const JacobianPart& b,
+                      double weight) {
+  const int64_t terms = a.left.size(1);
+  const int64_t height = std::max<int64_t>(1, panel_height(sum) / terms);
+  for (int64_t top = 0; top < a.rows(); top += height) {
+    const int64_t rows = std::min(height, a.rows() - top);
+    const int64_t columns = &a == &b ? top + rows : b.rows();
+    const auto products = [&](const Tensor& of_a, const Tensor& of_b) {
+      return of_a.narrow(0, top, rows)
+          .flatten(0, 1)
+          .mm(of_b.narrow(0, 0, columns).flatten(0, 1).t());
+    };
+    const Tensor target = sum.narrow(0, a.first_row + top, rows).narrow(1, b.first_row, columns);
+    const Tensor lefts = products(a.left, b.left);
+    const Tensor rights = products(a.right, b.right);
+    if (lefts.sizes() == target.sizes()) {
+      target.addcmul_(lefts, rights, weight);
+    } else {
+      target.add_(
+          lefts.mul_(rights).view({rows, terms, -1}).sum(1).view({rows, columns, -1}).sum(2),
+          weight);
+    }
+  }
+}
+
+void add_from_factors(const Tensor& sum, const std::vector<const JacobianPart*>& parts,
+                      double weight) {
+  for (size_t a = 0; a < parts.size(); ++a) {
+    for (size_t b = 0; b <= a; ++b) {
+      add_from_factors(sum, *parts[a], *parts[b], weight);
+    }
+  }
+}
+
+using BlockFunction = std::function<void(const Tensor&)>;
+
+/// Calls `body` for one parameter's columns of J, a few at a time, with the rows of all ranks. Each
+/// is multiplied by the root of its weight, if there are any.
+void for_column_blocks(const Linearization& linear, size_t index, const Tensor& weights,
+                       const BlockFunction& body) {
+  const Jacobian& jacobian = linear.jacobian();
+  const Tensor& like = linear.residuals();
+  const int64_t size = jacobian.columns_of(index);
+  const int64_t unit = jacobian.row_length(index);
+  const int64_t width = unit * std::max<int64_t>(1, block_depth(like.device()) / unit);
+  for (int64_t first = 0; first < size; first += width) {
+    const Tensor block = like.new_empty({jacobian.rows(), std::min(width, size - first)});
+    jacobian.write_block(block, 0, jacobian.first_column(index) + first);
+    if (weights.defined()) {
+      block.mul_(weights.narrow(0, jacobian.first_column(index) + first, block.size(1)).sqrt());
+    }
+    body(linear.gathered(block));
+  }
+}
+
+/// Whether the products of some rows take fewer operations from their factors than from the rows.
+bool should_use_factors(const std::vector<const JacobianPart*>& parts) {
+  return std::ranges::all_of(parts, [](const JacobianPart* part) {
+    return !part->column_scales.defined() &&
+           are_factors_cheaper(part->left.size(1), part->left.size(2), part->right.size(2));
+  });
+}
+
+/// Calls `body` for this rank's rows of J, a few at a time.
+void for_row_blocks(const Linearization& linear, const BlockFunction& body) {
+  const Jacobian& jacobian = linear.jacobian();
+  const Tensor& like = linear.residuals();
+  const int64_t height = block_height(jacobian.columns(), like.device());
+  const Tensor buffer = like.new_empty({std::min(height, jacobian.rows()), jacobian.columns()});
+  for (int64_t top = 0; top < jacobian.rows(); top += height) {
+    const Tensor block = buffer.slice(0, 0, jacobian.rows() - top);
+    jacobian.write_block(block, top, 0);
+    body(block);
+  }
+}
+
+Tensor triangle_of(TensorList blocks) { return std::get<1>(at::linalg_qr(at::cat(blocks), "r")); }
+
+/// A triangle to which no rows have been added yet. It is stored by columns, as LAPACK's are.
+Tensor diagonal_triangle(const Tensor& diagonal) { return diagonal.diag().t(); }
+
+/// Replaces a square triangle R by that of R and these rows together.
+///
+/// Factoring them as one matrix would cost n^3 for each block, however few its rows. But R is zero
+/// below its diagonal, so the reflections for a panel of columns touch only that panel's rows of R
+/// and the block. That costs n^2 for each row of the block, as in LAPACK's tpqrt, which ATen lacks.
+void add_rows(Tensor& triangle, Tensor block) {
+  constexpr int64_t kLeastPanel = 32;
+  const int64_t size = triangle.size(0);
+  if (size <= std::max(block.size(0), panel_height(triangle))) {
+    triangle = triangle_of({triangle, block});
+    return;
+  }
+  // A panel's rows are reflected along with the block's, so it should have fewer.
+  const int64_t panel = std::clamp(block.size(0) / 2, kLeastPanel, panel_height(triangle));
+  for (int64_t first = 0; first < size; first += panel) {
+    const Tensor rows = triangle.slice(0, first, first + panel).slice(1, first);
+    const int64_t width = rows.size(0);
+    const Tensor both = at::cat({rows.t(), block.t()}, 1).t();
+    const auto [reflectors, factors] = at::geqrf(both.slice(1, 0, width));
+    rows.slice(1, 0, width).copy_(reflectors.slice(0, 0, width).triu());
+    if (first + width < size) {
+      const Tensor rest =
+          at::ormqr(reflectors, factors, both.slice(1, width), /*left=*/true, /*transpose=*/true);
+      rows.slice(1, width).copy_(rest.slice(0, 0, width));
+      block = rest.slice(0, width);
+    }
+  }
+}
+
+/// The triangle of all ranks' triangles.
+Tensor joint_triangle(const VectorSpace& space, const Tensor& own) {
+  // The ranks' matrices arrive on the host.
+  return space.collectives().is_distributed()
+             ? triangle_of(space.of_each_rank(own)).to(own.options())
+             : own;
+}
+
+}  // namespace
+
+double values_in_block(int64_t rows, int64_t columns, at::Device device) {
+  return static_cast<double>(rows < columns
+                                 ? rows * std::min(columns, block_depth(device))
+                                 : std::min(rows, block_height(columns, device)) * columns);
+}
+
+Tensor nonzero_rows(const Linearization& linear) {
+  std::vector<Tensor> flags = {linear.residuals().new_empty({0}, at::kBool)};
+  for_row_blocks(linear, [&](const Tensor& block) { flags.push_back(block.ne(0).any(1)); });
+  return at::cat(flags);
+}
+
+Tensor column_squares(const Linearization& linear) {
+  const Tensor sums = linear.residuals().new_zeros({linear.jacobian().columns()});
+  if (linear.jacobian().has_rows()) {
+    for_row_blocks(linear, [&](const Tensor& block) { sums.add_(block.square_().sum(0)); });
+  } else {
+    linear.jacobian().estimate_column_squares(sums);
+  }
+  return linear.summed(sums);
+}
+
+Tensor column_products(const Linearization& linear) {
+  RECORD_USER_SCOPE("torchqn::normal_matrix");
+  const int64_t size = linear.jacobian().columns();
+  const Tensor sum = linear.residuals().new_zeros({size, size});
+  for_row_blocks(linear, [&](const Tensor& block) { add_outer_products(sum, block.t()); });
+  return linear.summed(sum);
+}
+
+Tensor row_products(const Linearization& linear, const Tensor& weights) {
+  RECORD_USER_SCOPE("torchqn::normal_matrix");
+  const Jacobian& jacobian = linear.jacobian();
+  const bool is_alone = !linear.space().collectives().is_distributed();
+  Tensor sum = linear.residuals().new_zeros({linear.all_rows(), linear.all_rows()});
+  for (size_t index = 0; index < linear.jacobian().parameters(); ++index) {
+    const int64_t size = jacobian.columns_of(index);
+    const Tensor own =
+        weights.defined() ? weights.narrow(0, jacobian.first_column(index), size) : weights;
+    std::vector<const JacobianPart*> parts;
+    for (const JacobianPart& part : jacobian.parts()) {
+      if (part.parameter == index) {
+        parts.push_back(&part);
+      }
+    }
+    // Another rank's factors may have other shapes, so several ranks exchange columns of J.
+    if (size > 0 && is_alone && should_use_factors(parts) &&
+        (!own.defined() || own.min().equal(own.max()))) {
+      add_from_factors(sum, parts, own.defined() ? own[0].item<double>() : 1);
+    } else {
+      for_column_blocks(linear, index, weights,
+                        [&](const Tensor& block) { add_outer_products(sum, block); });
+    }
+  }
+  return sum;
+}
+
+Tensor column_triangle(const Linearization& linear, const Tensor& diagonal) {
+  RECORD_USER_SCOPE("torchqn::qr");
+  const VectorSpace& space = linear.space();
+  const int64_t ranks = space.collectives().size();
+  Tensor triangle = diagonal_triangle((diagonal / ranks).sqrt());
+  for_row_blocks(linear, [&](const Tensor& block) { add_rows(triangle, block); });
+  return joint_triangle(space, triangle);
+}
+
+Tensor model_triangle(const Linearization& linear, const Tensor& factors) {
+  RECORD_USER_SCOPE("torchqn::qr");
+  const VectorSpace& space = linear.space();
+  const int64_t ranks = space.collectives().size();
+  const Tensor roots = (linear.penalty_curvatures() / ranks).sqrt();
+  Tensor triangle = diagonal_triangle(at::cat({roots, roots.new_zeros({1})}));
+  int64_t top = 0;
+  for_row_blocks(linear, [&](const Tensor& block) {
+    const auto own = [&](const Tensor& vector) {
+      return vector.narrow(0, top, block.size(0)).unsqueeze(1);
+    };
+    const Tensor rows = at::cat({block, own(linear.residuals())}, 1);
+    add_rows(triangle, factors.defined() ? rows.mul_(own(factors)) : rows);
+    top += block.size(0);
+  });
+  return joint_triangle(space, triangle);
+}
+
+Tensor row_triangle(const Linearization& linear, const Tensor& weights, double shift) {
+  RECORD_USER_SCOPE("torchqn::qr");
+  Tensor triangle =
+      diagonal_triangle(linear.residuals().new_full({linear.all_rows()}, std::sqrt(shift)));
+  for (size_t index = 0; index < linear.jacobian().parameters(); ++index) {
+    for_column_blocks(linear, index, weights,
+                      [&](const Tensor& block) { add_rows(triangle, block.t()); });
+  }
+  return triangle;
+}
+
+}  // namespace torchqn::detail

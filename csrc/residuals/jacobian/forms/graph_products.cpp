@@ -1,0 +1,90 @@
+#include "residuals/jacobian/forms/graph_products.h"
+
+#include <ATen/TensorOperators.h>
+#include <ATen/ops/cat.h>
+#include <ATen/ops/zeros_like.h>
+#include <ATen/record_function.h>
+
+#include "graph/backward.h"
+#include "graph/giving_way.h"
+#include "graph/hooks.h"
+#include "residuals/probes.h"
+
+namespace torchqn::detail {
+namespace {
+
+/// A linear function of a vector, applied at a size that a narrow dtype can hold.
+Tensor at_unit_size(const Tensor& vector, const std::function<Tensor(const Tensor&)>& function) {
+  const Tensor size = vector.abs().max().clamp_min_(std::numeric_limits<double>::min());
+  return function(vector / size) * size;
+}
+
+}  // namespace
+
+std::shared_ptr<const GraphProducts> GraphProducts::of(const Tensor& residuals,
+                                                       const Tensor& factors, const Tensor& held,
+                                                       const Leaves& leaves, double epsilon) try {
+  auto products = std::make_shared<const GraphProducts>(residuals, factors, held, leaves);
+  if (!products->weighted_rows_.requires_grad()) {
+    return nullptr;
+  }
+  // A second derivative can be wrong in silence, and then w'(Jv) is not (J'w)'v. Each parameter has
+  // an equal part in these sums, whatever its units.
+  const Tensor weights = random_like(factors);
+  const Tensor back = products->transposed_times(weights);
+  std::vector<Tensor> pieces;
+  int64_t first = 0;
+  for (const Parameter& parameter : leaves.layout().parameters()) {
+    const Tensor own = back.narrow(0, std::exchange(first, first + parameter.size), parameter.size);
+    pieces.push_back(own / own.dot(own)
+                               .clamp_min_(epsilon * back.dot(back))
+                               .clamp_min_(std::numeric_limits<double>::min()));
+  }
+  const Tensor vector = at::cat(pieces);
+  const Tensor image = products->times(vector);
+  const Tensor error = (weights.dot(image) - back.dot(vector)).abs();
+  const Tensor is_right = error <= std::sqrt(epsilon) * (image.norm() + back.dot(vector));
+  return is_right.item<bool>() ? products : nullptr;
+} catch (const std::exception& error) {
+  give_way(error);
+  return nullptr;
+}
+
+GraphProducts::GraphProducts(Tensor residuals, Tensor factors, const Tensor& held, Leaves leaves)
+    : leaves_(std::move(leaves)),
+      residuals_(std::move(residuals)),
+      factors_(std::move(factors)),
+      is_free_(held.defined() ? held.logical_not().to(factors_.options()) : factors_.new_ones({})),
+      hooked_nodes_(hooked_nodes(Graph({edge_of(residuals_)}))),
+      weights_(at::zeros_like(residuals_).requires_grad_()),
+      weighted_rows_(gradient(weights_, /*create_graph=*/true)) {}
+
+Tensor GraphProducts::gradient(const Tensor& seed, bool create_graph) const {
+  const at::AutoGradMode grad_mode(create_graph);
+  std::vector<Tensor> pieces = leaves_.gradients(residuals_, seed, leaves_.all(), create_graph);
+  for (const size_t index : leaves_.all()) {
+    if (!pieces[index].defined()) {
+      pieces[index] = factors_.new_zeros({leaves_.layout().parameters()[index].size});
+    }
+  }
+  return create_graph ? joined_with_graph(pieces) : at::cat(pieces);
+}
+
+Tensor GraphProducts::times(const Tensor& vector) const {
+  RECORD_USER_SCOPE("torchqn::graph_product");
+  return factors_ * at_unit_size(vector * is_free_, [&](const Tensor& seed) {
+           const Tensor found =
+               gradients_at({edge_of(weights_)}, {edge_of(weighted_rows_)}, seed)[0];
+           return found.defined() ? found : at::zeros_like(factors_);
+         });
+}
+
+Tensor GraphProducts::transposed_times(const Tensor& vector) const {
+  RECORD_USER_SCOPE("torchqn::graph_product");
+  const HookPause pause(hooked_nodes_);
+  return is_free_ * at_unit_size(vector * factors_, [&](const Tensor& seed) {
+           return gradient(seed, /*create_graph=*/false);
+         });
+}
+
+}  // namespace torchqn::detail

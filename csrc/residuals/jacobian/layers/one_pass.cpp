@@ -1,0 +1,167 @@
+// The rows of J for many residuals from one backward pass.
+//
+// A pass starts from a set of residuals and ends at the uses. If each unit serves only one residual
+// of the set, the gradient that reaches it is that residual's own, and so what the unit adds to the
+// weight's gradient is a term of that residual's row of J.
+//
+// That is checked at every point. One more pass starts from the whole block, with a random factor
+// z_i on each seed. Each unit must then get the sum, over the sets, of its gradient times its
+// owner's z_i.
+#include "residuals/jacobian/layers/one_pass.h"
+
+#include <ATen/TensorOperators.h>
+#include <ATen/ops/stack.h>
+
+namespace torchqn::detail {
+namespace {
+
+/// Follows what is left of the check's gradient at one use, once each set's share is taken out.
+class UseCheck {
+ public:
+  UseCheck(const Use& use, const Tensor& gradient)
+      : rest_(gradient.defined() ? comparable(use.by_units(gradient.unsqueeze(0)))[0] : Tensor()) {}
+
+  /// `factors` are the check's, for the places of these sets.
+  void subtract(const Tensor& by_units, const Tensor& factors, const Owners& owners, int64_t first,
+                bool must_match_zeros) {
+    if (!rest_.defined()) {
+      return;
+    }
+    const Tensor own = comparable(by_units);
+    const Tensor places = owners.places_in(first, own.size(0));
+    Tensor of_units = factors.to(own.options());
+    if (owners.stride == 0 || owners.terms > 1) {
+      of_units = of_units.gather(1, places.clamp_min(0).to(own.device()))
+                     .mul_(places.ge(0).to(own.device()));
+    }
+    const Tensor sizes = own.abs().sum(2);
+    rest_ = own.size(0) == 1 ? rest_.addcmul(own[0], of_units.t(), -1)
+                             : rest_ - (own * of_units.unsqueeze(2)).sum(0);
+    sizes_ = sizes_.defined() ? sizes_ + sizes.sum(0) : sizes.sum(0);
+    if (must_match_zeros && owners.stride == 0) {
+      has_changed_.push_back((has_owner(sizes) != places.ge(0).to(own.device())).any());
+    }
+  }
+
+  /// Each unit is measured against its own size, so neither the number of residuals nor their units
+  /// can hide one. One that is far below the usual size may be all cancellation.
+  [[nodiscard]] Tensor is_wrong(double tolerance, const Tensor& no) const {
+    if (!sizes_.defined()) {
+      return no;
+    }
+    const Tensor is_off = (rest_.abs().sum(1) > tolerance * (sizes_ + sizes_.median())).any();
+    return (has_changed_.empty() ? is_off : is_off | at::stack(has_changed_).any()).to(no.device());
+  }
+
+ private:
+  Tensor rest_;
+  Tensor sizes_;
+  std::vector<Tensor> has_changed_;
+};
+
+class Collector {
+ public:
+  Collector(const Block& block, const Plan& plan, Origin origin, const CheckPass& check)
+      : block_(block), plan_(plan), origin_(origin), check_(check), slots_(plan.size()) {
+    for (size_t i = 0; i < plan.size(); ++i) {
+      checks_.emplace_back(block.cut.uses[i], check.gradients[i]);
+      if (const std::optional<Owners>& owners = plan[i]) {
+        add_use(i, *owners);
+      }
+    }
+  }
+
+  BlockRows run(at::TensorOptions wide, MemoryLimit& memory) {
+    for (WeightRows& own : result_.weights) {
+      own.allocate(block_.residuals.numel(), wide, memory);
+    }
+    for (const auto& [division, uses] : divisions_) {
+      Passes passes(block_, division, uses, memory);
+      for (int64_t first = 0; first < division.sets(); first += passes.batch()) {
+        const WeightRows::Sets sets = {
+            .first = first,
+            .entries = passes.entries(first, std::min(passes.batch(), division.sets() - first))};
+        take(sets, uses, passes.run(sets.entries));
+      }
+      result_.passes += division.sets();
+    }
+    // If a guess fails its check for nothing, that costs only the search for owners.
+    const double tolerance =
+        std::pow(block_.cut.epsilon, origin_ == Origin::Guessed ? 2.0 / 3 : 0.5);
+    const Tensor no = block_.scales.new_zeros({}, wide.dtype(at::kBool));
+    std::vector<Tensor> flags;
+    flags.reserve(checks_.size());
+    for (const UseCheck& own : checks_) {
+      flags.push_back(own.is_wrong(tolerance, no));
+    }
+    result_.is_wrong = flags.empty() ? no.new_empty({0}) : at::stack(flags);
+    return std::move(result_);
+  }
+
+ private:
+  /// Where one weight of a use goes.
+  struct Slot {
+    size_t rows;
+    int64_t first_term;
+  };
+
+  void add_use(size_t index, const Owners& owners) {
+    for (const Weight& weight : block_.cut.uses[index].weights) {
+      auto rows = std::ranges::find(result_.weights, weight.edge, &WeightRows::edge);
+      if (rows == result_.weights.end()) {
+        rows = result_.weights.emplace(rows, weight.edge);
+      }
+      slots_[index].push_back({.rows = static_cast<size_t>(rows - result_.weights.begin()),
+                               .first_term = rows->expect(weight, owners)});
+    }
+    auto group =
+        std::ranges::find(divisions_, owners.division, [](const auto& own) { return own.first; });
+    if (group == divisions_.end()) {
+      group = divisions_.emplace(group, owners.division, std::vector<size_t>());
+    }
+    group->second.push_back(index);
+  }
+
+  void take(const WeightRows::Sets& sets, const std::vector<size_t>& uses,
+            const std::vector<Tensor>& gradients) {
+    const Tensor factors = Passes::at_entries(check_.factors, sets.entries);
+    for (size_t i = 0; i < uses.size(); ++i) {
+      const Use& use = block_.cut.uses[uses[i]];
+      const std::optional<Owners>& owners = plan_[uses[i]];
+      if (!gradients[i].defined() || !owners) {
+        continue;
+      }
+      const Tensor by_units = use.by_units(gradients[i]);
+      // A list of owners that is kept must be the one that would be found now, or a run that is
+      // resumed would round differently.
+      checks_[uses[i]].subtract(by_units, factors, *owners, sets.first,
+                                origin_ == Origin::Remembered);
+      for (size_t k = 0; k < use.weights.size(); ++k) {
+        const Slot& slot = slots_[uses[i]][k];
+        result_.weights[slot.rows].add(sets, use.weights[k], *owners, slot.first_term,
+                                       use.weights[k].factors(gradients[i], by_units));
+      }
+    }
+    for (WeightRows& own : result_.weights) {
+      own.flush(sets);
+    }
+  }
+
+  const Block& block_;
+  const Plan& plan_;
+  Origin origin_;
+  const CheckPass& check_;
+  std::vector<UseCheck> checks_;
+  std::vector<std::vector<Slot>> slots_;
+  std::vector<std::pair<Division, std::vector<size_t>>> divisions_;
+  BlockRows result_;
+};
+
+}  // namespace
+
+BlockRows rows_by_weights(const Block& block, const Plan& plan, Origin origin,
+                          const CheckPass& check, at::TensorOptions wide, MemoryLimit& memory) {
+  return Collector(block, plan, origin, check).run(wide, memory);
+}
+
+}  // namespace torchqn::detail

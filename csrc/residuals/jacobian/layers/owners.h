@@ -1,0 +1,54 @@
+#pragma once
+
+#include "residuals/jacobian/layers/passes.h"
+
+namespace torchqn::detail {
+
+/// For one use, the residual that each unit serves in each set of a division.
+struct Owners {
+  /// Unit u serves place (u / stride) % length in every set.
+  static Owners regular(const Division& division, int64_t units, int64_t stride, at::Device device);
+  /// From places as they were found.
+  static Owners listed(const Division& division, const Tensor& places);
+
+  /// For some sets, as [sets, units].
+  [[nodiscard]] Tensor places_in(int64_t first, int64_t count) const;
+  /// A factor of those sets, [sets or 1, units, width], as [sets * length, terms, width]. With
+  /// `is_padded_with_zeros`, the terms that no unit fills are zero, and otherwise they are any
+  /// unit.
+  [[nodiscard]] Tensor arranged(const Tensor& factor, int64_t first, int64_t count,
+                                bool is_padded_with_zeros) const;
+
+  Division division;
+  /// The place in its set of each unit's residual, or -1. It is [1, units] if regular.
+  Tensor places;
+  /// 0 unless regular.
+  int64_t stride = 0;
+  /// The most units that serve one residual.
+  int64_t terms = 0;
+  /// Whether a few residuals have so many terms that padding the others would waste memory.
+  bool is_uneven = false;
+  /// Unless regular or uneven, the unit of each term as [sets, length * terms], or -1.
+  Tensor units_of_terms = {};
+};
+
+/// For each use of a block, its owners. It is empty if its units serve several residuals under
+/// every division that was tried.
+using Plan = std::vector<std::optional<Owners>>;
+
+inline std::optional<Division> division_of(const std::optional<Owners>& owners) {
+  return owners ? std::optional(owners->division) : std::nullopt;
+}
+
+/// The plan that the sizes suggest, with no pass. It is empty if they suggest none.
+std::optional<Plan> guess_plan(const Block& block);
+
+/// Finds it by passes. Where it comes to the division that a use has in `known`, it takes those
+/// owners on trust.
+Plan find_plan(const Block& block, const MemoryLimit& memory, const Plan* known = nullptr);
+
+/// Whether a unit's gradient is large enough for its owner to be found. `sizes` are sums of
+/// magnitudes.
+Tensor has_owner(const Tensor& sizes);
+
+}  // namespace torchqn::detail
