@@ -11,7 +11,6 @@
 #include "graph/backward.h"
 #include "ops/factorizations.h"
 #include "ops/ops.h"
-#include "residuals/loss/operations.h"
 #include "residuals/loss/penalty.h"
 
 namespace torchqn::detail {
@@ -23,8 +22,9 @@ bool is_separable(const OuterFunction& function, const Edge& cut) {
   walk_graph(function.sum.roots, [&](const Edge& edge) {
     const Node& node = *edge.function;
     is_separable &=
-        edge == cut || (size_at(edge) == size_at(cut) &&
-                        (is_entrywise(node) || is_reshape(node) || is_one_of(node, {"Expand"})));
+        edge == cut ||
+        (size_at(edge) == size_at(cut) &&
+         (is(node, Kind::Entrywise) || is(node, Kind::Reshape) || is_operation(node, "Expand")));
     return is_separable && edge != cut;
   });
   return is_separable;

@@ -53,28 +53,6 @@ Tensor stand_in_for(const Edge& edge) {
   return zeros;
 }
 
-std::string kind_of(const Node& node) {
-  const std::string name = node.name();
-  return name.substr(0, name.rfind("Backward"));
-}
-
-bool is_one_of(const Node& node, std::initializer_list<std::string_view> kinds) {
-  return std::ranges::find(kinds, kind_of(node)) != kinds.end() && !is_custom(node);
-}
-
-bool is_custom(const Node& node) {
-  // torch numbers its own, as in MulBackward0.
-  const std::string name = node.name();
-  return name.ends_with("Backward") || name.find("CppNode") != std::string::npos;
-}
-
-Edge only_operand(const Node& node) {
-  const auto& edges = node.next_edges();
-  return std::ranges::count_if(edges, &Edge::is_valid) == 1
-             ? *std::ranges::find_if(edges, &Edge::is_valid)
-             : Edge();
-}
-
 void walk_graph(const std::vector<Edge>& roots, const std::function<bool(const Edge&)>& visit) {
   std::queue<Edge> pending;
   std::unordered_set<const void*> seen;

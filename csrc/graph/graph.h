@@ -11,12 +11,12 @@
 #include <string>
 #include <unordered_map>
 
+#include "graph/node_kinds.h"
+
 namespace torchqn::detail {
 
 using at::Tensor;
 using at::TensorList;
-using torch::autograd::Edge;
-using torch::autograd::Node;
 
 Edge edge_of(const Tensor& tensor);
 std::vector<Edge> edges_of(TensorList tensors);
@@ -30,14 +30,6 @@ at::Device device_at(const Edge& edge);
 Tensor leaf_at(const Edge& edge);
 /// Zeros with the shape and the graph of that tensor, whose values the graph may not have kept.
 Tensor stand_in_for(const Edge& edge);
-
-/// The operation in torch's spelling, such as "Addmm".
-std::string kind_of(const Node& node);
-bool is_one_of(const Node& node, std::initializer_list<std::string_view> kinds);
-/// Whether its backward was written by the user or by a compiler, so that its inside is hidden.
-bool is_custom(const Node& node);
-/// The one operand that has a gradient, or an edge that is not valid.
-Edge only_operand(const Node& node);
 
 /// Calls `visit(edge)` once for each node behind some roots, nearest first, in an order that
 /// depends only on the shape of the graph. It goes on to a node's operands if `visit` returns true.

@@ -80,4 +80,13 @@ std::vector<Tensor> Leaves::gradients(const Tensor& output, const Tensor& seed,
       parameters);
 }
 
+TrainedGraph::TrainedGraph(std::vector<Edge> roots, const Leaves& leaves)
+    : Graph(std::move(roots)) {
+  for (const Edge& edge : nodes()) {
+    is_trained_.push_back(leaves.parameter_at(edge).has_value() ||
+                          std::ranges::any_of(edge.function->next_edges(),
+                                              [&](const Edge& own) { return is_trained(own); }));
+  }
+}
+
 }  // namespace torchqn::detail

@@ -36,4 +36,17 @@ class Leaves {
   std::unordered_map<const void*, size_t> indices_;
 };
 
+/// A graph that knows which of its tensors are computed from the parameters.
+class TrainedGraph : public Graph {
+ public:
+  TrainedGraph(std::vector<Edge> roots, const Leaves& leaves);
+
+  [[nodiscard]] bool is_trained(const Edge& edge) const {
+    return edge.is_valid() && is_trained_[place_of(edge)];
+  }
+
+ private:
+  std::vector<bool> is_trained_;
+};
+
 }  // namespace torchqn::detail

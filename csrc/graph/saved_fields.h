@@ -43,10 +43,10 @@ inline c10::IValue value_of_field(const auto& field, const Edge& edge) {
   }
 }
 
-template <class Kind, class Field>
+template <class Saved, class Field>
 c10::IValue read_field(const Edge& edge, const Field& field) {
-  if constexpr (requires(const Kind& node) { field(node); }) {
-    if (const auto* node = dynamic_cast<const Kind*>(edge.function.get())) {
+  if constexpr (requires(const Saved& node) { field(node); }) {
+    if (const auto* node = dynamic_cast<const Saved*>(edge.function.get())) {
       return value_of_field(field(*node), edge);
     }
   }
@@ -66,6 +66,6 @@ inline std::vector<int64_t> integers_of(const c10::IValue& field) {
 }  // namespace torchqn::detail
 
 /// A field of the node at `edge`, as an IValue: TORCHQN_SAVED(struct MmBackward0, edge, mat2_).
-#define TORCHQN_SAVED(Kind, edge, field) \
-  ::torchqn::detail::read_field<Kind>(   \
+#define TORCHQN_SAVED(Saved, edge, field) \
+  ::torchqn::detail::read_field<Saved>(   \
       edge, [](const auto& node) -> decltype((node.field)) { return node.field; })

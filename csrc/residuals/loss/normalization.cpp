@@ -1,7 +1,6 @@
 #include "residuals/loss/normalization.h"
 
 #include "graph/saved_fields.h"
-#include "residuals/loss/operations.h"
 
 namespace torchqn::detail {
 namespace {
@@ -44,10 +43,10 @@ double count_of_quotient(const Edge& edge, const c10::IValue& divisor, int64_t p
 double count_at(const Edge& edge, int64_t problems) try {
   const Node& node = *edge.function;
   const std::string name = node.name();
-  if (is_one_of(node, {"Mean"})) {
+  if (is_operation(node, "Mean")) {
     return static_cast<double>(size_at(node.next_edge(0))) / static_cast<double>(size_at(edge));
   }
-  if (name == "DivBackward0" && is_linear(node)) {
+  if (name == "DivBackward0" && is(node, Kind::Linear)) {
     return count_of_quotient(edge, TORCHQN_SAVED(struct DivBackward0, edge, other_), problems);
   }
   if (name == "DivBackward1") {
@@ -78,11 +77,11 @@ Normalization normalization_of(const Tensor& loss) {
     found.count *= is_whole ? count : 1;
     found.has_partial_mean |= !is_whole && count != 1;
     const bool has_one_operand = only_operand(node).is_valid();
-    const bool adds_constant = has_one_operand && is_one_of(node, {"Add", "Sub", "Rsub"});
+    const bool adds_constant = has_one_operand && is(node, Kind::Addition);
     found.has_offset |= adds_constant;
     found.has_constants |= adds_constant && size_at(edge) > loss.numel();
     is_whole &= has_one_operand;
-    return is_linear(node);
+    return is(node, Kind::Linear);
   });
   return found;
 }

@@ -7,7 +7,7 @@ namespace torchqn::detail {
 bool is_measurement(const Tensor& penalty) {
   bool has_constant = false;
   walk_graph({edge_of(penalty)}, [&](const Edge& edge) {
-    has_constant |= is_one_of(*edge.function, {"Add", "Sub"});
+    has_constant |= is(*edge.function, Kind::Addition);
     return true;
   });
   return has_constant;
@@ -26,9 +26,11 @@ bool is_penalty(const Tensor& residual, const Leaves& leaves) {
       entries += leaves.layout().parameters()[*parameter].size;
       is_entrywise &= parameters.insert(*parameter).second;
     } else {
-      is_entrywise &= is_one_of(node, {"Cat"}) ||
-                      (inputs == 1 && is_one_of(node, {"View", "ReshapeAlias", "UnsafeView",
-                                                       "Clone", "T", "Add", "Sub", "Mul", "Neg"}));
+      // Each of these maps every entry of its operands to just one of its own.
+      const bool keeps_entries =
+          is(node, Kind::View) ||
+          (is(node, Kind::Linear) && is(node, Kind::Entrywise) && !is(node, Kind::Kink));
+      is_entrywise &= is(node, Kind::Join) || (inputs == 1 && keeps_entries);
     }
     return is_entrywise;
   });

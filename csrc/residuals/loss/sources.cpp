@@ -1,7 +1,5 @@
 #include "residuals/loss/sources.h"
 
-#include "residuals/loss/operations.h"
-
 namespace torchqn::detail {
 
 Sources::Sources(const Graph& graph)
@@ -11,9 +9,10 @@ Sources::Sources(const Graph& graph)
     // A tensor that spreads fewer values over the points, or reads a parameter, is the model's.
     const bool has_full_operand = std::ranges::any_of(node.next_edges(), [&](const Edge& own) {
       return own.is_valid() && size_at(own) >= size_at(edge) &&
-             !(leaf_at(own).defined() && is_linear(node));
+             !(leaf_at(own).defined() && is(node, Kind::Linear));
     });
-    if (const Edge source = has_full_operand && is_local(node) ? common_to_operands(node) : Edge();
+    if (const Edge source =
+            has_full_operand && is(node, Kind::Local) ? common_to_operands(node) : Edge();
         source.is_valid()) {
       sources_[graph.place_of(edge)] = source;
       origins_[graph.place_of(edge)] = origin_of(source);

@@ -16,7 +16,6 @@
 #include "distributed/refusal.h"
 #include "graph/backward.h"
 #include "graph/saved_fields.h"
-#include "residuals/loss/operations.h"
 #include "residuals/probes.h"
 
 namespace torchqn::detail {
@@ -224,11 +223,12 @@ Match match_norm(const Edge& edge) try {
 }
 
 bool is_modulus_at(Edge edge) {
-  // A quotient is a multiple only of its numerator.
-  while (edge.is_valid() &&
-         (is_one_of(*edge.function, {"Mul", "Neg", "View", "UnsafeView", "ReshapeAlias", "Squeeze",
-                                     "Unsqueeze", "Index", "Slice", "Expand"}) ||
-          (is_one_of(*edge.function, {"Div"}) && edge.function->next_edge(0).is_valid()))) {
+  const auto is_multiple = [](const Node& node) {
+    return is(node, Kind::Selection) || is(node, Kind::Lookup) ||
+           (is(node, Kind::Linear) && is(node, Kind::Entrywise) && !is(node, Kind::Addition) &&
+            !is(node, Kind::Kink));
+  };
+  while (edge.is_valid() && is_multiple(*edge.function)) {
     edge = only_operand(*edge.function);
   }
   return edge.is_valid() && match_norm(edge).has_value();
@@ -267,7 +267,7 @@ Match match_plain_square(const Edge& edge) try {
 
 Match match_square(const Edge& edge, const SquareSearch& search) {
   const Match square =
-      is_product(*edge.function) ? match_product(edge, search) : match_plain_square(edge);
+      is_product_of_two(*edge.function) ? match_product(edge, search) : match_plain_square(edge);
   if (!square) {
     return match_norm(edge);
   }
@@ -278,9 +278,9 @@ Match match_square(const Edge& edge, const SquareSearch& search) {
 /// As in an L1 loss. It falls with a square that is behind it wherever the difference is negative,
 /// though that may not be so at the start.
 bool is_absolute_difference(const Node& node) {
-  const Edge operand = is_one_of(node, {"Abs"}) ? only_operand(node) : Edge();
+  const Edge operand = is_operation(node, "Abs") ? only_operand(node) : Edge();
   return operand.is_valid() && !c10::isComplexType(dtype_at(operand)) &&
-         is_one_of(*operand.function, {"Sub", "Rsub"});
+         is(*operand.function, Kind::Addition) && !is_operation(*operand.function, "Add");
 }
 
 }  // namespace

@@ -12,7 +12,6 @@
 #include <set>
 
 #include "graph/backward.h"
-#include "residuals/loss/operations.h"
 #include "residuals/loss/sources.h"
 
 namespace torchqn::detail {
@@ -39,7 +38,7 @@ bool add_squares(Terms& terms, const Edge& root, const Tensor& seed, const Squar
 Edge common_to_factors(const Node& product) {
   const auto chain_from = [](const Edge& factor) {
     std::vector<Edge> chain = {factor};
-    while (chain.back().is_valid() && is_linear(*chain.back().function)) {
+    while (chain.back().is_valid() && is(*chain.back().function, Kind::Linear)) {
       chain.push_back(only_operand(*chain.back().function));
     }
     return chain;
@@ -52,13 +51,7 @@ Edge common_to_factors(const Node& product) {
 class Descent {
  public:
   Descent(const Edge& root, const Tensor& seed, const SquareSearch& search)
-      : search_(search), graph_({root}), sources_(graph_) {
-    for (const Edge& edge : graph_.nodes()) {
-      is_trained_.push_back(search.leaves.parameter_at(edge).has_value() ||
-                            std::ranges::any_of(edge.function->next_edges(), [&](const Edge& own) {
-                              return own.is_valid() && is_trained_[graph_.place_of(own)];
-                            }));
-    }
+      : search_(search), graph_({root}, search.leaves), sources_(graph_) {
     arrive(root, seed);
   }
 
@@ -68,7 +61,10 @@ class Descent {
       const auto [edge, seed] = pending_.extract(std::prev(pending_.end())).mapped();
       visit(edge, seed);
     }
-    std::ranges::for_each(terms_.functions, [&](OuterFunction& own) { complete(own); });
+    for (OuterFunction& function : terms_.functions) {
+      check_curvature(function);
+      add_lower_arguments(function);
+    }
     check_linear_terms();
     return std::move(terms_);
   }
@@ -92,7 +88,7 @@ class Descent {
 
   void visit(const Edge& edge, const Tensor& seed) {
     const Node& node = *edge.function;
-    if (!is_trained_[graph_.place_of(edge)]) {
+    if (!graph_.is_trained(edge)) {
       return;
     }
     if (OuterFunction* function = function_with_origin_of(edge)) {
@@ -103,7 +99,7 @@ class Descent {
       }
     }
     const Edge source = sources_.common_to_operands(node);
-    if (is_linear(node) || (is_one_of(node, {"Where"}) && !source.is_valid())) {
+    if (is(node, Kind::Linear) || (is_operation(node, "Where") && !source.is_valid())) {
       pass_through(edge, seed);
     } else if (!add_squares(terms_, edge, seed, search_)) {
       add_top(edge, seed, source);
@@ -113,7 +109,7 @@ class Descent {
   void pass_through(const Edge& edge, const Tensor& seed) {
     const at::NoGradGuard no_grad;
     const Node& node = *edge.function;
-    first_kink_ = first_kink_.empty() && has_kink(node) ? kind_of(node) : first_kink_;
+    first_kink_ = first_kink_.empty() && is(node, Kind::Kink) ? operation_of(node) : first_kink_;
     const std::vector<Tensor> gradients = backward_of_node(edge, seed);
     for (size_t i = 0; i < gradients.size(); ++i) {
       if (const Edge& operand = node.next_edge(i); operand.is_valid() && gradients[i].defined()) {
@@ -124,7 +120,7 @@ class Descent {
 
   void add_top(const Edge& edge, const Tensor& seed, const Edge& source) {
     const Node& node = *edge.function;
-    const Edge of_factors = is_product(node) ? common_to_factors(node) : Edge();
+    const Edge of_factors = is_product_of_two(node) ? common_to_factors(node) : Edge();
     if (!of_factors.is_valid() && !source.is_valid()) {
       terms_.linear.add(edge, seed);
       return;
@@ -139,7 +135,7 @@ class Descent {
       function = &terms_.functions.emplace_back();
       function->is_quadratic = of_factors.is_valid();
       function->cuts = {function->is_quadratic ? of_factors : source};
-      function->name = kind_of(node);
+      function->name = operation_of(node);
     }
     function->sum.add(edge, seed);
   }
@@ -149,25 +145,34 @@ class Descent {
     return found == places_.end() ? nullptr : &terms_.functions[found->second];
   }
 
-  void complete(OuterFunction& function) const {
-    bool has_unknown = false;
+  /// Refuses a term that is linear between kinks, since it can have no curvature anywhere.
+  void check_curvature(OuterFunction& function) const {
+    const Edge& argument = function.cuts[0];
+    bool may_be_curved = false;
     walk_graph(function.sum.roots, [&](const Edge& edge) {
       const Node& node = *edge.function;
-      if (edge != function.cuts[0] && !is_linear(node) && !has_kink(node)) {
-        (is_local(node) || function.is_quadratic ? function.is_curved : has_unknown) = true;
+      if (edge != argument && !is(node, Kind::Linear) && !is(node, Kind::Kink)) {
+        may_be_curved = true;
+        // A local operation such as exp is known to be curved. Of any other, such as a custom
+        // function, only the values can tell.
+        function.is_curved |= is(node, Kind::Local) || function.is_quadratic;
       }
-      return edge != function.cuts[0];
+      return edge != argument;
     });
-    if (!function.is_curved && !has_unknown) {
-      refuse_kink(function.name, "a term of " + parameter_behind(function.cuts[0]));
+    if (!may_be_curved) {
+      refuse_kink(function.name, "a term of " + parameter_behind(argument));
     }
+  }
+
+  /// Lists the tensors further down that the term is also a function of.
+  void add_lower_arguments(OuterFunction& function) const {
     // The more of the loss lies above the cut, the more of its curvature is exact. These are enough
     // for a link function that is written by hand.
     constexpr size_t kMostCuts = 5;
     for (Edge edge = function.cuts[0]; !function.is_quadratic && function.cuts.size() < kMostCuts &&
                                        sources_.source_of(edge).is_valid();
          edge = sources_.source_of(edge)) {
-      if (!is_linear(*edge.function) || !only_operand(*edge.function).is_valid()) {
+      if (!is(*edge.function, Kind::Linear) || !only_operand(*edge.function).is_valid()) {
         function.cuts.push_back(sources_.source_of(edge));
       }
     }
@@ -196,15 +201,13 @@ class Descent {
                            leaf_at(root).defined()
                                ? ""
                                : c10::str(", or one with no known curvature (look at ",
-                                          kind_of(*root.function), ")")));
+                                          operation_of(*root.function), ")")));
     }
   }
 
   const SquareSearch& search_;
-  Graph graph_;
+  TrainedGraph graph_;
   Sources sources_;
-  /// For each node, whether one of our parameters is behind it.
-  std::vector<bool> is_trained_;
   std::map<Key, std::pair<Edge, Tensor>> pending_;
   /// From an origin to the place of its function among the terms.
   std::map<Key, size_t> places_;

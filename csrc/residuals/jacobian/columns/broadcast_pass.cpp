@@ -13,7 +13,6 @@
 
 #include "graph/backward.h"
 #include "graph/saved_fields.h"
-#include "residuals/loss/operations.h"
 
 namespace torchqn::detail {
 namespace {
@@ -145,16 +144,17 @@ class BroadcastPass {
     const int64_t rank = std::ssize(shape_at(edge));
     if (std::all_of(flow.axes.end() - rank, flow.axes.end(), [](Axis own) { return own <= 0; })) {
       add_weight(edge, flow);
-    } else if (is_reshape(node) || (is_one_of(node, {"Select", "Slice"}) &&
-                                    size_at(node.next_edge(0)) == size_at(edge))) {
+    } else if (is(node, Kind::Reshape) ||
+               (is(node, Kind::Selection) && !is(node, Kind::View) && node.num_inputs() == 1 &&
+                size_at(node.next_edge(0)) == size_at(edge))) {
       arrive(node.next_edge(0), reshaped_to(flow, rank, shape_at(node.next_edge(0))));
-    } else if (is_one_of(node, {"Expand"})) {
+    } else if (is_operation(node, "Expand")) {
       arrive(node.next_edge(0), broadcast_from(flow, shape_at(node.next_edge(0))));
-    } else if (is_entrywise(node)) {
+    } else if (is(node, Kind::Entrywise)) {
       pass_entrywise(edge, flow);
     } else {
       require(flow.gradient.dim() == rank);
-      is_one_of(node, {"Mm", "Bmm"}) ? pass_product(edge, flow) : pass_sum(edge, flow);
+      is(node, Kind::Product) ? pass_product(edge, flow) : pass_sum(edge, flow);
     }
   }
 
@@ -170,7 +170,7 @@ class BroadcastPass {
   }
 
   void pass_sum(const Edge& edge, const Flow& flow) {
-    std::vector<int64_t> summed = integers_of(is_one_of(*edge.function, {"Mean"})
+    std::vector<int64_t> summed = integers_of(is_operation(*edge.function, "Mean")
                                                   ? TORCHQN_SAVED(struct MeanBackward1, edge, dim)
                                                   : TORCHQN_SAVED(struct SumBackward1, edge, dim));
     Flow spread = {.gradient = backward_of_node(edge, flow.gradient)[0], .axes = flow.axes};

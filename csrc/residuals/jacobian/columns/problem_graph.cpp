@@ -1,7 +1,6 @@
 #include "residuals/jacobian/columns/problem_graph.h"
 
 #include "graph/backward.h"
-#include "residuals/loss/operations.h"
 #include "residuals/probes.h"
 
 namespace torchqn::detail {
@@ -44,9 +43,7 @@ double ProblemGraph::epsilon() const {
 
 bool ProblemGraph::is_selection(const Edge& edge) const {
   Edge own = edge;
-  while (is_reshape(*own.function) ||
-         is_one_of(*own.function, {"Select", "Slice", "Unbind", "Split", "SplitWithSizes",
-                                   "Permute", "Transpose", "T", "Alias", "Clone", "Expand"})) {
+  while (is(*own.function, Kind::Selection)) {
     own = own.function->next_edge(0);
   }
   return leaf_at(own).is_same(x_);

@@ -44,7 +44,7 @@ class ComputedWeight {
                               : real.reshape(shape);
     // Only the differentiable form of this backward is made of operations that can be batched.
     const bool create_graph = std::ranges::any_of(graph_.nodes(), [](const Edge& own) {
-      return kind_of(*own.function) == "WeightNormInterface";
+      return is_operation(*own.function, "WeightNormInterface");
     });
     std::vector<Tensor> gradients =
         BatchedBackward(leaves_.edges(chosen), edge_, poll_, create_graph)(shaped);

@@ -59,14 +59,14 @@ Role UseFinder::role_from_operands(const Edge& edge) const {
     has_rows = makes_rows(entry->makes_rows, edge, has_rows);
   } else {
     // A mask or a constant factor leaves a weight its size.
-    has_rows = has_rows && std::ranges::none_of(operands, has_its_size) &&
-               !is_one_of(*edge.function, {"Cat", "Stack"});
+    has_rows =
+        has_rows && std::ranges::none_of(operands, has_its_size) && !is(*edge.function, Kind::Join);
   }
   return has_rows ? Role::Rows : Role::Weight;
 }
 
 bool UseFinder::is_like_a_parameter(const Edge& edge) const {
-  if (is_one_of(*edge.function, {"Index", "IndexSelect"})) {
+  if (is(*edge.function, Kind::Lookup)) {
     const Edge& table = edge.function->next_edge(0);
     return role_of(table) == Role::Weight && size_at(edge) < size_at(table);
   }
@@ -103,8 +103,8 @@ std::vector<Edge> UseFinder::add_uses_at(const Edge& edge, Cut& cut) const {
     if (role_of(site.operand(i)) == Role::Rows) {
       with_rows.push_back(site.operand(i));
     } else if (can_call) {
-      uses.push_back(general_use(
-          site, i, /*may_be_pointwise=*/entry == nullptr && !is_one_of(node, {"Cat", "Stack"})));
+      uses.push_back(
+          general_use(site, i, /*may_be_pointwise=*/entry == nullptr && !is(node, Kind::Join)));
     } else if (entry == nullptr || node.num_inputs() == 1 || uses.empty()) {
       // The derivative of a layer also lists the layer's bias, which it does not depend on.
       cut.uncovered.emplace_back(site.operand(i), edge);

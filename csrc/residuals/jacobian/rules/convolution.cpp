@@ -22,14 +22,14 @@ struct Convolution {
   bool is_transposed;
 };
 
-template <class Kind>
+template <class Saved>
 Convolution convolution_at(const Edge& edge, const Edge& weight) {
   Convolution own = {.weight_shape = shape_at(weight),
-                     .stride = integers_of(TORCHQN_SAVED(Kind, edge, stride)),
-                     .padding = integers_of(TORCHQN_SAVED(Kind, edge, padding)),
-                     .dilation = integers_of(TORCHQN_SAVED(Kind, edge, dilation)),
-                     .groups = TORCHQN_SAVED(Kind, edge, groups).toInt(),
-                     .is_transposed = TORCHQN_SAVED(Kind, edge, transposed).toBool()};
+                     .stride = integers_of(TORCHQN_SAVED(Saved, edge, stride)),
+                     .padding = integers_of(TORCHQN_SAVED(Saved, edge, padding)),
+                     .dilation = integers_of(TORCHQN_SAVED(Saved, edge, dilation)),
+                     .groups = TORCHQN_SAVED(Saved, edge, groups).toInt(),
+                     .is_transposed = TORCHQN_SAVED(Saved, edge, transposed).toBool()};
   // One number stands for all dimensions.
   for (std::vector<int64_t>* numbers : {&own.stride, &own.padding, &own.dilation}) {
     numbers->resize(own.weight_shape.size() - 2, numbers->back());
@@ -83,11 +83,12 @@ Weight kernel_at(const Site& site, size_t operand, decltype(Weight::factors) fac
 }  // namespace
 
 std::vector<Use> uses_of_convolution(const Site& site) {
-  using Kind = struct ConvolutionBackward0;
+  using Saved = struct ConvolutionBackward0;
   Use use = use_by_samples(site);
   if (site.is_trained(1)) {
-    const Convolution own = convolution_at<Kind>(site.output, site.operand(1));
-    const Tensor inputs = TORCHQN_SAVED(Kind, site.output, input_).toTensor().detach().unsqueeze(0);
+    const Convolution own = convolution_at<Saved>(site.output, site.operand(1));
+    const Tensor inputs =
+        TORCHQN_SAVED(Saved, site.output, input_).toTensor().detach().unsqueeze(0);
     use.weights.push_back(
         kernel_at(site, 1, [=](const Tensor& gradients, const Tensor& /*by_units*/) {
           return gradient_by_sample(own, inputs, gradients);
@@ -107,12 +108,12 @@ std::vector<Use> uses_of_convolution(const Site& site) {
 // The derivative by the input is a convolution too, with the same weight and the two sides
 // exchanged.
 std::vector<Use> uses_of_convolution_derivative(const Site& site) {
-  using Kind = struct ConvolutionBackwardBackward0;
+  using Saved = struct ConvolutionBackwardBackward0;
   Use use = use_by_samples(site);
   if (site.is_trained(2)) {
-    const Convolution own = convolution_at<Kind>(site.output, site.operand(2));
+    const Convolution own = convolution_at<Saved>(site.output, site.operand(2));
     const Tensor outputs =
-        TORCHQN_SAVED(Kind, site.output, grad_output_).toTensor().detach().unsqueeze(0);
+        TORCHQN_SAVED(Saved, site.output, grad_output_).toTensor().detach().unsqueeze(0);
     use.weights.push_back(
         kernel_at(site, 2, [=](const Tensor& gradients, const Tensor& /*by_units*/) {
           return gradient_by_sample(own, gradients, outputs);

@@ -32,10 +32,10 @@ bool is_of_a_weight(const Site& site) { return site.role_of(site.operand(0)) == 
 }  // namespace
 
 std::vector<Use> uses_of_embedding(const Site& site) {
-  using Kind = struct EmbeddingBackward0;
+  using Saved = struct EmbeddingBackward0;
   std::vector<Use> uses =
-      uses_of_lookup(site, TORCHQN_SAVED(Kind, site.output, indices_).toTensor(),
-                     TORCHQN_SAVED(Kind, site.output, padding_idx).toInt());
+      uses_of_lookup(site, TORCHQN_SAVED(Saved, site.output, indices_).toTensor(),
+                     TORCHQN_SAVED(Saved, site.output, padding_idx).toInt());
   uses[0].weights[0].is_of_a_layer = true;
   return uses;
 }
@@ -49,10 +49,10 @@ std::vector<Use> uses_of_index(const Site& site) {
 }
 
 std::vector<Use> uses_of_index_select(const Site& site) {
-  using Kind = struct IndexSelectBackward0;
+  using Saved = struct IndexSelectBackward0;
   return is_of_a_weight(site) && !shape_at(site.operand(0)).empty() &&
-                 TORCHQN_SAVED(Kind, site.output, dim).toInt() == 0
-             ? uses_of_lookup(site, TORCHQN_SAVED(Kind, site.output, index_).toTensor())
+                 TORCHQN_SAVED(Saved, site.output, dim).toInt() == 0
+             ? uses_of_lookup(site, TORCHQN_SAVED(Saved, site.output, index_).toTensor())
              : std::vector<Use>();
 }
 

@@ -32,25 +32,25 @@ std::vector<int64_t> shape_of_channels(const Tensor& input) {
 
 }  // namespace
 
-#define TORCHQN_TENSOR(field) TORCHQN_SAVED(Kind, site.output, field).toTensor()
+#define TORCHQN_TENSOR(field) TORCHQN_SAVED(Saved, site.output, field).toTensor()
 
 std::vector<Use> uses_of_layer_norm(const Site& site) {
-  using Kind = struct NativeLayerNormBackward0;
+  using Saved = struct NativeLayerNormBackward0;
   return uses_of_affine(
-      site, integers_of(TORCHQN_SAVED(Kind, site.output, normalized_shape)),
+      site, integers_of(TORCHQN_SAVED(Saved, site.output, normalized_shape)),
       (TORCHQN_TENSOR(input_) - TORCHQN_TENSOR(result1_)) * TORCHQN_TENSOR(result2_));
 }
 
 // The derivative by the input is P (scale * g) for the output's gradient g, where the Jacobian P of
 // the normalisation is symmetric. So a gradient u of that derivative gives the scale g * (P u).
 std::vector<Use> uses_of_layer_norm_derivative(const Site& site) {
-  using Kind = struct NativeLayerNormBackwardBackward0;
+  using Saved = struct NativeLayerNormBackwardBackward0;
   constexpr size_t kScale = 4;
   if (!site.is_trained(kScale)) {
     return {};
   }
   const std::vector<int64_t> shape =
-      integers_of(TORCHQN_SAVED(Kind, site.output, normalized_shape));
+      integers_of(TORCHQN_SAVED(Saved, site.output, normalized_shape));
   std::vector<int64_t> dims(shape.size());
   std::iota(dims.begin(), dims.end(), -std::ssize(shape));
   const Tensor normalized =
@@ -63,16 +63,16 @@ std::vector<Use> uses_of_layer_norm_derivative(const Site& site) {
 }
 
 std::vector<Use> uses_of_rms_norm(const Site& site) {
-  using Kind = struct FusedRmsNormBackward0;
-  return uses_of_affine(site, integers_of(TORCHQN_SAVED(Kind, site.output, normalized_shape)),
+  using Saved = struct FusedRmsNormBackward0;
+  return uses_of_affine(site, integers_of(TORCHQN_SAVED(Saved, site.output, normalized_shape)),
                         TORCHQN_TENSOR(input_) * TORCHQN_TENSOR(result1_));
 }
 
 std::vector<Use> uses_of_group_norm(const Site& site) {
-  using Kind = struct NativeGroupNormBackward0;
+  using Saved = struct NativeGroupNormBackward0;
   const Tensor input = TORCHQN_TENSOR(input_);
   const auto by_groups = [&](const Tensor& values) {
-    return values.reshape({input.size(0), TORCHQN_SAVED(Kind, site.output, group).toInt(), -1});
+    return values.reshape({input.size(0), TORCHQN_SAVED(Saved, site.output, group).toInt(), -1});
   };
   const Tensor normalized = (by_groups(input) - by_groups(TORCHQN_TENSOR(result1_))) *
                             by_groups(TORCHQN_TENSOR(result2_));
@@ -83,11 +83,11 @@ namespace {
 
 /// Each back end has a node of its own. In training, all save the mean and the reciprocal of the
 /// deviation.
-template <class Kind>
+template <class Saved>
 std::vector<Use> uses_of_any_batch_norm(const Site& site, const c10::IValue& epsilon) {
   const Tensor input = TORCHQN_TENSOR(input_);
   const std::vector<int64_t> shape = shape_of_channels(input);
-  const bool is_training = TORCHQN_SAVED(Kind, site.output, training).toBool();
+  const bool is_training = TORCHQN_SAVED(Saved, site.output, training).toBool();
   const Tensor mean = is_training ? TORCHQN_TENSOR(result1_) : TORCHQN_TENSOR(running_mean_);
   const Tensor factor = is_training ? TORCHQN_TENSOR(result2_)
                                     : (TORCHQN_TENSOR(running_var_) + epsilon.toDouble()).rsqrt();
@@ -97,25 +97,25 @@ std::vector<Use> uses_of_any_batch_norm(const Site& site, const c10::IValue& eps
 }  // namespace
 
 std::vector<Use> uses_of_batch_norm(const Site& site) {
-  using Kind = struct NativeBatchNormBackward0;
-  return uses_of_any_batch_norm<Kind>(site, TORCHQN_SAVED(Kind, site.output, eps));
+  using Saved = struct NativeBatchNormBackward0;
+  return uses_of_any_batch_norm<Saved>(site, TORCHQN_SAVED(Saved, site.output, eps));
 }
 
 std::vector<Use> uses_of_cudnn_batch_norm(const Site& site) {
-  using Kind = struct CudnnBatchNormBackward0;
-  return uses_of_any_batch_norm<Kind>(site, TORCHQN_SAVED(Kind, site.output, epsilon));
+  using Saved = struct CudnnBatchNormBackward0;
+  return uses_of_any_batch_norm<Saved>(site, TORCHQN_SAVED(Saved, site.output, epsilon));
 }
 
 // In eval mode the derivative by the input is g * scale / deviation. In training it mixes the rows.
 std::vector<Use> uses_of_batch_norm_derivative(const Site& site) {
-  using Kind = struct NativeBatchNormBackwardBackward0;
+  using Saved = struct NativeBatchNormBackwardBackward0;
   constexpr size_t kScale = 2;
-  if (!site.is_trained(kScale) || TORCHQN_SAVED(Kind, site.output, train).toBool()) {
+  if (!site.is_trained(kScale) || TORCHQN_SAVED(Saved, site.output, train).toBool()) {
     return {};
   }
   const std::vector<int64_t> shape = shape_of_channels(TORCHQN_TENSOR(input_));
   const Tensor variance =
-      TORCHQN_TENSOR(running_var_) + TORCHQN_SAVED(Kind, site.output, eps).toDouble();
+      TORCHQN_TENSOR(running_var_) + TORCHQN_SAVED(Saved, site.output, eps).toDouble();
   const Tensor factor = TORCHQN_TENSOR(grad_out_) * variance.rsqrt().view(shape);
   return {broadcast_use(site, kScale, shape, [=](const Tensor& u) { return factor * u; })};
 }

@@ -135,12 +135,12 @@ std::vector<Use> uses_of(const Site& site, const Product& product) {
 
 }  // namespace
 
-#define TORCHQN_OPERANDS(Kind, left_field, right_field)                   \
-  .left = TORCHQN_SAVED(struct Kind, site.output, left_field).toTensor(), \
-  .right = TORCHQN_SAVED(struct Kind, site.output, right_field).toTensor()
-#define TORCHQN_FACTORS(Kind)                                         \
-  .alpha = TORCHQN_SAVED(struct Kind, site.output, alpha).toScalar(), \
-  .beta = TORCHQN_SAVED(struct Kind, site.output, beta).toScalar()
+#define TORCHQN_OPERANDS(Saved, left_field, right_field)                   \
+  .left = TORCHQN_SAVED(struct Saved, site.output, left_field).toTensor(), \
+  .right = TORCHQN_SAVED(struct Saved, site.output, right_field).toTensor()
+#define TORCHQN_FACTORS(Saved)                                         \
+  .alpha = TORCHQN_SAVED(struct Saved, site.output, alpha).toScalar(), \
+  .beta = TORCHQN_SAVED(struct Saved, site.output, beta).toScalar()
 
 std::vector<Use> uses_of_mm(const Site& site) {
   return uses_of(site, {.first = 0, TORCHQN_OPERANDS(MmBackward0, self_, mat2_)});

@@ -8,11 +8,11 @@ namespace torchqn::detail {
 namespace {
 
 /// For each dimension of a node's output, the operand's dimension. Empty unless it transposes.
-std::optional<std::vector<int64_t>> permutation_at(const Edge& edge, int64_t dimensions) try {
+std::optional<std::vector<int64_t>> permutation_at(const Edge& edge, int64_t dimensions) {
   std::vector<int64_t> order(dimensions);
   std::iota(order.begin(), order.end(), 0);
   const auto wrapped = [&](int64_t dim) { return dim < 0 ? dim + dimensions : dim; };
-  const std::string kind = kind_of(*edge.function);
+  const std::string kind = operation_of(*edge.function);
   if (kind == "T") {
     std::ranges::reverse(order);
   } else if (kind == "Transpose" && dimensions > 0) {
@@ -25,12 +25,10 @@ std::optional<std::vector<int64_t>> permutation_at(const Edge& edge, int64_t dim
     return std::nullopt;
   }
   return order;
-} catch (const UnknownNode&) {
-  return std::nullopt;
 }
 
 /// Takes in one node, if the values keep their order through it or the matrices are transposed.
-bool follow(Source& source, int64_t& height, int64_t& width) {
+bool follow(Source& source, int64_t& height, int64_t& width) try {
   const Node& node = *source.edge.function;
   const Edge operand = only_operand(node);
   if (!operand.is_valid() ||
@@ -56,8 +54,7 @@ bool follow(Source& source, int64_t& height, int64_t& width) {
       std::swap(height, width);
       source.is_transposed = !source.is_transposed;
     }
-  } else if (!is_one_of(node, {"View", "UnsafeView", "ReshapeAlias", "Squeeze", "Unsqueeze",
-                               "Alias", "Clone", "ToCopy", "Expand"})) {
+  } else if (!is(node, Kind::View)) {
     return false;
   } else if (size_at(operand) != size_at(source.edge)) {
     std::vector<int64_t> repeated = shape_at(operand);
@@ -71,6 +68,8 @@ bool follow(Source& source, int64_t& height, int64_t& width) {
   }
   source.edge = operand;
   return true;
+} catch (const UnknownNode&) {
+  return false;
 }
 
 }  // namespace
