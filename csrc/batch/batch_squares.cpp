@@ -17,45 +17,46 @@ namespace torchqn::detail {
 namespace {
 
 /// Whether a term is a sum of functions of one entry each, so that its Hessian is diagonal.
-bool is_separable(const OuterFunction& function, const Edge& cut) {
+bool is_separable(const OuterFunction& function, const Edge& argument) {
   bool is_separable = true;
   walk_graph(function.sum.roots, [&](const Edge& edge) {
     const Node& node = *edge.function;
     is_separable &=
-        edge == cut ||
-        (size_at(edge) == size_at(cut) &&
+        edge == argument ||
+        (size_at(edge) == size_at(argument) &&
          (is(node, Kind::Entrywise) || is(node, Kind::Reshape) || is_operation(node, "Expand")));
-    return is_separable && edge != cut;
+    return is_separable && edge != argument;
   });
   return is_separable;
 }
 
-/// The product of a term's Hessian with a vector, from its gradient at the cut.
-Tensor hessian_times(const Edge& cut, const Tensor& gradient, const Tensor& vector) {
+/// The product of a term's Hessian with a vector, from its gradient at the argument.
+Tensor hessian_times(const Edge& argument, const Tensor& gradient, const Tensor& vector) {
   const Tensor product =
       gradient.requires_grad()
-          ? gradients_at({cut}, {edge_of(gradient)}, vector.to(gradient.scalar_type()))[0]
+          ? gradients_at({argument}, {edge_of(gradient)}, vector.to(gradient.scalar_type()))[0]
           : Tensor();
   return product.defined() ? product : at::zeros_like(gradient);
 }
 
 /// Half of J'HJ.
-Tensor coupled_matrices(const Edge& cut, const Tensor& gradient, const BatchJacobian& jacobian) {
+Tensor coupled_matrices(const Edge& argument, const Tensor& gradient,
+                        const BatchJacobian& jacobian) {
   const Arrangement& arrangement = jacobian.arrangement;
   const Tensor zeros = gradient.new_zeros({arrangement.problems(), arrangement.length()});
   std::vector<Tensor> columns;
   std::vector<Tensor> images;
   for (const Tensor& own : jacobian.columns) {
     columns.push_back(own.defined() ? own : zeros);
-    images.push_back(own.defined() ? arrangement.rows_of(
-                                         hessian_times(cut, gradient, arrangement.entries_of(own)))
+    images.push_back(own.defined() ? arrangement.rows_of(hessian_times(argument, gradient,
+                                                                       arrangement.entries_of(own)))
                                    : zeros);
   }
   const at::ScalarType wide = ops::wide_dtype(gradient.device());
   return at::stack(columns, 1).to(wide).bmm(at::stack(images, 2).to(wide)) / 2;
 }
 
-/// A term's curvature at one cut: a number for each entry, or else a matrix for each problem.
+/// A term's curvature at one argument: a number for each entry, or else a matrix for each problem.
 struct TermCurvature {
   Tensor entries;
   Tensor matrices;
@@ -150,19 +151,20 @@ class BatchSquareReader::Reading {
          .nominal_weights = rows_of(weighting.nominal_weights)});
   }
 
-  /// Each problem takes the lowest cut at which its term is convex, or else the top one.
+  /// Each problem takes the lowest argument at which its term is convex, or else the top one.
   void add_function(const OuterFunction& function) try {
     kind_.is_likelihood |= !function.is_quadratic;
-    const std::vector<Tensor> gradients =
-        gradients_at(function.cuts, function.sum.roots, function.sum.seeds, /*create_graph=*/true);
+    const std::vector<Tensor> gradients = gradients_at(function.arguments, function.sum.roots,
+                                                       function.sum.seeds, /*create_graph=*/true);
     if (!gradients[0].defined() || gradients[0].is_complex()) {
       refuse_rough(function.name);
     }
     // Undefined while that is all of them.
     Tensor is_left;
-    for (size_t cut = gradients.size(); cut-- > 0;) {
-      if (gradients[cut].defined() && !gradients[cut].is_complex() && gradients[cut].numel() > 0 &&
-          add_cut(function, cut, gradients[cut], is_left)) {
+    for (size_t argument = gradients.size(); argument-- > 0;) {
+      if (gradients[argument].defined() && !gradients[argument].is_complex() &&
+          gradients[argument].numel() > 0 &&
+          add_argument(function, argument, gradients[argument], is_left)) {
         return;
       }
     }
@@ -172,20 +174,21 @@ class BatchSquareReader::Reading {
   }
 
   /// Returns whether no problem is left.
-  bool add_cut(const OuterFunction& function, size_t place, const Tensor& gradient,
-               Tensor& is_left) {
-    const Edge& cut = function.cuts[place];
-    BatchJacobian jacobian = jacobian_of(
-        ProblemGraph(cut, x_), [&](const Tensor& seed) { return response_at(cut, seed); });
+  bool add_argument(const OuterFunction& function, size_t place, const Tensor& gradient,
+                    Tensor& is_left) {
+    const Edge& argument = function.arguments[place];
+    BatchJacobian jacobian = jacobian_of(ProblemGraph(argument, x_), [&](const Tensor& seed) {
+      return response_at(argument, seed);
+    });
     const Arrangement& arrangement = jacobian.arrangement;
     Tensor slopes = arrangement.rows_of(gradient);
     TermCurvature curvature;
-    if (is_separable(function, cut)) {
+    if (is_separable(function, argument)) {
       curvature.entries = arrangement.rows_of(
-          hessian_times(cut, gradient, gradient.new_ones({}).expand_as(gradient)));
+          hessian_times(argument, gradient, gradient.new_ones({}).expand_as(gradient)));
     } else {
       curvature = {.entries = at::zeros_like(slopes),
-                   .matrices = coupled_matrices(cut, gradient, jacobian)};
+                   .matrices = coupled_matrices(argument, gradient, jacobian)};
     }
     Tensor is_taken = is_left;
     bool is_last = place == 0;

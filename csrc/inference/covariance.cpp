@@ -66,7 +66,7 @@ void check_memory(const LinearizedLoss& loss) {
   const int64_t columns = linear.jacobian().columns();
   const SolverMemory needed =
       DampedSystem::memory_for(linear.all_rows(), columns, linear.space().device());
-  const double bytes = sizeof(double) * (needed.matrices + needed.blocks);
+  const double bytes = sizeof(double) * (needed.matrices + needed.tiles);
   const int64_t max_bytes = loss.room().options.max_bytes;
   TORCH_CHECK_VALUE(bytes <= static_cast<double>(max_bytes),
                     "covariance() needs dense matrices of ", columns, " by ", columns,

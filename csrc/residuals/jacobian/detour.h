@@ -24,7 +24,7 @@ struct Detour {
   /// Whether that is because it mixes the points, and not because no rule covers it.
   bool mixes_points;
   int64_t general_passes;
-  /// Those of the fast way, one for each set of residuals.
+  /// Those of the fast way, one for each colour of residuals.
   int64_t fast_passes;
   double graph_size;
   double graph_nodes;

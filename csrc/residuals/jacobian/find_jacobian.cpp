@@ -84,9 +84,9 @@ class JacobianSearch {
             scales_of(source.factors.narrow(0, rows_, residuals.numel()), residuals.scalar_type()));
         add_block({.residuals = residuals,
                    .scales = scales.back().to(residuals.options()),
-                   .cut = finder.cut_below(residuals),
+                   .graph = finder.uses_below(residuals),
                    .poll = poll,
-                   .most_sets = most_passes / kWorkOfFastPass},
+                   .most_colours = most_passes / kWorkOfFastPass},
                   seeds.narrow(0, rows_, residuals.numel()));
       }
     }
@@ -213,7 +213,7 @@ class JacobianSearch {
     const std::vector<size_t> all = leaves_.all();
     std::vector<Edge> edges = leaves_.edges(all);
     const size_t count = edges.size();
-    std::ranges::transform(block.cut.uses, std::back_inserter(edges), &Use::output);
+    std::ranges::transform(block.graph.uses, std::back_inserter(edges), &Use::output);
     const Tensor factors = seed.to(block.scales.options());
     const std::vector<Tensor> found = gradients_at(
         edges, {edge_of(block.residuals)}, (block.scales * factors).view(block.residuals.sizes()));
@@ -221,13 +221,13 @@ class JacobianSearch {
     products_.push_back({.first_row = rows_,
                          .seed = factors.to(seed.options()),
                          .gradients = leaves_.flattened(found, all),
-                         .epsilon = block.cut.epsilon});
+                         .epsilon = block.graph.epsilon});
     for (const size_t index : all) {
       methods_[index] =
           products_.back().gradients[index].defined() ? JacobianMethod::OnePass : methods_[index];
     }
     rows_ += block.residuals.numel();
-    epsilon_ = std::max(epsilon_, block.cut.epsilon);
+    epsilon_ = std::max(epsilon_, block.graph.epsilon);
     blocks_.push_back(std::move(block));
   }
 
@@ -283,15 +283,15 @@ class JacobianSearch {
         return leaves_.layout().parameters()[index].tensor.dim() >= 2;
       });
     };
-    const auto is_layer = [&](const Weight& weight) {
+    const auto is_layer = [&](const LayerWeight& weight) {
       return weight.is_of_a_layer && (std::min(weight.height, weight.width) > 1 ||
                                       has_a_matrix(leaves_.behind(weight.edge)));
     };
     const auto has_a_layer = [&](const Block& block) {
       return std::ranges::any_of(
-                 block.cut.uses,
+                 block.graph.uses,
                  [&](const Use& use) { return std::ranges::any_of(use.weights, is_layer); }) ||
-             std::ranges::any_of(block.cut.uncovered, [&](const auto& own) {
+             std::ranges::any_of(block.graph.uncovered, [&](const auto& own) {
                return own.first != own.second && has_a_matrix(leaves_.behind(own.first));
              });
     };

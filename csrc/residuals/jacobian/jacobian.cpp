@@ -169,7 +169,7 @@ double Jacobian::size_in_memory() const {
   return static_cast<double>(values);
 }
 
-void Jacobian::write_block(const Tensor& out, int64_t first_row, int64_t first_column) const {
+void Jacobian::write_tile(const Tensor& out, int64_t first_row, int64_t first_column) const {
   out.zero_();
   for (int64_t row = 0; products_ && row < out.size(0); ++row) {
     const Tensor unit = out.new_zeros({rows()});

@@ -80,7 +80,7 @@ class Jacobian {
   /// The values that it holds.
   [[nodiscard]] double size_in_memory() const;
   /// Fills `out` with the entries from this row and column on. Without rows, each takes a product.
-  void write_block(const Tensor& out, int64_t first_row, int64_t first_column) const;
+  void write_tile(const Tensor& out, int64_t first_row, int64_t first_column) const;
 
  private:
   [[nodiscard]] Tensor of_parameter(const Tensor& vector, const JacobianPart& part) const;

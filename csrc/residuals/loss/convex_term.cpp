@@ -8,9 +8,9 @@
 namespace torchqn::detail {
 
 ConvexTerm::ConvexTerm(const OuterFunction& function, const Tensor& loss, SeededSum& linear)
-    : curvature_(function), shape_(shape_at(function.cuts[curvature_.cut()])) {
-  const Edge& cut = function.cuts[curvature_.cut()];
-  const Tensor outputs = stand_in_for(cut);
+    : curvature_(function), shape_(shape_at(function.arguments[curvature_.argument()])) {
+  const Edge& argument = function.arguments[curvature_.argument()];
+  const Tensor outputs = stand_in_for(argument);
   outputs_ = curvature_.coordinates_of(outputs);
   const Tensor slopes = slopes_of(function);
   const Tensor& curvatures = curvature_.eigenvalues();
@@ -20,18 +20,18 @@ ConvexTerm::ConvexTerm(const OuterFunction& function, const Tensor& loss, Seeded
   }
   values_ = at::where(is_linear_, 0.0, slopes / curvatures);
   if (const Tensor rest = slopes * is_linear_; rest.any().item<bool>()) {
-    linear.add(cut, curvature_.gradient_of(rest).reshape(shape_).to(outputs.scalar_type()));
+    linear.add(argument, curvature_.gradient_of(rest).reshape(shape_).to(outputs.scalar_type()));
   }
 }
 
 Tensor ConvexTerm::slopes_of(const OuterFunction& function) const {
-  return curvature_.slopes_of(
-      gradients_at({function.cuts[curvature_.cut()]}, function.sum.roots, function.sum.seeds)[0]);
+  return curvature_.slopes_of(gradients_at({function.arguments[curvature_.argument()]},
+                                           function.sum.roots, function.sum.seeds)[0]);
 }
 
 Tensor ConvexTerm::values_of(const OuterFunction& function) const {
-  const size_t cut = curvature_.cut();
-  return cut < function.cuts.size() && shape_at(function.cuts[cut]) == shape_
+  const size_t argument = curvature_.argument();
+  return argument < function.arguments.size() && shape_at(function.arguments[argument]) == shape_
              ? at::where(is_linear_, 0.0, slopes_of(function) / curvature_.eigenvalues())
              : Tensor();
 }

@@ -21,7 +21,7 @@ using BlockShape = std::array<int64_t, 3>;
 
 /// The ways to couple a tensor's entries, the least first: not at all, along one dimension, wholly.
 std::vector<BlockShape> block_shapes(at::IntArrayRef sizes, bool is_needed) {
-  // A lower cut is only an improvement, and is worth no large blocks.
+  // A lower argument is only an improvement, and is worth no large blocks.
   constexpr int64_t kLargestOptionalBlock = 64;
   constexpr int64_t kMostValues = int64_t{1} << 26U;
   const int64_t count = c10::multiply_integers(sizes);
@@ -43,8 +43,8 @@ std::vector<BlockShape> block_shapes(at::IntArrayRef sizes, bool is_needed) {
 /// Products with a Hessian, for a batch of vectors.
 class HessianProducts {
  public:
-  HessianProducts(const Edge& cut, const Tensor& gradient)
-      : gradient_(gradient), backward_({cut}, edge_of(gradient), [] {}) {}
+  HessianProducts(const Edge& argument, const Tensor& gradient)
+      : gradient_(gradient), backward_({argument}, edge_of(gradient), [] {}) {}
 
   Tensor operator()(const Tensor& vectors) {
     std::vector<int64_t> sizes = gradient_.sizes().vec();
@@ -75,14 +75,14 @@ double rounding_of(const OuterFunction& function, const Tensor& gradient) {
 }  // namespace
 
 OuterCurvature::OuterCurvature(const OuterFunction& function) try {
-  const std::vector<Tensor> gradients =
-      gradients_at(function.cuts, function.sum.roots, function.sum.seeds, /*create_graph=*/true);
+  const std::vector<Tensor> gradients = gradients_at(function.arguments, function.sum.roots,
+                                                     function.sum.seeds, /*create_graph=*/true);
   if (!gradients[0].defined() || gradients[0].is_complex()) {
     refuse_rough(function.name);
   }
-  cut_ = gradients.size() - 1;
-  while (!try_cut(function, gradients[cut_])) {
-    if (cut_-- == 0) {
+  argument_ = gradients.size() - 1;
+  while (!try_argument(function, gradients[argument_])) {
+    if (argument_-- == 0) {
       refuse_concave(function.name);
     }
   }
@@ -93,7 +93,7 @@ OuterCurvature::OuterCurvature(const OuterFunction& function) try {
   refuse_missing_derivative(error, function.name);
 }
 
-bool OuterCurvature::try_cut(const OuterFunction& function, const Tensor& gradient) {
+bool OuterCurvature::try_argument(const OuterFunction& function, const Tensor& gradient) {
   if (!gradient.defined() || gradient.is_complex()) {
     return false;
   }
@@ -102,12 +102,12 @@ bool OuterCurvature::try_cut(const OuterFunction& function, const Tensor& gradie
     eigenvalues_ = at::zeros_like(gradient, at::kDouble);
     return true;
   }
-  HessianProducts hessian(function.cuts[cut_], gradient);
+  HessianProducts hessian(function.arguments[argument_], gradient);
   const double epsilon = product_epsilon(gradient.scalar_type());
   const double rounding = rounding_of(function, gradient);
   const Tensor probe = random_like(gradient).view({1, -1});
   const Tensor image = hessian(probe);
-  const std::vector<BlockShape> shapes = block_shapes(gradient.sizes(), cut_ == 0);
+  const std::vector<BlockShape> shapes = block_shapes(gradient.sizes(), argument_ == 0);
   const auto found = std::ranges::find_if(shapes, [&](const BlockShape& own) {
     const Tensor factors =
         random_like(probe.view(own).narrow(1, 0, 1)).expand(own).reshape({1, -1});
@@ -116,7 +116,7 @@ bool OuterCurvature::try_cut(const OuterFunction& function, const Tensor& gradie
            (error <= (std::sqrt(epsilon) * image.abs().max()) + rounding).item<bool>();
   });
   if (found == shapes.end()) {
-    if (cut_ == 0) {
+    if (argument_ == 0) {
       refuse_loss(c10::str("a term couples too many of its ", gradient.numel(),
                            " entries with each other (look at ", function.name, ")"));
     }
@@ -133,7 +133,7 @@ bool OuterCurvature::try_cut(const OuterFunction& function, const Tensor& gradie
   }
   const auto least = eigenvalues_.min().item<double>();
   const auto largest = eigenvalues_.max().item<double>();
-  const bool is_concave = cut_ == 0 && least < 0 && largest <= 0;
+  const bool is_concave = argument_ == 0 && least < 0 && largest <= 0;
   if (is_concave || least < -(std::sqrt(epsilon) * largest) - rounding) {
     return false;
   }

@@ -4,15 +4,16 @@
 
 namespace torchqn::detail {
 
-/// The Hessian of an outer function by its cut u, as the diagonal of eigenvalues in the coordinates
-/// Tu. For a function that is a sum over the entries, T is the identity.
+/// The Hessian of an outer function by its argument u, as the diagonal of eigenvalues in the
+/// coordinates Tu. For a function that is a sum over the entries, T is the identity.
 class OuterCurvature {
  public:
-  /// It takes the last of the function's cuts at which that is convex, and throws if there is none.
+  /// It takes the last of the function's arguments at which that is convex, and throws if there is
+  /// none.
   explicit OuterCurvature(const OuterFunction& function);
 
-  /// The place of that among the cuts.
-  [[nodiscard]] size_t cut() const { return cut_; }
+  /// The place of that among the arguments.
+  [[nodiscard]] size_t argument() const { return argument_; }
   /// In float64, and never negative.
   [[nodiscard]] const Tensor& eigenvalues() const { return eigenvalues_; }
 
@@ -23,11 +24,11 @@ class OuterCurvature {
   [[nodiscard]] Tensor gradient_of(const Tensor& slopes) const;
 
  private:
-  bool try_cut(const OuterFunction& function, const Tensor& gradient);
+  bool try_argument(const OuterFunction& function, const Tensor& gradient);
   void decompose(const Tensor& blocks, bool may_have_units);
   [[nodiscard]] Tensor in_blocks(const Tensor& tensor) const;
 
-  size_t cut_ = 0;
+  size_t argument_ = 0;
   /// The shape of u, as [before, block, after]. The entries along the middle are coupled.
   std::array<int64_t, 3> shape_{};
   Tensor eigenvalues_;

@@ -92,8 +92,8 @@ class Descent {
       return;
     }
     if (OuterFunction* function = function_with_origin_of(edge)) {
-      function->cuts[0] = sources_.common_to(function->cuts[0], edge);
-      if (function->cuts[0] == edge) {
+      function->arguments[0] = sources_.common_to(function->arguments[0], edge);
+      if (function->arguments[0] == edge) {
         function->sum.add(edge, seed);
         return;
       }
@@ -127,14 +127,14 @@ class Descent {
     }
     OuterFunction* function = of_factors.is_valid() ? nullptr : function_with_origin_of(source);
     if (function != nullptr) {
-      function->cuts[0] = sources_.common_to(function->cuts[0], source);
+      function->arguments[0] = sources_.common_to(function->arguments[0], source);
     } else {
       if (!of_factors.is_valid()) {
         places_[key_of(sources_.origin_of(source))] = terms_.functions.size();
       }
       function = &terms_.functions.emplace_back();
       function->is_quadratic = of_factors.is_valid();
-      function->cuts = {function->is_quadratic ? of_factors : source};
+      function->arguments = {function->is_quadratic ? of_factors : source};
       function->name = operation_of(node);
     }
     function->sum.add(edge, seed);
@@ -147,7 +147,7 @@ class Descent {
 
   /// Refuses a term that is linear between kinks, since it can have no curvature anywhere.
   void check_curvature(OuterFunction& function) const {
-    const Edge& argument = function.cuts[0];
+    const Edge& argument = function.arguments[0];
     bool may_be_curved = false;
     walk_graph(function.sum.roots, [&](const Edge& edge) {
       const Node& node = *edge.function;
@@ -166,14 +166,15 @@ class Descent {
 
   /// Lists the tensors further down that the term is also a function of.
   void add_lower_arguments(OuterFunction& function) const {
-    // The more of the loss lies above the cut, the more of its curvature is exact. These are enough
-    // for a link function that is written by hand.
-    constexpr size_t kMostCuts = 5;
-    for (Edge edge = function.cuts[0]; !function.is_quadratic && function.cuts.size() < kMostCuts &&
-                                       sources_.source_of(edge).is_valid();
+    // The more of the loss lies above the argument, the more of its curvature is exact. These are
+    // enough for a link function that is written by hand.
+    constexpr size_t kMostArguments = 5;
+    for (Edge edge = function.arguments[0];
+         !function.is_quadratic && function.arguments.size() < kMostArguments &&
+         sources_.source_of(edge).is_valid();
          edge = sources_.source_of(edge)) {
       if (!is(*edge.function, Kind::Linear) || !only_operand(*edge.function).is_valid()) {
-        function.cuts.push_back(sources_.source_of(edge));
+        function.arguments.push_back(sources_.source_of(edge));
       }
     }
   }
@@ -183,7 +184,7 @@ class Descent {
   void check_linear_terms() const {
     std::set<std::string> kinds;
     for (const OuterFunction& function : terms_.functions) {
-      walk_graph({function.cuts[0]}, [&](const Edge& edge) {
+      walk_graph({function.arguments[0]}, [&](const Edge& edge) {
         if (!function.is_quadratic) {
           kinds.insert(edge.function->name());
         }

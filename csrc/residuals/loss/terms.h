@@ -19,7 +19,7 @@ struct SeededSum {
 struct OuterFunction {
   SeededSum sum;
   /// The tensors that it can be taken as a function of. Each is computed from the next.
-  std::vector<Edge> cuts;
+  std::vector<Edge> arguments;
   bool is_quadratic = false;
   /// Whether its operations show it to be curved, though it may be flat at this point.
   bool is_curved = false;

@@ -42,7 +42,7 @@ SolverMemory DampedSystem::memory_for(int64_t rows, int64_t columns, at::Device 
   const SolverMemory first = CholeskySolver::memory_for(rows, columns, device);
   const SolverMemory second = QrSolver::memory_for(rows, columns, device);
   return {.matrices = std::max(first.matrices, second.matrices),
-          .blocks = std::max(first.blocks, second.blocks)};
+          .tiles = std::max(first.tiles, second.tiles)};
 }
 
 void DampedSystem::factor(double damping) {

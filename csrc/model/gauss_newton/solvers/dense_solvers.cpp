@@ -75,7 +75,7 @@ CholeskySolver::CholeskySolver(const Linearization& linear, const Tensor& scales
 SolverMemory CholeskySolver::memory_for(int64_t rows, int64_t columns, at::Device device) {
   // The matrix, its factor, and the copy that LAPACK works in.
   return {.matrices = 3 * values_in_matrix(rows, columns),
-          .blocks = values_in_block(rows, columns, device)};
+          .tiles = values_in_tile(rows, columns, device)};
 }
 
 bool CholeskySolver::factor(double new_damping) {
@@ -100,9 +100,9 @@ bool CholeskySolver::factor(double new_damping) {
 }
 
 SolverMemory QrSolver::memory_for(int64_t rows, int64_t columns, at::Device device) {
-  // The triangle and a block are joined, and LAPACK works in a copy of that.
+  // The triangle and a tile are joined, and LAPACK works in a copy of that.
   return {.matrices = 3 * values_in_matrix(rows, columns),
-          .blocks = 3 * values_in_block(rows, columns, device)};
+          .tiles = 3 * values_in_tile(rows, columns, device)};
 }
 
 bool QrSolver::factor(double new_damping) {

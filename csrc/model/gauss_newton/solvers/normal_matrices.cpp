@@ -17,15 +17,15 @@ namespace {
 /// wants few launches more than it wants a warm cache.
 int64_t panel_height(const Tensor& like) { return like.is_cpu() ? 128 : 1024; }
 
-/// The length of the sums in one product of blocks.
-int64_t block_depth(at::Device device) { return device.is_cpu() ? 512 : 4096; }
+/// The length of the sums in one product of tiles.
+int64_t tile_depth(at::Device device) { return device.is_cpu() ? 512 : 4096; }
 
-/// A block of a wide Jacobian has few rows, so that it is never all of it. That of a narrow one
+/// A tile of a wide Jacobian has few rows, so that it is never all of it. That of a narrow one
 /// has many, so that it is worth the calls.
-int64_t block_height(int64_t columns, at::Device device) {
+int64_t tile_height(int64_t columns, at::Device device) {
   constexpr int64_t kMostValues = int64_t{1} << 22U;
   constexpr int64_t kLeastValues = int64_t{1} << 15U;
-  return std::clamp(block_depth(device), kLeastValues / (1 + columns),
+  return std::clamp(tile_depth(device), kLeastValues / (1 + columns),
                     1 + (kMostValues / (1 + columns)));
 }
 
@@ -75,24 +75,24 @@ void add_from_factors(const Tensor& sum, const std::vector<const JacobianPart*>&
   }
 }
 
-using BlockFunction = std::function<void(const Tensor&)>;
+using TileFunction = std::function<void(const Tensor&)>;
 
 /// Calls `body` for one parameter's columns of J, a few at a time, with the rows of all ranks. Each
 /// is multiplied by the root of its weight, if there are any.
-void for_column_blocks(const Linearization& linear, size_t index, const Tensor& weights,
-                       const BlockFunction& body) {
+void for_column_tiles(const Linearization& linear, size_t index, const Tensor& weights,
+                      const TileFunction& body) {
   const Jacobian& jacobian = linear.jacobian();
   const Tensor& like = linear.residuals();
   const int64_t size = jacobian.columns_of(index);
   const int64_t unit = jacobian.row_length(index);
-  const int64_t width = unit * std::max<int64_t>(1, block_depth(like.device()) / unit);
+  const int64_t width = unit * std::max<int64_t>(1, tile_depth(like.device()) / unit);
   for (int64_t first = 0; first < size; first += width) {
-    const Tensor block = like.new_empty({jacobian.rows(), std::min(width, size - first)});
-    jacobian.write_block(block, 0, jacobian.first_column(index) + first);
+    const Tensor tile = like.new_empty({jacobian.rows(), std::min(width, size - first)});
+    jacobian.write_tile(tile, 0, jacobian.first_column(index) + first);
     if (weights.defined()) {
-      block.mul_(weights.narrow(0, jacobian.first_column(index) + first, block.size(1)).sqrt());
+      tile.mul_(weights.narrow(0, jacobian.first_column(index) + first, tile.size(1)).sqrt());
     }
-    body(linear.gathered(block));
+    body(linear.gathered(tile));
   }
 }
 
@@ -105,48 +105,48 @@ bool should_use_factors(const std::vector<const JacobianPart*>& parts) {
 }
 
 /// Calls `body` for this rank's rows of J, a few at a time.
-void for_row_blocks(const Linearization& linear, const BlockFunction& body) {
+void for_row_tiles(const Linearization& linear, const TileFunction& body) {
   const Jacobian& jacobian = linear.jacobian();
   const Tensor& like = linear.residuals();
-  const int64_t height = block_height(jacobian.columns(), like.device());
+  const int64_t height = tile_height(jacobian.columns(), like.device());
   const Tensor buffer = like.new_empty({std::min(height, jacobian.rows()), jacobian.columns()});
   for (int64_t top = 0; top < jacobian.rows(); top += height) {
-    const Tensor block = buffer.slice(0, 0, jacobian.rows() - top);
-    jacobian.write_block(block, top, 0);
-    body(block);
+    const Tensor tile = buffer.slice(0, 0, jacobian.rows() - top);
+    jacobian.write_tile(tile, top, 0);
+    body(tile);
   }
 }
 
-Tensor triangle_of(TensorList blocks) { return std::get<1>(at::linalg_qr(at::cat(blocks), "r")); }
+Tensor triangle_of(TensorList tiles) { return std::get<1>(at::linalg_qr(at::cat(tiles), "r")); }
 
 /// A triangle to which no rows have been added yet. It is stored by columns, as LAPACK's are.
 Tensor diagonal_triangle(const Tensor& diagonal) { return diagonal.diag().t(); }
 
 /// Replaces a square triangle R by that of R and these rows together.
 ///
-/// Factoring them as one matrix would cost n^3 for each block, however few its rows. But R is zero
+/// Factoring them as one matrix would cost n^3 for each tile, however few its rows. But R is zero
 /// below its diagonal, so the reflections for a panel of columns touch only that panel's rows of R
-/// and the block. That costs n^2 for each row of the block, as in LAPACK's tpqrt, which ATen lacks.
-void add_rows(Tensor& triangle, Tensor block) {
+/// and the tile. That costs n^2 for each row of the tile, as in LAPACK's tpqrt, which ATen lacks.
+void add_rows(Tensor& triangle, Tensor tile) {
   constexpr int64_t kLeastPanel = 32;
   const int64_t size = triangle.size(0);
-  if (size <= std::max(block.size(0), panel_height(triangle))) {
-    triangle = triangle_of({triangle, block});
+  if (size <= std::max(tile.size(0), panel_height(triangle))) {
+    triangle = triangle_of({triangle, tile});
     return;
   }
-  // A panel's rows are reflected along with the block's, so it should have fewer.
-  const int64_t panel = std::clamp(block.size(0) / 2, kLeastPanel, panel_height(triangle));
+  // A panel's rows are reflected along with the tile's, so it should have fewer.
+  const int64_t panel = std::clamp(tile.size(0) / 2, kLeastPanel, panel_height(triangle));
   for (int64_t first = 0; first < size; first += panel) {
     const Tensor rows = triangle.slice(0, first, first + panel).slice(1, first);
     const int64_t width = rows.size(0);
-    const Tensor both = at::cat({rows.t(), block.t()}, 1).t();
+    const Tensor both = at::cat({rows.t(), tile.t()}, 1).t();
     const auto [reflectors, factors] = at::geqrf(both.slice(1, 0, width));
     rows.slice(1, 0, width).copy_(reflectors.slice(0, 0, width).triu());
     if (first + width < size) {
       const Tensor rest =
           at::ormqr(reflectors, factors, both.slice(1, width), /*left=*/true, /*transpose=*/true);
       rows.slice(1, width).copy_(rest.slice(0, 0, width));
-      block = rest.slice(0, width);
+      tile = rest.slice(0, width);
     }
   }
 }
@@ -161,22 +161,22 @@ Tensor joint_triangle(const VectorSpace& space, const Tensor& own) {
 
 }  // namespace
 
-double values_in_block(int64_t rows, int64_t columns, at::Device device) {
+double values_in_tile(int64_t rows, int64_t columns, at::Device device) {
   return static_cast<double>(rows < columns
-                                 ? rows * std::min(columns, block_depth(device))
-                                 : std::min(rows, block_height(columns, device)) * columns);
+                                 ? rows * std::min(columns, tile_depth(device))
+                                 : std::min(rows, tile_height(columns, device)) * columns);
 }
 
 Tensor nonzero_rows(const Linearization& linear) {
   std::vector<Tensor> flags = {linear.residuals().new_empty({0}, at::kBool)};
-  for_row_blocks(linear, [&](const Tensor& block) { flags.push_back(block.ne(0).any(1)); });
+  for_row_tiles(linear, [&](const Tensor& tile) { flags.push_back(tile.ne(0).any(1)); });
   return at::cat(flags);
 }
 
 Tensor column_squares(const Linearization& linear) {
   const Tensor sums = linear.residuals().new_zeros({linear.jacobian().columns()});
   if (linear.jacobian().has_rows()) {
-    for_row_blocks(linear, [&](const Tensor& block) { sums.add_(block.square_().sum(0)); });
+    for_row_tiles(linear, [&](const Tensor& tile) { sums.add_(tile.square_().sum(0)); });
   } else {
     linear.jacobian().estimate_column_squares(sums);
   }
@@ -187,7 +187,7 @@ Tensor column_products(const Linearization& linear) {
   RECORD_USER_SCOPE("torchqn::normal_matrix");
   const int64_t size = linear.jacobian().columns();
   const Tensor sum = linear.residuals().new_zeros({size, size});
-  for_row_blocks(linear, [&](const Tensor& block) { add_outer_products(sum, block.t()); });
+  for_row_tiles(linear, [&](const Tensor& tile) { add_outer_products(sum, tile.t()); });
   return linear.summed(sum);
 }
 
@@ -211,8 +211,8 @@ Tensor row_products(const Linearization& linear, const Tensor& weights) {
         (!own.defined() || own.min().equal(own.max()))) {
       add_from_factors(sum, parts, own.defined() ? own[0].item<double>() : 1);
     } else {
-      for_column_blocks(linear, index, weights,
-                        [&](const Tensor& block) { add_outer_products(sum, block); });
+      for_column_tiles(linear, index, weights,
+                       [&](const Tensor& tile) { add_outer_products(sum, tile); });
     }
   }
   return sum;
@@ -223,7 +223,7 @@ Tensor column_triangle(const Linearization& linear, const Tensor& diagonal) {
   const VectorSpace& space = linear.space();
   const int64_t ranks = space.collectives().size();
   Tensor triangle = diagonal_triangle((diagonal / ranks).sqrt());
-  for_row_blocks(linear, [&](const Tensor& block) { add_rows(triangle, block); });
+  for_row_tiles(linear, [&](const Tensor& tile) { add_rows(triangle, tile); });
   return joint_triangle(space, triangle);
 }
 
@@ -234,13 +234,13 @@ Tensor model_triangle(const Linearization& linear, const Tensor& factors) {
   const Tensor roots = (linear.penalty_curvatures() / ranks).sqrt();
   Tensor triangle = diagonal_triangle(at::cat({roots, roots.new_zeros({1})}));
   int64_t top = 0;
-  for_row_blocks(linear, [&](const Tensor& block) {
+  for_row_tiles(linear, [&](const Tensor& tile) {
     const auto own = [&](const Tensor& vector) {
-      return vector.narrow(0, top, block.size(0)).unsqueeze(1);
+      return vector.narrow(0, top, tile.size(0)).unsqueeze(1);
     };
-    const Tensor rows = at::cat({block, own(linear.residuals())}, 1);
+    const Tensor rows = at::cat({tile, own(linear.residuals())}, 1);
     add_rows(triangle, factors.defined() ? rows.mul_(own(factors)) : rows);
-    top += block.size(0);
+    top += tile.size(0);
   });
   return joint_triangle(space, triangle);
 }
@@ -250,8 +250,8 @@ Tensor row_triangle(const Linearization& linear, const Tensor& weights, double s
   Tensor triangle =
       diagonal_triangle(linear.residuals().new_full({linear.all_rows()}, std::sqrt(shift)));
   for (size_t index = 0; index < linear.jacobian().parameters(); ++index) {
-    for_column_blocks(linear, index, weights,
-                      [&](const Tensor& block) { add_rows(triangle, block.t()); });
+    for_column_tiles(linear, index, weights,
+                     [&](const Tensor& tile) { add_rows(triangle, tile.t()); });
   }
   return triangle;
 }

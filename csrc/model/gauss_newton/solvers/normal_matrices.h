@@ -1,4 +1,4 @@
-// Products of a Jacobian with itself, over all ranks. They form a block of J at a time, and only
+// Products of a Jacobian with itself, over all ranks. They form a tile of J at a time, and only
 // the lower triangle of a symmetric result is valid.
 #pragma once
 
@@ -6,8 +6,8 @@
 
 namespace torchqn::detail {
 
-/// The values in one of those blocks.
-double values_in_block(int64_t rows, int64_t columns, at::Device device);
+/// The values in one of those tiles.
+double values_in_tile(int64_t rows, int64_t columns, at::Device device);
 
 /// For each of this rank's rows, whether it has an entry that is not zero.
 Tensor nonzero_rows(const Linearization& linear);

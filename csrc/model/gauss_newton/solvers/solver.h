@@ -6,9 +6,9 @@ namespace torchqn::detail {
 
 /// The float64 values that a solver holds at its peak.
 struct SolverMemory {
-  /// In matrices of its own, and in the blocks of J that it forms on the way.
+  /// In matrices of its own, and in the tiles of J that it forms on the way.
   double matrices;
-  double blocks;
+  double tiles;
 };
 
 /// Solves (J'J + D + damping S) d = -(J'r + q), for a positive diagonal S and any r and q. Each

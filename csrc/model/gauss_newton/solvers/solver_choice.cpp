@@ -41,7 +41,7 @@ MemoryLimit memory_limit_for(const SolverOptions& options, int64_t rows, int64_t
   const SolverMemory needed = DampedSystem::memory_for(rows, columns, device);
   MemoryLimit memory(rows, columns, needed.matrices, options.max_bytes,
                      options.solver ? "Use solver='auto'" : "Use a smaller batch");
-  memory.reserve(needed.blocks);
+  memory.reserve(needed.tiles);
   return memory;
 }
 
@@ -66,7 +66,7 @@ Solver solver_by_size(const Linearization& linear, const SolverRoom& room) {
       DampedSystem::memory_for(linear.all_rows(), columns, linear.space().device());
   const bool fits =
       sizeof(double) * needed.matrices <= static_cast<double>(room.options.max_bytes) &&
-      needed.matrices + needed.blocks <= room.spare_values + MemoryLimit::kUncountedValues;
+      needed.matrices + needed.tiles <= room.spare_values + MemoryLimit::kUncountedValues;
   if (!room.has_rows || !fits) {
     return Solver::LowRank;
   }

@@ -15,14 +15,16 @@ Arrangement::Arrangement(at::IntArrayRef shape, int64_t problems, std::optional<
       length_(c10::multiply_integers(shape) / problems),
       dimension_(dimension) {}
 
-Arrangement::Arrangement(const Tensor& owners, int64_t problems)
-    : shape_(owners.sizes().vec()), problems_(problems) {
-  const auto [sorted, order] = owners.flatten().sort(/*stable=*/true, 0, /*descending=*/false);
+Arrangement::Arrangement(const Tensor& problem_of_entry, int64_t problems)
+    : shape_(problem_of_entry.sizes().vec()), problems_(problems) {
+  const auto [sorted, order] =
+      problem_of_entry.flatten().sort(/*stable=*/true, 0, /*descending=*/false);
   const Tensor starts = at::searchsorted(sorted, at::arange(problems + 1, sorted.options()));
   length_ = std::max<int64_t>(1, starts.diff().max().item<int64_t>());
   const Tensor ranks = starts.slice(0, 0, -1).unsqueeze(1) + at::arange(length_, sorted.options());
   places_ = at::where(ranks < starts.slice(0, 1).unsqueeze(1),
-                      order.take(ranks.clamp_max(owners.numel() - 1)), owners.numel());
+                      order.take(ranks.clamp_max(problem_of_entry.numel() - 1)),
+                      problem_of_entry.numel());
 }
 
 Tensor Arrangement::rows_of(const Tensor& entries) const {

@@ -11,9 +11,9 @@ class Arrangement {
  public:
   /// The problems lie along one dimension. For one problem there need be none.
   Arrangement(at::IntArrayRef shape, int64_t problems, std::optional<int64_t> dimension);
-  /// `owners` has each entry's problem, or a negative number for an entry that has none. The
-  /// problems may then have different numbers of entries.
-  Arrangement(const Tensor& owners, int64_t problems);
+  /// `problem_of_entry` has each entry's problem, or a negative number for an entry that has none.
+  /// The problems may then have different numbers of entries.
+  Arrangement(const Tensor& problem_of_entry, int64_t problems);
 
   [[nodiscard]] int64_t problems() const { return problems_; }
   /// The most entries of one problem.

@@ -64,10 +64,10 @@ Tensor sums_by_column(const Columns& columns, const Tensor& like,
 bool passes_check(const BatchJacobian& jacobian, const ProblemGraph& graph, const Tensor& probe,
                   JacobianMethod method) {
   const auto& [arrangement, columns] = jacobian;
-  const Tensor owned = arrangement.rows_of(probe);
-  const Tensor expected = graph.gradient_from(graph.root(), arrangement.entries_of(owned));
+  const Tensor in_rows = arrangement.rows_of(probe);
+  const Tensor expected = graph.gradient_from(graph.root(), arrangement.entries_of(in_rows));
   const Tensor errors =
-      sums_by_column(columns, expected, [&](const Tensor& own) { return own * owned; })
+      sums_by_column(columns, expected, [&](const Tensor& own) { return own * in_rows; })
           .sub_(expected)
           .abs_();
   const double tolerance = std::sqrt(graph.epsilon());
@@ -82,7 +82,7 @@ bool passes_check(const BatchJacobian& jacobian, const ProblemGraph& graph, cons
                                                : std::numeric_limits<double>::min();
   const Tensor own_errors = of_doubtful(errors).sub_(least / graph.epsilon()).clamp_min_(0);
   const Tensor sizes = sums_by_column(columns, own_errors, [&](const Tensor& own) {
-    return (of_doubtful(own) * of_doubtful(owned)).abs_();
+    return (of_doubtful(own) * of_doubtful(in_rows)).abs_();
   });
   if (method != JacobianMethod::Rows) {
     return (own_errors <= tolerance * sizes).all().item<bool>();
@@ -93,7 +93,7 @@ bool passes_check(const BatchJacobian& jacobian, const ProblemGraph& graph, cons
          graph.problems() / 2;
 }
 
-Tensor owners_of(const ProblemGraph& graph, const BatchJacobians::Response& response) {
+Tensor problems_of_entries(const ProblemGraph& graph, const BatchJacobians::Response& response) {
   const Tensor numbers = at::arange(1, graph.problems() + 1, graph.x().options());
   return (response(numbers) / response(at::ones_like(numbers)))
              .nan_to_num(0, 0, 0)
@@ -107,7 +107,7 @@ Tensor owners_of(const ProblemGraph& graph, const BatchJacobians::Response& resp
 std::optional<BatchJacobian> BatchJacobians::follow(Plan& plan, const ProblemGraph& graph,
                                                     const Response& response) {
   const Arrangement arrangement =
-      plan.is_scattered ? Arrangement(owners_of(graph, response), graph.problems())
+      plan.is_scattered ? Arrangement(problems_of_entries(graph, response), graph.problems())
                         : Arrangement(shape_at(graph.root()), graph.problems(), plan.dimension);
   std::optional<Columns> columns;
   if (plan.method == JacobianMethod::OnePass) {

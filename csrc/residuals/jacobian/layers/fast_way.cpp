@@ -9,8 +9,8 @@ namespace {
 
 std::vector<int64_t> shapes_of(const Block& block) {
   std::vector<int64_t> shapes = block.residuals.sizes().vec();
-  shapes.push_back(static_cast<int64_t>(block.cut.nodes));
-  for (const Use& use : block.cut.uses) {
+  shapes.push_back(static_cast<int64_t>(block.graph.nodes));
+  for (const Use& use : block.graph.uses) {
     shapes.insert(shapes.end(), {use.units, size_at(use.output)});
   }
   return shapes;
@@ -46,11 +46,11 @@ Plan plan_within_limit(const Block& block, const Leaves& leaves, const MemoryLim
                        const Plan* known = nullptr) {
   Plan plan = find_plan(block, memory, known);
   for (size_t k = 0; k < plan.size(); ++k) {
-    for (const Weight& weight : block.cut.uses[k].weights) {
+    for (const LayerWeight& weight : block.graph.uses[k].weights) {
       const auto is_large = [&](size_t index) {
         return std::min(leaves.layout().parameters()[index].size, block.residuals.numel()) /
                    kWorkOfFastPass >
-               block.most_sets;
+               block.most_colours;
       };
       if (!plan[k] && std::ranges::any_of(leaves.behind(weight.edge), is_large)) {
         return Plan(plan.size());
@@ -67,7 +67,7 @@ bool is_still_best(const JacobianFinder::Remembered& remembered, const Block& bl
                    const Leaves& leaves, const MemoryLimit& memory) {
   return remembered.shapes == shapes_of(block) &&
          std::ranges::equal(plan_within_limit(block, leaves, memory, &remembered.plan),
-                            remembered.plan, {}, division_of, division_of);
+                            remembered.plan, {}, colouring_of, colouring_of);
 }
 
 std::vector<BlockAttempt> attempt_blocks(const std::vector<Block>& blocks,
@@ -130,15 +130,15 @@ FastWay take_fast_way(const std::vector<Block>& blocks, const std::vector<CheckP
   std::vector<BlockAttempt> attempts = attempt_blocks(blocks, checks, remembered, leaves, memory);
   for (size_t i = 0; i < blocks.size(); ++i) {
     const auto& [plan, rows, is_wrong, values] = attempts[i];
-    const std::vector<Use>& uses = blocks[i].cut.uses;
+    const std::vector<Use>& uses = blocks[i].graph.uses;
     for (size_t k = 0; plan && k < uses.size(); ++k) {
-      for (const Weight& weight : uses[k].weights) {
+      for (const LayerWeight& weight : uses[k].weights) {
         if (!(*plan)[k] || is_wrong[k] != 0) {
           give_up(weight.edge, uses[k].output, /*is_shared=*/!uses[k].is_opaque);
         }
       }
     }
-    for (const auto& [weight, node] : blocks[i].cut.uncovered) {
+    for (const auto& [weight, node] : blocks[i].graph.uncovered) {
       give_up(weight, node, /*is_shared=*/false);
     }
     if (rows.passes > way.most_passes) {

@@ -75,7 +75,7 @@ bool UseFinder::is_like_a_parameter(const Edge& edge) const {
   });
 }
 
-std::vector<Edge> UseFinder::add_uses_at(const Edge& edge, Cut& cut) const {
+std::vector<Edge> UseFinder::add_uses_at(const Edge& edge, BlockGraph& found) const {
   const Node& node = *edge.function;
   const Site site = {
       .output = Edge(edge.function, 0),
@@ -95,7 +95,7 @@ std::vector<Edge> UseFinder::add_uses_at(const Edge& edge, Cut& cut) const {
   std::vector<Edge> with_rows;
   for (size_t i = 0; i < node.num_outputs(); ++i) {
     const auto has_it = [&](const Use& use) {
-      return std::ranges::count(use.weights, i, &Weight::operand) > 0;
+      return std::ranges::count(use.weights, i, &LayerWeight::operand) > 0;
     };
     if (!site.is_trained(i) || std::ranges::any_of(uses, has_it)) {
       continue;
@@ -107,28 +107,28 @@ std::vector<Edge> UseFinder::add_uses_at(const Edge& edge, Cut& cut) const {
           general_use(site, i, /*may_be_pointwise=*/entry == nullptr && !is(node, Kind::Join)));
     } else if (entry == nullptr || node.num_inputs() == 1 || uses.empty()) {
       // The derivative of a layer also lists the layer's bias, which it does not depend on.
-      cut.uncovered.emplace_back(site.operand(i), edge);
+      found.uncovered.emplace_back(site.operand(i), edge);
     }
   }
   for (Use& use : uses) {
-    for (Weight& weight : use.weights) {
+    for (LayerWeight& weight : use.weights) {
       if (weight.width == 1) {
         weight.edge = source_of(weight.edge, 1, size_at(weight.edge), 1).edge;
       }
     }
     if (!use.weights.empty()) {
-      cut.uses.push_back(std::move(use));
+      found.uses.push_back(std::move(use));
     }
   }
   return with_rows;
 }
 
-UseFinder::Cut UseFinder::cut_below(const Tensor& residuals) const {
-  Cut cut;
+BlockGraph UseFinder::uses_below(const Tensor& residuals) const {
+  BlockGraph found;
   const Edge root = edge_of(residuals);
-  cut.epsilon = product_epsilon(residuals.scalar_type());
+  found.epsilon = product_epsilon(residuals.scalar_type());
   if (role_of(root) == Role::Weight) {
-    cut.uncovered.emplace_back(root, root);
+    found.uncovered.emplace_back(root, root);
   }
   std::vector<bool> is_reached(roles_.size());
   if (role_of(root) == Role::Rows) {
@@ -140,14 +140,14 @@ UseFinder::Cut UseFinder::cut_below(const Tensor& residuals) const {
       continue;
     }
     const Edge& edge = graph_.nodes()[place];
-    cut.size += static_cast<double>(size_at(edge));
-    ++cut.nodes;
-    cut.epsilon = std::max(cut.epsilon, epsilon_at(edge));
-    for (const Edge& operand : add_uses_at(edge, cut)) {
+    found.size += static_cast<double>(size_at(edge));
+    ++found.nodes;
+    found.epsilon = std::max(found.epsilon, epsilon_at(edge));
+    for (const Edge& operand : add_uses_at(edge, found)) {
       is_reached[graph_.place_of(operand)] = true;
     }
   }
-  return cut;
+  return found;
 }
 
 }  // namespace torchqn::detail

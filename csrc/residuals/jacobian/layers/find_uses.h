@@ -5,31 +5,33 @@
 
 namespace torchqn::detail {
 
-/// Cuts a graph where the rows end. Any cut gives the right Jacobian, and a good one gives it fast.
+/// The part of a block's graph that has rows, down to its uses.
+struct BlockGraph {
+  std::vector<Use> uses;
+  /// Weights that the residuals depend on in a way that no use covers, each with the node that
+  /// takes it.
+  std::vector<std::pair<Edge, Edge>> uncovered;
+  /// The number of elements in the tensors that have rows, and the number of those tensors.
+  double size = 0;
+  double nodes = 0;
+  /// The coarsest rounding among them.
+  double epsilon = 0;
+};
+
+/// Finds where the rows end. Any answer gives the right Jacobian, and a good one gives it fast.
 class UseFinder {
  public:
   UseFinder(const Graph& graph, const Leaves& leaves);
 
-  struct Cut {
-    std::vector<Use> uses;
-    /// Weights that the residuals depend on in a way that no use covers, each with the node that
-    /// takes it.
-    std::vector<std::pair<Edge, Edge>> uncovered;
-    /// The number of elements in the tensors above the cut, and the number of those tensors.
-    double size = 0;
-    double nodes = 0;
-    /// The coarsest rounding among them.
-    double epsilon = 0;
-  };
   /// For residuals that are in the graph.
-  [[nodiscard]] Cut cut_below(const Tensor& residuals) const;
+  [[nodiscard]] BlockGraph uses_below(const Tensor& residuals) const;
 
  private:
   [[nodiscard]] Role role_of(const Edge& edge) const;
   [[nodiscard]] Role role_from_operands(const Edge& edge) const;
   [[nodiscard]] bool is_like_a_parameter(const Edge& edge) const;
   /// Adds the uses at one node, and returns the operands that have rows.
-  std::vector<Edge> add_uses_at(const Edge& edge, Cut& cut) const;
+  std::vector<Edge> add_uses_at(const Edge& edge, BlockGraph& found) const;
 
   const Graph& graph_;
   const Leaves& leaves_;

@@ -1,11 +1,11 @@
 // The rows of J for many residuals from one backward pass.
 //
-// A pass starts from a set of residuals and ends at the uses. If each unit serves only one residual
-// of the set, the gradient that reaches it is that residual's own, and so what the unit adds to the
-// weight's gradient is a term of that residual's row of J.
+// A pass starts from a colour of residuals and ends at the uses. If each unit serves only one
+// residual of the colour, the gradient that reaches it is that residual's own, and so what the unit
+// adds to the weight's gradient is a term of that residual's row of J.
 //
 // That is checked at every point. One more pass starts from the whole block, with a random factor
-// z_i on each seed. Each unit must then get the sum, over the sets, of its gradient times its
+// z_i on each seed. Each unit must then get the sum, over the colours, of its gradient times its
 // owner's z_i.
 #include "residuals/jacobian/layers/one_pass.h"
 
@@ -15,13 +15,13 @@
 namespace torchqn::detail {
 namespace {
 
-/// Follows what is left of the check's gradient at one use, once each set's share is taken out.
+/// Follows what is left of the check's gradient at one use, once each colour's share is taken out.
 class UseCheck {
  public:
   UseCheck(const Use& use, const Tensor& gradient)
       : rest_(gradient.defined() ? comparable(use.by_units(gradient.unsqueeze(0)))[0] : Tensor()) {}
 
-  /// `factors` are the check's, for the places of these sets.
+  /// `factors` are the check's, for the places of these colours.
   void subtract(const Tensor& by_units, const Tensor& factors, const Owners& owners, int64_t first,
                 bool must_match_zeros) {
     if (!rest_.defined()) {
@@ -64,7 +64,7 @@ class Collector {
   Collector(const Block& block, const Plan& plan, Origin origin, const CheckPass& check)
       : block_(block), plan_(plan), origin_(origin), check_(check), slots_(plan.size()) {
     for (size_t i = 0; i < plan.size(); ++i) {
-      checks_.emplace_back(block.cut.uses[i], check.gradients[i]);
+      checks_.emplace_back(block.graph.uses[i], check.gradients[i]);
       if (const std::optional<Owners>& owners = plan[i]) {
         add_use(i, *owners);
       }
@@ -75,19 +75,20 @@ class Collector {
     for (WeightRows& own : result_.weights) {
       own.allocate(block_.residuals.numel(), wide, memory);
     }
-    for (const auto& [division, uses] : divisions_) {
-      Passes passes(block_, division, uses, memory);
-      for (int64_t first = 0; first < division.sets(); first += passes.batch()) {
-        const WeightRows::Sets sets = {
+    for (const auto& [colouring, uses] : colourings_) {
+      Passes passes(block_, colouring, uses, memory);
+      for (int64_t first = 0; first < colouring.colours(); first += passes.batch()) {
+        const WeightRows::Colours colours = {
             .first = first,
-            .entries = passes.entries(first, std::min(passes.batch(), division.sets() - first))};
-        take(sets, uses, passes.run(sets.entries));
+            .entries =
+                passes.entries(first, std::min(passes.batch(), colouring.colours() - first))};
+        take(colours, uses, passes.run(colours.entries));
       }
-      result_.passes += division.sets();
+      result_.passes += colouring.colours();
     }
     // If a guess fails its check for nothing, that costs only the search for owners.
     const double tolerance =
-        std::pow(block_.cut.epsilon, origin_ == Origin::Guessed ? 2.0 / 3 : 0.5);
+        std::pow(block_.graph.epsilon, origin_ == Origin::Guessed ? 2.0 / 3 : 0.5);
     const Tensor no = block_.scales.new_zeros({}, wide.dtype(at::kBool));
     std::vector<Tensor> flags;
     flags.reserve(checks_.size());
@@ -106,7 +107,7 @@ class Collector {
   };
 
   void add_use(size_t index, const Owners& owners) {
-    for (const Weight& weight : block_.cut.uses[index].weights) {
+    for (const LayerWeight& weight : block_.graph.uses[index].weights) {
       auto rows = std::ranges::find(result_.weights, weight.edge, &WeightRows::edge);
       if (rows == result_.weights.end()) {
         rows = result_.weights.emplace(rows, weight.edge);
@@ -115,18 +116,18 @@ class Collector {
                                .first_term = rows->expect(weight, owners)});
     }
     auto group =
-        std::ranges::find(divisions_, owners.division, [](const auto& own) { return own.first; });
-    if (group == divisions_.end()) {
-      group = divisions_.emplace(group, owners.division, std::vector<size_t>());
+        std::ranges::find(colourings_, owners.colouring, [](const auto& own) { return own.first; });
+    if (group == colourings_.end()) {
+      group = colourings_.emplace(group, owners.colouring, std::vector<size_t>());
     }
     group->second.push_back(index);
   }
 
-  void take(const WeightRows::Sets& sets, const std::vector<size_t>& uses,
+  void take(const WeightRows::Colours& colours, const std::vector<size_t>& uses,
             const std::vector<Tensor>& gradients) {
-    const Tensor factors = Passes::at_entries(check_.factors, sets.entries);
+    const Tensor factors = Passes::at_entries(check_.factors, colours.entries);
     for (size_t i = 0; i < uses.size(); ++i) {
-      const Use& use = block_.cut.uses[uses[i]];
+      const Use& use = block_.graph.uses[uses[i]];
       const std::optional<Owners>& owners = plan_[uses[i]];
       if (!gradients[i].defined() || !owners) {
         continue;
@@ -134,16 +135,16 @@ class Collector {
       const Tensor by_units = use.by_units(gradients[i]);
       // A list of owners that is kept must be the one that would be found now, or a run that is
       // resumed would round differently.
-      checks_[uses[i]].subtract(by_units, factors, *owners, sets.first,
+      checks_[uses[i]].subtract(by_units, factors, *owners, colours.first,
                                 origin_ == Origin::Remembered);
       for (size_t k = 0; k < use.weights.size(); ++k) {
         const Slot& slot = slots_[uses[i]][k];
-        result_.weights[slot.rows].add(sets, use.weights[k], *owners, slot.first_term,
+        result_.weights[slot.rows].add(colours, use.weights[k], *owners, slot.first_term,
                                        use.weights[k].factors(gradients[i], by_units));
       }
     }
     for (WeightRows& own : result_.weights) {
-      own.flush(sets);
+      own.flush(colours);
     }
   }
 
@@ -153,7 +154,7 @@ class Collector {
   const CheckPass& check_;
   std::vector<UseCheck> checks_;
   std::vector<std::vector<Slot>> slots_;
-  std::vector<std::pair<Division, std::vector<size_t>>> divisions_;
+  std::vector<std::pair<Colouring, std::vector<size_t>>> colourings_;
   BlockRows result_;
 };
 

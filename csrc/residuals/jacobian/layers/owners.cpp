@@ -4,8 +4,8 @@
 // only one g_i is not zero, the unit has an *owner*, and multiplying s_i by 2^k multiplies the
 // unit's gradient by exactly 2^k. So further passes start from powers of two that spell out each
 // residual's number, one digit at a time. A unit's ratio to the plain pass is then a digit of its
-// owner, and a unit with no single ratio serves several. For those, the block is divided into sets,
-// until no unit serves two residuals of one set.
+// owner, and a unit with no single ratio serves several. For those, the block is divided into
+// colours, until no unit serves two residuals of one colour.
 #include "residuals/jacobian/layers/owners.h"
 
 #include <ATen/TensorOperators.h>
@@ -22,16 +22,17 @@ namespace {
 
 /// A digit must leave the gradient room in its exponent.
 int64_t base_of_digits(const Block& block) {
-  if (block.cut.epsilon <= epsilon_of(at::kDouble)) {
+  if (block.graph.epsilon <= epsilon_of(at::kDouble)) {
     return 512;
   }
   const auto is_half = [](const Use& use) { return dtype_at(use.output) == at::kHalf; };
-  return block.residuals.scalar_type() == at::kHalf || std::ranges::any_of(block.cut.uses, is_half)
+  return block.residuals.scalar_type() == at::kHalf ||
+                 std::ranges::any_of(block.graph.uses, is_half)
              ? 4
              : 64;
 }
 
-/// What the passes for some sets show about one use.
+/// What the passes for some colours show about one use.
 class Decoder {
  public:
   Decoder(const Tensor& plain, int64_t base)
@@ -66,22 +67,23 @@ class Decoder {
   Tensor is_shared_;
 };
 
-/// For each of some uses, the places as [sets, units] from set `first` on, or undefined if a unit
-/// serves several residuals of a set.
-std::vector<Tensor> decode(const Block& block, const Division& division,
+/// For each of some uses, the places as [colours, units] from colour `first` on, or undefined if a
+/// unit serves several residuals of a colour.
+std::vector<Tensor> decode(const Block& block, const Colouring& colouring,
                            const std::vector<size_t>& uses, int64_t first,
                            const MemoryLimit& memory) {
-  Passes passes(block, division, uses, memory);
+  Passes passes(block, colouring, uses, memory);
   const int64_t base = base_of_digits(block);
   // The scaling is exact, but float16 loses digits among its subnormal numbers.
   const double tolerance = base == 4 ? 1e-2 : 1e-5;
-  const Tensor numbers = at::arange(division.length, block.scales.options().dtype(at::kLong));
+  const Tensor numbers = at::arange(colouring.length, block.scales.options().dtype(at::kLong));
   std::vector<std::vector<Tensor>> places(uses.size());
   std::vector<Tensor> is_shared(uses.size(), numbers.new_zeros({}, at::kBool));
-  for (; first < division.sets(); first += passes.batch()) {
-    const Tensor entries = passes.entries(first, std::min(passes.batch(), division.sets() - first));
+  for (; first < colouring.colours(); first += passes.batch()) {
+    const Tensor entries =
+        passes.entries(first, std::min(passes.batch(), colouring.colours() - first));
     const auto by_units = [&](size_t i, const Tensor& gradients) {
-      const Use& use = block.cut.uses[uses[i]];
+      const Use& use = block.graph.uses[uses[i]];
       return gradients.defined() ? use.by_units(gradients)
                                  : block.scales.new_zeros({entries.size(0), use.units, 1});
     };
@@ -89,7 +91,7 @@ std::vector<Tensor> decode(const Block& block, const Division& division,
     for (const Tensor& own : passes.run(entries)) {
       decoders.emplace_back(by_units(decoders.size(), own), base);
     }
-    for (int64_t value = 1; value == 1 || value < division.length; value *= base) {
+    for (int64_t value = 1; value == 1 || value < colouring.length; value *= base) {
       const std::vector<Tensor> coded = passes.run(
           entries,
           numbers.floor_divide(value).remainder_(base).to(block.scales.scalar_type()).exp2_());
@@ -99,7 +101,7 @@ std::vector<Tensor> decode(const Block& block, const Division& division,
     }
     for (size_t i = 0; i < uses.size(); ++i) {
       places[i].push_back(decoders[i].places());
-      is_shared[i] = is_shared[i] | decoders[i].is_shared(division.length);
+      is_shared[i] = is_shared[i] | decoders[i].is_shared(colouring.length);
     }
   }
   const std::vector<double> flags = host_values(at::stack(is_shared));
@@ -111,23 +113,23 @@ std::vector<Tensor> decode(const Block& block, const Division& division,
 }
 
 /// Regular if any stride fits the units whose owners are known.
-Owners owners_from(const Division& division, const Tensor& places) {
+Owners owners_from(const Colouring& colouring, const Tensor& places) {
   const int64_t units = places.size(1);
-  const int64_t terms = units % division.length == 0 ? units / division.length : 0;
+  const int64_t terms = units % colouring.length == 0 ? units / colouring.length : 0;
   for (int64_t stride = terms; stride > 0; --stride) {
     if (terms % stride == 0) {
-      Owners own = Owners::regular(division, units, stride, places.device());
+      Owners own = Owners::regular(colouring, units, stride, places.device());
       if (((places < 0) | (places == own.places)).all().item<bool>()) {
         return own;
       }
     }
   }
-  return Owners::listed(division, places);
+  return Owners::listed(colouring, places);
 }
 
 std::vector<int64_t> units_of(const Block& block) {
   std::vector<int64_t> units;
-  for (const Use& use : block.cut.uses) {
+  for (const Use& use : block.graph.uses) {
     if (std::ranges::count(units, use.units) == 0) {
       units.push_back(use.units);
     }
@@ -135,21 +137,21 @@ std::vector<int64_t> units_of(const Block& block) {
   return units;
 }
 
-/// Beyond this many sets, the general way takes fewer passes for these uses.
-int64_t most_sets(const Block& block, const std::vector<size_t>& uses) {
-  constexpr int64_t kFewSets = 8;
+/// Beyond this many colours, the general way takes fewer passes for these uses.
+int64_t most_colours(const Block& block, const std::vector<size_t>& uses) {
+  constexpr int64_t kFewColours = 8;
   std::vector<Edge> seen;
   int64_t values = 0;
   for (const size_t index : uses) {
-    for (const Weight& weight : block.cut.uses[index].weights) {
+    for (const LayerWeight& weight : block.graph.uses[index].weights) {
       if (std::ranges::count(seen, weight.edge) == 0) {
         seen.push_back(weight.edge);
         values += size_at(weight.edge);
       }
     }
   }
-  return std::min(block.most_sets,
-                  std::max(kFewSets, std::min(values, block.residuals.numel() / 2)));
+  return std::min(block.most_colours,
+                  std::max(kFewColours, std::min(values, block.residuals.numel() / 2)));
 }
 
 }  // namespace
@@ -159,33 +161,34 @@ Tensor has_owner(const Tensor& sizes) {
   return sizes > (sizes.scalar_type() == at::kDouble ? 1e-250 : 1e-30);
 }
 
-Owners Owners::regular(const Division& division, int64_t units, int64_t stride, at::Device device) {
-  return {.division = division,
+Owners Owners::regular(const Colouring& colouring, int64_t units, int64_t stride,
+                       at::Device device) {
+  return {.colouring = colouring,
           .places = at::arange(units, at::TensorOptions(at::kLong).device(device))
                         .floor_divide_(stride)
-                        .remainder_(division.length)
+                        .remainder_(colouring.length)
                         .unsqueeze(0),
           .stride = stride,
-          .terms = units / division.length};
+          .terms = units / colouring.length};
 }
 
-Owners Owners::listed(const Division& division, const Tensor& places) {
-  const int64_t sets = places.size(0);
+Owners Owners::listed(const Colouring& colouring, const Tensor& places) {
+  const int64_t colours = places.size(0);
   const Tensor owned = (places >= 0).flatten().nonzero().squeeze(1);
   const Tensor residuals =
-      (places + (at::arange(sets, places.options()).unsqueeze(1) * division.length)).flatten();
+      (places + (at::arange(colours, places.options()).unsqueeze(1) * colouring.length)).flatten();
   const auto [sorted, order] = residuals.index_select(0, owned).sort(/*stable=*/true, 0, false);
   const Tensor terms =
       at::arange(sorted.numel(), sorted.options()) - at::searchsorted(sorted, sorted);
-  Owners own = {.division = division,
+  Owners own = {.colouring = colouring,
                 .places = places,
                 .terms = sorted.numel() == 0 ? 1 : terms.max().item<int64_t>() + 1};
-  own.is_uneven = own.terms > 2 && own.terms * division.length > 4 * places.size(1);
+  own.is_uneven = own.terms > 2 && own.terms * colouring.length > 4 * places.size(1);
   if (!own.is_uneven) {
-    own.units_of_terms = places.new_full({sets * division.length * own.terms}, -1)
+    own.units_of_terms = places.new_full({colours * colouring.length * own.terms}, -1)
                              .index_copy_(0, (sorted * own.terms) + terms,
                                           owned.index_select(0, order).remainder_(places.size(1)))
-                             .view({sets, -1});
+                             .view({colours, -1});
   }
   return own;
 }
@@ -199,7 +202,7 @@ Tensor Owners::arranged(const Tensor& factor, int64_t first, int64_t count,
   const int64_t width = factor.size(2);
   if (stride > 0) {
     return factor.expand({count, -1, -1})
-        .unflatten(1, {-1, division.length, stride})
+        .unflatten(1, {-1, colouring.length, stride})
         .transpose(1, 2)
         .reshape({-1, terms, width});
   }
@@ -216,16 +219,16 @@ Tensor Owners::arranged(const Tensor& factor, int64_t first, int64_t count,
 std::optional<Plan> guess_plan(const Block& block) {
   const std::vector<int64_t> units = units_of(block);
   // The rows are usually the first dimension of the block, and of each use.
-  for (const Division& division : divisions_of(block.residuals.sizes(), {})) {
+  for (const Colouring& colouring : colourings_of(block.residuals.sizes(), {})) {
     const bool fits =
-        division.outer == 1 && division.length * division.inner == block.residuals.numel() &&
-        (division.inner == 1 || division.length == block.residuals.size(0)) &&
-        std::ranges::all_of(units, [&](int64_t own) { return own % division.length == 0; });
-    if (fits && (division.length > 1 || division.inner == 1) &&
-        division.sets() <= block.most_sets) {
+        colouring.outer == 1 && colouring.length * colouring.inner == block.residuals.numel() &&
+        (colouring.inner == 1 || colouring.length == block.residuals.size(0)) &&
+        std::ranges::all_of(units, [&](int64_t own) { return own % colouring.length == 0; });
+    if (fits && (colouring.length > 1 || colouring.inner == 1) &&
+        colouring.colours() <= block.most_colours) {
       Plan plan;
-      for (const Use& use : block.cut.uses) {
-        plan.emplace_back(Owners::regular(division, use.units, use.units / division.length,
+      for (const Use& use : block.graph.uses) {
+        plan.emplace_back(Owners::regular(colouring, use.units, use.units / colouring.length,
                                           block.residuals.device()));
       }
       return plan;
@@ -235,24 +238,25 @@ std::optional<Plan> guess_plan(const Block& block) {
 }
 
 Plan find_plan(const Block& block, const MemoryLimit& memory, const Plan* known) {
-  Plan plan(block.cut.uses.size());
+  Plan plan(block.graph.uses.size());
   std::vector<size_t> open(plan.size());
   std::iota(open.begin(), open.end(), 0);
-  for (const Division& division : divisions_of(block.residuals.sizes(), units_of(block))) {
-    if (open.empty() || division.sets() > most_sets(block, open)) {
+  for (const Colouring& colouring : colourings_of(block.residuals.sizes(), units_of(block))) {
+    if (open.empty() || colouring.colours() > most_colours(block, open)) {
       break;
     }
     std::erase_if(open, [&](size_t use) {
-      if (known != nullptr && division_of((*known)[use]) == division) {
+      if (known != nullptr && colouring_of((*known)[use]) == colouring) {
         plan[use] = (*known)[use];
       }
       return plan[use].has_value();
     });
-    // One set shows most of the divisions that will not do, and the last has the longest history.
+    // One colour shows most of the colourings that will not do, and the last has the longest
+    // history.
     std::vector<size_t> likely = open;
-    if (division.sets() > 2 && !open.empty()) {
+    if (colouring.colours() > 2 && !open.empty()) {
       const std::vector<Tensor> in_last =
-          decode(block, division, open, division.sets() - 1, memory);
+          decode(block, colouring, open, colouring.colours() - 1, memory);
       likely.clear();
       for (size_t i = 0; i < open.size(); ++i) {
         if (in_last[i].defined()) {
@@ -261,10 +265,10 @@ Plan find_plan(const Block& block, const MemoryLimit& memory, const Plan* known)
       }
     }
     const std::vector<Tensor> places =
-        likely.empty() ? std::vector<Tensor>() : decode(block, division, likely, 0, memory);
+        likely.empty() ? std::vector<Tensor>() : decode(block, colouring, likely, 0, memory);
     for (size_t i = 0; i < places.size(); ++i) {
       if (places[i].defined()) {
-        plan[likely[i]] = owners_from(division, places[i]);
+        plan[likely[i]] = owners_from(colouring, places[i]);
         std::erase(open, likely[i]);
       }
     }

@@ -9,21 +9,21 @@ namespace {
 std::vector<Edge> outputs_of(const Block& block, const std::vector<size_t>& uses) {
   std::vector<Edge> edges(uses.size());
   std::ranges::transform(uses, edges.begin(),
-                         [&](size_t index) { return block.cut.uses[index].output; });
+                         [&](size_t index) { return block.graph.uses[index].output; });
   return edges;
 }
 
 }  // namespace
 
-Passes::Passes(const Block& block, const Division& division, const std::vector<size_t>& uses,
+Passes::Passes(const Block& block, const Colouring& colouring, const std::vector<size_t>& uses,
                const MemoryLimit& memory)
     : block_(block),
-      division_(division),
-      batch_(memory.batch_for(block.cut.size)),
+      colouring_(colouring),
+      batch_(memory.batch_for(block.graph.size)),
       backward_(outputs_of(block, uses), edge_of(block.residuals), block.poll) {}
 
 Tensor Passes::entries(int64_t first, int64_t count) const {
-  return division_.entries(first, count, block_.residuals.numel(), block_.residuals.device());
+  return colouring_.entries(first, count, block_.residuals.numel(), block_.residuals.device());
 }
 
 Tensor Passes::at_entries(const Tensor& vector, const Tensor& entries) {
@@ -35,9 +35,9 @@ Tensor Passes::at_entries(const Tensor& vector, const Tensor& entries) {
 std::vector<Tensor> Passes::run(const Tensor& entries, const Tensor& factors) {
   const int64_t size = block_.residuals.numel();
   Tensor seeds =
-      division_.sets() == 1 ? block_.scales.unsqueeze(0) : at_entries(block_.scales, entries);
+      colouring_.colours() == 1 ? block_.scales.unsqueeze(0) : at_entries(block_.scales, entries);
   seeds = factors.defined() ? seeds.mul(factors) : seeds;
-  if (division_.sets() > 1) {
+  if (colouring_.colours() > 1) {
     seeds = seeds.new_zeros({entries.size(0), size + 1})
                 .scatter_(1, entries, seeds)
                 .narrow(1, 0, size)

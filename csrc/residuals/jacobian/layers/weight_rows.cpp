@@ -8,7 +8,7 @@
 
 namespace torchqn::detail {
 
-int64_t WeightRows::expect(const Weight& weight, const Owners& owners) {
+int64_t WeightRows::expect(const LayerWeight& weight, const Owners& owners) {
   const bool is_first = terms_ == 0;
   is_dense_ |= weight.places.defined() || owners.is_uneven || c10::isComplexType(dtype_at(edge_)) ||
                (!is_first && (weight.height != height_ || weight.width != width_));
@@ -45,27 +45,28 @@ void WeightRows::add_rows(const Tensor& entries, const Tensor& rows) {
   target.index_add_(0, entries.flatten().to(left_.device()), real);
 }
 
-void WeightRows::add(const Sets& sets, const Weight& weight, const Owners& owners,
+void WeightRows::add(const Colours& colours, const LayerWeight& weight, const Owners& owners,
                      int64_t first_term, const Factors& factors) {
   if (weight.places.defined() || owners.is_uneven) {
-    scatter(sets, weight, owners, factors);
+    scatter(colours, weight, owners, factors);
     return;
   }
-  const int64_t count = sets.entries.size(0);
+  const int64_t count = colours.entries.size(0);
   const Tensor left =
-      owners.arranged(factors.left, sets.first, count, /*is_padded_with_zeros=*/true);
-  const Tensor right = factors.right.defined() ? owners.arranged(factors.right, sets.first, count,
-                                                                 /*is_padded_with_zeros=*/false)
-                                               : Tensor();
+      owners.arranged(factors.left, colours.first, count, /*is_padded_with_zeros=*/true);
+  const Tensor right = factors.right.defined()
+                           ? owners.arranged(factors.right, colours.first, count,
+                                             /*is_padded_with_zeros=*/false)
+                           : Tensor();
   if (is_dense_ && !right.defined()) {
     add_rows(
-        sets.entries,
+        colours.entries,
         widened(left.size(1) == 1 ? left
                                   : left.sum(1, /*keepdim=*/true,
                                              c10::promoteTypes(left.scalar_type(), at::kFloat))));
   } else if (is_dense_) {
     if (!waiting_.empty() && waiting_[0].left.size(2) != left.size(2)) {
-      flush(sets);
+      flush(colours);
     }
     waiting_.push_back({.left = left, .right = right});
   } else {
@@ -73,10 +74,10 @@ void WeightRows::add(const Sets& sets, const Weight& weight, const Owners& owner
       const Tensor target = all.narrow(1, first_term, owners.terms);
       const Tensor real =
           own.is_complex() ? at::view_as_real(own.resolve_conj()).select(-1, 0) : own;
-      if (owners.division.sets() == 1) {
+      if (owners.colouring.colours() == 1) {
         target.narrow(0, 0, real.size(0)).copy_(real);
       } else {
-        target.index_copy_(0, sets.entries.flatten().to(all.device()), widened(real));
+        target.index_copy_(0, colours.entries.flatten().to(all.device()), widened(real));
       }
     };
     write(left_, left);
@@ -84,7 +85,7 @@ void WeightRows::add(const Sets& sets, const Weight& weight, const Owners& owner
   }
 }
 
-void WeightRows::flush(const Sets& sets) {
+void WeightRows::flush(const Colours& colours) {
   if (waiting_.empty()) {
     return;
   }
@@ -93,17 +94,17 @@ void WeightRows::flush(const Sets& sets) {
     std::ranges::transform(waiting_, all.begin(), side);
     return widened(all.size() == 1 ? all[0] : at::cat(all, 1));
   };
-  add_rows(sets.entries, joined(&Factors::left).mT().bmm(joined(&Factors::right)));
+  add_rows(colours.entries, joined(&Factors::left).mT().bmm(joined(&Factors::right)));
   waiting_.clear();
 }
 
-void WeightRows::scatter(const Sets& sets, const Weight& weight, const Owners& owners,
+void WeightRows::scatter(const Colours& colours, const LayerWeight& weight, const Owners& owners,
                          const Factors& factors) {
-  const int64_t count = sets.entries.size(0);
+  const int64_t count = colours.entries.size(0);
   const int64_t values = weight.height * weight.width;
-  const Tensor places = owners.places_in(sets.first, count);
+  const Tensor places = owners.places_in(colours.first, count);
   Tensor targets =
-      at::where(places < 0, left_.size(0) - 1, sets.entries.gather(1, places.clamp_min(0)));
+      at::where(places < 0, left_.size(0) - 1, colours.entries.gather(1, places.clamp_min(0)));
   if (weight.places.defined()) {
     targets = (targets * (size_at(edge_) / values)) + weight.places.to(targets.device());
   }

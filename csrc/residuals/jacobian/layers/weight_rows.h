@@ -14,25 +14,25 @@ class WeightRows {
   [[nodiscard]] const Edge& edge() const { return edge_; }
 
   /// To be called for each use of the weight, and then `allocate`. It returns the use's first term.
-  int64_t expect(const Weight& weight, const Owners& owners);
+  int64_t expect(const LayerWeight& weight, const Owners& owners);
   void allocate(int64_t rows, at::TensorOptions wide, MemoryLimit& memory);
 
-  /// Some sets of one division.
-  struct Sets {
+  /// Some colours of one colouring.
+  struct Colours {
     int64_t first;
-    /// [sets, length]
+    /// [colours, length]
     Tensor entries;
   };
-  /// Takes in one use's factors for them. `flush` must follow before any other sets.
-  void add(const Sets& sets, const Weight& weight, const Owners& owners, int64_t first_term,
-           const Factors& factors);
-  void flush(const Sets& sets);
+  /// Takes in one use's factors for them. `flush` must follow before any other colours.
+  void add(const Colours& colours, const LayerWeight& weight, const Owners& owners,
+           int64_t first_term, const Factors& factors);
+  void flush(const Colours& colours);
 
   /// With the weight in the place of a parameter.
   [[nodiscard]] JacobianPart part(int64_t first_row) const;
 
  private:
-  void scatter(const Sets& sets, const Weight& weight, const Owners& owners,
+  void scatter(const Colours& colours, const LayerWeight& weight, const Owners& owners,
                const Factors& factors);
   /// Adds whole rows, which may be complex, to the rows of these entries.
   void add_rows(const Tensor& entries, const Tensor& rows);

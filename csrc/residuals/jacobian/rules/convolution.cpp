@@ -72,7 +72,7 @@ Use use_by_samples(const Site& site) {
           .weights = {}};
 }
 
-Weight kernel_at(const Site& site, size_t operand, decltype(Weight::factors) factors) {
+LayerWeight kernel_at(const Site& site, size_t operand, decltype(LayerWeight::factors) factors) {
   return {.operand = operand,
           .edge = site.operand(operand),
           .height = size_at(site.operand(operand)),

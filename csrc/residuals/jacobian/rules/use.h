@@ -21,7 +21,7 @@ struct Factors {
 };
 
 /// One weight of a use.
-struct Weight {
+struct LayerWeight {
   /// Which of the node's operands it is, or is a view of.
   size_t operand;
   Edge edge;
@@ -42,7 +42,7 @@ struct Use {
   int64_t units;
   /// From the output's gradients in several passes, [passes, *shape], to [passes, units, length].
   std::function<Tensor(const Tensor& gradients)> by_units;
-  std::vector<Weight> weights;
+  std::vector<LayerWeight> weights;
   /// Whether nothing is known of the node, so that its units are merely the weight's values.
   bool is_opaque = false;
 };
