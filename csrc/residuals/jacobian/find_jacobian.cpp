@@ -9,7 +9,7 @@
 #include <ATen/record_function.h>
 
 #include "residuals/jacobian/columns/general_passes.h"
-#include "residuals/jacobian/forms/graph_products.h"
+#include "residuals/jacobian/forms/graph_jacobian.h"
 #include "residuals/jacobian/layers/fast_way.h"
 #include "residuals/jacobian/layers/parallel_terms.h"
 #include "residuals/probes.h"

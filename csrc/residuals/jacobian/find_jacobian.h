@@ -3,7 +3,7 @@
 #include <torchqn/report.h>
 
 #include "residuals/jacobian/detour.h"
-#include "residuals/jacobian/jacobian.h"
+#include "residuals/jacobian/forms/factored_jacobian.h"
 #include "residuals/jacobian/layers/owners.h"
 
 namespace torchqn::detail {

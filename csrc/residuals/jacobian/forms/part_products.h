@@ -2,7 +2,7 @@
 // their factors' inner products, so rows that are in factors need not be formed.
 #pragma once
 
-#include "residuals/jacobian/jacobian.h"
+#include "residuals/jacobian/forms/factored_jacobian.h"
 
 namespace torchqn::detail {
 

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "residuals/jacobian/jacobian.h"
+#include "residuals/jacobian/forms/factored_jacobian.h"
 #include "residuals/jacobian/layers/owners.h"
 
 namespace torchqn::detail {

@@ -1,4 +1,4 @@
-#include "residuals/jacobian/jacobian.h"
+#include "residuals/jacobian/forms/factored_jacobian.h"
 
 #include <ATen/TensorOperators.h>
 #include <ATen/ops/bmm.h>

@@ -1,4 +1,4 @@
-#include "residuals/jacobian/forms/graph_products.h"
+#include "residuals/jacobian/forms/graph_jacobian.h"
 
 #include <ATen/TensorOperators.h>
 #include <ATen/ops/cat.h>

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "graph/leaves.h"
-#include "residuals/jacobian/jacobian.h"
+#include "residuals/jacobian/forms/factored_jacobian.h"
 
 namespace torchqn::detail {
 
