@@ -12,8 +12,7 @@ double damping_for(const Linearization& linear, double share) {
   std::array<double, 2> of_rows{};
   double of_penalty = 0;
   const Tensor& residuals = linear.residuals();
-  const Tensor squared_norm = residuals.new_zeros({});
-  linear.jacobian().add_squared_norm(squared_norm);
+  const Tensor squared_norm = linear.jacobian().squared_norm(residuals.options());
   linear.space()
       .readback()
       .add(at::stack({residuals.dot(residuals), squared_norm}), of_rows.data(), Merge::Sum)

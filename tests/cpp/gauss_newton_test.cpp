@@ -4,6 +4,7 @@
 
 #include "graph/saved_fields.h"
 #include "model/gauss_newton/solvers/dense_solvers.h"
+#include "residuals/jacobian/forms/dense_jacobian.h"
 
 namespace torchqn::detail {
 namespace {
@@ -31,7 +32,7 @@ void expect_the_textbooks_step(const SolverCase& own) {
   const Linearization::Penalty penalty = {.slopes = random({own.columns}),
                                           .curvatures = random({own.columns}).exp()};
   const VectorSpace space = space_of(own.columns);
-  const Linearization linear(space, residuals, Jacobian(matrix),
+  const Linearization linear(space, residuals, std::make_shared<DenseJacobian>(matrix),
                              own.has_penalty ? std::optional(penalty) : std::nullopt);
   Kind solver(linear, own.is_scaled ? scales : Tensor(), 0.3);
   // The second damping shows that the first has left nothing behind.
@@ -77,7 +78,7 @@ TEST(DenseSolvers, QrSolvesWhatCholeskyDeclines) {
   const Tensor expected = at::tensor({2.0, -2.0}, at::kDouble);
   const Tensor residuals = -matrix.mv(expected);
   const VectorSpace space = space_of(2);
-  const Linearization linear(space, residuals, Jacobian(matrix));
+  const Linearization linear(space, residuals, std::make_shared<DenseJacobian>(matrix));
   EXPECT_FALSE(CholeskySolver(linear, {}, 1e-30).factor(1e-30));
   QrSolver solver(linear, {}, 1e-30);
   ASSERT_TRUE(solver.factor(1e-30));
@@ -87,10 +88,10 @@ TEST(DenseSolvers, QrSolvesWhatCholeskyDeclines) {
 TEST(JacobianInFactors, WritesABlockThatCutsThroughAWeightsRows) {
   const Tensor left = at::randn({5, 2, 3}, at::kDouble);
   const Tensor right = at::randn({5, 2, 4}, at::kDouble);
-  const Jacobian jacobian(5, {{3, 4}},
-                          {{.parameter = 0, .first_row = 0, .left = left, .right = right}});
+  const FactoredJacobian jacobian(5, {{3, 4}},
+                                  {{.parameter = 0, .first_row = 0, .left = left, .right = right}});
   const Tensor block = at::empty({3, 6}, at::kDouble);
-  jacobian.write_block(block, 1, 5);
+  jacobian.write_tile(block, 1, 5);
   const Tensor whole = at::einsum("rti,rtj->rij", {left, right}).flatten(1);
   EXPECT_TRUE(block.allclose(whole.narrow(0, 1, 3).narrow(1, 5, 6)));
 }

@@ -2,7 +2,8 @@
 
 namespace torchqn::detail {
 
-Linearization::Linearization(const VectorSpace& space, Tensor residuals, Jacobian jacobian,
+Linearization::Linearization(const VectorSpace& space, Tensor residuals,
+                             std::shared_ptr<const Jacobian> jacobian,
                              std::optional<Penalty> penalty, const std::vector<int64_t>& rows)
     : space_(space),
       residuals_(std::move(residuals)),
@@ -11,9 +12,9 @@ Linearization::Linearization(const VectorSpace& space, Tensor residuals, Jacobia
   if (penalty) {
     penalty_ = std::move(*penalty);
   } else {
-    penalty_.slopes = penalty_.curvatures = residuals_.new_zeros({jacobian_.columns()});
+    penalty_.slopes = penalty_.curvatures = residuals_.new_zeros({jacobian_->columns()});
   }
-  for (const int64_t count : rows.empty() ? std::vector{jacobian_.rows()} : rows) {
+  for (const int64_t count : rows.empty() ? std::vector{jacobian_->rows()} : rows) {
     first_rows_.push_back(first_rows_.back() + count);
     most_rows_ = std::max(most_rows_, count);
   }
@@ -23,7 +24,7 @@ Linearization Linearization::with_fixed(const Tensor& is_fixed, const Tensor& of
   const Tensor is_free = is_fixed.logical_not().to(residuals_.options());
   Linearization rest = *this;
   rest.residuals_ = residuals_.add(offset_image);
-  rest.jacobian_ = jacobian_.with_column_scales(is_free);
+  rest.jacobian_ = jacobian_->with_column_scales(is_free);
   rest.penalty_ = {.slopes = penalty_.slopes.mul(is_free),
                    .curvatures = penalty_.curvatures.mul(is_free)};
   return rest;

@@ -1,6 +1,7 @@
 #pragma once
 
-#include "residuals/jacobian/forms/factored_jacobian.h"
+#include "residuals/jacobian/jacobian.h"
+#include "vectors/vector_space.h"
 
 namespace torchqn::detail {
 
@@ -18,7 +19,8 @@ class Linearization {
   };
 
   /// `rows` has each rank's number of them, and may be empty for one process.
-  Linearization(const VectorSpace& space, Tensor residuals, Jacobian jacobian,
+  Linearization(const VectorSpace& space, Tensor residuals,
+                std::shared_ptr<const Jacobian> jacobian,
                 std::optional<Penalty> penalty = std::nullopt,
                 const std::vector<int64_t>& rows = {});
 
@@ -27,7 +29,7 @@ class Linearization {
 
   [[nodiscard]] const VectorSpace& space() const { return space_; }
   [[nodiscard]] const Tensor& residuals() const { return residuals_; }
-  [[nodiscard]] const Jacobian& jacobian() const { return jacobian_; }
+  [[nodiscard]] const Jacobian& jacobian() const { return *jacobian_; }
   /// Over all ranks.
   [[nodiscard]] int64_t all_rows() const { return first_rows_.back(); }
   /// Of the rank that has most.
@@ -47,7 +49,7 @@ class Linearization {
  private:
   const VectorSpace& space_;
   Tensor residuals_;
-  Jacobian jacobian_;
+  std::shared_ptr<const Jacobian> jacobian_;
   bool has_penalty_;
   Penalty penalty_;
   /// Of each rank, and then their total.

@@ -98,18 +98,20 @@ LinearizedLoss::LinearizedLoss(Objective& objective, const Point& point, Jacobia
   };
   SharedOutcome(collectives, "the Jacobian", [&] {
     found = std::make_unique<FoundJacobian>(
-        differences_ ? found_by_differences(differences_->matrix, objective.layout(),
-                                            objective.last_call().is_used)
-                     : finder.find(
-                           {.blocks = squares_->blocks(),
-                            .factors = squares_->root_weights(),
-                            .held = squares_->held(),
-                            .instead_of_rows = instead_of_rows},
-                           squares_->leaves(), memory, [&] { objective.closure().poll(); },
-                           when_to_use_products(options, all_rows, columns)));
+        differences_
+            ? found_as_matrix(differences_->matrix, JacobianMethod::Differences,
+                              objective.layout().parameters().size(),
+                              [&](size_t i) { return objective.last_call().is_used[i] != 0; })
+            : finder.find(
+                  {.blocks = squares_->blocks(),
+                   .factors = squares_->root_weights(),
+                   .held = squares_->held(),
+                   .instead_of_rows = instead_of_rows},
+                  squares_->leaves(), memory, [&] { objective.closure().poll(); },
+                  when_to_use_products(options, all_rows, columns)));
     is_network = found->is_network ? 1 : 0;
-    lacks_rows = found->jacobian.has_rows() ? 0 : 1;
-    jacobian_values = found->jacobian.size_in_memory();
+    lacks_rows = found->jacobian->has_rows() ? 0 : 1;
+    jacobian_values = found->jacobian->size_in_memory();
   }).share(space.readback(), [&](Readback& readback) { readback.add_flags(facts); });
   squares_->release_graph();
 

@@ -9,6 +9,7 @@
 #include <ATen/record_function.h>
 
 #include "residuals/jacobian/columns/general_passes.h"
+#include "residuals/jacobian/forms/dense_jacobian.h"
 #include "residuals/jacobian/forms/graph_jacobian.h"
 #include "residuals/jacobian/layers/fast_way.h"
 #include "residuals/jacobian/layers/parallel_terms.h"
@@ -103,18 +104,17 @@ class JacobianSearch {
   std::optional<FoundJacobian> find_products(Detour::Obstacle to_rows) {
     parts_.clear();
     const auto products =
-        GraphProducts::of(joined_blocks(), source_.factors, source_.held, leaves_, epsilon_);
+        GraphJacobian::of(joined_blocks(), source_.factors, source_.held, leaves_, epsilon_);
     if (!products) {
       return std::nullopt;
     }
     std::ranges::replace_if(
         methods_, [](JacobianMethod own) { return own != JacobianMethod::Unused; },
         JacobianMethod::Products);
-    return FoundJacobian{
-        .jacobian = Jacobian(rows_, leaves_.layout().space().shape().whole_size, products),
-        .methods = methods_,
-        .is_network = is_network(),
-        .detour = detour(to_rows)};
+    return FoundJacobian{.jacobian = products,
+                         .methods = methods_,
+                         .is_network = is_network(),
+                         .detour = detour(to_rows)};
   }
 
  private:
@@ -200,7 +200,7 @@ class JacobianSearch {
         part.column_scales = part.column_scales.defined() ? part.column_scales * is_free : is_free;
       }
     }
-    return {.jacobian = Jacobian(rows_, shapes, std::move(parts_)),
+    return {.jacobian = std::make_shared<FactoredJacobian>(rows_, shapes, std::move(parts_)),
             .methods = methods_,
             .is_network = is_network(),
             .detour = general_passes_ + fast_.most_passes > 1
@@ -340,20 +340,13 @@ class JacobianSearch {
 
 }  // namespace
 
-FoundJacobian found_by_differences(const Tensor& matrix, const Layout& layout,
-                                   const std::vector<double>& is_used) {
-  const std::vector<Tensor> columns = columns_by_parameter(matrix, layout);
-  std::vector<std::vector<int64_t>> shapes;
-  std::vector<JacobianPart> parts;
-  std::vector<JacobianMethod> methods;
-  for (size_t i = 0; i < columns.size(); ++i) {
-    shapes.push_back(layout.parameters()[i].shape);
-    methods.push_back(is_used[i] != 0 ? JacobianMethod::Differences : JacobianMethod::Unused);
-    if (is_used[i] != 0) {
-      parts.push_back(JacobianPart::of_matrix(i, 0, columns[i].contiguous()));
-    }
+FoundJacobian found_as_matrix(const Tensor& matrix, JacobianMethod method, size_t parameters,
+                              const std::function<bool(size_t)>& is_used) {
+  std::vector<JacobianMethod> methods(parameters);
+  for (size_t i = 0; i < parameters; ++i) {
+    methods[i] = is_used(i) ? method : JacobianMethod::Unused;
   }
-  return {.jacobian = Jacobian(matrix.size(0), shapes, std::move(parts)),
+  return {.jacobian = std::make_shared<DenseJacobian>(matrix),
           .methods = methods,
           .is_network = false,
           .detour = std::nullopt};

@@ -20,7 +20,7 @@ struct RowSource {
 };
 
 struct FoundJacobian {
-  Jacobian jacobian;
+  std::shared_ptr<const Jacobian> jacobian;
   /// For each parameter.
   std::vector<JacobianMethod> methods;
   /// Whether the model has layers. That depends on its graph, and not on the methods.
@@ -28,9 +28,9 @@ struct FoundJacobian {
   std::optional<Detour> detour;
 };
 
-/// From the whole matrix. `is_used` says for each parameter whether the loss depends on it.
-FoundJacobian found_by_differences(const Tensor& matrix, const Layout& layout,
-                                   const std::vector<double>& is_used);
+/// From the whole matrix. `is_used(i)` says whether the residuals depend on parameter i.
+FoundJacobian found_as_matrix(const Tensor& matrix, JacobianMethod method, size_t parameters,
+                              const std::function<bool(size_t)>& is_used);
 
 /// Finds Jacobians, and remembers the owners of each block for as long as its graph keeps its
 /// shape. What it remembers changes no result.

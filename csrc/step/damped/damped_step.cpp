@@ -68,9 +68,8 @@ Tensor DampedStep::update_scales(const LinearizedLoss& loss, Damping& damping) {
     scales = scales_.update(loss, squares, is_small_fit(loss) && !config_.initial_damping);
     trace = (squares / scales).sum();
   } else {
-    trace = linear.residuals().new_zeros({});
-    linear.jacobian().add_squared_norm(trace);
-    trace = linear.summed(trace) + linear.penalty_curvatures().sum();
+    trace = linear.summed(linear.jacobian().squared_norm(linear.residuals().options())) +
+            linear.penalty_curvatures().sum();
   }
   if (!damping.is_set()) {
     set_first(damping, loss, scales, trace);

@@ -36,7 +36,9 @@ Tensor indices_for(const Tensor& like, const std::vector<int64_t>& numbers) {
 }
 
 RowKernel::RowKernel(const ScaledJacobian& jacobian)
-    : scaled_(jacobian), jacobian_(jacobian.linear().jacobian()), forms_(jacobian_.parameters()) {
+    : scaled_(jacobian),
+      jacobian_(FactoredJacobian::of(jacobian.linear().jacobian())),
+      forms_(jacobian_.parameters()) {
   std::vector<FormFacts> facts(forms_.size());
   for (const JacobianPart& part : jacobian_.parts()) {
     facts[part.parameter].add(part);

@@ -44,7 +44,7 @@ class RowKernel {
   [[nodiscard]] Rows weighted(Rows rows) const;
 
   const ScaledJacobian& scaled_;
-  const Jacobian& jacobian_;
+  const FactoredJacobian& jacobian_;
   std::vector<Form> forms_;
 };
 

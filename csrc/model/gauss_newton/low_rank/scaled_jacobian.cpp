@@ -35,7 +35,7 @@ Tensor ScaledJacobian::transposed_times(const Tensor& vector) const {
 
 Tensor ScaledJacobian::products_with_rows(const std::vector<JacobianPart>& vectors) const {
   RECORD_USER_SCOPE("torchqn::row_products");
-  const Jacobian& jacobian = linear_.jacobian();
+  const auto& jacobian = FactoredJacobian::of(linear_.jacobian());
   const int64_t count = vectors.front().rows();
   const Tensor products = linear_.residuals().new_empty({count, jacobian.rows()});
   // A panel's products stay in one core's cache until they are complete. A device wants few
@@ -68,7 +68,7 @@ Tensor ScaledJacobian::products_with_rows(const std::vector<JacobianPart>& vecto
 }
 
 Tensor ScaledJacobian::times_each(const Tensor& vectors) const {
-  const Jacobian& jacobian = linear_.jacobian();
+  const auto& jacobian = FactoredJacobian::of(linear_.jacobian());
   const Tensor all = scaled(vectors);
   std::vector<JacobianPart> parts;
   parts.reserve(jacobian.parameters());

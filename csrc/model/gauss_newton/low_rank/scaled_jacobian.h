@@ -1,6 +1,7 @@
 #pragma once
 
 #include "model/gauss_newton/linearization.h"
+#include "residuals/jacobian/forms/factored_jacobian.h"
 
 namespace torchqn::detail {
 

@@ -81,7 +81,7 @@ using TileFunction = std::function<void(const Tensor&)>;
 /// is multiplied by the root of its weight, if there are any.
 void for_column_tiles(const Linearization& linear, size_t index, const Tensor& weights,
                       const TileFunction& body) {
-  const Jacobian& jacobian = linear.jacobian();
+  const auto& jacobian = FactoredJacobian::of(linear.jacobian());
   const Tensor& like = linear.residuals();
   const int64_t size = jacobian.columns_of(index);
   const int64_t unit = jacobian.row_length(index);
@@ -174,12 +174,11 @@ Tensor nonzero_rows(const Linearization& linear) {
 }
 
 Tensor column_squares(const Linearization& linear) {
-  const Tensor sums = linear.residuals().new_zeros({linear.jacobian().columns()});
-  if (linear.jacobian().has_rows()) {
-    for_row_tiles(linear, [&](const Tensor& tile) { sums.add_(tile.square_().sum(0)); });
-  } else {
-    linear.jacobian().estimate_column_squares(sums);
+  if (!linear.jacobian().has_rows()) {
+    return linear.summed(linear.jacobian().estimate_column_squares(linear.residuals().options()));
   }
+  const Tensor sums = linear.residuals().new_zeros({linear.jacobian().columns()});
+  for_row_tiles(linear, [&](const Tensor& tile) { sums.add_(tile.square_().sum(0)); });
   return linear.summed(sums);
 }
 
@@ -193,10 +192,10 @@ Tensor column_products(const Linearization& linear) {
 
 Tensor row_products(const Linearization& linear, const Tensor& weights) {
   RECORD_USER_SCOPE("torchqn::normal_matrix");
-  const Jacobian& jacobian = linear.jacobian();
+  const auto& jacobian = FactoredJacobian::of(linear.jacobian());
   const bool is_alone = !linear.space().collectives().is_distributed();
   Tensor sum = linear.residuals().new_zeros({linear.all_rows(), linear.all_rows()});
-  for (size_t index = 0; index < linear.jacobian().parameters(); ++index) {
+  for (size_t index = 0; index < jacobian.parameters(); ++index) {
     const int64_t size = jacobian.columns_of(index);
     const Tensor own =
         weights.defined() ? weights.narrow(0, jacobian.first_column(index), size) : weights;
@@ -249,7 +248,7 @@ Tensor row_triangle(const Linearization& linear, const Tensor& weights, double s
   RECORD_USER_SCOPE("torchqn::qr");
   Tensor triangle =
       diagonal_triangle(linear.residuals().new_full({linear.all_rows()}, std::sqrt(shift)));
-  for (size_t index = 0; index < linear.jacobian().parameters(); ++index) {
+  for (size_t index = 0; index < FactoredJacobian::of(linear.jacobian()).parameters(); ++index) {
     for_column_tiles(linear, index, weights,
                      [&](const Tensor& tile) { add_rows(triangle, tile.t()); });
   }

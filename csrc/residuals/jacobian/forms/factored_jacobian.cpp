@@ -3,10 +3,10 @@
 #include <ATen/TensorOperators.h>
 #include <ATen/ops/bmm.h>
 #include <ATen/ops/mul.h>
+#include <ATen/ops/zeros.h>
 #include <c10/util/accumulate.h>
 
 #include "residuals/jacobian/forms/part_products.h"
-#include "residuals/probes.h"
 
 namespace torchqn::detail {
 namespace {
@@ -24,6 +24,11 @@ void write_products(const Tensor& out, const Tensor& left, const Tensor& right) 
   } else {
     target.copy_(left.mT().bmm(right));
   }
+}
+
+int64_t values_in(const std::vector<std::vector<int64_t>>& shapes) {
+  return std::transform_reduce(shapes.begin(), shapes.end(), int64_t{0}, std::plus(),
+                               [](const auto& own) { return c10::multiply_integers(own); });
 }
 
 }  // namespace
@@ -61,44 +66,18 @@ void JacobianPart::add_transposed_product(const Tensor& sum, int64_t first,
   }
 }
 
-Jacobian::Jacobian(int64_t rows, const std::vector<std::vector<int64_t>>& shapes,
-                   std::vector<JacobianPart> parts)
-    : rows_(rows), parts_(std::move(parts)) {
+FactoredJacobian::FactoredJacobian(int64_t rows, const std::vector<std::vector<int64_t>>& shapes,
+                                   std::vector<JacobianPart> parts)
+    : Jacobian(rows, values_in(shapes)), parts_(std::move(parts)) {
   for (const std::vector<int64_t>& shape : shapes) {
     offsets_.push_back(offsets_.back() + c10::multiply_integers(shape));
     row_lengths_.push_back(shape.size() == 2 ? std::max<int64_t>(1, shape[1]) : 1);
   }
 }
 
-Jacobian::Jacobian(const Tensor& matrix)
-    : Jacobian(matrix.size(0), {{matrix.size(1)}}, {JacobianPart::of_matrix(0, 0, matrix)}) {}
-
-Jacobian::Jacobian(int64_t rows, int64_t columns, std::shared_ptr<const JacobianProducts> products)
-    : Jacobian(rows, {{columns}}, std::vector<JacobianPart>()) {
-  products_ = std::move(products);
-}
-
-Jacobian Jacobian::with_column_scales(const Tensor& scales) const {
-  class ScaledProducts final : public JacobianProducts {
-   public:
-    ScaledProducts(std::shared_ptr<const JacobianProducts> plain, Tensor scales)
-        : plain_(std::move(plain)), scales_(std::move(scales)) {}
-
-    [[nodiscard]] Tensor times(const Tensor& vector) const override {
-      return plain_->times(vector.mul(scales_));
-    }
-    [[nodiscard]] Tensor transposed_times(const Tensor& vector) const override {
-      return plain_->transposed_times(vector).mul(scales_);
-    }
-
-   private:
-    std::shared_ptr<const JacobianProducts> plain_;
-    Tensor scales_;
-  };
-
-  Jacobian scaled = *this;
-  scaled.products_ = products_ ? std::make_shared<ScaledProducts>(products_, scales) : nullptr;
-  for (JacobianPart& part : scaled.parts_) {
+std::shared_ptr<const Jacobian> FactoredJacobian::with_column_scales(const Tensor& scales) const {
+  auto scaled = std::make_shared<FactoredJacobian>(*this);
+  for (JacobianPart& part : scaled->parts_) {
     // Factors of 1 would only make the products with this part slower.
     if (const Tensor own = of_parameter(scales, part); own.ne(1).any().item<bool>()) {
       part.column_scales = part.column_scales.defined() ? part.column_scales.mul(own) : own;
@@ -107,14 +86,11 @@ Jacobian Jacobian::with_column_scales(const Tensor& scales) const {
   return scaled;
 }
 
-Tensor Jacobian::of_parameter(const Tensor& vector, const JacobianPart& part) const {
+Tensor FactoredJacobian::of_parameter(const Tensor& vector, const JacobianPart& part) const {
   return vector.narrow(0, offsets_[part.parameter], columns_of(part.parameter));
 }
 
-Tensor Jacobian::times(const Tensor& vector) const {
-  if (products_) {
-    return products_->times(vector);
-  }
+Tensor FactoredJacobian::times(const Tensor& vector) const {
   Tensor product = vector.new_zeros({rows()});
   for (const JacobianPart& part : parts_) {
     const Tensor own = part.column_scales.defined()
@@ -127,10 +103,7 @@ Tensor Jacobian::times(const Tensor& vector) const {
   return product;
 }
 
-Tensor Jacobian::transposed_times(const Tensor& vector) const {
-  if (products_) {
-    return products_->transposed_times(vector);
-  }
+Tensor FactoredJacobian::transposed_times(const Tensor& vector) const {
   Tensor product = vector.new_zeros({columns()});
   for (const JacobianPart& part : parts_) {
     part.add_transposed_product(of_parameter(product, part), 0,
@@ -139,29 +112,15 @@ Tensor Jacobian::transposed_times(const Tensor& vector) const {
   return product;
 }
 
-void Jacobian::add_squared_norm(const Tensor& sum) const {
-  const Tensor squares = sum.new_zeros({products_ ? columns() : rows()});
-  if (products_) {
-    estimate_column_squares(squares);
-  }
+Tensor FactoredJacobian::squared_norm(at::TensorOptions wide) const {
+  const Tensor squares = at::zeros({rows()}, wide);
   for (const JacobianPart& part : parts_) {
     add_row_squares(squares.narrow(0, part.first_row, part.rows()), part);
   }
-  sum.add_(squares.sum());
+  return squares.sum();
 }
 
-void Jacobian::estimate_column_squares(const Tensor& sums) const {
-  // For random signs w, the square of an entry of J'w is its column's on average.
-  constexpr int64_t kProbes = 16;
-  // They are windows on one sequence, so that they take the memory of two.
-  const int64_t shift = 1 + (rows() / kProbes);
-  const Tensor signs = random_like(sums.new_empty({rows() + (kProbes * shift)})).sign_();
-  for (int64_t i = 0; i < kProbes; ++i) {
-    sums.add_(transposed_times(signs.narrow(0, i * shift, rows())).square_(), 1.0 / kProbes);
-  }
-}
-
-double Jacobian::size_in_memory() const {
+double FactoredJacobian::size_in_memory() const {
   int64_t values = 0;
   for (const JacobianPart& part : parts_) {
     values += part.left.numel() + part.right.numel();
@@ -169,13 +128,9 @@ double Jacobian::size_in_memory() const {
   return static_cast<double>(values);
 }
 
-void Jacobian::write_tile(const Tensor& out, int64_t first_row, int64_t first_column) const {
+void FactoredJacobian::write_tile(const Tensor& out, int64_t first_row,
+                                  int64_t first_column) const {
   out.zero_();
-  for (int64_t row = 0; products_ && row < out.size(0); ++row) {
-    const Tensor unit = out.new_zeros({rows()});
-    unit[first_row + row].fill_(1);
-    out[row].copy_(transposed_times(unit).narrow(0, first_column, out.size(1)));
-  }
   for (const JacobianPart& part : parts_) {
     const int64_t offset = offsets_[part.parameter];
     const int64_t width = part.right.size(2);

@@ -21,10 +21,10 @@ Tensor at_unit_size(const Tensor& vector, const std::function<Tensor(const Tenso
 
 }  // namespace
 
-std::shared_ptr<const GraphProducts> GraphProducts::of(const Tensor& residuals,
+std::shared_ptr<const GraphJacobian> GraphJacobian::of(const Tensor& residuals,
                                                        const Tensor& factors, const Tensor& held,
                                                        const Leaves& leaves, double epsilon) try {
-  auto products = std::make_shared<const GraphProducts>(residuals, factors, held, leaves);
+  auto products = std::make_shared<const GraphJacobian>(residuals, factors, held, leaves);
   if (!products->weighted_rows_.requires_grad()) {
     return nullptr;
   }
@@ -50,16 +50,24 @@ std::shared_ptr<const GraphProducts> GraphProducts::of(const Tensor& residuals,
   return nullptr;
 }
 
-GraphProducts::GraphProducts(Tensor residuals, Tensor factors, const Tensor& held, Leaves leaves)
-    : leaves_(std::move(leaves)),
+GraphJacobian::GraphJacobian(Tensor residuals, Tensor factors, const Tensor& held, Leaves leaves)
+    : Jacobian(residuals.numel(), leaves.layout().space().shape().whole_size),
+      leaves_(std::move(leaves)),
       residuals_(std::move(residuals)),
       factors_(std::move(factors)),
-      is_free_(held.defined() ? held.logical_not().to(factors_.options()) : factors_.new_ones({})),
+      column_scales_(held.defined() ? held.logical_not().to(factors_.options())
+                                    : factors_.new_ones({})),
       hooked_nodes_(hooked_nodes(Graph({edge_of(residuals_)}))),
       weights_(at::zeros_like(residuals_).requires_grad_()),
       weighted_rows_(gradient(weights_, /*create_graph=*/true)) {}
 
-Tensor GraphProducts::gradient(const Tensor& seed, bool create_graph) const {
+std::shared_ptr<const Jacobian> GraphJacobian::with_column_scales(const Tensor& scales) const {
+  auto scaled = std::make_shared<GraphJacobian>(*this);
+  scaled->column_scales_ = column_scales_ * scales;
+  return scaled;
+}
+
+Tensor GraphJacobian::gradient(const Tensor& seed, bool create_graph) const {
   const at::AutoGradMode grad_mode(create_graph);
   std::vector<Tensor> pieces = leaves_.gradients(residuals_, seed, leaves_.all(), create_graph);
   for (const size_t index : leaves_.all()) {
@@ -70,19 +78,19 @@ Tensor GraphProducts::gradient(const Tensor& seed, bool create_graph) const {
   return create_graph ? joined_with_graph(pieces) : at::cat(pieces);
 }
 
-Tensor GraphProducts::times(const Tensor& vector) const {
+Tensor GraphJacobian::times(const Tensor& vector) const {
   RECORD_USER_SCOPE("torchqn::graph_product");
-  return factors_ * at_unit_size(vector * is_free_, [&](const Tensor& seed) {
+  return factors_ * at_unit_size(vector * column_scales_, [&](const Tensor& seed) {
            const Tensor found =
                gradients_at({edge_of(weights_)}, {edge_of(weighted_rows_)}, seed)[0];
            return found.defined() ? found : at::zeros_like(factors_);
          });
 }
 
-Tensor GraphProducts::transposed_times(const Tensor& vector) const {
+Tensor GraphJacobian::transposed_times(const Tensor& vector) const {
   RECORD_USER_SCOPE("torchqn::graph_product");
   const HookPause pause(hooked_nodes_);
-  return is_free_ * at_unit_size(vector * factors_, [&](const Tensor& seed) {
+  return column_scales_ * at_unit_size(vector * factors_, [&](const Tensor& seed) {
            return gradient(seed, /*create_graph=*/false);
          });
 }

@@ -1,24 +1,26 @@
 #pragma once
 
 #include "graph/leaves.h"
-#include "residuals/jacobian/forms/factored_jacobian.h"
+#include "residuals/jacobian/jacobian.h"
 
 namespace torchqn::detail {
 
-/// The products of a Jacobian that is never formed. J'w is a backward pass, and Jv is one through
+/// A Jacobian that is never formed. J'w is a backward pass, and Jv is one through
 /// the graph of J'w, which is linear in w. They hold only while the parameters stay where they are.
-class GraphProducts final : public JacobianProducts {
+class GraphJacobian final : public Jacobian {
  public:
   /// `residuals` is one vector with its graph. `factors` multiply the rows, and `held` is as in
   /// RowSource. Null if the graph has no second derivative, or a wrong one.
-  static std::shared_ptr<const GraphProducts> of(const Tensor& residuals, const Tensor& factors,
+  static std::shared_ptr<const GraphJacobian> of(const Tensor& residuals, const Tensor& factors,
                                                  const Tensor& held, const Leaves& leaves,
                                                  double epsilon);
 
-  GraphProducts(Tensor residuals, Tensor factors, const Tensor& held, Leaves leaves);
+  GraphJacobian(Tensor residuals, Tensor factors, const Tensor& held, Leaves leaves);
 
   [[nodiscard]] Tensor times(const Tensor& vector) const override;
   [[nodiscard]] Tensor transposed_times(const Tensor& vector) const override;
+  [[nodiscard]] std::shared_ptr<const Jacobian> with_column_scales(
+      const Tensor& scales) const override;
 
  private:
   /// seed' times the residuals' Jacobian, for all parameters end to end.
@@ -27,8 +29,8 @@ class GraphProducts final : public JacobianProducts {
   Leaves leaves_;
   Tensor residuals_;
   Tensor factors_;
-  /// 1 for each value that may move, and otherwise 0.
-  Tensor is_free_;
+  /// They are 0 for the values that are held.
+  Tensor column_scales_;
   std::vector<Edge> hooked_nodes_;
   /// w, and J'w with its graph.
   Tensor weights_;
