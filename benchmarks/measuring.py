@@ -1,4 +1,4 @@
-"""What the benchmarks share. Importing it also makes the examples' modules importable."""
+"""What the benchmarks share. Importing it lets them import the examples' and tests' problems."""
 
 import ctypes
 import gc
@@ -12,7 +12,7 @@ from pathlib import Path
 import torch
 
 ROOT = Path(__file__).resolve().parents[1]
-sys.path.insert(0, str(ROOT / "examples" / "python"))
+sys.path[1:1] = [str(ROOT / own) for own in ("examples/python", "tests/python/support")]
 
 
 @dataclass
