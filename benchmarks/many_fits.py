@@ -21,7 +21,6 @@ from statistics import median
 from typing import Any, TypeVar
 
 import numpy as np
-import scipy.optimize
 import torch
 from torch import Tensor
 
@@ -29,11 +28,8 @@ import measuring
 
 # isort: split
 import torchqn
-from batch_models import MODELS, Fits
+from batch_models import MODELS, SAME_LOSS, SAMPLE, Fits, beside_scipy, one_by_one
 from support import harness
-
-SAME_LOSS = 1e-5
-SAMPLE = 100
 
 Result = TypeVar("Result")
 
@@ -72,20 +68,6 @@ def seconds_of_the_function(fits: Fits, rounds: int) -> float:
         recorded, fits.start, (fits.data,), bounds=fits.bounds, method="LevenbergMarquardt"
     )
     return timed(replay, rounds)[0]
-
-
-def beside_scipy(fits: Fits, result: torchqn.BatchResult) -> tuple[int, float]:
-    """The number of losses that are as low, and the largest departure of an error bar."""
-    values = result.x[:SAMPLE].double().cpu().numpy()
-    errors = result.covariance()[:SAMPLE].diagonal(0, 1, 2).sqrt().cpu().numpy()
-    as_low, departure = 0, 0.0
-    for row, (x, own) in enumerate(zip(values, errors, strict=True)):
-        peer = fits.by_scipy(row)
-        ratio = np.square(fits.residuals(x, row)).sum() / (2 * peer.cost)
-        as_low += ratio <= 1 + SAME_LOSS
-        if abs(ratio - 1) <= SAME_LOSS and not peer.active_mask.any():
-            departure = np.maximum(departure, abs(own / peer.errors - 1).max())
-    return as_low, departure
 
 
 def methods(count: int, rounds: int, device: torch.device) -> None:
@@ -170,22 +152,6 @@ def optimistix(count: int, rounds: int, _: torch.device) -> None:
     harness.print_table(
         ("model", "seconds", "Optimistix's", "over ours", "ours as low", "theirs as low"), rows
     )
-
-
-def one_by_one(fits: Fits) -> Tensor:
-    """The losses that SciPy's L-BFGS-B reaches, with the same torch function."""
-
-    def with_gradient(values: np.ndarray, data: Tensor) -> tuple[float, np.ndarray]:
-        x = torch.from_numpy(values).requires_grad_()
-        value = fits.loss(x, data)
-        return value.item(), torch.autograd.grad(value, x)[0].numpy()
-
-    start, box = fits.model.start, scipy.optimize.Bounds(fits.model.lower, fits.model.upper)
-    results = (
-        scipy.optimize.minimize(with_gradient, start, (own,), "L-BFGS-B", jac=True, bounds=box)
-        for own in fits.data
-    )
-    return torch.tensor([own.fun for own in results], dtype=torch.float64)
 
 
 def loops(count: int, rounds: int, _: torch.device) -> None:

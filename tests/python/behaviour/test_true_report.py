@@ -6,7 +6,7 @@ from functools import partial
 import pytest
 import torch
 
-import honesty
+import random_problems
 import torchqn
 from problems import DEFAULTS, ITERATIVE, over, rosenbrock, train, variable
 
@@ -23,21 +23,22 @@ def solve(make, x, loss, **options):
 @pytest.mark.slow
 def test_random_problems_make_no_false_claim_and_miss_few():
     runs = [
-        honesty.run(seed) for seed in range(int(os.environ.get("TORCHQN_PROPERTY_RUNS", "280")))
+        random_problems.run(seed)
+        for seed in range(int(os.environ.get("TORCHQN_PROPERTY_RUNS", "280")))
     ]
     assert [run.seed for run in runs if run.is_false] == []
-    smooth = [run for run in runs if run.problem.family in honesty.SMOOTH]
+    smooth = [run for run in runs if run.problem.family in random_problems.SMOOTH]
     assert sum(run.is_solved for run in smooth) > 0.7 * len(smooth)
-    assert honesty.share_claimed(smooth) > 0.95
+    assert random_problems.share_claimed(smooth) > 0.95
 
 
 @pytest.mark.slow
 @over(DEFAULTS)
 def test_each_method_meets_each_family_of_problems(make):
-    problems = {seed: honesty.Problem(seed) for seed in range(100)}
+    problems = {seed: random_problems.Problem(seed) for seed in range(100)}
     seeds = {own.family: seed for seed, own in problems.items() if not own.is_bounded}
-    assert len(seeds) == len(honesty.SMOOTH) + len(honesty.KINKED)
-    runs = [honesty.run(seed, make) for seed in seeds.values()]
+    assert len(seeds) == len(random_problems.SMOOTH) + len(random_problems.KINKED)
+    runs = [random_problems.run(seed, make) for seed in seeds.values()]
     assert [run.seed for run in runs if run.is_false] == []
     assert any(run.is_solved and run.is_claimed for run in runs)
 
@@ -224,7 +225,7 @@ def test_a_kink_does_not_hide_a_parameter_that_is_still_near_zero(make, start):
 
 @pytest.mark.parametrize("seed", [194, 2092, 3630, 4557])
 def test_random_problems_of_that_kind_make_no_false_claim(seed):
-    assert not honesty.run(seed).is_false
+    assert not random_problems.run(seed).is_false
 
 
 def test_a_minimum_whose_probes_underflow_float32_says_so():

@@ -5,10 +5,9 @@ import pytest
 import scipy.optimize
 import torch
 
-import honesty
-import many_fits
+import random_problems
 import torchqn
-from batch_models import Fits
+from batch_models import Fits, one_by_one
 from batches import FIELDS, assert_same_rows
 from torchqn import minimize_batch
 
@@ -56,7 +55,7 @@ def test_each_minimum_is_that_of_minimize_and_scipy_in_about_as_many_evaluations
     torch.testing.assert_close(result.x, torch.stack([own.x for own in alone]), atol=1e-6, rtol=0)
     assert result.nfev.sum() < 1.2 * sum(own.nfev for own in alone)
     free = peaks.solve("LBFGS").fun
-    torch.testing.assert_close(free, many_fits.one_by_one(peaks), atol=0, rtol=1e-5)
+    torch.testing.assert_close(free, one_by_one(peaks), atol=0, rtol=1e-5)
 
 
 def test_bounded_least_squares_in_many_variables_agree_with_scipy():
@@ -241,11 +240,11 @@ def test_the_default_tests_are_relative(scale):
 
 
 def test_random_problems_make_no_false_claim_and_miss_few():
-    runs = honesty.run_in_batches(range(300))
+    runs = random_problems.run_in_batches(range(300))
     assert [run.seed for run in runs if run.is_false] == []
-    smooth = [run for run in runs if run.problem.family in honesty.SMOOTH]
+    smooth = [run for run in runs if run.problem.family in random_problems.SMOOTH]
     assert sum(run.is_solved for run in smooth) > 0.9 * len(smooth)
-    assert honesty.share_claimed(smooth) > 0.95
+    assert random_problems.share_claimed(smooth) > 0.95
 
 
 def test_a_callback_sees_each_round_and_can_stop_the_rest():

@@ -7,11 +7,10 @@ import pytest
 import scipy.optimize
 import torch
 
-import honesty
-import many_fits
 import random_batches
+import random_problems
 import torchqn
-from batch_models import MODELS, Fits
+from batch_models import MODELS, Fits, beside_scipy
 from batches import TIMES, assert_same_rows, decay, decays, fit, misfit, residuals
 
 
@@ -20,7 +19,7 @@ def test_the_minima_and_the_error_bars_are_scipys(name, device):
     fits = Fits(name, 40, device=device)
     result = fits.solve()
     assert result.success.all()
-    as_low, departure = many_fits.beside_scipy(fits, result)
+    as_low, departure = beside_scipy(fits, result)
     assert as_low == 40
     assert 0 < departure < 0.005
     assert result.nfev.double().mean() < 12
@@ -232,10 +231,10 @@ def test_values_that_cancel_are_no_success():
 
 
 def test_random_problems_make_no_false_claim_and_miss_few():
-    runs = honesty.run_in_batches(range(300), "LevenbergMarquardt")
+    runs = random_problems.run_in_batches(range(300), "LevenbergMarquardt")
     assert [run.seed for run in runs if run.is_false] == []
     assert sum(run.is_solved for run in runs) > 0.95 * len(runs)
-    assert honesty.share_claimed(runs) > 0.95
+    assert random_problems.share_claimed(runs) > 0.95
 
 
 @pytest.mark.parametrize("kind", [random_batches.curve_fit, random_batches.likelihood_fit])

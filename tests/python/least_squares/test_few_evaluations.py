@@ -5,7 +5,7 @@ from statistics import median
 import pytest
 import torch
 
-import minpack
+import mgh_runs
 import torchqn
 from fits import TIMES, fitted, noise
 
@@ -29,7 +29,7 @@ def test_a_linear_layer_soon_drops_its_damping():
 @pytest.mark.slow
 def test_the_problems_of_more_garbow_and_hillstrom():
     (_, jacobians, calls), (_, peers_jacobians, peers_calls) = (
-        zip(*minpack.solved_runs(minpack.SOLVERS[name]), strict=True)
+        zip(*mgh_runs.solved_runs(mgh_runs.SOLVERS[name]), strict=True)
         for name in ("LevenbergMarquardt", "trf")
     )
     # A start that is 100 times too far can end in either of two minima, as rounding has it.

@@ -7,6 +7,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+import ode_fits
 import torchqn
 from fits import TIMES, DenseFit, assert_agrees, decay, decay_data, dense_fit, fitted, noise
 from problems import assert_same_state, train, variable
@@ -197,10 +198,8 @@ def test_the_work_for_a_loss_along_a_rollout_grows_with_its_steps():
 @pytest.mark.parametrize("solver", ["rk4", "dopri5", "adjoint"])
 def test_an_ode_gets_scipys_values_in_about_as_many_calls(solver):
     pytest.importorskip("torchdiffeq")
-    import calibration
-
-    residuals, start = calibration.EQUATIONS["predators"].fit(solver)
-    values, errors, calls = calibration.by_scipy(residuals, start)
+    residuals, start = ode_fits.EQUATIONS["predators"].fit(solver)
+    values, errors, calls = ode_fits.by_scipy(residuals, start)
     p = start.clone().requires_grad_()
     optimizer = fitted([p], lambda: residuals(p))
     assert_agrees(optimizer, DenseFit(torch.tensor(values), torch.tensor(errors)))

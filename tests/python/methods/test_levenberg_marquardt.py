@@ -10,8 +10,8 @@ from scipy.optimize import curve_fit
 from torch import nn
 from torch.testing import assert_close
 
-import honesty
-import nist
+import nist_problems
+import random_problems
 import torchqn
 from problems import assert_same_state, flat, rosenbrock, train, variable, with_backward
 from support import equations, networks
@@ -227,8 +227,8 @@ def test_the_covariance_says_when_the_parameters_are_not_determined(points, caus
 
 @pytest.mark.slow
 def test_nists_certified_values_and_deviations(data):
-    runs = list(nist.runs(data("nist")))
-    fits = {run.name: nist.fit_with_deviations(run) for run in runs}
+    runs = list(nist_problems.runs(data("nist")))
+    fits = {run.name: nist_problems.fit_with_deviations(run) for run in runs}
     solved = [run for run in runs if run.is_solved_by(fits[run.name][0])]
     # A regression limit: from a far start, rounding can lead to another local minimum.
     assert len(solved) >= 53
@@ -239,10 +239,10 @@ def test_nists_certified_values_and_deviations(data):
 
 @pytest.mark.slow
 def test_random_sums_of_squares_make_no_false_claim():
-    runs = honesty.run_as_squares(range(150))
+    runs = random_problems.run_as_squares(range(150))
     assert [run.seed for run in runs if run.is_false] == []
     assert sum(run.is_solved for run in runs) > 0.9 * len(runs) > 40
-    assert honesty.share_claimed(runs) > 0.9
+    assert random_problems.share_claimed(runs) > 0.9
 
 
 @pytest.mark.slow

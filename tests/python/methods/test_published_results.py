@@ -10,7 +10,7 @@ import burgers
 import function_fit
 import logistic_regression
 import monk
-import nist
+import nist_problems
 import noisy_gradients
 import sine
 import torchqn
@@ -23,9 +23,9 @@ pytestmark = pytest.mark.slow
 @pytest.mark.parametrize(("solver", "least"), [("LBFGS", 45), ("SSBroyden", 50)])
 def test_nist_regressions(data, solver, least):
     """The certified values are NIST's. The counts are regression limits, a little below our own."""
-    runs = list(nist.runs(data("nist")))
+    runs = list(nist_problems.runs(data("nist")))
     assert len(runs) == 54
-    assert len(runs) - len(nist.unsolved(nist.SOLVERS[solver], runs)) >= least
+    assert len(runs) - len(nist_problems.unsolved(nist_problems.SOLVERS[solver], runs)) >= least
 
 
 @pytest.mark.parametrize(

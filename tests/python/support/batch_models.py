@@ -6,10 +6,13 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.optimize import OptimizeResult, least_squares
+from scipy.optimize import Bounds, OptimizeResult, least_squares, minimize
 from torch import Tensor
 
 import torchqn
+
+SAME_LOSS = 1e-5
+SAMPLE = 100
 
 # From torch or jax.numpy, the parameters and the points to the model's values.
 Curve = Callable[[Any, Any, Any], Any]
@@ -177,3 +180,33 @@ class Fits:
             variance = 2 * result.cost / (len(result.fun) - len(result.x))
             result.errors = np.linalg.norm(np.linalg.pinv(result.jac), axis=1) * variance**0.5
         return result
+
+
+def beside_scipy(fits: Fits, result: torchqn.BatchResult) -> tuple[int, float]:
+    """The number of losses that are as low, and the largest departure of an error bar."""
+    values = result.x[:SAMPLE].double().cpu().numpy()
+    errors = result.covariance()[:SAMPLE].diagonal(0, 1, 2).sqrt().cpu().numpy()
+    as_low, departure = 0, 0.0
+    for row, (x, own) in enumerate(zip(values, errors, strict=True)):
+        peer = fits.by_scipy(row)
+        ratio = np.square(fits.residuals(x, row)).sum() / (2 * peer.cost)
+        as_low += ratio <= 1 + SAME_LOSS
+        if abs(ratio - 1) <= SAME_LOSS and not peer.active_mask.any():
+            departure = np.maximum(departure, abs(own / peer.errors - 1).max())
+    return as_low, departure
+
+
+def one_by_one(fits: Fits) -> Tensor:
+    """The losses that SciPy's L-BFGS-B reaches, with the same torch function."""
+
+    def with_gradient(values: np.ndarray, data: Tensor) -> tuple[float, np.ndarray]:
+        x = torch.from_numpy(values).requires_grad_()
+        value = fits.loss(x, data)
+        return value.item(), torch.autograd.grad(value, x)[0].numpy()
+
+    start, box = fits.model.start, Bounds(fits.model.lower, fits.model.upper)
+    results = (
+        minimize(with_gradient, start, (own,), "L-BFGS-B", jac=True, bounds=box)
+        for own in fits.data
+    )
+    return torch.tensor([own.fun for own in results], dtype=torch.float64)
