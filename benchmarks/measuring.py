@@ -12,7 +12,9 @@ from pathlib import Path
 import torch
 
 ROOT = Path(__file__).resolve().parents[1]
-sys.path[1:1] = [str(ROOT / own) for own in ("examples/python", "tests/python/support")]
+sys.path[1:1] = [
+    str(ROOT / own) for own in ("examples/python", "examples/python/papers", "tests/python/support")
+]
 
 
 @dataclass
