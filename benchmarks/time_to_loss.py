@@ -18,10 +18,10 @@ import measuring  # noqa: F401
 
 # isort: split
 import torchqn
-from digits import Digits
 from logistic_regression import Logistic
 from ssbroyden import burgers
 from support import harness
+from support.digits import Digits
 from support.networks import Problem
 
 OURS: dict[str, Callable[..., torch.optim.Optimizer]] = {

@@ -12,8 +12,8 @@ from statistics import median
 import torch
 
 import torchqn
-from digits import Digits
 from support import harness
+from support.digits import Digits
 
 METHODS: dict[str, Callable[..., torchqn.Optimizer]] = {
     "LBFGS": torchqn.LBFGS,

@@ -14,8 +14,8 @@ from functools import cache, partial
 
 import deep_network
 import poisson
-from digits import Digits
 from support import equations, harness
+from support.digits import Digits
 
 # As the examples name them, in Python and in C++.
 MAIN_METHODS = (

@@ -63,14 +63,6 @@ def test_it_prints_a_table_and_saves_a_plot(run_main, command, row):
     assert Path("plots", f"{name}.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_the_digits_example_trains_with_both_optimizers(run_main):
-    rows = [line.split("|") for line in run_main("digits", "--iterations", 40).splitlines()[2:]]
-    assert [(row[1].strip(), float(row[3].strip(" %")) > 90) for row in rows] == [
-        ("torchqn.LBFGS", True),
-        ("torch.optim.LBFGS", True),
-    ]
-
-
 def test_the_minibatch_methods_are_compared(run_main):
     arguments = "--steps", 2, "--seeds", 1, "--batches", 4, "--problems", "autoencoder"
     assert "| published settings " in run_main("minibatches", *arguments)
