@@ -3,7 +3,6 @@
 import gzip
 import math
 import os
-import struct
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -117,30 +116,3 @@ def read_monks(path: Path) -> tuple[Tensor, Tensor]:
     """17 one-hot inputs, and a column of targets of 0 and 1."""
     table = torch.tensor(list(_rows(path, _monk_row)), dtype=torch.float64)
     return table[:, 1:], table[:, :1]
-
-
-def read_idx(path: Path, dimensions: int) -> Tensor:
-    """An IDX file of unsigned bytes, as MNIST's are."""
-    content = read_bytes(path)
-    start = 4 + 4 * dimensions
-    if content[:4] != bytes([0, 0, 8, dimensions]) or len(content) < start:
-        raise DataError(f"{path}: not an IDX file of bytes in {dimensions} dimensions")
-    shape = struct.unpack(f">{dimensions}I", content[4:start])
-    if len(content) - start != math.prod(shape) or 0 in shape:
-        raise DataError(f"{path}: {len(content) - start} bytes of data for the shape {shape}")
-    return torch.frombuffer(bytearray(content[start:]), dtype=torch.uint8).view(shape)
-
-
-def read_idx_split(folder: Path, split: str) -> tuple[Tensor, Tensor]:
-    """The images and labels of ``"train"`` or ``"t10k"``, packed or not."""
-
-    def find(kind: str) -> Path:
-        paths = sorted(path for path in folder.glob(f"{split}-{kind}?idx*") if path.is_file())
-        if not paths:
-            raise DataError(f"{folder}: no file named {split}-{kind}-idx*")
-        return paths[0]
-
-    images, labels = read_idx(find("images"), 3), read_idx(find("labels"), 1)
-    if len(images) != len(labels):
-        raise DataError(f"{find('labels')}: {len(labels)} labels for {len(images)} images")
-    return images, labels.long()

@@ -1,10 +1,8 @@
 import gzip
 
 import pytest
-import torch
 
-from project_files import write_idx
-from support.data_files import DataError, read_idx_split, read_libsvm, read_monks
+from support.data_files import DataError, read_libsvm, read_monks
 
 LIBSVM = "+1 1:0.5 3:2\n-1\n\n-1 2:-1e1  # a comment\n"
 
@@ -57,25 +55,3 @@ def test_monks_are_one_hot(tmp_path):
         [1, 3, 7, 10, 14, 15],
         [[1]],
     )
-
-
-def test_idx_files_are_checked(tmp_path):
-    images = torch.randint(256, (3, 2, 4))
-    with pytest.raises(DataError, match="no file named train-images"):
-        read_idx_split(tmp_path, "train")
-    write_idx(tmp_path / "train-images-idx3-ubyte", images)
-    labels = tmp_path / "train-labels.idx1-ubyte"
-    write_idx(labels, torch.arange(3))
-    assert [part.tolist() for part in read_idx_split(tmp_path, "train")] == [
-        images.tolist(),
-        [0, 1, 2],
-    ]
-    labels.write_bytes(labels.read_bytes()[:-1])
-    with pytest.raises(DataError, match=r"train-labels.*2 bytes of data for the shape \(3,\)"):
-        read_idx_split(tmp_path, "train")
-    write_idx(labels, torch.arange(2))
-    with pytest.raises(DataError, match="2 labels for 3 images"):
-        read_idx_split(tmp_path, "train")
-    write_idx(labels, images)
-    with pytest.raises(DataError, match="not an IDX file"):
-        read_idx_split(tmp_path, "train")

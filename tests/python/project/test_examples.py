@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from project_files import ROOT, write_idx
+from project_files import ROOT
 
 pytestmark = pytest.mark.slow
 
@@ -34,9 +34,6 @@ def files(tmp_path):
     robots = "".join(f"{i % 2} {1 + i % 3} 1 {1 + i % 2} 2 {1 + i % 4} 1 id\n" for i in range(12))
     for name in (f"monks-{problem}.{part}" for problem in "123" for part in ("train", "test")):
         (tmp_path / name).write_text(robots)
-    for split in ("train", "t10k"):
-        write_idx(tmp_path / f"{split}-images-idx3-ubyte", torch.randint(256, (60, 6, 6)))
-        write_idx(tmp_path / f"{split}-labels-idx1-ubyte", torch.arange(60) % 3)
 
 
 @pytest.mark.usefixtures("files")
@@ -50,7 +47,6 @@ def files(tmp_path):
         ("online_least_squares rows --iterations 20", "SBFGS-A"),
         ("noisy_gradients --runs 1 --iterations 5", "heavy ball"),
         ("deep_network --evaluations 4 --seeds 1", "NonlinearCG"),
-        ("fashion_mnist . --epochs 1", "StochasticMLBFGS"),
         ("sine --starts 2 --cost 30", "SampledLSR1, Option II"),
         ("burgers --evaluations 3", "SSBroyden"),
         ("poisson --seconds 0.2", "torchqn.LevenbergMarquardt"),
@@ -141,9 +137,7 @@ def test_each_of_its_problems_has_a_gradient_for_every_parameter():
         assert all(own.any() for own in torch.autograd.grad(problem.loss(), problem.params))
 
 
-@pytest.mark.parametrize(
-    "name", ["monk", "logistic_regression", "online_least_squares", "fashion_mnist", "nist"]
-)
+@pytest.mark.parametrize("name", ["monk", "logistic_regression", "online_least_squares", "nist"])
 def test_missing_data_is_named(run_main, name):
     with pytest.raises(SystemExit, match=r"error: nowhere.*: [nN]o "):
         run_main(name, "nowhere")

@@ -1,7 +1,6 @@
 """The project's own pages, and files that tests make up. Run, it writes the manual's C++."""
 
 import re
-import struct
 import sys
 from pathlib import Path
 
@@ -18,11 +17,6 @@ RELEASES = sorted(ROOT.glob("tests/released/*/"))
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
-
-
-def write_idx(path, tensor):
-    header = struct.pack(f">4B{tensor.dim()}I", 0, 0, 8, tensor.dim(), *tensor.shape)
-    path.write_bytes(header + tensor.byte().numpy().tobytes())
 
 
 def manuals_program():
