@@ -12,8 +12,7 @@ add_library(support STATIC support.cpp)
 target_link_libraries(support PUBLIC torchqn::torchqn)
 target_precompile_headers(support PRIVATE <torch/torch.h> <torchqn/torchqn.h>)
 
-foreach(name deep_network distributed function_fit minibatch_regression monk sine surface_fit
-             torchscript)
+foreach(name deep_network distributed function_fit minibatch_regression monk sine torchscript)
   add_executable(${name} ${name}.cpp)
   target_link_libraries(${name} PRIVATE support)
   target_precompile_headers(${name} REUSE_FROM support)

@@ -52,11 +52,6 @@ def test_stochastic_gauss_newton_fits_a_stream(programs):
     assert float(run(programs / "minibatch_regression").split()[-1]) < 0.01
 
 
-def test_levenberg_marquardt_fits_the_surface_far_better_than_lbfgs(programs):
-    peer, ours = (float(line.split()[-1]) for line in run(programs / "surface_fit").splitlines())
-    assert ours < peer / 100
-
-
 def monk_losses(output):
     return [float(line.split()[2]) for line in output.splitlines()[1:]]
 
