@@ -18,6 +18,9 @@ CONFIGURE := $(BIN)/cmake -S . -G Ninja -DCMAKE_EXPORT_COMPILE_COMMANDS=ON \
 WITH_TESTS := -DTORCHQN_TESTS=ON $$(build_support/googletest_flag.sh build/googletest)
 CTEST := OMP_NUM_THREADS=1 $(BIN)/ctest --test-dir $(BUILD) --parallel $(JOBS) --output-on-failure \
 	--no-tests=error
+# ctest has no option for this, but keeps each test's mean time over the runs in this build.
+SLOWEST_CPP_TESTS := awk 'NF > 2 { printf "%.2fs %s\n", $$NF, $$1 }' \
+	$(BUILD)/Testing/Temporary/CTestCostData.txt | sort -rn | sed -n 1,10p
 PYTEST := $(BIN)/python -m pytest --numprocesses $(JOBS) --dist loadgroup
 CPP_FILES = $(shell find benchmarks csrc examples include tests -name '*.h' -o -name '*.cpp' -o -name '*.cu*')
 
@@ -29,7 +32,8 @@ demo: package
 
 test: programs
 	$(CTEST)
-	TORCHQN_PROGRAMS=$(abspath $(BUILD))-programs $(PYTEST)
+	@echo "The slowest C++ tests:"; $(SLOWEST_CPP_TESTS)
+	TORCHQN_PROGRAMS=$(abspath $(BUILD))-programs $(PYTEST) --durations 25
 
 # For every commit: all but clang-tidy, the site and the slow tests.
 check: test-build quick-lint
