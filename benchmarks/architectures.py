@@ -7,18 +7,26 @@ the worst in brackets.
 """
 
 import time
-import warnings
-from collections.abc import Callable
 from functools import partial
-from statistics import median
 
-import torch
-
-import measuring  # noqa: F401
+import measuring
 
 # isort: split
 import torchqn
-from support import architectures, harness, networks
+from budget import (
+    COLUMNS,
+    Budget,
+    Comparison,
+    Make,
+    Row,
+    Run,
+    add_arguments,
+    compare,
+    same_time,
+    spread,
+)
+from errors import TORCH
+from support import architectures, harness
 
 PROBLEMS = {
     **architectures.ARCHITECTURES,
@@ -27,54 +35,43 @@ PROBLEMS = {
 }
 
 
-def seconds_of_gradient(problem: networks.Problem) -> float:
-    times = []
-    for _ in range(20):
-        start = time.perf_counter()
-        problem.loss().backward()
-        times.append(time.perf_counter() - start)
-    return median(times)
-
-
-def measure(
-    make: Callable[[int], networks.Problem], seed: int, evaluations: int
-) -> tuple[float, float, float, str]:
-    """The cost, the gain, our error, and the ways that the Jacobian took."""
-    peer, ours = make(seed), make(seed)
-    gradient = seconds_of_gradient(peer)
-    torchs = harness.without_tolerances(torch.optim.LBFGS, peer.params, evaluations)
-    seconds = harness.trace_evaluations(torchs, peer.loss).seconds[-1]
-    optimizer = torchqn.LevenbergMarquardt(ours.params, max_iter=10**9)
+def whole_iterations(make: Make, budget: Budget) -> Run:
+    """It stops only between iterations, and its closure leaves the graph to the optimizer."""
+    problem = make()
+    gradient, _ = measuring.timed(lambda: problem.loss().backward(), 20)
+    optimizer = torchqn.LevenbergMarquardt(problem.params, max_iter=10**9)
     start = time.perf_counter()
-    optimizer.callback = lambda _: time.perf_counter() > start + seconds
-    optimizer.step(ours.loss)
-    iteration = (time.perf_counter() - start) / optimizer.report.iterations
+    optimizer.callback = lambda _: time.perf_counter() > start + budget.seconds
+    optimizer.step(problem.loss)
+    seconds = time.perf_counter() - start
     ways = ", ".join(sorted(set(optimizer.jacobian_methods()) - {"unused"}))
-    return iteration / gradient, peer.error() / ours.error(), ours.error(), ways
+    notes = {"cost": seconds / optimizer.report.iterations / gradient, "ways": ways}
+    return Run(optimizer.report.loss, problem.error(), seconds, notes=notes)
+
+
+def cost(row: Row) -> str:
+    return spread((run.notes["cost"] for run in row.runs), ".0f") if row.runs[0].notes else ""
+
+
+COMPARISON = Comparison(
+    __doc__,
+    {name: (make, Budget(800)) for name, make in PROBLEMS.items()},
+    {"torch": TORCH, "LevenbergMarquardt": whole_iterations},
+    ("cost", "gain", "error", "ways"),
+    same_time,
+    on_request=["long_rollout"],
+    own_columns={
+        "cost": cost,
+        "gain": COLUMNS["error lower by"],
+        "ways": lambda row: row.runs[0].notes.get("ways", ""),
+    },
+)
 
 
 def main() -> None:
     parser = harness.command_line(__doc__, device=False, plots=False)
-    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=[*PROBLEMS][:-1])
-    parser.add_argument("--seeds", type=harness.count, default=3, help="starts for each problem")
-    parser.add_argument("--evaluations", type=harness.count, default=800, help="for torch")
-    arguments = parser.parse_args()
-    torch.set_num_threads(1)
-    warnings.filterwarnings("ignore", "torchqn.*stopped with status")
-
-    rows = []
-    for name in arguments.problems:
-        harness.progress(name)
-        runs = (
-            measure(PROBLEMS[name], seed, arguments.evaluations) for seed in range(arguments.seeds)
-        )
-        costs, gains, errors, ways = zip(*runs, strict=True)
-        cost, gain = (
-            harness.median_and_worst(costs, ".0f"),
-            harness.median_and_worst(gains, ",.1f", min),
-        )
-        rows.append((name, cost, gain, harness.median_and_worst(errors), ways[0]))
-    harness.print_table(("architecture", "cost", "gain", "our error", "ways"), rows)
+    add_arguments(parser, COMPARISON)
+    compare(COMPARISON, parser.parse_args())
 
 
 if __name__ == "__main__":

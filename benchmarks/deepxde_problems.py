@@ -4,14 +4,17 @@ Each function returns the model, with unseen points and the solution there. The 
 part in any choice about LevenbergMarquardt.
 """
 
+import contextlib
+import io
 import os
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import torch
-from scipy.integrate import solve_ivp
+from scipy.integrate import cumulative_trapezoid, solve_ivp
 from scipy.sparse import diags
 from torch import Tensor
 
@@ -343,3 +346,43 @@ PROBLEMS = {
         navier_stokes,
     )
 }
+
+
+def antiderivative(seed: int) -> tuple[dde.Model, Callable[[], float]]:
+    """A physics-informed DeepONet, which is not one of the ten, and its error.
+
+    It learns from u' = v and u(0) = 0 alone (Wang, Wang and Perdikaris 2021), for 100 random
+    functions v at 20 points each. The error is for 200 other functions at 77 other points.
+    """
+    with contextlib.redirect_stdout(io.StringIO()):
+        dde.config.set_default_float("float64")
+        dde.config.set_random_seed(seed)
+    span = dde.geometry.TimeDomain(0, 1)
+    start = dde.icbc.IC(span, lambda _: 0, lambda _, is_start: is_start)
+
+    def equation(t: Any, u: Any, v: Any) -> Any:
+        return dde.grad.jacobian(u, t) - v
+
+    functions, sensors = dde.data.GRF(length_scale=0.2), span.uniform_points(25)
+    data = dde.data.PDEOperatorCartesianProd(
+        dde.data.PDE(span, equation, start, 20, 2), functions, sensors, 100, num_test=2
+    )
+    net = dde.nn.DeepONetCartesianProd([25, 32, 32], [1, 32, 32], "tanh", "Glorot normal")
+    model = dde.Model(data, net)
+
+    def error() -> float:
+        features, fine = functions.random(200), np.linspace(0, 1, 989)[:, None]
+        exact = cumulative_trapezoid(functions.eval_batch(features, fine), fine[:, 0], initial=0)
+        inputs = functions.eval_batch(features, sensors), fine[::13]
+        return Problem(model, inputs, exact[:, ::13]).error()
+
+    return model, error
+
+
+class Deadline(dde.callbacks.Callback):
+    def __init__(self, seconds: float) -> None:
+        super().__init__()
+        self.end = time.process_time() + seconds
+
+    def on_epoch_end(self) -> None:
+        self.model.stop_training = time.process_time() > self.end

@@ -13,12 +13,10 @@ compilation, and the whole process is held to one core, since XLA has no setting
 
 import importlib.util
 import os
-import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from statistics import median
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
@@ -29,18 +27,8 @@ import measuring
 # isort: split
 import torchqn
 from batch_models import MODELS, SAME_LOSS, SAMPLE, Fits, beside_scipy, one_by_one
+from measuring import timed
 from support import harness
-
-Result = TypeVar("Result")
-
-
-def timed(solve: Callable[[], Result], rounds: int) -> tuple[float, Result]:
-    seconds = []
-    for _ in range(rounds):
-        start = time.perf_counter()
-        result = solve()
-        seconds.append(time.perf_counter() - start)
-    return median(seconds), result
 
 
 @contextmanager

@@ -1,20 +1,31 @@
 """What the benchmarks share. Importing it lets them import the examples' and tests' problems."""
 
+import argparse
 import ctypes
 import gc
 import re
 import sys
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import median
+from typing import TYPE_CHECKING, TypeVar
 
 import torch
+
+import torchqn
+
+if TYPE_CHECKING:
+    from support.networks import Problem
 
 ROOT = Path(__file__).resolve().parents[1]
 sys.path[1:1] = [
     str(ROOT / own) for own in ("examples/python", "examples/python/papers", "tests/python/support")
 ]
+
+Result = TypeVar("Result")
 
 
 @dataclass
@@ -48,3 +59,50 @@ def peak_memory(device: torch.device | str = "cpu") -> Iterator[Peak]:
         peak.bytes = _status("VmHWM") - before
     else:
         yield peak
+
+
+def seconds_of(work: Callable[[], object], repeats: int = 3) -> float:
+    """The mean, after one call that is not counted."""
+    work()
+    start = time.perf_counter()
+    for _ in range(repeats):
+        work()
+    return (time.perf_counter() - start) / repeats
+
+
+def timed(solve: Callable[[], Result], rounds: int) -> tuple[float, Result]:
+    """The median seconds, and the last result."""
+    seconds = []
+    for _ in range(rounds):
+        start = time.perf_counter()
+        result = solve()
+        seconds.append(time.perf_counter() - start)
+    return median(seconds), result
+
+
+def seconds_of_a_gradient(problem: "Problem", repeats: int) -> float:
+    return seconds_of(
+        lambda: torch.autograd.grad(problem.loss(), problem.params, allow_unused=True), repeats
+    )
+
+
+def rate_of_products() -> float:
+    """The operations a second of a large product of float64 matrices."""
+    matrix = torch.randn(1024, 1024, dtype=torch.float64)
+    return 2 * 1024**3 / seconds_of(lambda: matrix @ matrix)
+
+
+def take_step(optimizer: torch.optim.Optimizer, loss: Callable[[], torch.Tensor]) -> None:
+    if isinstance(optimizer, torchqn.Optimizer):
+        optimizer.step(loss)
+    else:
+        optimizer.zero_grad()
+        loss().backward()
+        optimizer.step()
+
+
+def choose(description: str | None, names: Iterable[str]) -> tuple[str, list[str]]:
+    """The name that the command line starts with, and the options after it."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("name", choices=[*names], help="its options follow it")
+    return parser.parse_args(sys.argv[1:2]).name, sys.argv[2:]

@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 import torch
 
-import measuring  # noqa: F401
+from measuring import seconds_of
 
 # isort: split
 import torchqn
-from gauss_newton_iteration import seconds_of
 from support import harness
 
 # Each returns the parameters that it finds.

@@ -17,10 +17,9 @@ import torch
 import measuring
 
 # isort: split
+import burgers
 import torchqn
-from gauss_newton_iteration import seconds_of
-from large_problems import CASES, seconds_of_a_gradient
-from ssbroyden import burgers
+from errors import LARGE
 from support import equations, harness
 from support.networks import Problem
 
@@ -35,7 +34,7 @@ def rank_of(optimizer: torchqn.Optimizer) -> int:
 def by_points(scale: float) -> Rows:
     yield "points", "rank", "seconds", "gradients", "MB"
     for points in (8000, 24_000, 80_000):
-        problem = burgers(0, width=64, count=math.ceil(scale * points))
+        problem = burgers.as_problem(0, width=64, count=math.ceil(scale * points))
         # A tiny rate leaves the parameters, and so the rank, as they are.
         optimizer = torchqn.LevenbergMarquardt(
             problem.params, 1e-6, max_iter=1, solver="low_rank", initial_damping=1e-14
@@ -45,7 +44,7 @@ def by_points(scale: float) -> Rows:
         start = time.perf_counter()
         optimizer.step(problem.loss)
         seconds = time.perf_counter() - start
-        costs = f"{seconds:.1f}", f"{seconds / seconds_of_a_gradient(problem, 1):.1f}"
+        costs = f"{seconds:.1f}", f"{seconds / measuring.seconds_of_a_gradient(problem, 1):.1f}"
         yield math.ceil(scale * points), rank_of(optimizer), *costs, f"{peak.bytes / 1e6:.0f}"
 
 
@@ -112,10 +111,9 @@ def shares_of_time(optimizer: torchqn.Optimizer, problem: Problem) -> tuple[floa
 
 def by_profile(scale: float) -> Rows:
     yield "problem", "rank", "evaluations", "matrix products", "their share of a large one's rate"
-    matrix = torch.randn(1024, 1024, dtype=torch.float64)
-    best_rate = 2 * 1024**3 / seconds_of(lambda: matrix @ matrix)
+    best_rate = measuring.rate_of_products()
     for name, points in (("poisson", 16_000), ("burgers", 6000)):
-        problem = CASES[name].make(0, count=math.ceil(scale * points))
+        problem = LARGE[name][0](0, count=math.ceil(scale * points))
         optimizer = torchqn.LevenbergMarquardt(problem.params, max_iter=math.ceil(50 * scale))
         optimizer.step(problem.loss)
         optimizer.param_groups[0]["max_iter"] = 3

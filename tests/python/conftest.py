@@ -1,4 +1,6 @@
+import importlib
 import os
+import sys
 from pathlib import Path
 
 # The problems are tiny and every core has a worker, so a second thread would only spin. The
@@ -92,3 +94,16 @@ def in_float64():
     torch.set_default_dtype(torch.float64)
     yield
     torch.set_default_dtype(torch.float32)
+
+
+@pytest.fixture
+def run_main(tmp_path, monkeypatch, capsys):
+    """Runs an example or a benchmark in a folder of its own, and returns what it prints."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        importlib.import_module("support.harness").run(importlib.import_module(name).main)
+        return capsys.readouterr().out
+
+    return run

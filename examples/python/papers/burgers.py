@@ -107,6 +107,11 @@ class Burgers:
         return [*course, (trace.seconds[-1], self.error())]
 
 
+def as_problem(seed: int, device: networks.Device = "cpu", **sizes: int) -> networks.Problem:
+    own = Burgers(seed, device, **sizes)
+    return networks.Problem([*own.model.parameters()], own.loss, own.error)
+
+
 def main() -> None:
     parser = harness.command_line(__doc__)
     parser.add_argument("--evaluations", type=harness.count, default=3000, help="for each run")

@@ -1,4 +1,4 @@
-"""A deep classifier of scikit-learn's digits."""
+"""Classifiers of scikit-learn's digits. The error is the share of wrong held-out labels."""
 
 from dataclasses import dataclass
 
@@ -32,3 +32,23 @@ class Digits:
     def accuracy(self) -> float:
         images, labels = self.test
         return (self.model(images).argmax(1) == labels).float().mean().item()
+
+
+def deep(seed: int, device: networks.Device = "cpu") -> networks.Problem:
+    own = Digits.create(device, seed)
+    return networks.Problem([*own.model.parameters()], own.loss, lambda: 1 - own.accuracy())
+
+
+def shallow(seed: int) -> networks.Problem:
+    """One hidden layer in float64, with no penalty. The seed also picks the held-out quarter."""
+    from sklearn.datasets import load_digits
+
+    torch.manual_seed(seed)
+    images, labels = map(torch.tensor, load_digits(return_X_y=True))
+    images, (unseen, seen) = images / 16, torch.randperm(len(labels)).tensor_split([450])
+    model = networks.perceptron((64, 32, 10)).double()
+    return networks.Problem(
+        [*model.parameters()],
+        lambda: torch.nn.functional.cross_entropy(model(images[seen]), labels[seen]),
+        lambda: (model(images[unseen]).argmax(1) != labels[unseen]).double().mean().item(),
+    )

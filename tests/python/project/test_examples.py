@@ -1,29 +1,15 @@
-"""Each Python example and benchmark runs from its command line, at a small size."""
+"""Each Python example runs from its command line, at a small size."""
 
-import importlib
 import os
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
-import torch
 
 from project_files import ROOT
 
 pytestmark = pytest.mark.slow
-
-
-@pytest.fixture
-def run_main(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-
-    def run(name, *arguments):
-        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
-        importlib.import_module("support.harness").run(importlib.import_module(name).main)
-        return capsys.readouterr().out
-
-    return run
 
 
 @pytest.fixture
@@ -50,7 +36,6 @@ def files(tmp_path):
         ("sine --starts 2 --cost 30", "SampledLSR1, Option II"),
         ("burgers --evaluations 3", "SSBroyden"),
         ("poisson --seconds 0.2", "torchqn.LevenbergMarquardt"),
-        ("iteration -n 300 -m 3 --bits 32 --peers torch --threads 1", "limit"),
     ],
 )
 def test_it_prints_a_table_and_saves_a_plot(run_main, command, row):
@@ -64,80 +49,11 @@ def test_the_minibatch_methods_are_compared(run_main):
     assert "| published settings " in run_main("minibatches", *arguments)
 
 
-def test_ssbroyden_is_compared_with_its_peer(run_main):
-    assert "| quadratic " in run_main("ssbroyden", "--problems", "quadratic", "--seeds", 1)
-    assert "| 500 " in run_main("basis_iteration", "-n", 500, "-m", 3, "--rounds", 1)
-
-
 def test_the_inverse_problem_finds_its_coefficient(run_main):
     assert float(run_main("inverse_heat").split()[-1]) == pytest.approx(0.05, rel=1e-3)
 
 
-def test_stochastic_gauss_newton_is_compared_and_profiled(run_main):
-    names = "stream", "poisson_5d", "diabetes", "image", "heat_2d"
-    table = run_main(
-        "stochastic_gauss_newton", "--problems", *names, "--seconds", 0.01, "--seeds", 1
-    )
-    assert all(f"| {name} " in table for name in names)
-    assert "| 121 " in run_main("stochastic_gauss_newton", "--sizes", 8)
-
-
-def test_levenberg_marquardt_is_compared_and_profiled(run_main):
-    arguments = "--problems", "oscillator", "--evaluations", 5, "--seeds", 1
-    assert "| LevenbergMarquardt " in run_main("levenberg_marquardt", *arguments)
-    assert "| 1000 " in run_main("gauss_newton_iteration", "--points", 1000, "--iterations", 1)
-
-
-def test_the_low_rank_solver_is_compared_and_profiled(run_main):
-    table = run_main("large_problems", "--problems", "burgers", "--seconds", 0.01, "--seeds", 0)
-    assert "| StochasticGaussNewton " in table
-    tables = run_main("solver_costs", "--scale", 0.001)
-    assert all(own in tables for own in ("| 80 ", "auto over the better", "| low_rank "))
-
-
-def test_fits_are_compared_with_scipys_and_scikit_learns(run_main):
-    assert "| logistic, 500 by 10 " in run_main("single_fits", "--most", 5000)
-    assert "| LBFGS " in run_main("classifier", "--seconds", 0.01, "--seeds", 1)
-
-
-def test_architectures_are_compared(run_main):
-    table = run_main("architectures", "--problems", "convolution", "--evaluations", 5, "--seeds", 1)
-    assert "one_pass" in table
-
-
-def test_bounds_are_compared_with_scipys(run_main):
-    assert "| 20 " in run_main("bounded_iteration", "--most", 20, "--rounds", 1)
-
-
-def test_a_batch_is_compared_with_a_loop_and_a_sum(run_main):
-    tables = run_main("many_fits", "--problems", 5, "--rounds", 1)
-    assert all(own in tables for own in ("| resonance ", "| a loop over SciPy ", "| 250 "))
-
-
-def test_the_deepxde_suite_runs_and_draws_its_picture(tmp_path):
-    if importlib.util.find_spec("deepxde") is None:
-        pytest.skip("needs deepxde")
-    # In a process of its own, because DeepXDE changes torch's default dtype.
-    command = [
-        sys.executable,
-        ROOT / "benchmarks/deepxde_suite.py",
-        "--steps=1",
-        "--dtypes=float32",
-        "--seeds=1",
-    ]
-    output = subprocess.check_output(command, cwd=tmp_path, text=True, timeout=300)
-    header, _, *rows = (line for line in output.splitlines() if line.startswith("| "))
-    assert (header.split()[1], len(rows)) == ("float32", 10)
-    assert (tmp_path / "plots/deepxde.png").exists()
-
-
-def test_each_of_its_problems_has_a_gradient_for_every_parameter():
-    for make, _ in importlib.import_module("ssbroyden").PROBLEMS.values():
-        problem = make(0, "cpu")
-        assert all(own.any() for own in torch.autograd.grad(problem.loss(), problem.params))
-
-
-@pytest.mark.parametrize("name", ["monk", "logistic_regression", "online_least_squares", "nist"])
+@pytest.mark.parametrize("name", ["monk", "logistic_regression", "online_least_squares"])
 def test_missing_data_is_named(run_main, name):
     with pytest.raises(SystemExit, match=r"error: nowhere.*: [nN]o "):
         run_main(name, "nowhere")

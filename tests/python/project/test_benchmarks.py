@@ -1,0 +1,85 @@
+"""The benchmarks run from their command lines, at a small size."""
+
+import importlib
+import subprocess
+import sys
+
+import pytest
+import torch
+
+from project_files import ROOT
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(autouse=True)
+def _importable(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+
+
+@pytest.mark.parametrize(
+    ("command", "cell"),
+    [
+        ("errors ssbroyden --problems quadratic --evaluations 20 --seeds 1", "SSBroyden"),
+        ("errors levenberg_marquardt --problems oscillator --evaluations 5 --seeds 1", "SSBroyden"),
+        (
+            "errors large_problems --problems burgers --seconds 0.01 --seeds 1",
+            "StochasticGaussNewton",
+        ),
+        ("errors classifier --seconds 0.01 --seeds 1", "LBFGS"),
+        ("errors time_to_loss --problems digits --evaluations 5 --seeds 1", "bfloat16-history"),
+        ("architectures --problems convolution --evaluations 5 --seeds 1", "one_pass"),
+        ("iteration -n 300 -m 3 --bits 32 --peers torch --threads 1", "limit"),
+        ("basis_iteration -n 500 -m 3 --rounds 1", "500"),
+        ("bounded_iteration --most 20 --rounds 1", "20"),
+        ("gauss_newton_iteration --points 1000 --iterations 1", "1000"),
+        ("single_fits --most 5000", "logistic, 500 by 10"),
+    ],
+)
+def test_it_prints_its_table(run_main, command, cell):
+    assert f" {cell} " in run_main(*command.split())
+
+
+def test_stochastic_gauss_newton_is_compared_on_each_kind_of_stream(run_main):
+    names = "stream", "poisson_5d", "diabetes", "image", "heat_2d"
+    options = "--problems", *names, "--seconds", 0.01, "--seeds", 1
+    table = run_main("errors", "stochastic_gauss_newton", *options)
+    assert all(f"| {name} " in table for name in names)
+
+
+def test_the_solvers_are_profiled(run_main):
+    tables = run_main("solver_costs", "--scale", 0.001)
+    assert all(own in tables for own in ("| 80 ", "auto over the better", "| low_rank "))
+
+
+def test_a_batch_is_compared_with_a_loop_and_a_sum(run_main):
+    tables = run_main("many_fits", "--problems", 5, "--rounds", 1)
+    assert all(own in tables for own in ("| resonance ", "| a loop over SciPy ", "| 250 "))
+
+
+def test_the_deepxde_suite_runs_and_draws_its_picture(tmp_path):
+    if importlib.util.find_spec("deepxde") is None:
+        pytest.skip("needs deepxde")
+    # In a process of its own, because DeepXDE changes torch's default dtype.
+    command = [
+        sys.executable,
+        ROOT / "benchmarks/deepxde_suite.py",
+        "--steps=1",
+        "--dtypes=float32",
+        "--seeds=1",
+    ]
+    output = subprocess.check_output(command, cwd=tmp_path, text=True, timeout=300)
+    header, _, *rows = (line for line in output.splitlines() if line.startswith("| "))
+    assert (header.split()[1], len(rows)) == ("float32", 10)
+    assert (tmp_path / "plots/deepxde.png").exists()
+
+
+def test_each_small_problem_has_a_gradient_for_every_parameter():
+    for make, _ in importlib.import_module("errors").SMALL.values():
+        problem = make(0, "cpu")
+        assert all(own.any() for own in torch.autograd.grad(problem.loss(), problem.params))
+
+
+def test_missing_data_is_named(run_main):
+    with pytest.raises(SystemExit, match="error: nowhere: no "):
+        run_main("nist", "nowhere")
