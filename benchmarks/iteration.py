@@ -1,170 +1,52 @@
-"""The optimizer's own time for an iteration, and its peak memory, beside its peers in the same run.
+"""An optimizer's own time for an iteration, and its peak memory, beside its peers in the same run.
 
-The problem is an ill-conditioned quadratic. The time is the median between calls of the closure
-once the history is full, with strong Wolfe searches. The limit is reading the history twice. Peers
-that are not installed are skipped by name.
+Each table describes its method under its own --help.
 """
 
+import argparse
 import importlib.util
 import itertools
 import math
 import os
 import subprocess
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from statistics import median
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from measuring import ROOT, peak_memory
+import measuring
 
 # isort: split
+import burgers
 import torchqn
-from support import harness
+from quadratics import (
+    Case,
+    Cost,
+    Measure,
+    OffCentre,
+    Quadratic,
+    measure,
+    measure_cpp,
+    measure_limit,
+    run_optimizer,
+    run_pytorch_minimize,
+    run_scipy,
+    run_with_compressions,
+)
+from support import harness, streams
 
 # Peers take several times the history, and SciPy works in float64.
 MOST_HISTORY_BYTES = 2 * 2**30
 
 
-class Cost(NamedTuple):
-    """`seconds` is NaN for a solver that stopped before its history was full."""
-
-    seconds: float
-    peak_bytes: float = math.nan
-
-
-@dataclass(frozen=True)
-class Case:
-    n: int
-    m: int
-    dtype: torch.dtype
-    tensors: int
-    device: torch.device
-
-    @property
-    def history_bytes(self) -> int:
-        return 2 * self.m * self.n * self.dtype.itemsize
-
-    @property
-    def iterations(self) -> int:
-        return self.m + 3 + max(10, min(100, 10**8 // (self.n * self.m)))
-
-    def synchronize(self) -> None:
-        if self.device.type == "cuda":
-            torch.cuda.synchronize()
-
-
-Measure = Callable[[Case], Cost]
-
-
-class Quadratic:
-    """It allocates nothing once it is made, and notes how long it waits between calls."""
-
-    def __init__(self, case: Case) -> None:
-        self.case = case
-        # Steep enough that no peer's absolute thresholds are met.
-        self.curvatures = torch.logspace(3, 9, case.n, dtype=case.dtype, device=case.device)
-        self.x = self.curvatures.rsqrt() * 1e3
-        self.gradient = torch.ones_like(self.x)
-        self.params = [part.requires_grad_() for part in self.x.tensor_split(case.tensors)]
-        self._gradients = self.gradient.tensor_split(case.tensors)
-        self.gaps: list[float] = []
-        self._left = math.nan
-
-    def evaluate(self, x: Tensor, then: Callable[[], object] = lambda: None) -> Tensor:
-        self.case.synchronize()
-        self.gaps.append(time.perf_counter() - self._left)
-        loss = torch.mul(self.curvatures, x, out=self.gradient).dot(x) / 2
-        then()
-        self.case.synchronize()
-        self._left = time.perf_counter()
-        return loss
-
-    def _set_gradients(self) -> None:
-        for param, gradient in zip(self.params, self._gradients, strict=True):
-            param.grad = gradient
-
-    def closure(self) -> Tensor:
-        return self.evaluate(self.x, self._set_gradients)
-
-    def seconds(self, iterations: int) -> float:
-        """The median wait once the history is full, which is that of an ordinary iteration."""
-        steady = self.gaps[len(self.gaps) - iterations + self.case.m + 2 :]
-        return median(steady) if len(steady) >= 5 else math.nan
-
-
-def run_optimizer(kind: Callable[..., torch.optim.Optimizer], problem: Quadratic) -> int:
-    case = problem.case
-    optimizer = kind(problem.params, 1.0, case.iterations, 10**6, 0, 0, case.m, "strong_wolfe")
-    optimizer.step(problem.closure)
-    return optimizer.state[problem.params[0]]["n_iter"]
-
-
-def run_scipy(problem: Quadratic) -> int:
-    from scipy.optimize import minimize
-
-    def function(x: Any) -> tuple[Tensor, Any]:
-        return problem.evaluate(torch.from_numpy(x)), gradient
-
-    gradient = problem.gradient.numpy()
-    options = {"maxcor": problem.case.m, "maxiter": problem.case.iterations, "ftol": 0, "gtol": 0}
-    return minimize(
-        function, problem.x.detach().numpy(), jac=True, method="L-BFGS-B", options=options
-    ).nit
-
-
-def run_pytorch_minimize(problem: Quadratic) -> int:
-    from torchmin import minimize
-
-    # It takes only functions for autograd, whose overhead is therefore part of its time.
-    class Function(torch.autograd.Function):
-        @staticmethod
-        def forward(context: Any, x: Tensor) -> Tensor:
-            return problem.evaluate(x)
-
-        @staticmethod
-        def backward(context: Any, weight: Tensor) -> Tensor:
-            return problem.gradient.clone()
-
-    options = {"history_size": problem.case.m, "gtol": 0, "xtol": 0}
-    return minimize(
-        Function.apply, problem.x.detach(), "l-bfgs", problem.case.iterations, options=options
-    ).nit
-
-
-def measure(run: Callable[[Quadratic], int], case: Case) -> Cost:
-    # A small run first, so that what is imported on first use does not count as memory.
-    run(Quadratic(replace(case, n=100, m=3, tensors=1)))
-    problem = Quadratic(case)
-    with peak_memory(case.device) as peak:
-        iterations = run(problem)
-    return Cost(problem.seconds(iterations), peak.bytes)
-
-
-def measure_limit(case: Case) -> Cost:
-    """The fastest of torch's ways to read that many bytes, on NumPy's memory for its huge pages."""
-    history = torch.from_numpy(np.ones(case.history_bytes // 4, np.float32)).to(case.device)
-    first, second = history.chunk(2)
-    times = []
-    for read in itertools.islice(itertools.cycle([history.sum, partial(first.dot, second)]), 20):
-        case.synchronize()
-        start = time.perf_counter()
-        read(), read()
-        case.synchronize()
-        times.append(time.perf_counter() - start)
-    return Cost(min(median(times[::2]), median(times[1::2])))
-
-
-def measure_cpp(program: Path, name: str, case: Case) -> Cost:
-    arguments = name, case.n, case.m, case.dtype.itemsize, case.iterations, torch.get_num_threads()
-    seconds, peak = subprocess.check_output([program, *map(str, arguments)]).split()
-    return Cost(float(seconds), float(peak))
+def on_quadratic(
+    kind: Callable[..., Any], shape: type[Quadratic] = Quadratic, **options: Any
+) -> Measure:
+    return partial(measure, partial(run_optimizer, partial(kind, **options)), kind=shape)
 
 
 def cpp_solvers(folder: Path) -> dict[str, Measure]:
@@ -172,7 +54,7 @@ def cpp_solvers(folder: Path) -> dict[str, Measure]:
     prefixes = f"-DCMAKE_PREFIX_PATH={torchqn.cmake_prefix_path};{torch.utils.cmake_prefix_path}"
     try:
         for arguments in (
-            ["-S", ROOT / "benchmarks" / "cpp", "-B", folder, prefixes],
+            ["-S", measuring.ROOT / "benchmarks" / "cpp", "-B", folder, prefixes],
             ["--build", folder],
         ):
             subprocess.run(["cmake", *arguments], check=True, stdout=subprocess.DEVNULL)
@@ -185,18 +67,9 @@ def cpp_solvers(folder: Path) -> dict[str, Measure]:
     return {name: partial(measure_cpp, folder / "iteration", name) for name in names}
 
 
-def solvers(peers: str, build: Path, device: torch.device) -> dict[str, Measure]:
-    def python(kind: Callable[..., torch.optim.Optimizer]) -> Measure:
-        return partial(measure, partial(run_optimizer, kind))
-
-    found = {
-        "torchqn": python(torchqn.LBFGS),
-        "torch": python(torch.optim.LBFGS),
-        "limit": measure_limit,
-    }
-    if peers == "torch":
-        return found
-    found["bfloat16 history"] = python(partial(torchqn.LBFGS, history_dtype=torch.bfloat16))
+def further_peers(build: Path, device: torch.device) -> dict[str, Measure]:
+    """Those of LBFGS that take one vector."""
+    found = {"bfloat16 history": on_quadratic(torchqn.LBFGS, history_dtype=torch.bfloat16)}
     if importlib.util.find_spec("torchmin"):
         found["pytorch-minimize"] = partial(measure, run_pytorch_minimize)
     else:
@@ -211,71 +84,146 @@ def solvers(peers: str, build: Path, device: torch.device) -> dict[str, Measure]
     return found | cpp_solvers(build)
 
 
-def measure_in_turns(measures: dict[str, Measure], case: Case, rounds: int) -> dict[str, Cost]:
+def dense_gauss_newton(case: Case, iterations: int = 5) -> Cost:
+    problem = burgers.as_problem(0, count=case.n)
+    size = sum(own.numel() for own in problem.params)
+    forward = measuring.seconds_of(problem.loss)
+    backward = measuring.seconds_of_a_gradient(problem, 3) - forward
+    with measuring.peak_memory() as graph:
+        torch.autograd.grad(problem.loss(), problem.params)
+
+    optimizer = torchqn.LevenbergMarquardt(problem.params, max_iter=iterations, solver="dense")
+    with measuring.peak_memory() as peak:
+        optimizer.step(problem.loss)
+    seconds = measuring.timed(lambda: optimizer.step(problem.loss), 1)[0] / iterations
+    evaluations = optimizer.report.evaluations / iterations
+    products = (case.n * size**2 + size**3 / 3) / measuring.rate_of_products()
+    floor = evaluations * forward + backward + products
+    return Cost(
+        seconds, peak.bytes, (evaluations, seconds / floor, graph.bytes / 1e6, 24e-6 * size**2)
+    )
+
+
+def minibatch_step(kind: Callable[..., torch.optim.Optimizer], case: Case) -> Cost:
+    def steps(problem: Any) -> float:
+        return measuring.timed(
+            partial(measuring.take_step, kind(problem.params), problem.loss), 20
+        )[0]
+
+    # The first run pays for what torch loads late.
+    steps(streams.stream(0, width=min(case.n, 128)))
+    problem = streams.stream(0, width=case.n)
+    with measuring.peak_memory() as peak:
+        seconds = steps(problem)
+    return Cost(seconds, peak.bytes, (sum(own.numel() for own in problem.params),))
+
+
+@dataclass(frozen=True)
+class Table:
+    about: str
+    #: The others' times are shown over the first one's.
+    solvers: dict[str, Measure]
+    #: Pairs of n and the history size m, which is 0 where there is no history.
+    sizes: Sequence[tuple[int, int]]
+    bits: Sequence[int] = (64,)
+    rounds: int = 1
+    threads: int = 1
+    #: Memory is in vectors of n values from this n on, where pages do not blur it. Otherwise in MB.
+    vectors_from: int | None = None
+    #: The titles of the first solver's `Cost.others`.
+    others: Sequence[str] = ()
+    takes_device: bool = False
+
+
+TABLES = {
+    "lbfgs": Table(
+        """LBFGS on an ill-conditioned quadratic of n variables. The time is the median between
+        calls of the closure once the history is full, with strong Wolfe searches. The limit is
+        reading the history twice. Peers that are not installed are skipped by name.""",
+        {
+            "torchqn": on_quadratic(torchqn.LBFGS),
+            "torch": on_quadratic(torch.optim.LBFGS),
+            "limit": measure_limit,
+        },
+        [(10**power, m) for m in (10, 100) for power in range(2, 8)],
+        bits=(32, 64),
+        threads=min(2, os.cpu_count() or 1),
+        vectors_from=10**6,
+        takes_device=True,
+    ),
+    "bounds": Table(
+        """LBFGS in the box [-1, 1], beside itself with no bounds and SciPy's L-BFGS-B. The time is
+        the mean between calls of the function once the history is full.""",
+        {
+            "bounds": on_quadratic(torchqn.LBFGS, OffCentre, bounds=(-1, 1)),
+            "no bounds": on_quadratic(torchqn.LBFGS, OffCentre),
+            "SciPy": partial(measure, partial(run_scipy, box=(-1, 1)), kind=OffCentre),
+        },
+        [(20, 10), (1000, 10), (10**4, 100), (10**5, 10), (10**6, 10)],
+        rounds=3,
+        vectors_from=10**5,
+    ),
+    "basis": Table(
+        """SSBroyden in limited memory beside LBFGS, on the quadratic of "lbfgs". The time is all
+        that is spent outside the closure once the basis is full, compressions included.""",
+        {
+            kind.__name__: partial(measure, partial(run_with_compressions, kind))
+            for kind in (torchqn.LBFGS, torchqn.SSBroyden)
+        },
+        [(10**power, 100) for power in (4, 5, 6)],
+        bits=(32,),
+        rounds=3,
+        vectors_from=10**4,
+        takes_device=True,
+    ),
+    "dense": Table(
+        """Dense SSBroyden beside SciPy's BFGS, by the method of "lbfgs".""",
+        {"SSBroyden": on_quadratic(torchqn.SSBroyden), "SciPy": partial(measure, run_scipy)},
+        [(100, 0), (1000, 0)],
+    ),
+    "levenberg_marquardt": Table(
+        """The dense solver on Burgers' equation with n residuals. The floor is what its evaluations
+        take, each with a gradient only if it is accepted, plus its matrix products at the rate of a
+        large one: n p^2 operations for J'J with p parameters, and p^3 / 3 to factor it.""",
+        {"LevenbergMarquardt": dense_gauss_newton},
+        [(4000, 0), (40_000, 0)],
+        others=("evaluations", "over the floor", "a gradient's MB", "three matrices' MB"),
+    ),
+    "stochastic_gauss_newton": Table(
+        """A whole step of StochasticGaussNewton beside Adam's, for two layers of width n.""",
+        {
+            kind.__name__: partial(minibatch_step, kind)
+            for kind in (torch.optim.Adam, torchqn.StochasticGaussNewton)
+        },
+        [(128, 0), (1024, 0)],
+        bits=(32,),
+        others=["parameters"],
+    ),
+}
+
+Results = dict[Case, dict[str, Cost]]
+
+
+def measure_in_turns(solvers: dict[str, Measure], case: Case, rounds: int) -> dict[str, Cost]:
     """Taking turns spreads a slow spell of the machine over all the solvers."""
-    # The other peers take one vector, and SciPy only float64.
-    names = measures if case.tensors == 1 else ("torchqn", "torch", "limit")
+    # SciPy takes only float64.
     costs: dict[str, list[Cost]] = {
-        name: [] for name in names if name != "SciPy" or case.dtype == torch.float64
+        name: [] for name in solvers if name != "SciPy" or case.dtype == torch.float64
     }
     for name in list(costs) * rounds:
         harness.progress(
             f"n = {case.n}, m = {case.m}, {case.dtype}, {case.tensors} tensors: {name}"
         )
-        costs[name].append(measures[name](case))
-    return {name: Cost(*np.median(own, axis=0)) for name, own in costs.items()}
+        costs[name].append(solvers[name](case))
+    return {
+        name: Cost(*(np.median(values, axis=0) for values in zip(*own, strict=True)))
+        for name, own in costs.items()
+    }
 
 
-def main() -> None:
-    parser = harness.command_line(__doc__)
-    usual = [10**power for power in range(2, 8)]
-    parser.add_argument(
-        "-n",
-        type=lambda text: int(float(text)),
-        nargs="+",
-        default=usual,
-        help="numbers of parameters",
-    )
-    parser.add_argument(
-        "-m", type=harness.count, nargs="+", default=[10, 100], help="history sizes"
-    )
-    parser.add_argument(
-        "--bits", type=int, choices=(32, 64), nargs="+", default=[32, 64], help="precisions"
-    )
-    parser.add_argument(
-        "--tensors",
-        type=harness.count,
-        nargs="+",
-        default=[1, 200],
-        help="that hold the parameters",
-    )
-    parser.add_argument("--peers", choices=("torch", "all"), default="all", help="to measure")
-    parser.add_argument(
-        "--rounds", type=harness.count, default=1, help="to take the median of, on a noisy machine"
-    )
-    parser.add_argument(
-        "--threads", type=harness.count, default=min(2, os.cpu_count() or 1), help="for torch"
-    )
-    parser.add_argument(
-        "--build", type=Path, default=ROOT / "build" / "benchmarks", help="for the C++ part"
-    )
-    arguments = parser.parse_args()
-    torch.set_num_threads(arguments.threads)
-    measures = solvers(arguments.peers, arguments.build, arguments.device)
-
-    results: dict[Case, dict[str, Cost]] = {}
-    for bits, tensors, m, n in itertools.product(
-        arguments.bits, arguments.tensors, arguments.m, arguments.n
-    ):
-        case = Case(n, m, getattr(torch, f"float{bits}"), tensors, arguments.device)
-        if case.history_bytes <= MOST_HISTORY_BYTES and n >= tensors:
-            results[case] = measure_in_turns(measures, case, arguments.rounds)
-    report(results, list(measures), arguments.plots)
-
-
-def report(results: dict[Case, dict[str, Cost]], names: list[str], plots: Path) -> None:
+def report(table: Table, results: Results, names: list[str]) -> None:
     def describe(case: Case) -> tuple[object, ...]:
-        return 8 * case.dtype.itemsize, case.tensors, case.m, f"1e{math.log10(case.n):.3g}"
+        return 8 * case.dtype.itemsize, case.tensors, case.m or "", case.n
 
     def cell(case: Case, name: str, text: Callable[[Case, Cost], str]) -> str:
         if name not in results[case]:
@@ -284,37 +232,43 @@ def report(results: dict[Case, dict[str, Cost]], names: list[str], plots: Path) 
         return "stopped" if math.isnan(cost.seconds) else text(case, cost)
 
     def ratio(case: Case, cost: Cost) -> str:
-        return f"{cost.seconds / results[case]['torchqn'].seconds:.3g}"
+        return f"{cost.seconds / results[case][first].seconds:.3g}"
 
-    def vectors(case: Case, cost: Cost) -> str:
-        return f"{cost.peak_bytes / case.n / case.dtype.itemsize:.1f}"
+    def memory(case: Case, cost: Cost) -> str:
+        unit = case.n * case.dtype.itemsize if table.vectors_from else 1e6
+        return f"{cost.peak_bytes / unit:.1f}"
 
-    print("\nMicroseconds for an iteration of torchqn from Python, and each other time over that")
+    first, *peers = names
     columns = "bits", "tensors", "m", "n"
+    print(f"\nMicroseconds for an iteration of {first}, and each other time over that")
     harness.print_table(
-        (*columns, "torchqn, us", *names[1:]),
+        (*columns, f"{first}, us", *peers, *table.others),
         [
             (
                 *describe(case),
-                f"{own['torchqn'].seconds * 1e6:.0f}",
-                *(cell(case, name, ratio) for name in names[1:]),
+                f"{own[first].seconds * 1e6:.0f}",
+                *(cell(case, name, ratio) for name in peers),
+                *(f"{value:,.{2 if value < 100 else 0}f}" for value in own[first].others),
             )
             for case, own in results.items()
         ],
     )
-    print("\nPeak memory in vectors of n values, where n is large enough for pages not to blur it")
+    print("\nPeak memory in", "vectors of n values" if table.vectors_from else "MB")
     with_memory = [name for name in names if name != "limit"]
     harness.print_table(
         (*columns, *with_memory),
         [
-            (*describe(case), *(cell(case, name, vectors) for name in with_memory))
+            (*describe(case), *(cell(case, name, memory) for name in with_memory))
             for case in results
-            if case.n >= 10**6
+            if case.n >= (table.vectors_from or 0)
         ],
     )
+
+
+def plot(results: Results, names: list[str], folder: Path) -> None:
     first = next(iter(results))
     sizes = sorted({case.m for case in results})
-    with harness.figure(plots, "iteration", len(sizes)) as panels:
+    with harness.figure(folder, "iteration", len(sizes)) as panels:
         for m, panel in zip(sizes, panels, strict=True):
             shown = {
                 case.n: own
@@ -335,6 +289,59 @@ def report(results: dict[Case, dict[str, Cost]], names: list[str], plots: Path) 
                 ylabel="seconds for an iteration",
                 title=f"{first.dtype}, m = {m}",
             )
+
+
+def command_line(table: Table, is_lbfgs: bool) -> argparse.ArgumentParser:
+    parser = harness.command_line(table.about, device=table.takes_device, plots=is_lbfgs)
+    parser.add_argument(
+        "-n",
+        type=lambda text: harness.count(str(int(float(text)))),
+        nargs="+",
+        help="instead of the usual",
+    )
+    parser.add_argument("--rounds", type=harness.count, default=table.rounds, help="for a median")
+    parser.add_argument("--threads", type=harness.count, default=table.threads, help="for torch")
+    parser.set_defaults(
+        m=None, bits=table.bits, tensors=[1], peers=None, device=torch.device("cpu")
+    )
+    if table.sizes[0][1]:
+        parser.add_argument("-m", type=harness.count, nargs="+", help="other history sizes")
+    if is_lbfgs:
+        parser.add_argument("--bits", type=int, choices=(32, 64), nargs="+", help="precisions")
+        parser.add_argument(
+            "--tensors",
+            type=harness.count,
+            nargs="+",
+            default=[1, 200],
+            help="that hold the parameters",
+        )
+        parser.add_argument("--peers", choices=("torch", "all"), default="all", help="to measure")
+        usual = measuring.ROOT / "build" / "benchmarks"
+        parser.add_argument("--build", type=Path, default=usual, help="for the C++ part")
+    return parser
+
+
+def main() -> None:
+    name, remaining = measuring.choose(__doc__, TABLES)
+    table = TABLES[name]
+    arguments = command_line(table, name == "lbfgs").parse_args(remaining)
+    torch.set_num_threads(arguments.threads)
+    sizes = table.sizes
+    if arguments.n or arguments.m:
+        usual_n, usual_m = (sorted(set(own)) for own in zip(*sizes, strict=True))
+        sizes = [(n, m) for m in arguments.m or usual_m for n in arguments.n or usual_n]
+    further = further_peers(arguments.build, arguments.device) if arguments.peers == "all" else {}
+
+    results: Results = {}
+    for bits, tensors, (n, m) in itertools.product(arguments.bits, arguments.tensors, sizes):
+        case = Case(n, m, getattr(torch, f"float{bits}"), tensors, arguments.device)
+        if case.history_bytes <= MOST_HISTORY_BYTES and n >= tensors:
+            solvers = table.solvers | (further if tensors == 1 else {})
+            results[case] = measure_in_turns(solvers, case, arguments.rounds)
+    names = [*table.solvers, *further]
+    report(table, results, names)
+    if name == "lbfgs":
+        plot(results, names, arguments.plots)
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ import torch
 import torch.distributed as dist
 
 import measuring
-from iteration import Case, measure, run_optimizer
+from quadratics import Case, measure, run_optimizer
 
 # isort: split
 import torchqn
@@ -95,9 +95,7 @@ def main() -> None:
     parser.add_argument("--iterations", type=harness.count, default=70, help="on the equation")
     parser.add_argument("--ranks", type=harness.count, nargs="+", default=[1, 2, 4])
     arguments = parser.parse_args()
-    show_lbfgs(
-        Case(arguments.n, arguments.m, torch.float32, 1, torch.device("cpu")), arguments.ranks
-    )
+    show_lbfgs(Case(arguments.n, arguments.m, torch.float32), arguments.ranks)
     print()
     show_low_rank_solver(arguments.points, arguments.iterations, arguments.ranks)
 

@@ -3,6 +3,7 @@
 import importlib
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -29,15 +30,22 @@ def _importable(monkeypatch):
         ("errors classifier --seconds 0.01 --seeds 1", "LBFGS"),
         ("errors time_to_loss --problems digits --evaluations 5 --seeds 1", "bfloat16-history"),
         ("architectures --problems convolution --evaluations 5 --seeds 1", "one_pass"),
-        ("iteration -n 300 -m 3 --bits 32 --peers torch --threads 1", "limit"),
-        ("basis_iteration -n 500 -m 3 --rounds 1", "500"),
-        ("bounded_iteration --most 20 --rounds 1", "20"),
-        ("gauss_newton_iteration --points 1000 --iterations 1", "1000"),
+        ("iteration basis -n 500 -m 3 --rounds 1", "SSBroyden"),
+        ("iteration bounds -n 20 -m 10 --rounds 1", "SciPy"),
+        ("iteration dense -n 100", "SciPy"),
+        ("iteration levenberg_marquardt -n 200", "over the floor"),
+        ("iteration stochastic_gauss_newton -n 8", "121"),
         ("single_fits --most 5000", "logistic, 500 by 10"),
     ],
 )
 def test_it_prints_its_table(run_main, command, cell):
     assert f" {cell} " in run_main(*command.split())
+
+
+def test_an_iteration_of_lbfgs_is_timed_and_plotted(run_main):
+    options = "-n", 300, "-m", 3, "--bits", 32, "--peers", "torch", "--threads", 1
+    assert "| limit " in run_main("iteration", "lbfgs", *options)
+    assert Path("plots/iteration.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_stochastic_gauss_newton_is_compared_on_each_kind_of_stream(run_main):
