@@ -3,7 +3,7 @@
 #include <gtest/gtest.h>
 
 #include "graph/saved_fields.h"
-#include "model/gauss_newton/solvers/dense_solvers.h"
+#include "model/gauss_newton/solvers/dense_solver.h"
 #include "residuals/jacobian/forms/dense_jacobian.h"
 
 namespace torchqn::detail {

@@ -2,7 +2,7 @@
 
 #include "model/gauss_newton/linearization.h"
 #include "model/gauss_newton/simulation.h"
-#include "model/gauss_newton/solvers/solver_choice.h"
+#include "model/gauss_newton/solvers/solver_table.h"
 #include "objective/objective.h"
 #include "residuals/jacobian/find_jacobian.h"
 #include "residuals/loss/residuals.h"

@@ -1,7 +1,7 @@
 #include "model/gauss_newton/solvers/damped_system.h"
 
 #include "model/gauss_newton/low_rank/low_rank_solver.h"
-#include "model/gauss_newton/solvers/dense_solvers.h"
+#include "model/gauss_newton/solvers/dense_solver.h"
 
 namespace torchqn::detail {
 

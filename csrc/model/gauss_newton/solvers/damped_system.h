@@ -1,7 +1,7 @@
 #pragma once
 
 #include "model/gauss_newton/solvers/solver.h"
-#include "model/gauss_newton/solvers/solver_choice.h"
+#include "model/gauss_newton/solvers/solver_table.h"
 
 namespace torchqn::detail {
 

@@ -7,7 +7,7 @@
 //     (J M^-1 J' + c I) b = r - J M^-1 q / c,
 //
 // and its image needs no product: Jd = c b - r.
-#include "model/gauss_newton/solvers/dense_solvers.h"
+#include "model/gauss_newton/solvers/dense_solver.h"
 
 #include <ATen/TensorOperators.h>
 #include <ATen/ops/linalg_solve_triangular.h>

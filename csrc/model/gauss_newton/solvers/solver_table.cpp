@@ -1,4 +1,4 @@
-#include "model/gauss_newton/solvers/solver_choice.h"
+#include "model/gauss_newton/solvers/solver_table.h"
 
 #include "model/gauss_newton/low_rank/low_rank_solver.h"
 #include "model/gauss_newton/solvers/damped_system.h"
