@@ -13,7 +13,7 @@
 #include <ATen/ops/stack.h>
 
 #include "model/fit/fit_analysis.h"
-#include "model/gauss_newton/solvers/damped_system.h"
+#include "model/gauss_newton/solvers/dense_solver.h"
 
 namespace torchqn::detail {
 namespace {
@@ -64,10 +64,10 @@ Tensor robust_covariance(const LinearizedLoss& loss, const FitAnalysis& plain, d
 void check_memory(const LinearizedLoss& loss) {
   const Linearization& linear = loss.linear();
   const int64_t columns = linear.jacobian().columns();
-  const SolverMemory needed =
-      DampedSystem::memory_for(linear.all_rows(), columns, linear.space().device());
+  const DenseSolver::Memory needed =
+      DenseSolver::memory_for(linear.all_rows(), columns, linear.space().device());
   const double bytes = sizeof(double) * (needed.matrices + needed.tiles);
-  const int64_t max_bytes = loss.room().options.max_bytes;
+  const int64_t max_bytes = loss.budget().options.max_bytes;
   TORCH_CHECK_VALUE(bytes <= static_cast<double>(max_bytes),
                     "covariance() needs dense matrices of ", columns, " by ", columns,
                     ", which take ", static_cast<int64_t>(bytes),

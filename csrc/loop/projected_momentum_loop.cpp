@@ -3,7 +3,7 @@
 #include <ATen/TensorOperators.h>
 #include <ATen/ops/stack.h>
 
-#include "model/gauss_newton/solvers/damped_system.h"
+#include "model/gauss_newton/solvers/dense_solver.h"
 
 namespace torchqn::detail {
 namespace {
@@ -34,7 +34,7 @@ double damping_for(const Linearization& linear, double share) {
 Tensor ProjectedMomentumLoop::next_direction(const Linearization& linear) const {
   const Tensor& residuals = linear.residuals();
   const double damping = damping_for(linear, config_.damping);
-  DampedSystem system(linear, {}, damping);
+  DenseSolver system({.linear = linear, .scales = {}, .damping = damping});
   system.factor(damping);
   if (!direction_.defined()) {
     return system.solve(residuals, linear.penalty_slopes()).step;

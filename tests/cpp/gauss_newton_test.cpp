@@ -21,9 +21,9 @@ struct SolverCase {
   int64_t columns;
   bool is_scaled;
   bool has_penalty;
+  bool uses_qr;
 };
 
-template <class Kind>
 void expect_the_textbooks_step(const SolverCase& own) {
   const auto random = [](at::IntArrayRef shape) { return at::randn(shape, at::kDouble); };
   const Tensor matrix = random({own.rows, own.columns});
@@ -34,10 +34,13 @@ void expect_the_textbooks_step(const SolverCase& own) {
   const VectorSpace space = space_of(own.columns);
   const Linearization linear(space, residuals, std::make_shared<DenseJacobian>(matrix),
                              own.has_penalty ? std::optional(penalty) : std::nullopt);
-  Kind solver(linear, own.is_scaled ? scales : Tensor(), 0.3);
+  DenseSolver solver(
+      {.linear = linear, .scales = own.is_scaled ? scales : Tensor(), .damping = 0.3});
+  solver.facts.has_lost_digits = own.uses_qr;
   // The second damping shows that the first has left nothing behind.
-  ASSERT_TRUE(solver.factor(7));
-  ASSERT_TRUE(solver.factor(0.3));
+  solver.factor(7);
+  solver.factor(0.3);
+  ASSERT_EQ(solver.facts.has_lost_digits, own.uses_qr);
   const auto [step, image] = solver.solve(residuals, linear.penalty_slopes());
 
   const Tensor diagonal = (0.3 * (own.is_scaled ? scales : at::ones_like(scales)))
@@ -54,34 +57,37 @@ TEST(DenseSolvers, GiveTheTextbooksStepInBothForms) {
     for (const bool is_scaled : {false, true}) {
       for (const bool has_penalty : {false, true}) {
         SCOPED_TRACE(c10::str(rows, " rows, scaled ", is_scaled, ", penalty ", has_penalty));
-        const SolverCase own = {
-            .rows = rows, .columns = 9, .is_scaled = is_scaled, .has_penalty = has_penalty};
-        expect_the_textbooks_step<CholeskySolver>(own);
-        expect_the_textbooks_step<QrSolver>(own);
+        for (const bool uses_qr : {false, true}) {
+          expect_the_textbooks_step({.rows = rows,
+                                     .columns = 9,
+                                     .is_scaled = is_scaled,
+                                     .has_penalty = has_penalty,
+                                     .uses_qr = uses_qr});
+        }
       }
     }
   }
 }
 
-// The matrix of Lauchli (1961): J'J rounds to a singular matrix, though J has full rank.
 TEST(DenseSolvers, QrGivesTheSameStepPanelByPanel) {
   at::manual_seed(0);
   // The triangles are wider than the last block of rows in the first, and of columns in the second.
-  expect_the_textbooks_step<QrSolver>(
-      {.rows = 600, .columns = 290, .is_scaled = true, .has_penalty = true});
-  expect_the_textbooks_step<QrSolver>(
-      {.rows = 290, .columns = 600, .is_scaled = true, .has_penalty = true});
+  expect_the_textbooks_step(
+      {.rows = 600, .columns = 290, .is_scaled = true, .has_penalty = true, .uses_qr = true});
+  expect_the_textbooks_step(
+      {.rows = 290, .columns = 600, .is_scaled = true, .has_penalty = true, .uses_qr = true});
 }
 
+// The matrix of Lauchli (1961): J'J rounds to a singular matrix, though J has full rank.
 TEST(DenseSolvers, QrSolvesWhatCholeskyDeclines) {
   const Tensor matrix = at::tensor({1.0, 1.0, 1e-9, 0.0, 0.0, 1e-9}, at::kDouble).view({3, 2});
   const Tensor expected = at::tensor({2.0, -2.0}, at::kDouble);
   const Tensor residuals = -matrix.mv(expected);
   const VectorSpace space = space_of(2);
   const Linearization linear(space, residuals, std::make_shared<DenseJacobian>(matrix));
-  EXPECT_FALSE(CholeskySolver(linear, {}, 1e-30).factor(1e-30));
-  QrSolver solver(linear, {}, 1e-30);
-  ASSERT_TRUE(solver.factor(1e-30));
+  DenseSolver solver({.linear = linear, .scales = {}, .damping = 1e-30});
+  solver.factor(1e-30);
+  EXPECT_TRUE(solver.facts.has_lost_digits);
   EXPECT_TRUE(solver.solve(residuals, linear.penalty_slopes()).step.allclose(expected, 1e-5));
 }
 

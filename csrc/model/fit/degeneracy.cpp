@@ -103,7 +103,7 @@ Degeneracy degeneracy_of(const LinearizedLoss& loss, Workspace& workspace) {
     return found;
   }
   std::optional<FitAnalysis> analysis;
-  if (loss.room().has_rows && space.shape().whole_size <= kMostAssessedValues) {
+  if (loss.budget().has_rows && space.shape().whole_size <= kMostAssessedValues) {
     fit.matrices = as_row(space, analysis.emplace(loss).matrix().to(space.wide_options()));
   }
   if (has_weak_direction(fit)) {

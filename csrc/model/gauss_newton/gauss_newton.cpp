@@ -17,7 +17,7 @@ const LinearizedLoss& GaussNewton::linearize(Workspace& workspace, const Point& 
   Objective& objective = workspace.objective;
   // Products come from the graph, which no longer holds once the parameters have moved.
   if (linearization_ && point_id_ == point.id &&
-      (linearization_->room().has_rows || objective.has_loss_graph_at(point))) {
+      (linearization_->budget().has_rows || objective.has_loss_graph_at(point))) {
     return *linearization_;
   }
   linearization_.reset();
@@ -52,7 +52,7 @@ std::optional<FitMinimum> GaussNewton::assess_fit(Workspace& workspace, double e
     return std::nullopt;
   }
   const LinearizedLoss& loss = linearize(workspace, workspace.current);
-  return loss.room().has_rows ? FitAnalysis(loss).assess(epsilon) : std::nullopt;
+  return loss.budget().has_rows ? FitAnalysis(loss).assess(epsilon) : std::nullopt;
 }
 
 Degeneracy GaussNewton::end_run(Workspace& workspace) {

@@ -121,7 +121,7 @@ LinearizedLoss::LinearizedLoss(Objective& objective, const Point& point, Jacobia
       penalty_of(objective, *squares_, has_penalty != 0, point_), rows);
   methods_ = std::move(found->methods);
   detour_ = std::move(found->detour);
-  room_ = {
+  budget_ = {
       .options = options,
       .has_rows = lacks_rows == 0,
       .spare_values = (static_cast<double>(options.max_bytes) / sizeof(double)) - jacobian_values};

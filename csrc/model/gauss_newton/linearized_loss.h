@@ -37,7 +37,7 @@ class LinearizedLoss {
 
   /// Null without bounds.
   [[nodiscard]] const StepLimits* limits() const { return limits_ ? &*limits_ : nullptr; }
-  [[nodiscard]] const SolverRoom& room() const { return room_; }
+  [[nodiscard]] const SolverBudget& budget() const { return budget_; }
 
   /// For each parameter, on this rank.
   [[nodiscard]] const std::vector<JacobianMethod>& methods() const { return methods_; }
@@ -55,7 +55,7 @@ class LinearizedLoss {
   std::unique_ptr<Linearization> linear_;
   Tensor point_;
   std::optional<StepLimits> limits_;
-  SolverRoom room_;
+  SolverBudget budget_;
   std::vector<JacobianMethod> methods_;
   std::optional<Detour> detour_;
   std::shared_ptr<const Differences> differences_;

@@ -12,7 +12,7 @@ namespace torchqn::detail {
 /// evaluation and no new matrix. It is repeated under Anderson's (1965) acceleration.
 class CorrectedTrial {
  public:
-  using Solution = DampedSystem::Solution;
+  using Solution = DampedSolver::Solution;
 
   /// `scales` weighs the entries of a step, unless it is undefined.
   CorrectedTrial(Workspace& workspace, const Point& origin, const LinearizedLoss& loss,

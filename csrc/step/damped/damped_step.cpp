@@ -53,7 +53,7 @@ bool DampedStep::is_small_fit(const LinearizedLoss& loss) const {
   const int64_t columns = loss.linear().jacobian().columns();
   return is_scaled(loss) && !loss.is_network() && columns <= kMostAssessedValues &&
          loss.linear().all_rows() >= columns &&
-         solver_by_size(loss.linear(), loss.room()) == Solver::Dense;
+         SolverTable().candidates(loss.linear(), loss.budget())[0]->name() == Solver::Dense;
 }
 
 Tensor DampedStep::update_scales(const LinearizedLoss& loss, Damping& damping) {
@@ -147,7 +147,8 @@ Attempt DampedStep::find_step(Workspace& workspace, const Start& start) {
   Damping damping = damping_;
   const Tensor scales = update_scales(loss, damping);
   const bool is_small = is_small_fit(loss);
-  BoundedSystem system(loss, scales, damping.begin(loss, is_small), solver_history_,
+  SolverTable solvers = solvers_;
+  BoundedSystem system(loss, scales, damping.begin(loss, is_small), solvers,
                        [&] { objective.closure().poll(); });
 
   // Beyond this share of the prediction, corrections have little to gain.
@@ -192,15 +193,22 @@ Attempt DampedStep::find_step(Workspace& workspace, const Start& start) {
     if (decrease > kLeastRatio * predicted && trial.change > 0) {
       outcome.ratio = decrease / predicted;
       // If the subspace kept the step short, that says nothing for a lower damping.
-      damping.accept(outcome,
-                     system.is_truncated() && prediction.damping_share() < kLeastDampingShare);
+      damping.accept(
+          outcome, system.facts().is_truncated && prediction.damping_share() < kLeastDampingShare);
       damping_ = damping;
       if (is_small) {
         scales_.fade(1 - (decrease / prediction.squares));
       }
-      return keep_solver(
-          system, workspace,
-          {.failure = std::nullopt, .step = 1, .slope = slope, .decrease = decrease});
+      solvers_ = solvers;
+      for (SolverKind* kind : solvers_.all()) {
+        kind->after_step(system.facts(), workspace.direction);
+      }
+      return {.failure = std::nullopt,
+              .step = 1,
+              .slope = slope,
+              .decrease = decrease,
+              .is_truncated = system.facts().is_truncated,
+              .is_in_subspace = system.facts().is_in_subspace};
     }
     // A shorter step would move nothing either.
     if (trial.change == 0) {
@@ -211,31 +219,19 @@ Attempt DampedStep::find_step(Workspace& workspace, const Start& start) {
   return {.failure = objective.evaluations_left() <= 0 ? Status::MaxEval : judge.diagnosis()};
 }
 
-Attempt DampedStep::keep_solver(const BoundedSystem& system, const Workspace& workspace,
-                                Attempt attempt) {
-  attempt.is_truncated = system.is_truncated();
-  attempt.is_in_subspace = system.history().draws > solver_history_.draws;
-  solver_history_ = system.history();
-  if (attempt.is_truncated) {
-    solver_history_.truncated_step = workspace.direction.clone();
-  }
-  return attempt;
-}
-
 void DampedStep::after_rescue() {
   damping_ = {};
   scales_ = {};
-  solver_history_ = {.draws = solver_history_.draws};
+  std::ranges::for_each(solvers_.all(), &SolverKind::forget);
 }
 
 void DampedStep::transfer(StateArchive& archive) {
   damping_.transfer(archive);
   scales_.transfer(archive);
   if (!archive.predates("solver_rank")) {
-    archive.count("solver_rank", solver_history_.rank);
-    archive.count("solver_draws", solver_history_.draws);
-    archive.flag("has_lost_digits", solver_history_.has_lost_digits);
-    archive.vector("truncated_step", solver_history_.truncated_step);
+    for (SolverKind* kind : solvers_.all()) {
+      kind->transfer(archive);
+    }
   }
 }
 

@@ -44,8 +44,6 @@ class DampedStep final : public StepRule {
   Tensor update_scales(const LinearizedLoss& loss, Damping& damping);
   void set_first(Damping& damping, const LinearizedLoss& loss, const Tensor& scales,
                  const Tensor& trace) const;
-  /// Notes what the solver of an accepted step has found, here and in the attempt.
-  Attempt keep_solver(const BoundedSystem& system, const Workspace& workspace, Attempt attempt);
   [[nodiscard]] bool is_scaled(const LinearizedLoss& loss) const;
   [[nodiscard]] bool is_small_fit(const LinearizedLoss& loss) const;
 
@@ -53,7 +51,7 @@ class DampedStep final : public StepRule {
   Config config_{};
   Damping damping_;
   ColumnScales scales_;
-  SolverHistory solver_history_;
+  SolverTable solvers_;
   /// Of the usual radius, within the first attempt.
   double first_share_ = 1;
 };

@@ -36,59 +36,47 @@ int64_t capacity_for(const Linearization& linear, double spare_values) {
 
 }  // namespace
 
-Tensor LowRankSolver::scales_for(const Linearization& linear, const Tensor& scales,
-                                 double damping) {
-  if (!linear.has_penalty()) {
-    return scales.defined() ? scales.rsqrt() : scales;
+ScaledJacobian LowRankSolver::jacobian_of(const DampedProblem& problem) {
+  Tensor squares = problem.scales;
+  if (problem.linear.has_penalty()) {
+    const Tensor of_penalty = problem.linear.penalty_curvatures() / problem.damping;
+    squares = squares.defined() ? of_penalty + squares : of_penalty + 1;
   }
-  const Tensor of_penalty = linear.penalty_curvatures() / damping;
-  return (scales.defined() ? of_penalty + scales : of_penalty + 1).rsqrt_();
+  return {problem.linear, squares.defined() ? squares.rsqrt() : squares, problem.poll};
 }
 
-double LowRankSolver::cost_for(const Linearization& linear, const RowKernel& kernel, int64_t rank) {
-  const auto k = static_cast<double>(rank);
-  const auto rows = static_cast<double>(linear.all_rows());
-  const auto columns = static_cast<double>(linear.jacobian().columns());
-  // Each vector takes a row of the kernel, products with the earlier vectors, and some passes over
-  // memory. The constants were fitted to times beside the dense solver's.
-  const double of_one = (rows * kernel.cost()) + ((k + 1000) * ((2 * rows) + columns)) + (k * k);
-  return 0.8 * (k + 64) * of_one;
-}
-
-LowRankSolver::LowRankSolver(const ScaledJacobian& jacobian, const RowKernel* kernel,
-                             double damping, const Setting& setting)
-    : jacobian_(jacobian),
-      subspace_(jacobian.linear(), capacity_for(jacobian.linear(), setting.spare_values)),
-      damping_(damping) {
-  const Linearization& linear = jacobian.linear();
+LowRankSolver::LowRankSolver(const DampedProblem& problem, int64_t draw, Tensor guess)
+    : jacobian_(jacobian_of(problem)),
+      subspace_(problem.linear, capacity_for(problem.linear, problem.budget.spare_values)),
+      damping_(problem.damping) {
+  const Linearization& linear = problem.linear;
   const int64_t capacity = subspace_.capacity();
   // The rest is for the iteration, unless the subspace can become the whole space.
   const int64_t most_pivots =
       std::min(linear.all_rows(), capacity == linear.jacobian().columns()
                                       ? capacity
                                       : capacity - std::max(kLeastRoomToGrow, capacity / 8));
-  if (kernel != nullptr && most_pivots > 0) {
-    add_pivot_rows(subspace_, jacobian, *kernel, damping,
-                   {.in_all = most_pivots, .in_block = pivots_in_block(capacity)}, setting.draw);
+  if (problem.budget.has_rows && most_pivots > 0) {
+    add_pivot_rows(subspace_, jacobian_, RowKernel(jacobian_), damping_,
+                   {.in_all = most_pivots, .in_block = pivots_in_block(capacity)}, draw);
   }
-  subspace_.factor(damping);
-  Tensor guess = setting.guess;
+  subspace_.factor(damping_);
   if (guess.defined()) {
-    guess = subspace_.slice_of(jacobian.scales().defined() ? guess / jacobian.scales() : guess);
+    guess = subspace_.slice_of(jacobian_.scales().defined() ? guess / jacobian_.scales() : guess);
   }
-  is_complete_ = grow_by_gradients(subspace_, jacobian, scaled_slopes(linear.penalty_slopes()),
-                                   damping, guess);
+  facts.is_in_subspace = true;
+  facts.is_truncated = !grow_by_gradients(subspace_, jacobian_,
+                                          scaled_slopes(linear.penalty_slopes()), damping_, guess);
 }
 
 Tensor LowRankSolver::scaled_slopes(const Tensor& slopes) const {
   return jacobian_.linear().has_penalty() ? subspace_.slice_of(jacobian_.scaled(slopes)) : Tensor();
 }
 
-bool LowRankSolver::factor(double damping) {
+void LowRankSolver::factor(double damping) {
   if (std::exchange(damping_, damping) != damping) {
     subspace_.factor(damping);
   }
-  return true;
 }
 
 DampedSolver::Solution LowRankSolver::solve(const Tensor& residuals, const Tensor& slopes) const {
@@ -97,6 +85,32 @@ DampedSolver::Solution LowRankSolver::solve(const Tensor& residuals, const Tenso
       subspace_.minimum_for(subspace_.slopes_of(residuals, scaled_slopes(slopes)));
   return {.step = jacobian_.scaled(subspace_.whole_of(subspace_.vector_at(minimum))),
           .image = subspace_.image_at(minimum)};
+}
+
+double LowRankKind::cost(const Linearization& linear, double row_cost) const {
+  // The first damping hides nearly all of a network's spectrum.
+  constexpr int64_t kFirstRank = 32;
+  const auto k = static_cast<double>(rank_ > 0 ? rank_ : kFirstRank);
+  const auto rows = static_cast<double>(linear.all_rows());
+  const auto columns = static_cast<double>(linear.jacobian().columns());
+  // Each vector takes a row of the kernel, products with the earlier vectors, and some passes over
+  // memory. The constants were fitted to times beside the dense solver's.
+  const double of_one = (rows * row_cost) + ((k + 1000) * ((2 * rows) + columns)) + (k * k);
+  return 0.8 * (k + 64) * of_one;
+}
+
+std::unique_ptr<DampedSolver> LowRankKind::prepare(const DampedProblem& problem) {
+  const Tensor guess = std::exchange(truncated_step_, {});
+  auto solver = std::make_unique<LowRankSolver>(
+      problem, draws_++, guess.defined() ? problem.linear.space().whole(guess) : guess);
+  rank_ = solver->rank();
+  return solver;
+}
+
+void LowRankKind::transfer(StateArchive& archive) {
+  archive.count("solver_rank", rank_);
+  archive.count("solver_draws", draws_);
+  archive.vector("truncated_step", truncated_step_);
 }
 
 }  // namespace torchqn::detail

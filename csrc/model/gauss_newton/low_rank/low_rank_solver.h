@@ -10,32 +10,17 @@ namespace torchqn::detail {
 /// linear in the rows and in the columns of J. README.md has the method.
 class LowRankSolver final : public DampedSolver {
  public:
-  struct Setting {
-    /// The values that each rank may hold. It takes a few vectors even if they are more.
-    double spare_values;
-    /// The number of the random sequence that draws the pivots.
-    int64_t draw;
-    /// A step to try first, or undefined.
-    Tensor guess;
-  };
+  /// J times the diagonal W that turns the damping into a multiple of the identity. D is then exact
+  /// only at the problem's damping, and grows with it.
+  static ScaledJacobian jacobian_of(const DampedProblem& problem);
 
-  /// The diagonal of W that turns the damping into a multiple of the identity, or undefined if it
-  /// is one. D is then exact only at this damping, and grows with it.
-  static Tensor scales_for(const Linearization& linear, const Tensor& scales, double damping);
-  /// How long it takes with this many pivots, in operations of a matrix product.
-  static double cost_for(const Linearization& linear, const RowKernel& kernel, int64_t rank);
+  /// Finds the subspace for the problem's damping, which also serves any larger one. `draw` is the
+  /// number of the random sequence for the pivots, and `guess` a step to try first, or undefined.
+  LowRankSolver(const DampedProblem& problem, int64_t draw, Tensor guess);
 
-  /// Finds the subspace for this damping, which also serves any larger one. `kernel` is null if
-  /// some rank has only the products of J.
-  LowRankSolver(const ScaledJacobian& jacobian, const RowKernel* kernel, double damping,
-                const Setting& setting);
-
-  bool factor(double damping) override;
+  void factor(double damping) override;
   [[nodiscard]] Solution solve(const Tensor& residuals, const Tensor& slopes) const override;
-
   [[nodiscard]] int64_t rank() const { return subspace_.size(); }
-  /// Whether the subspace was shown to hold nearly all that the step could gain.
-  [[nodiscard]] bool is_complete() const { return is_complete_; }
 
  private:
   /// As a slice for A, or undefined if there is no penalty.
@@ -44,7 +29,36 @@ class LowRankSolver final : public DampedSolver {
   ScaledJacobian jacobian_;
   StepSubspace subspace_;
   double damping_;
-  bool is_complete_;
+};
+
+class LowRankKind final : public SolverKind {
+ public:
+  /// Up to this many rows or columns, a dense step costs little more than the Jacobian.
+  static constexpr int64_t kLeastOrder = 500;
+
+  [[nodiscard]] Solver name() const override { return Solver::LowRank; }
+  [[nodiscard]] bool applies(const Linearization& linear,
+                             const SolverBudget& /*budget*/) const override {
+    return std::min(linear.all_rows(), linear.jacobian().columns()) > kLeastOrder;
+  }
+  [[nodiscard]] double cost(const Linearization& linear, double row_cost) const override;
+  std::unique_ptr<DampedSolver> prepare(const DampedProblem& problem) override;
+  void after_step(const DampedSolver::Facts& facts, const Tensor& step) override {
+    truncated_step_ = facts.is_truncated ? step.clone() : Tensor();
+  }
+  void forget() override {
+    rank_ = 0;
+    truncated_step_ = Tensor();
+  }
+  void transfer(StateArchive& archive) override;
+
+ private:
+  /// The size of the last subspace, or 0 if there has been none.
+  int64_t rank_ = 0;
+  /// How many there have been, each with a random sequence of its own.
+  int64_t draws_ = 0;
+  /// The last step, if it was cut short. It has some of what the next would miss.
+  Tensor truncated_step_;
 };
 
 }  // namespace torchqn::detail

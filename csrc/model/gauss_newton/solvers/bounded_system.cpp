@@ -13,35 +13,45 @@
 namespace torchqn::detail {
 
 BoundedSystem::BoundedSystem(const LinearizedLoss& loss, Tensor scales, double damping,
-                             SolverHistory history, std::function<void()> poll)
+                             SolverTable& solvers, std::function<void()> poll)
     : loss_(loss),
       linear_(loss.linear()),
       limits_(loss.limits()),
       scales_(std::move(scales)),
+      solvers_(solvers),
       poll_(std::move(poll)) {
   if (limits_ != nullptr) {
     is_fixed_ = limits_->is_pressed;
     offset_ = {.step = at::zeros_like(limits_->lower),
                .image = at::zeros_like(linear_.residuals())};
   }
-  build_system(damping, std::move(history));
+  build_system(damping);
 }
 
-void BoundedSystem::build_system(double damping, SolverHistory history) {
+void BoundedSystem::build_system(double damping) {
   // The old one goes first, since it refers to `of_free_` and may take gigabytes.
   system_.reset();
   const Linearization& linear =
       limits_ == nullptr ? linear_ : of_free_.emplace(linear_.with_fixed(is_fixed_, offset_.image));
-  system_ = std::make_unique<DampedSystem>(linear, scales_, damping, loss_.room(),
-                                           std::move(history), poll_);
+  system_ = solvers_.prepare({.linear = linear,
+                              .scales = scales_,
+                              .damping = damping,
+                              .budget = loss_.budget(),
+                              .poll = poll_});
   damping_.reset();
+}
+
+DampedSolver::Facts BoundedSystem::facts() const {
+  DampedSolver::Facts facts = system_->facts;
+  facts.is_truncated |= is_cut_short_;
+  return facts;
 }
 
 void BoundedSystem::fix(const Tensor& is_fixed, const Tensor& step, double damping) {
   if (limits_ != nullptr && !(is_fixed.equal(is_fixed_) && offset_.step.equal(step * is_fixed))) {
     is_fixed_ = is_fixed;
     offset_ = with_image(step * is_fixed);
-    build_system(damping, system_->history());
+    build_system(damping);
   }
   if (std::exchange(damping_, damping) != damping) {
     system_->factor(damping);

@@ -1,18 +1,16 @@
 #pragma once
 
 #include "model/gauss_newton/linearized_loss.h"
-#include "model/gauss_newton/solvers/damped_system.h"
 
 namespace torchqn::detail {
 
-/// The damped model's minimum within the bounds, by either solver. Without bounds it is a
-/// DampedSystem and no more.
+/// The damped model's minimum within the bounds, by any solver. Without bounds it is that solver
+/// and no more.
 class BoundedSystem {
  public:
-  using Solution = DampedSystem::Solution;
+  using Solution = DampedSolver::Solution;
 
-  /// The arguments are those of a DampedSystem.
-  BoundedSystem(const LinearizedLoss& loss, Tensor scales, double damping, SolverHistory history,
+  BoundedSystem(const LinearizedLoss& loss, Tensor scales, double damping, SolverTable& solvers,
                 std::function<void()> poll);
 
   /// In the norm of the scales.
@@ -26,11 +24,10 @@ class BoundedSystem {
   /// For other residuals, with the damping and the fixed values of the last minimum.
   [[nodiscard]] Solution solve(const Tensor& residuals) const;
 
-  [[nodiscard]] bool is_truncated() const { return is_cut_short_ || system_->is_truncated(); }
-  [[nodiscard]] const SolverHistory& history() const { return system_->history(); }
+  [[nodiscard]] DampedSolver::Facts facts() const;
 
  private:
-  void build_system(double damping, SolverHistory history);
+  void build_system(double damping);
   /// Prepares to solve for the values that are not fixed. The others keep their part of `step`.
   void fix(const Tensor& is_fixed, const Tensor& step, double damping);
   void fix_pressed(double damping);
@@ -47,11 +44,12 @@ class BoundedSystem {
   const Linearization& linear_;
   const StepLimits* limits_;
   Tensor scales_;
+  SolverTable& solvers_;
   std::function<void()> poll_;
   Tensor is_fixed_;
   Solution offset_;
   std::optional<Linearization> of_free_;
-  std::unique_ptr<DampedSystem> system_;
+  std::unique_ptr<DampedSolver> system_;
   /// What the system is factored for, and its solution for the model's own residuals.
   std::optional<double> damping_;
   Solution plain_;

@@ -4,45 +4,58 @@
 
 namespace torchqn::detail {
 
-/// A solver that holds a triangle R, such that R'R is the damped matrix on the smaller side of J.
-class DenseSolver : public DampedSolver {
+/// Holds a triangle R, such that R'R is the damped matrix on the smaller side of J. It forms that
+/// matrix once, and factors it for each damping by Cholesky's method. Once that has lost nearly all
+/// digits, it factors J itself by QR, which takes several times as long.
+class DenseSolver final : public DampedSolver {
  public:
+  /// The float64 values that it holds at its peak: in matrices, and in the tiles of J on the way.
+  struct Memory {
+    double matrices;
+    double tiles;
+  };
+  static Memory memory_for(int64_t rows, int64_t columns, at::Device device);
+
+  /// In the dual form D is exact only at the problem's damping, and grows with it, since otherwise
+  /// each damping would need its own matrix.
+  explicit DenseSolver(const DampedProblem& problem);
+
+  void factor(double damping) override;
   [[nodiscard]] Solution solve(const Tensor& residuals, const Tensor& slopes) const override;
 
- protected:
-  /// `scales` is the diagonal of S, or undefined for the identity. In the dual form D is exact only
-  /// at this damping, and grows with it, since otherwise each damping would need its own matrix.
-  DenseSolver(const Linearization& linear, const Tensor& scales, double damping);
+ private:
+  bool try_cholesky();
 
-  const Linearization& linear;
-  bool is_dual;
+  const Linearization& linear_;
+  bool is_dual_;
   /// S. In the dual form it takes in D, and is inverted.
-  Tensor scales;
-  double damping = 0;
-  Tensor triangle;
+  Tensor scales_;
+  double damping_ = 0;
+  Tensor matrix_;
+  /// Of the matrix, without the damping.
+  Tensor diagonal_;
+  Tensor triangle_;
 };
 
-/// Forms the normal matrix once, and factors it for each damping.
-class CholeskySolver final : public DenseSolver {
+class DenseKind final : public SolverKind {
  public:
-  CholeskySolver(const Linearization& linear, const Tensor& scales, double damping);
-  static SolverMemory memory_for(int64_t rows, int64_t columns, at::Device device);
-
-  bool factor(double new_damping) override;
+  [[nodiscard]] Solver name() const override { return Solver::Dense; }
+  [[nodiscard]] bool applies(const Linearization& linear,
+                             const SolverBudget& budget) const override;
+  [[nodiscard]] double cost(const Linearization& linear, double row_cost) const override;
+  std::unique_ptr<DampedSolver> prepare(const DampedProblem& problem) override {
+    return std::make_unique<DenseSolver>(problem);
+  }
+  void after_step(const DampedSolver::Facts& facts, const Tensor& /*step*/) override {
+    has_lost_digits_ |= facts.has_lost_digits;
+  }
+  void forget() override { has_lost_digits_ = false; }
+  void transfer(StateArchive& archive) override {
+    archive.flag("has_lost_digits", has_lost_digits_);
+  }
 
  private:
-  Tensor matrix_;
-  Tensor diagonal_;
-};
-
-/// Factors J itself. That takes several times as long, but does not square its condition number.
-class QrSolver final : public DenseSolver {
- public:
-  QrSolver(const Linearization& linear, const Tensor& scales, double damping)
-      : DenseSolver(linear, scales, damping) {}
-  static SolverMemory memory_for(int64_t rows, int64_t columns, at::Device device);
-
-  bool factor(double new_damping) override;
+  bool has_lost_digits_ = false;
 };
 
 }  // namespace torchqn::detail
