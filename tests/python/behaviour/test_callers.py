@@ -1,9 +1,7 @@
 """Calls that could get a wrong answer in silence, or advice that does not fit."""
 
 import math
-import pickle
 
-import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
@@ -23,20 +21,6 @@ from problems import ALL, DEFAULTS, Bowl, flat, over, rosenbrock, train, variabl
 def test_minimize_notices_a_cut_graph(fun, dtype):
     with pytest.warns(UserWarning, match="disagree|line_search_failed"):
         assert not torchqn.minimize(fun, torch.zeros(2, dtype=dtype), "BFGS").success
-
-
-def test_minimize_warns_of_two_readings_and_keeps_its_own():
-    def distance(x, *_):
-        return ((x - [5, -5]) ** 2).sum(), 2 * (x - [5, -5])
-
-    bounds = [np.array([0.0, 1]), np.array([2.0, 3])]
-    with pytest.warns(UserWarning, match="two ways") as caught:
-        result = torchqn.minimize(distance, np.zeros(2), jac=True, bounds=bounds)
-    assert result.x.tolist() == [2, 1]
-    assert caught[0].filename == __file__
-    assert b"torchqn._" not in pickle.dumps(result)
-    with pytest.warns(UserWarning, match="args is unpacked"):
-        torchqn.minimize(lambda x, *rest: ((x - len(rest)) ** 2).sum(), [0.0], args=[1, 2])
 
 
 def in_float32(x):

@@ -29,20 +29,16 @@ def on_host(*values):
     return torch.tensor(values, dtype=torch.float64, device="cpu")
 
 
-BOUNDS = [None, (-2, 2), [(-2, 2), (-3, 3)], scipy.optimize.Bounds([-2, -2], [2, 2])]
-
-
-@pytest.mark.parametrize("bounds", [*BOUNDS, (np.full(2, -2.0), 2)])
+@pytest.mark.parametrize("bounds", [None, (-2, 2), (np.full(2, -2.0), 2)])
 @pytest.mark.parametrize("start", [lambda: on_host(-1.2, 1), lambda: [-1.2, 1]])
 def test_minimize(start, bounds):
     result = torchqn.minimize(rosenbrock, start(), bounds=bounds)
     assert result.x.tolist() == pytest.approx([1, 1], abs=1e-5)
 
 
-def test_minimize_with_a_numpy_function():
-    result = torchqn.minimize(scipy.optimize.rosen, [-1.2, 1], "BFGS", jac=scipy.optimize.rosen_der)
+def test_minimize_with_a_given_gradient():
+    result = torchqn.minimize(lambda x: ((x @ x).item(), 2 * x), on_host(1, 2), "BFGS", jac=True)
     assert result.success
-    assert result.hess_inv.todense().shape == (2, 2)
 
 
 def test_a_fit_and_its_covariance():
@@ -52,7 +48,7 @@ def test_a_fit_and_its_covariance():
 
 
 @pytest.mark.parametrize("jac", [None, scipy.optimize.rosen_der])
-@pytest.mark.parametrize("options", [{}, {"bounds": BOUNDS[2]}, {"method": "SSBroyden"}])
+@pytest.mark.parametrize("options", [{}, {"bounds": [(-2, 2), (-3, 3)]}, {"method": "SSBroyden"}])
 def test_scipys_minimize(options, jac):
     result = torchqn.scipy.minimize(scipy.optimize.rosen, [-1.2, 1], jac=jac, **options)
     assert result.x.tolist() == pytest.approx([1, 1], abs=1e-3)

@@ -21,6 +21,7 @@ NEW_DEFAULTS = [
     r"\.max_dense_bytes was 4294967296 and is None",
     r"StochasticMLBFGS.*(the default of lr has changed|lr was 0\.03 and is 0\.01)",
 ]
+REMOVED = [r"signatures\.minimize: tol is gone"]
 
 
 def recorded(release):
@@ -28,9 +29,9 @@ def recorded(release):
 
 
 @each_release
-def test_nothing_is_removed_or_changed_but_the_defaults_in_the_changelog(release):
+def test_nothing_is_removed_or_changed_but_what_the_changelog_explains(release):
     breaks = surface.breaks(recorded(release), surface.describe())
-    assert [own for own in breaks if not re.search("|".join(NEW_DEFAULTS), own)] == []
+    assert [own for own in breaks if not re.search("|".join(NEW_DEFAULTS + REMOVED), own)] == []
 
 
 @each_release

@@ -96,7 +96,7 @@ def test_what_it_cannot_do_is_named():
     with pytest.raises(ValueError, match=r"15000 bytes.*max_dense_bytes=14999.*solver=.auto"):
         LevenbergMarquardt(fit.params, max_dense_bytes=14999, solver="dense").step(fit)
     with pytest.raises(ValueError, match="needs the loss's graph"):
-        torchqn.minimize(lambda x: (x @ x, 2 * x), [1.0, 2.0], "LevenbergMarquardt", jac=True)
+        torchqn.minimize(lambda x: (x @ x, 2 * x), torch.ones(2), "LevenbergMarquardt", jac=True)
 
 
 @pytest.mark.parametrize(

@@ -148,7 +148,6 @@ def objects_to_pickle():
         "result": result,
         "report": report,
         "spectrum": optimizer.spectrum(),
-        "numpy_result": torchqn.minimize(lambda x: (x @ x, 2 * x), [1.0, 2.0], "BFGS", jac=True),
         "batch_result": torchqn.minimize_batch(
             lambda x: (x - 1).square().sum(1), torch.zeros(3, 2)
         ),

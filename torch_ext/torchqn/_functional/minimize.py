@@ -4,25 +4,23 @@ import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import wraps
-from types import SimpleNamespace
-from typing import Any, ParamSpec
+from functools import partial
+from numbers import Real
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._core.extension import native
-from .._core.optimizer import HessianOptimizer, Optimizer, wants_to_stop
+from .._core.optimizer import HessianOptimizer, Optimizer
 from .._core.report import Report, Status
 from .._methods.gauss_newton import LevenbergMarquardt
-from . import gradient_check, scipy_arguments
-from .arrays import InverseHessian
+from . import gradient_check, refusals
 from .inference_mode import outside_inference_mode
 from .result import FitCovariance, OptimizeResult
 
-_Arguments = ParamSpec("_Arguments")
-
-_SCIPY_NAMES = {"lbfgsb": "lbfgs", "cg": "nonlinearcg"}
+# From a point to what the user's function returns there. It may set the point's `.grad`.
+_Objective = Callable[[Tensor], Any]
 
 # The optimizers' own messages advise another step(), which a caller of a function does not have.
 _MESSAGES = {
@@ -52,9 +50,8 @@ def as_floating(start: Tensor) -> Tensor:
     return start if start.is_floating_point() or start.is_complex() else start.double()
 
 
-def _key(name: str) -> str:
-    key = name.lower().replace("-", "").replace("_", "")
-    return _SCIPY_NAMES.get(key, key)
+def method_key(name: str) -> str:
+    return name.lower().replace("-", "").replace("_", "")
 
 
 def find_method(method: str | type[Optimizer]) -> type[Optimizer]:
@@ -64,73 +61,47 @@ def find_method(method: str | type[Optimizer]) -> type[Optimizer]:
         LevenbergMarquardt,
     ]
     classes = {
-        _key(kind._name): kind
+        method_key(kind._name): kind
         for kind in kinds
         if "_name" in vars(kind) and "max_iter" in native.default_options(kind._name)
     }
-    if isinstance(method, str) and _key(method) in classes:
-        return classes[_key(method)]
+    if isinstance(method, str) and method_key(method) in classes:
+        return classes[method_key(method)]
     if isinstance(method, type) and issubclass(method, tuple(classes.values())):
         return method
     names = ", ".join(sorted(kind._name for kind in classes.values()))
     raise ValueError(f"method must be one of {names}, or such a class; got {method!r}")
 
 
-def _in_scipys_order_too(
-    function: Callable[_Arguments, OptimizeResult],
-) -> Callable[_Arguments, OptimizeResult]:
-    """SciPy's third parameter is ``args``, where ours is ``method``."""
-    names = (
-        "args",
-        "method",
-        "jac",
-        "hess",
-        "hessp",
-        "bounds",
-        "constraints",
-        "tol",
-        "callback",
-        "options",
-    )
-
-    @wraps(function)
-    def reordered(*values: Any, **named: Any) -> OptimizeResult:
-        call: Callable[..., OptimizeResult] = function
-        is_ours = len(values) == 3 and isinstance(values[2], str | type | None)
-        if len(values) < 3 or (is_ours and "method" not in named):
-            return call(*values, **named)
-        return call(*values[:2], **dict(zip(names, values[2:], strict=False)), **named)
-
-    return reordered
+def _with_autograd(fun: Callable[..., Any], args: tuple[Any, ...], x: Tensor) -> Any:
+    value = refusals.call(fun, x, args)
+    # An infinity needs no gradient, and may mark a point outside the function's domain.
+    if isinstance(value, Real) and math.isfinite(value) and x.grad is None:
+        raise refusals.refusal("fun returned a plain number, which has no gradient. Use torch")
+    return value
 
 
-class _Intermediate(SimpleNamespace):
-    """What SciPy gives a callback whose parameter is named ``intermediate_result``."""
-
-    def __getitem__(self, name: str) -> Any:
-        return getattr(self, name)
-
-
-def _with_points(
-    callback: Callable[..., Any], point: Callable[[], Any]
-) -> Callable[[Report], None]:
-    """A callback of SciPy's, which stops the run only by raising StopIteration."""
-    wants_result = scipy_arguments.asks_for_points(callback, ("intermediate_result",))
-
-    def call(report: Report) -> None:
-        if wants_result:
-            callback(intermediate_result=_Intermediate(x=point(), fun=report.loss))
-        else:
-            callback(point())
-
-    return call
+def _with_jac(
+    fun: Callable[..., Any], jac: Callable[..., Any] | bool, args: tuple[Any, ...], x: Tensor
+) -> Tensor:
+    """Each function gets a copy of the point, which it may keep or differentiate."""
+    result = refusals.call(fun, x.detach().clone().requires_grad_(), args)
+    if callable(jac):
+        result = result, refusals.call(jac, x.detach().clone().requires_grad_(), args)
+    elif not (isinstance(result, tuple | list) and len(result) == 2):
+        raise TypeError(f"with jac=True, fun must return (value, gradient), got {result!r}")
+    value, gradient = (as_tensor(own, "cpu").detach() for own in result)
+    if gradient.numel() != x.numel():
+        raise ValueError(f"jac returned {gradient.numel()} values, but x0 has {x.numel()}")
+    x.grad = gradient.to(x).reshape(x.shape)
+    return value
 
 
 def _message(report: Report, optimizer: Optimizer) -> str:
     if report.status is Status.STOPPED and "step()" in report.message:
         return "Stopped by the callback, or by a function that returned None."
     if optimizer.defaults["lr"] == 0 and report.status is Status.MAX_ITER:
-        return "No iteration was made, because lr or maxiter is 0."
+        return "No iteration was made, because lr is 0."
     return _MESSAGES.get(report.status, report.message)
 
 
@@ -145,49 +116,42 @@ def _has_used_differences(optimizer: Optimizer) -> bool:
         return False
 
 
-def _checked(
-    result: OptimizeResult, optimizer: Optimizer, closure: Callable[[], Any], start: Tensor
-) -> OptimizeResult:
-    """Takes back a success if the function's values contradict its gradient."""
-    (group,) = optimizer.param_groups
-    (x,) = group["params"]
-    calls = result.nfev
-    has_room = calls + gradient_check.MOST_EVALUATIONS <= (group["max_eval"] or math.inf)
-    if not (result.success and has_room and optimizer._process_group is None):
-        return result
-    if _has_used_differences(optimizer):
-        return result
+def _clipping(bounds: Any, x: Tensor) -> Callable[[Tensor], Tensor]:
+    """The projection into ``(lower, upper)`` of points near x."""
+    sides = (side[0] if isinstance(side, tuple | list) else side for side in bounds)
+    lower, upper = (
+        torch.as_tensor(none if side is None else side, dtype=torch.float64, device="cpu")
+        for side, none in zip(sides, (-math.inf, math.inf), strict=True)
+    )
+    # A bound may have no exact value in x's dtype, so an entry that would pass it stays at x.
+    return lambda point: point.where(
+        ((lower <= point.cpu().double()) & (point.cpu().double() <= upper)).to(x.device), x
+    )
 
-    @torch.enable_grad()
+
+def _check_gradient(optimizer: Optimizer, objective: _Objective, start: Tensor) -> tuple[bool, int]:
+    """Whether the function's values contradict its gradient, and the calls that it took to tell."""
+    (group,) = optimizer.param_groups
+    solution, calls = group["params"][0].detach(), 0
+
     def evaluate(point: Tensor) -> tuple[float, Tensor]:
         nonlocal calls
         calls += 1
-        x.data.copy_(point)
-        x.grad = None
-        value = closure()
-        if isinstance(value, Tensor | tuple | list) and x.grad is None:
+        x = point.detach().requires_grad_()
+        value, gradient = objective(x), x.grad
+        if isinstance(value, Tensor | tuple | list) and gradient is None:
             value = _as_loss(value)
             if value.requires_grad:
-                (x.grad,) = torch.autograd.grad(value, x, materialize_grads=True)
-        if value is None or x.grad is None:
+                (gradient,) = torch.autograd.grad(value, x, materialize_grads=True)
+        if value is None or gradient is None:
             return math.nan, point
-        return value.item() if isinstance(value, Tensor) else float(
-            value
-        ), x.grad.to_dense().clone()
+        # A copy, since a jac may write each gradient into the same memory.
+        gradient = gradient.to_dense().clone()
+        return value.item() if isinstance(value, Tensor) else float(value), gradient
 
-    solution = result.x.clone()
-    try:
-        clip = scipy_arguments.clipping(group.get("bounds"), solution)
-        is_wrong = gradient_check.disagrees(evaluate, solution, start, clip)
-    finally:
-        # Through `data`, so that autograd still accepts a graph that the covariance needs.
-        x.data.copy_(solution)
-    result = replace(result, nfev=calls, njev=calls)
-    if not is_wrong:
-        return result
-    warnings.warn(f"torchqn.minimize: {gradient_check.MESSAGE}", stacklevel=5)
-    failure = Status.LINE_SEARCH_FAILED
-    return replace(result, success=False, status=failure, message=gradient_check.MESSAGE)
+    clip = _clipping(group["bounds"], solution) if group.get("bounds") else None
+    with torch.enable_grad():
+        return gradient_check.disagrees(evaluate, solution, start, clip), calls
 
 
 def _as_loss(value: Tensor | Sequence[Tensor]) -> Tensor:
@@ -197,21 +161,20 @@ def _as_loss(value: Tensor | Sequence[Tensor]) -> Tensor:
     return value if value.numel() == 1 and not value.is_complex() else _as_loss([value])
 
 
-def _solve(
-    optimizer: Optimizer, x: Tensor, closure: Callable[[], Any], ftol: float | None
-) -> OptimizeResult:
-    change = scipy_arguments.RelativeChange(ftol or 0, optimizer.state[x])
-    if ftol:
-        own = optimizer.callback
-        optimizer.callback = lambda report: (
-            (own is not None and wants_to_stop(own, report)) or change(report)
-        )
-    optimizer.step(closure)
+def _solve(optimizer: Optimizer, x: Tensor, objective: _Objective) -> OptimizeResult:
+    """Takes back a success if the function's values contradict its gradient."""
+    start = x.detach().clone()
+    optimizer.step(partial(objective, x))
     optimizer.callback = None
-    report = optimizer.report
-    if change.is_met and not report.converged:
-        message = "Converged: the loss changes by less than ftol. Lower it to go further."
-        report = replace(report, status=Status.CHANGE_TOLERANCE, converged=True, message=message)
+    report, calls = optimizer.report, 0
+    room = (optimizer.param_groups[0]["max_eval"] or math.inf) - report.evaluations
+    may_check = room >= gradient_check.MOST_EVALUATIONS and optimizer._process_group is None
+    if report.converged and may_check and not _has_used_differences(optimizer):
+        is_wrong, calls = _check_gradient(optimizer, objective, start)
+        if is_wrong:
+            status, message = Status.LINE_SEARCH_FAILED, gradient_check.MESSAGE
+            report = replace(report, status=status, converged=False, message=message)
+            warnings.warn(f"torchqn.minimize: {message}", stacklevel=5)
     return OptimizeResult(
         x=x.detach(),
         fun=report.loss,
@@ -220,8 +183,8 @@ def _solve(
         status=report.status,
         message=_message(report, optimizer),
         nit=report.iterations,
-        nfev=report.evaluations,
-        njev=report.evaluations,
+        nfev=report.evaluations + calls,
+        njev=report.evaluations + calls,
         nhev=report.hvps,
         hess_inv=optimizer.inverse_hessian_product
         if isinstance(optimizer, HessianOptimizer)
@@ -230,13 +193,7 @@ def _solve(
     )
 
 
-def _for_numpy(result: OptimizeResult) -> OptimizeResult:
-    arrays: dict[str, Any] = {"x": result.x.numpy(), "jac": result.jac.numpy()}
-    inverse = result.hess_inv and InverseHessian(result.hess_inv, result.x)
-    return replace(result, **arrays, hess_inv=inverse)
-
-
-@_in_scipys_order_too
+@refusals.refusing_scipys_order
 @outside_inference_mode()
 def minimize(
     fun: Callable[..., Any],
@@ -245,14 +202,14 @@ def minimize(
     *,
     args: Any = (),
     jac: Callable[..., Any] | bool | None = None,
-    tol: float | None = None,
     options: Mapping[str, Any] | None = None,
     **more_options: Any,
 ) -> OptimizeResult:
     """Minimises ``fun(x, *args)`` from ``x0``, which is left as it is.
 
-    For a function written with NumPy, use :func:`torchqn.scipy.minimize`. After a success, two more
-    evaluations check that the function's values agree with its gradient.
+    After a success, two more evaluations check that the function's values agree with its gradient.
+    A NumPy function, or any other call in SciPy's style, is refused: :func:`torchqn.scipy.minimize`
+    takes those.
 
     Example:
         >>> result = torchqn.minimize(lambda x: (x - 2).square().sum(), [0.0, 0.0], "BFGS")
@@ -265,63 +222,26 @@ def minimize(
         x0: A tensor or an array of any shape, or numbers, which are taken as float64.
         method: An optimizer class or its name, in any case, with or without hyphens. ``None`` is
             ``LBFGS``.
-        args: Further arguments for ``fun`` and ``jac``.
+        args: A tuple of further arguments for ``fun`` and ``jac``.
         jac: A function that returns the gradient, or ``True`` if ``fun`` returns
-            ``(value, gradient)``. They get NumPy arrays unless ``x0`` is a tensor.
-        tol: The default of ``gtol``, and for ``LBFGS`` of ``ftol`` too.
-        options: The optimizer's options, under our names or SciPy's. ``max_iter`` defaults to 200
-            for each variable, and at least 1,000. ``bounds`` is ``(lower, upper)``, a pair
-            ``(min, max)`` for each variable, or a ``scipy.optimize.Bounds``.
+            ``(value, gradient)``. ``x0`` must then be a tensor.
+        options: The optimizer's options. ``max_iter`` defaults to 200 for each variable, and at
+            least 1,000. ``bounds`` is ``(lower, upper)``. A ``callback`` gets a :class:`Report`.
         **more_options: The same, as keywords.
     """
-    kind = find_method("LBFGS" if method is None else method)
+    try:
+        kind: Callable[..., Optimizer] = find_method("LBFGS" if method is None else method)
+    except ValueError as error:
+        raise ValueError(f"{error}. {refusals.ADVICE}") from None
     if not (jac is None or isinstance(jac, bool) or callable(jac)):
-        raise ValueError(
-            f"jac must be a function, True or None, got {jac!r}. There are no finite differences "
-            "here: use torchqn.scipy.minimize, pass the gradient, or write fun with torch"
-        )
-    is_numpy = bool(jac) and not isinstance(x0, Tensor)
-    start = as_floating(as_tensor(x0, "cpu" if is_numpy else None))
-    x = (torch.atleast_1d(start) if is_numpy else start).detach().clone().requires_grad_()
-
-    def point() -> Any:
-        return (
-            x.detach().numpy().copy() if is_numpy else x.detach().clone().requires_grad_(bool(jac))
-        )
-
-    settings = {**(options or {}), **more_options}
-    is_for_scipy = (
-        bool(jac)
-        or tol is not None
-        or method is None
-        or not settings.keys().isdisjoint(scipy_arguments.OPTIONS)
-    )
-    ftol, shows_result = scipy_arguments.take_options(settings)
-    settings.setdefault("max_iter", max(1000, 200 * x.numel()))
-    if tol is not None:
-        settings.setdefault("tolerance_grad", tol)
-        ftol = tol if ftol is None and kind._name == "LBFGS" else ftol
-    if (bounds := settings.pop("bounds", None)) is not None:
-        settings["bounds"] = scipy_arguments.as_box(bounds, x.shape)
-        is_for_scipy = is_for_scipy or settings["bounds"] is not bounds
-    callback = settings.get("callback")
-    if (
-        callable(callback)
-        and is_for_scipy
-        and (is_numpy or scipy_arguments.asks_for_points(callback, ("xk", "intermediate_result")))
-    ):
-        settings["callback"] = _with_points(callback, point)
-
-    args = scipy_arguments.as_arguments(fun, args, may_unpack=not is_for_scipy)
+        raise refusals.refusal(f"jac must be a function, True or None, got {jac!r}")
+    if jac and not isinstance(x0, Tensor):
+        raise refusals.refusal("with jac, x0 must be a tensor, to show that fun takes no arrays")
+    x = as_floating(as_tensor(x0)).detach().clone().requires_grad_()
+    settings = {"max_iter": max(1000, 200 * x.numel()), **(options or {}), **more_options}
+    refusals.check_options(settings, x)
+    args = refusals.as_arguments(args)
     if jac:
         settings.setdefault("hvp", "finite_difference")
-        closure = scipy_arguments.with_given_gradient(fun, jac, x, point, args)
-    else:
-        closure = scipy_arguments.with_autograd(fun, x, args)
-    make: Callable[..., Optimizer] = kind
-    optimizer, start = make([x], **settings), x.detach().clone()
-    result = _checked(_solve(optimizer, x, closure, ftol), optimizer, closure, start)
-    if shows_result:
-        counts = f"{result.nit} iterations and {result.nfev} evaluations"
-        print(f"{result.message}\nThe value is {result.fun} after {counts}.")
-    return _for_numpy(result) if is_numpy else result
+    objective = partial(_with_jac, fun, jac, args) if jac else partial(_with_autograd, fun, args)
+    return _solve(kind([x], **settings), x, objective)

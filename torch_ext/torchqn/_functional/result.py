@@ -27,7 +27,6 @@ class FitCovariance:
 class OptimizeResult:
     """The outcome of :func:`minimize`, under SciPy's names. ``result["x"]`` is ``result.x``.
 
-    For a NumPy function, ``x`` and ``jac`` are arrays, and ``hess_inv`` also has ``todense()``.
     Printing the result of ``LevenbergMarquardt`` shows its :meth:`summary`.
 
     Attributes:

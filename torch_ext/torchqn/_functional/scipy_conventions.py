@@ -6,15 +6,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-# SciPy's options that our classes have under another name.
-OUR_NAMES = {
-    "maxiter": "max_iter",
-    "maxfun": "max_eval",
-    "maxcor": "history_size",
-    "maxls": "max_line_search",
-    "gtol": "tolerance_grad",
-}
-
 
 def bound_pairs(bounds: Any, as_number: Callable[[Any], float]) -> list[tuple[float, float]]:
     """A (min, max) for each variable, in which None stands for no bound."""
@@ -25,14 +16,6 @@ def bound_pairs(bounds: Any, as_number: Callable[[Any], float]) -> list[tuple[fl
         )
         for low, high in bounds
     ]
-
-
-def parameter_names(callback: Callable[..., Any]) -> list[str]:
-    """SciPy tells its kinds of callback apart by these."""
-    try:
-        return list(inspect.signature(callback).parameters)
-    except ValueError:
-        return []  # A function written in C need not have a signature.
 
 
 def meets_ftol(ftol: float, before: float, after: float) -> bool:

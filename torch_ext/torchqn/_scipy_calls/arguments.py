@@ -12,10 +12,12 @@ from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
 from .._core.extension import native
 from .._core.optimizer import Optimizer
-from .._functional.minimize import find_method
-from .._functional.scipy_conventions import OUR_NAMES, bound_pairs, parameter_names, warn
+from .._functional.minimize import find_method, method_key
+from .._functional.refusals import OUR_NAMES, parameter_names
+from .._functional.scipy_conventions import bound_pairs, warn
 from .function import Array, Map
 
+_OUR_CLASSES = {"lbfgsb": "LBFGS", "cg": "NonlinearCG"}
 _SHARED = ("maxiter", "gtol", "eps", "finite_diff_rel_step", "workers", "disp")
 # The options that SciPy documents for each of its methods, and their defaults where not None.
 _SCIPYS: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
@@ -68,8 +70,9 @@ class Settings:
 
 
 def read_method(method: str | type[Optimizer]) -> Settings:
+    ours = _OUR_CLASSES.get(method_key(method), method) if isinstance(method, str) else method
     try:
-        kind = find_method(method)
+        kind = find_method(ours)
     except ValueError as error:
         raise ValueError(
             f"Unknown solver: of SciPy's there are BFGS, L-BFGS-B and CG. Any other {error}"
