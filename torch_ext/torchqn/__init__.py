@@ -6,7 +6,6 @@ from ._core.optimizer import Optimizer as Optimizer
 from ._core.report import Report as Report
 from ._core.report import Spectrum as Spectrum
 from ._core.report import Status as Status
-from ._functional.arrays import InverseHessian as InverseHessian
 from ._functional.batch import BatchResult as BatchResult
 from ._functional.batch import minimize_batch as minimize_batch
 from ._functional.minimize import minimize as minimize
@@ -26,6 +25,7 @@ from ._methods.sampled import SampledLSR1 as SampledLSR1
 from ._methods.ssbroyden import SSBroyden as SSBroyden
 from ._methods.trust_region import LSR1 as LSR1
 from ._methods.trust_region import SR1 as SR1
+from ._scipy_calls.arrays import InverseHessian as InverseHessian
 
 __version__: str = _extension.native.build_info()[0]
 

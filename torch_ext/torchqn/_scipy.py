@@ -1,3 +1,3 @@
 """Pickles of release 2b023c1 name this module."""
 
-from ._functional.arrays import InverseHessian as InverseHessian
+from ._scipy_calls.arrays import InverseHessian as InverseHessian

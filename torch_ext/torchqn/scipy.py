@@ -17,8 +17,8 @@ except ModuleNotFoundError as error:
     ) from error
 
 from ._core.optimizer import Optimizer
-from ._functional.scipy_conventions import warn
 from ._scipy_calls import arguments
+from ._scipy_calls.arguments import warn
 from ._scipy_calls.differences import SCHEMES, Differences, stencils
 from ._scipy_calls.function import Function
 from ._scipy_calls.run import Run

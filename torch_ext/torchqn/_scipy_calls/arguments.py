@@ -1,7 +1,9 @@
 """Reads the arguments of ``scipy.optimize.minimize`` as SciPy does."""
 
+import inspect
 import math
 import multiprocessing
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
@@ -14,7 +16,6 @@ from .._core.extension import native
 from .._core.optimizer import Optimizer
 from .._functional.minimize import find_method, method_key
 from .._functional.refusals import OUR_NAMES, parameter_names
-from .._functional.scipy_conventions import bound_pairs, warn
 from .function import Array, Map
 
 _OUR_CLASSES = {"lbfgsb": "LBFGS", "cg": "NonlinearCG"}
@@ -69,6 +70,14 @@ class Settings:
         return self.name.lower() == "l-bfgs-b"
 
 
+def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
+    """From the line of the caller, past our own frames and those of our decorators."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("torchqn.", "contextlib")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
 def read_method(method: str | type[Optimizer]) -> Settings:
     ours = _OUR_CLASSES.get(method_key(method), method) if isinstance(method, str) else method
     try:
@@ -119,6 +128,17 @@ def read_start(x0: Any) -> Array:
     if np.iscomplexobj(start):
         raise TypeError("x0 must be real. Pass the real and imaginary parts as variables")
     return start.astype(np.float32 if start.dtype == np.float32 else np.float64)
+
+
+def bound_pairs(bounds: Any, as_number: Callable[[Any], float]) -> list[tuple[float, float]]:
+    """A (min, max) for each variable, in which None stands for no bound."""
+    return [
+        (
+            -math.inf if low is None else as_number(low),
+            math.inf if high is None else as_number(high),
+        )
+        for low, high in bounds
+    ]
 
 
 def read_bounds(bounds: Any, start: Array) -> tuple[Array, Array]:

@@ -12,9 +12,8 @@ from scipy.optimize import LbfgsInvHessProduct, OptimizeResult
 from .._core.optimizer import HessianOptimizer, Optimizer
 from .._core.report import Report, Status
 from .._functional import gradient_check
-from .._functional.arrays import InverseHessian, from_numpy
-from .._functional.scipy_conventions import meets_ftol
 from .arguments import Settings, read_first_matrix
+from .arrays import InverseHessian, from_numpy
 from .differences import Differences
 from .function import Array, Function
 
@@ -69,6 +68,11 @@ _LONG_SEARCH = 10
 _USEFUL_ERROR = 1e-3
 # The share of the largest number beyond which a value is about to overflow.
 _END_OF_RANGE = 1e-8
+
+
+def meets_ftol(ftol: float, before: float, after: float) -> bool:
+    """Whether an iteration has changed the loss by less than this share of it, or of 1."""
+    return ftol > 0 and abs(before - after) <= ftol * max(abs(before), abs(after), 1)
 
 
 class Run:
