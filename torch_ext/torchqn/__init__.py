@@ -25,7 +25,6 @@ from ._methods.sampled import SampledLSR1 as SampledLSR1
 from ._methods.ssbroyden import SSBroyden as SSBroyden
 from ._methods.trust_region import LSR1 as LSR1
 from ._methods.trust_region import SR1 as SR1
-from ._scipy_calls.arrays import InverseHessian as InverseHessian
 
 __version__: str = _extension.native.build_info()[0]
 

@@ -19,11 +19,12 @@ except ModuleNotFoundError as error:
 from ._core.optimizer import Optimizer
 from ._scipy_calls import arguments
 from ._scipy_calls.arguments import warn
+from ._scipy_calls.arrays import InverseHessian
 from ._scipy_calls.differences import SCHEMES, Differences, stencils
 from ._scipy_calls.function import Function
 from ._scipy_calls.run import Run
 
-__all__ = ["method", "minimize"]
+__all__ = ["InverseHessian", "method", "minimize"]
 
 
 def minimize(

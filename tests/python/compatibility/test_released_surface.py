@@ -4,6 +4,7 @@ import gzip
 import json
 import pickle
 import re
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -21,7 +22,14 @@ NEW_DEFAULTS = [
     r"\.max_dense_bytes was 4294967296 and is None",
     r"StochasticMLBFGS.*(the default of lr has changed|lr was 0\.03 and is 0\.01)",
 ]
-REMOVED = [r"signatures\.minimize: tol is gone"]
+REMOVED = [r"signatures\.minimize: tol is gone", r"InverseHessian is gone"]
+
+
+class WithoutNumpyResults(pickle.Unpickler):
+    """A release's one pickle also holds a result in NumPy arrays, which CHANGELOG.md gives up."""
+
+    def find_class(self, module, name):
+        return SimpleNamespace if name == "InverseHessian" else super().find_class(module, name)
 
 
 def recorded(release):
@@ -45,7 +53,8 @@ def test_every_choice_of_an_option_is_still_taken(release):
 
 @each_release
 def test_pickles_load_and_go_on(release):
-    saved = pickle.loads(gzip.decompress((release / "objects.pickle.gz").read_bytes()))
+    with gzip.open(release / "objects.pickle.gz") as file:
+        saved = WithoutNumpyResults(file).load()
     for run in saved["runs"].values():
         optimizer, problem = run["optimizer"], Bowl()
         problem.params = optimizer.param_groups[0]["params"]
@@ -59,8 +68,7 @@ def test_pickles_load_and_go_on(release):
     assert saved["report"].status is torchqn.Status.GRADIENT_TOLERANCE
     assert str(saved["report"]).startswith("gradient_tolerance: loss")
     assert saved["spectrum"].smallest > 0
-    if "numpy_result" in saved:
-        assert saved["numpy_result"].hess_inv.todense().shape == (2, 2)
+    if "batch_result" in saved:
         assert saved["batch_result"].success.all()
 
 

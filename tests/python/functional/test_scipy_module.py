@@ -140,6 +140,14 @@ def test_the_inverse_hessians():
     assert_allclose(minimize(**problem, method="L-BFGS-B").hess_inv.todense(), inverse, atol=0.05)
 
 
+def test_a_limited_memory_class_gives_an_operator_that_pickles():
+    result = minimize(lambda x: x @ (x * [1, 4]), [1, 1], method="LBFGS")
+    operator = pickle.loads(pickle.dumps(result)).hess_inv
+    assert type(operator) is torchqn.scipy.InverseHessian
+    for matrix in (operator.todense(), np.asarray(operator), operator @ np.eye(2), operator[:]):
+        assert_allclose(matrix, np.diag([1 / 2, 1 / 8]), atol=1e-2)
+
+
 def test_the_other_documented_options(capsys):
     def run(method="BFGS", **options):
         return minimize(rosen, START, method=method, jac=rosen_der, options=options)

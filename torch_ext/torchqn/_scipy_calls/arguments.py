@@ -130,15 +130,8 @@ def read_start(x0: Any) -> Array:
     return start.astype(np.float32 if start.dtype == np.float32 else np.float64)
 
 
-def bound_pairs(bounds: Any, as_number: Callable[[Any], float]) -> list[tuple[float, float]]:
-    """A (min, max) for each variable, in which None stands for no bound."""
-    return [
-        (
-            -math.inf if low is None else as_number(low),
-            math.inf if high is None else as_number(high),
-        )
-        for low, high in bounds
-    ]
+def _as_bound(side: Any, none: float) -> Any:
+    return none if side is None else np.asarray(side).item()
 
 
 def read_bounds(bounds: Any, start: Array) -> tuple[Array, Array]:
@@ -146,7 +139,7 @@ def read_bounds(bounds: Any, start: Array) -> tuple[Array, Array]:
     if bounds is None:
         bounds = Bounds()
     elif not isinstance(bounds, Bounds):
-        pairs = bound_pairs(bounds, lambda side: np.asarray(side).item())
+        pairs = [(_as_bound(low, -math.inf), _as_bound(high, math.inf)) for low, high in bounds]
         bounds = Bounds(*np.array(pairs, dtype=float).reshape(-1, 2).T)
     try:
         lower, upper = (

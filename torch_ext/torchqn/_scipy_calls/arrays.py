@@ -3,20 +3,22 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 
 def from_numpy(values: Any) -> Tensor:
-    import numpy as np
-
     # A copy, since torch takes neither negative strides nor memory that is read-only.
     array = np.array(values)
     return torch.from_numpy(array if array.dtype.kind in "fc" else array.astype(float))
 
 
 class InverseHessian:
-    """The ``hess_inv`` of a result in NumPy arrays. ``hess_inv @ v`` multiplies a vector by it."""
+    """The ``hess_inv`` of our limited-memory classes. ``hess_inv @ v`` multiplies by it."""
+
+    # Pickles name a class by its module, and must not depend on a private one.
+    __module__ = "torchqn.scipy"
 
     def __init__(self, product: Callable[[Tensor], Tensor], x: Tensor) -> None:
         self._product = product

@@ -70,7 +70,7 @@ _USEFUL_ERROR = 1e-3
 _END_OF_RANGE = 1e-8
 
 
-def meets_ftol(ftol: float, before: float, after: float) -> bool:
+def _meets_ftol(ftol: float, before: float, after: float) -> bool:
     """Whether an iteration has changed the loss by less than this share of it, or of 1."""
     return ftol > 0 and abs(before - after) <= ftol * max(abs(before), abs(after), 1)
 
@@ -164,7 +164,7 @@ class Run:
         self._ending = self._ending_at_point()
         step = np.linalg.norm(self._x - last_x)
         if step > 0 and self._ending is not Ending.GRADIENT:
-            if meets_ftol(settings.ftol, last_value, self._value):
+            if _meets_ftol(settings.ftol, last_value, self._value):
                 self._ending = Ending.VALUE
             elif step <= settings.xrtol * (settings.xrtol + np.linalg.norm(self._x)):
                 self._ending = Ending.STEP
