@@ -8,7 +8,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from copy import deepcopy
-from functools import partial
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, overload
 
 import torch
@@ -38,6 +38,9 @@ _ATTACHMENTS = {
     "process_group": None,
     "reduce_gradients": True,
 }
+
+# The dicts are shared, so they are only read.
+_default_options = cache(native.default_options)
 
 
 def check_plain_addition(tensor: Tensor) -> None:
@@ -93,7 +96,7 @@ class Optimizer(torch.optim.Optimizer):
     grad_scaler: torch.amp.GradScaler | None
 
     def __init__(self, params: ParamsT, options: dict[str, Any]) -> None:
-        defaults = native.default_options(self._name)
+        defaults = _default_options(self._name)
         attachments = {name: options.pop(name, usual) for name, usual in _ATTACHMENTS.items()}
         unknown = [name for name in options if name not in defaults]
         if attachments["progress"] and "max_iter" not in defaults:
@@ -122,7 +125,7 @@ class Optimizer(torch.optim.Optimizer):
         for name, value in (("progress", progress), ("reduce_gradients", reduce_gradients)):
             if not isinstance(value, bool):
                 raise TypeError(f"{name} must be True or False, got {value!r}")
-        self._own_options = native.default_options(self._name).keys() - set(torch_state.OPTIONS)
+        self._own_options = _default_options(self._name).keys() - set(torch_state.OPTIONS)
         self.callback = callback
         self.progress = progress
         self.grad_scaler = grad_scaler
@@ -347,7 +350,7 @@ class Optimizer(torch.optim.Optimizer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         groups = {name: state[name] for name in ("defaults", "param_groups")}
         # An earlier release's pickle lacks the options that have come since.
-        for name, value in native.default_options(self._name).items():
+        for name, value in _default_options(self._name).items():
             for options in (state["defaults"], *state["param_groups"]):
                 options.setdefault(name, value)
         super().__setstate__({**groups, "state": defaultdict(dict)})

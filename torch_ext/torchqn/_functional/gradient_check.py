@@ -4,6 +4,7 @@ A run stops where the gradient is zero, so a wrong gradient gives a wrong answer
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -13,6 +14,9 @@ Evaluate = Callable[[Tensor], tuple[float, Tensor]]
 
 #: The check takes two evaluations if all is well, and this many if not.
 MOST_EVALUATIONS = 6
+
+# Drawing a direction is a large part of the check of a small problem, so those are remembered.
+_MOST_REMEMBERED_VALUES = 4096
 
 MESSAGE = (
     "The function's values disagree with its gradient, so this may not be a minimum. "
@@ -24,12 +28,23 @@ MESSAGE = (
 def _change_and_slopes(evaluate: Evaluate, start: Tensor, end: Tensor) -> tuple[float, list[float]]:
     """The change of the value along a line, or 0 if that is only rounding, and its end slopes."""
     (first, first_gradient), (last, last_gradient) = evaluate(start), evaluate(end)
+    line = (end - start).flatten()
     slopes = [
-        torch.vdot(own.flatten(), (end - start).flatten()).real.item()
-        for own in (first_gradient, last_gradient)
+        torch.vdot(own.flatten(), line).item().real for own in (first_gradient, last_gradient)
     ]
     rounding = max(16 * torch.finfo(start.dtype).eps, 1e-12) * abs(first)
     return last - first if abs(last - first) > rounding else 0, slopes
+
+
+def _direction(shape: torch.Size, dtype: torch.dtype) -> Tensor:
+    """Half of the line, as a share of each value's size. It is the same in every run."""
+    generator = torch.Generator().manual_seed(0)
+    random = torch.randn(shape, dtype=dtype, device="cpu", generator=generator)
+    # Short enough for the curvature to hide little, and long enough for a float32 model to notice.
+    return max(torch.finfo(dtype).eps ** 0.5, 1e-5) * (random.sgn() + random / 4)
+
+
+_remembered_direction = lru_cache(maxsize=16)(_direction)
 
 
 def disagrees(
@@ -37,16 +52,11 @@ def disagrees(
 ) -> bool:
     """Compares values and gradients along a short random line through x, clipped to any bounds."""
     sizes = torch.maximum(x.abs(), (x - x0).abs())
-    random = torch.randn(
-        x.shape, dtype=x.dtype, device="cpu", generator=torch.Generator().manual_seed(0)
-    )
-    random = random.sgn() + random / 4
-    # Short enough for the curvature to hide little, and long enough for a float32 model to notice.
-    share = max(torch.finfo(x.dtype).eps ** 0.5, 1e-5)
-    move = share * random.to(x.device) * sizes.where(sizes > 0, 1)
+    direction = _remembered_direction if x.numel() <= _MOST_REMEMBERED_VALUES else _direction
+    move = direction(x.shape, x.dtype).to(x.device) * sizes.masked_fill_(sizes.logical_not(), 1)
     errors = []
     for length in (1, 2, 4):
-        ends = [x - length * move, x + length * move]
+        ends = [x.add(move, alpha=-length), x.add(move, alpha=length)]
         try:
             change, slopes = _change_and_slopes(evaluate, *(map(clip, ends) if clip else ends))
         except (ArithmeticError, ValueError):

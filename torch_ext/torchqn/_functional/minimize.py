@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial, reduce
 from numbers import Real
 from typing import Any
 
@@ -37,13 +37,12 @@ def as_tensor(values: Any, device: torch.device | str | None = None) -> Tensor:
     """
     if isinstance(values, Tensor):
         return values
-    if device is None and torch.get_default_device().type == "meta":
-        device = "cpu"
-    return torch.as_tensor(
+    tensor = torch.as_tensor(
         values.copy() if hasattr(values, "copy") else values,
         dtype=None if hasattr(values, "dtype") else torch.float64,
         device=device,
     )
+    return as_tensor(values, "cpu") if device is None and tensor.is_meta else tensor
 
 
 def as_floating(start: Tensor) -> Tensor:
@@ -54,17 +53,23 @@ def method_key(name: str) -> str:
     return name.lower().replace("-", "").replace("_", "")
 
 
-def find_method(method: str | type[Optimizer]) -> type[Optimizer]:
+@cache
+def _classes() -> dict[str, type[Optimizer]]:
+    """Those that iterate on a fixed loss, by the keys of their names."""
     kinds: list[type[Optimizer]] = [
         *Optimizer.__subclasses__(),
         *HessianOptimizer.__subclasses__(),
         LevenbergMarquardt,
     ]
-    classes = {
+    return {
         method_key(kind._name): kind
         for kind in kinds
         if "_name" in vars(kind) and "max_iter" in native.default_options(kind._name)
     }
+
+
+def find_method(method: str | type[Optimizer]) -> type[Optimizer]:
+    classes = _classes()
     if isinstance(method, str) and method_key(method) in classes:
         return classes[method_key(method)]
     if isinstance(method, type) and issubclass(method, tuple(classes.values())):
@@ -107,11 +112,10 @@ def _message(report: Report, optimizer: Optimizer) -> str:
 
 def _has_used_differences(optimizer: Optimizer) -> bool:
     """A fit that does takes its gradient from its values, so the two cannot disagree."""
+    if not isinstance(optimizer, LevenbergMarquardt):
+        return False
     try:
-        return (
-            isinstance(optimizer, LevenbergMarquardt)
-            and "differences" in optimizer.jacobian_methods()
-        )
+        return "differences" in optimizer.jacobian_methods()
     except RuntimeError:  # It has ended before its first Jacobian.
         return False
 
@@ -157,8 +161,13 @@ def _check_gradient(optimizer: Optimizer, objective: _Objective, start: Tensor) 
 def _as_loss(value: Tensor | Sequence[Tensor]) -> Tensor:
     """The loss itself, or the sum of the squares of residuals."""
     if not isinstance(value, Tensor):
-        return torch.stack([own.abs().square().sum() for own in value]).sum()
-    return value if value.numel() == 1 and not value.is_complex() else _as_loss([value])
+        return reduce(torch.add, map(_sum_of_squares, value))
+    return value if value.numel() == 1 and not value.is_complex() else _sum_of_squares(value)
+
+
+def _sum_of_squares(residuals: Tensor) -> Tensor:
+    flat = residuals.flatten()
+    return torch.vdot(flat, flat).real
 
 
 def _solve(optimizer: Optimizer, x: Tensor, objective: _Objective) -> OptimizeResult:
