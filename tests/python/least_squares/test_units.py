@@ -20,7 +20,7 @@ def solve_with(method, loss, start):
 
 
 @pytest.mark.parametrize(
-    ("unit", "start"), [(1e-12, 1), (1e-9, 1), (1e-30, 1e-30), (1e9, 1e9), (1e12, 1e12)]
+    ("unit", "start"), [(1e-12, 1), (1e-9, 1), (1e-30, 1), (1e-30, 1e-30), (1e9, 1e9), (1e12, 1e12)]
 )
 def test_a_decay_in_any_units(unit, start):
     p, data = variable(start, 1, start), decay_data()
@@ -28,23 +28,38 @@ def test_a_decay_in_any_units(unit, start):
     assert_agrees(fitted([p], lambda: decay(p) - unit * data), expected)
 
 
-@pytest.mark.parametrize("unit", [1e-30, 1e9, 1e12])
+def loss_of_the_best_line(data):
+    columns = torch.stack([TIMES, torch.ones_like(TIMES)], 1)
+    return (columns @ torch.linalg.pinv(columns) @ data - data).square().sum().item()
+
+
+@pytest.mark.parametrize("unit", [1e9, 1e12])
 @pytest.mark.filterwarnings("ignore:torchqn.*on a plateau")
 def test_a_decay_that_degenerates_into_a_line_is_no_success(unit):
     """From so far off, the rate goes to zero while the height and the offset grow and cancel."""
     p, data = variable(1, 1, 1), decay_data()
     report = fitted([p], lambda: decay(p) - unit * data).report
-    assert not report.converged or p[1].item() == pytest.approx(0.8, abs=0.03)
+    assert report.loss < 1.01 * loss_of_the_best_line(unit * data)
+    assert report.converged == (p[1].item() == pytest.approx(0.8, abs=0.03))
 
 
 @pytest.mark.parametrize("method", ["LBFGS", "BFGS", "SSBroyden", "batch"])
-@pytest.mark.parametrize("unit", [1e-12, 1e-9])
+@pytest.mark.parametrize(("unit", "start"), [(1e-12, 1e-12), (1e-12, 1), (1e-9, 1)])
 @pytest.mark.filterwarnings("ignore:torchqn.*stopped with status")
-def test_other_methods_solve_tiny_data_or_claim_nothing(method, unit):
+def test_other_methods_solve_tiny_data(method, unit, start):
     data = decay_data()
+
+    def loss(p):
+        return (decay(p) - unit * data).square().sum()
+
     expected = dense_fit(lambda q: decay(q) - data, [1, 1, 0]).in_units([unit, 1, unit])
-    success, x = solve_with(method, lambda p: (decay(p) - unit * data).square().sum(), [1, 1, 1])
-    assert not success or ((x - expected.x) / expected.errors).abs().max() < 0.1
+    success, x = solve_with(method, loss, [start, 1, start])
+    if success:
+        assert ((x - expected.x) / expected.errors).abs().max() < 0.1
+    else:
+        # From the farthest start, a dense model may follow the decay into a line.
+        assert (method, unit, start) in [("BFGS", 1e-12, 1), ("SSBroyden", 1e-12, 1)]
+        assert loss(x) < 1.01 * loss_of_the_best_line(unit * data)
 
 
 @pytest.mark.parametrize("method", ["LBFGS", "BFGS", "LevenbergMarquardt", "batch"])
@@ -98,22 +113,30 @@ def test_a_linear_layer_whose_features_have_very_different_units():
 
 WAVELENGTHS = torch.linspace(480, 520, 81, dtype=torch.float64)
 LINE = peak((5, 501, 2), WAVELENGTHS) + noise(81, 0.1)
+NEAR_THE_LINE = [4, 500, 3]
+
+
+def loss_of_the_peak(p):
+    return (peak(p, WAVELENGTHS) - LINE).square().sum()
 
 
 @pytest.mark.parametrize("method", ["LevenbergMarquardt", "LBFGS", "SR1", "batch"])
 @pytest.mark.filterwarnings("ignore:torchqn.*stopped with status")
-def test_a_start_where_the_model_is_flat_is_no_success(method):
-    assert not solve_with(
-        method, lambda p: (peak(p, WAVELENGTHS) - LINE).square().sum(), [1, 0, 1]
-    )[0]
+def test_a_start_where_the_model_is_flat_is_no_success_and_a_nearer_one_is(method):
+    assert not solve_with(method, loss_of_the_peak, [1, 0, 1])[0]
+    expected = dense_fit(lambda q: peak(q, WAVELENGTHS) - LINE, NEAR_THE_LINE)
+    success, x = solve_with(method, loss_of_the_peak, NEAR_THE_LINE)
+    assert success
+    assert ((x - expected.x) / expected.errors).abs().max() < 0.1
 
 
 @pytest.mark.parametrize("make", [torchqn.LevenbergMarquardt, torchqn.LBFGS])
-def test_a_flat_start_is_explained(make):
-    p = variable(1, 0, 1)
+def test_a_flat_start_is_explained_and_a_nearer_one_needs_no_warning(make):
+    p, near = variable(1, 0, 1), variable(*NEAR_THE_LINE)
     with pytest.warns(UserWarning, match="does not depend on"):
-        report = train(make([p]), lambda: (peak(p, WAVELENGTHS) - LINE).square().sum(), 2)
+        report = train(make([p]), lambda: loss_of_the_peak(p), 2)
     assert report.status == "precision_limit"
+    assert train(make([near]), lambda: loss_of_the_peak(near), 2).converged
 
 
 @pytest.mark.parametrize("options", [{}, {"tolerance_grad": 1e-7}])
@@ -122,6 +145,7 @@ def test_a_peak_that_misses_the_data_is_noticed_beside_a_background_that_fits(op
     with pytest.warns(UserWarning, match="on a plateau"):
         report = fitted([p], lambda: peak(p, WAVELENGTHS) + p[3] - LINE, **options).report
     assert report.status == "precision_limit"
+    assert p[3].item() == pytest.approx(LINE.mean().item())
 
 
 def test_a_value_that_the_model_does_not_use_gets_a_warning_and_is_no_plateau():
@@ -152,7 +176,14 @@ def test_an_unused_narrow_parameter_changes_nothing(make, dtype):
         net = networks.perceptron((2, 6, 1), nn.BatchNorm1d, lambda _: nn.Tanh())
         x = torch.randn(60, 2)
         optimizer = make([*net.parameters(), *extra])
-        return train(optimizer, lambda: (net(x)[:, 0] - x.sin().prod(1)).square().mean(), 1).loss
+
+        def loss():
+            return (net(x)[:, 0] - x.sin().prod(1)).square().mean()
+
+        first = loss().item()
+        report = train(optimizer, loss, 1)
+        assert loss() < 0.9 * first
+        return report.loss
 
     assert final_loss([variable(0.5, dtype=dtype)]) == pytest.approx(final_loss([]), rel=0.01)
 
