@@ -102,7 +102,7 @@ def test_the_table_has_what_a_report_needs():
 
 def test_printing_shows_the_doubts_and_never_fails():
     assert "value 2 of the parameters is on its bound" in str(
-        fit(scaled, bounds=[(0, None), (0, None), (0.9, None)])
+        fit(scaled, bounds=(torch.tensor([0, 0, 0.9]), None))
     )
     assert "no error bars: the parameters are not" in str(fit(lambda p: p.sum() - DATA))
     other = torchqn.minimize(lambda x: x @ x, [1.0])
