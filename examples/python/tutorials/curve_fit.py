@@ -77,7 +77,7 @@ plt.show()
 # -----------------------
 # If you know the standard deviation of each measurement, divide its residual by that, and pass
 # ``absolute_sigma=True``. The reduced chi-square is then near 1 if the model and the deviations are
-# right. ``bounds`` has a pair for each parameter, where ``None`` is no limit. Equal bounds fix a
+# right. ``bounds`` is a tensor of lower limits and one of upper limits. Equal bounds fix a
 # parameter, as they do the phase here.
 
 deviations = 0.05 + 0.02 * times
@@ -86,7 +86,7 @@ result = torchqn.minimize(
     lambda parameters: (wave(parameters, times) - measured) / deviations,
     [1.0, 0.1, 2.8, 0.5],
     method="LevenbergMarquardt",
-    bounds=[(0, None), (0, None), (2, 4), (0.5, 0.5)],
+    bounds=(torch.tensor([0, 0, 2, 0.5]), torch.tensor([torch.inf, torch.inf, 4, 0.5])),
 )
 print(result.summary(names, absolute_sigma=True))
 
