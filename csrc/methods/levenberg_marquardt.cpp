@@ -11,12 +11,12 @@ void LevenbergMarquardtOptions::assemble(detail::Method& method) const {
       method, {.max_bytes = max_dense_bytes(method.device()), .solver = solver()});
   detail::use_closure_loop(method, *this);
   method.use<detail::PairSource>({});
-  method.use<detail::DampedStep>({.model = model,
-                                  .lr = method.inputs.rates.largest(),
-                                  .initial_damping = initial_damping(),
-                                  .corrections = corrections(),
-                                  .scaling = scaling(),
-                                  .max_trials = max_line_search()});
+  method.use<detail::DampedStep>(
+      {.model = model,
+       .lr = method.inputs.rates.largest(),
+       .damping = {.initial_damping = initial_damping(), .scaling = scaling()},
+       .corrections = corrections(),
+       .max_trials = max_line_search()});
 }
 
 TORCHQN_REGISTER(LevenbergMarquardt);

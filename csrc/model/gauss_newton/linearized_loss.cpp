@@ -4,6 +4,7 @@
 
 #include "distributed/shared_outcome.h"
 #include "graph/hooks.h"
+#include "model/gauss_newton/solvers/normal_matrices.h"
 
 namespace torchqn::detail {
 namespace {
@@ -131,6 +132,24 @@ LinearizedLoss::LinearizedLoss(Objective& objective, const Point& point, Jacobia
   if (const Box* box = objective.box()) {
     limits_ = limits_of(*box, point, space);
   }
+}
+
+const Tensor& LinearizedLoss::column_squares() const {
+  if (!column_squares_.defined()) {
+    column_squares_ = detail::column_squares(*linear_).add_(linear_->penalty_curvatures());
+  }
+  return column_squares_;
+}
+
+std::vector<double> LinearizedLoss::squares_on_host() const {
+  std::vector<double> squares(point_.numel() + 1);
+  const Tensor& residuals = linear_->residuals();
+  linear_->space()
+      .readback()
+      .add(column_squares(), squares.data(), Merge::Max)
+      .add(residuals.dot(residuals), &squares.back(), Merge::Sum)
+      .fetch();
+  return squares;
 }
 
 Tensor LinearizedLoss::residuals_of(const Objective& objective) const {

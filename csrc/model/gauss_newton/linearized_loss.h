@@ -32,6 +32,13 @@ class LinearizedLoss {
   [[nodiscard]] const Residuals& squares() const { return *squares_; }
   /// The whole of it, in the wide dtype.
   [[nodiscard]] const Tensor& point() const { return point_; }
+  /// Whether it has so few values that factoring its matrix costs less than finding J. Such a model
+  /// can afford a factorisation for each trial, and one of J itself to judge where a run has ended.
+  [[nodiscard]] bool is_small() const { return point_.numel() <= 500; }
+  /// The diagonal of J'J + D. It is an estimate if J has no rows. All ranks must ask together.
+  [[nodiscard]] const Tensor& column_squares() const;
+  /// The same and then r'r, as numbers that all ranks agree on.
+  [[nodiscard]] std::vector<double> squares_on_host() const;
   /// r at the point of a later evaluation. Undefined if its squares have other shapes.
   [[nodiscard]] Tensor residuals_of(const Objective& objective) const;
 
@@ -54,6 +61,7 @@ class LinearizedLoss {
   std::unique_ptr<Residuals> squares_;
   std::unique_ptr<Linearization> linear_;
   Tensor point_;
+  mutable Tensor column_squares_;
   std::optional<StepLimits> limits_;
   SolverBudget budget_;
   std::vector<JacobianMethod> methods_;

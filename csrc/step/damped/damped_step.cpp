@@ -1,24 +1,39 @@
 #include "step/damped/damped_step.h"
 
 #include <ATen/TensorOperators.h>
-#include <ATen/ops/stack.h>
 #include <ATen/record_function.h>
 
-#include "model/fit/fit_analysis.h"
-#include "model/gauss_newton/solvers/normal_matrices.h"
 #include "step/damped/corrected_trial.h"
-#include "step/damped/prediction.h"
-#include "step/damped/scale_limits.h"
+#include "step/damped/scale_rules.h"
 #include "step/trial_judge.h"
 
 namespace torchqn::detail {
 namespace {
 
-/// The share of the predicted decrease that a step must reach to be accepted.
-constexpr double kLeastRatio = 1e-4;
+struct PredictedStep : Prediction {
+  PredictedStep(const Linearization& linear, const DampedSolver::Solution& solution) {
+    const auto& [step, image] = solution;
+    const Tensor& residuals = linear.residuals();
+    double penalty_slope = 0;
+    double penalty_curvature = 0;
+    Readback readback = linear.space().readback();
+    if (linear.has_penalty()) {
+      readback.add(linear.penalty_slopes().dot(step), &penalty_slope, Merge::Mean)
+          .add(linear.penalty_curvatures().dot(step.square()), &penalty_curvature, Merge::Mean);
+    }
+    readback.add(residuals.dot(image), &slope, Merge::Sum)
+        .add(image.dot(image), &curvature, Merge::Sum)
+        .add(residuals.dot(residuals), &squares, Merge::Sum)
+        .add(step.dot(step), &distance, Merge::Mean)
+        .fetch();
+    slope = 2 * (slope + penalty_slope);
+    curvature += penalty_curvature;
+    distance = std::sqrt(distance);
+  }
 
-/// Below this share of the curvature along a step, the damping had no part in its length.
-constexpr double kLeastDampingShare = 1e-3;
+  /// The step's Euclidean length.
+  double distance = 0;
+};
 
 struct JudgedTrial {
   double slope;
@@ -43,116 +58,46 @@ JudgedTrial judge_best(CorrectedTrial& trials, Workspace& workspace, const Point
 
 }  // namespace
 
-bool DampedStep::is_scaled(const LinearizedLoss& loss) const {
-  // A network's weights share one scale, and scaling frees those that matter least to run away.
-  return config_.scaling.value_or(!loss.is_network() &&
-                                  loss.linear().all_rows() >= loss.linear().jacobian().columns());
-}
-
-bool DampedStep::is_small_fit(const LinearizedLoss& loss) const {
-  const int64_t columns = loss.linear().jacobian().columns();
-  return is_scaled(loss) && !loss.is_network() && columns <= kMostAssessedValues &&
-         loss.linear().all_rows() >= columns &&
-         SolverTable().candidates(loss.linear(), loss.budget())[0]->name() == Solver::Dense;
-}
-
-Tensor DampedStep::update_scales(const LinearizedLoss& loss, Damping& damping) {
-  const Linearization& linear = loss.linear();
-  if (!is_scaled(loss) && damping.is_set()) {
-    return {};
-  }
-  Tensor scales;
-  Tensor trace;
-  if (is_scaled(loss)) {
-    const Tensor squares = column_squares(linear) + linear.penalty_curvatures();
-    scales = scales_.update(loss, squares, is_small_fit(loss) && !config_.initial_damping);
-    trace = (squares / scales).sum();
-  } else {
-    trace = linear.summed(linear.jacobian().squared_norm(linear.residuals().options())) +
-            linear.penalty_curvatures().sum();
-  }
-  if (!damping.is_set()) {
-    set_first(damping, loss, scales, trace);
-  }
-  return scales;
-}
-
-void DampedStep::set_first(Damping& damping, const LinearizedLoss& loss, const Tensor& scales,
-                           const Tensor& trace) const {
-  const Linearization& linear = loss.linear();
-  const Tensor squares = loss.point().square();
-  std::array<double, 3> of_values{};
-  double of_residuals = 0;
-  space_.readback()
-      .add(at::stack({trace, scales.defined() ? squares.dot(scales) : squares.sum(),
-                      linear.penalty_slopes().norm()}),
-           of_values.data(), Merge::Mean)
-      .add(linear.residuals().dot(linear.residuals()), &of_residuals, Merge::Sum)
-      .fetch();
-  const auto [sum, of_point, slope] = of_values;
-  if (sum == 0) {
-    // A likelihood can be flat where it starts. Its first step then has a length of 1.
-    damping.set(slope);
-  } else if (is_small_fit(loss) && !config_.initial_damping && of_point + of_residuals > 0) {
-    // The first step may change the model by its own size, or by that of the residuals.
-    damping.set_radius(first_share_ * std::sqrt(std::max(of_point, of_residuals)));
-  } else {
-    // A scaled step moves weak parameters far, and from a poor start often to another minimum.
-    damping.set(config_.initial_damping.value_or(scales.defined() ? 1e-2 : 1e-4) * sum);
-  }
-}
-
 Attempt DampedStep::attempt(Workspace& workspace, Model& /*model*/, const Start& start) {
   RECORD_USER_SCOPE("torchqn::damped_step");
-  if (damping_.is_set() || config_.initial_damping ||
-      !is_small_fit(config_.model->linearize(workspace, start.origin))) {
-    return find_step(workspace, start);
-  }
-  const std::vector<double> before = squares_at(workspace, start.origin);
+  Damping::State state = damping_;
   for (int retreats = 0;; ++retreats) {
-    first_share_ = std::pow(kShareAfterRetreat, retreats);
-    const Attempt attempt = find_step(workspace, start);
-    if (attempt.failure || retreats == kMostRetreats ||
-        workspace.objective.evaluations_left() <= config_.max_trials) {
+    const LinearizedLoss& loss = config_.model->linearize(workspace, start.origin);
+    SolverTable solvers = solvers_;
+    const std::unique_ptr<Damping> damping = Damping::begin(loss, config_.damping, state, solvers);
+    const Attempt attempt = find_step(workspace, start, loss, *damping, solvers);
+    if (attempt.failure) {
       return attempt;
     }
-    // The next iteration needs this model anyway.
-    const std::vector<double> after = squares_at(workspace, workspace.trial);
-    const auto is_sound = [fall = after.back() / before.back()](double first, double second) {
-      return !has_saturated(first, second, fall);
-    };
-    if (std::ranges::equal(before, after, is_sound)) {
+    const std::optional<Damping::State> shorter = damping->retreat();
+    if (!shorter || retreats == TrustRadius::kMostRetreats ||
+        workspace.objective.evaluations_left() <= config_.max_trials ||
+        !saturates(workspace, loss.squares_on_host())) {
+      damping_ = damping->state();
+      solvers_ = solvers;
       return attempt;
     }
-    after_rescue();
+    state = *shorter;
   }
 }
 
-std::vector<double> DampedStep::squares_at(Workspace& workspace, const Point& point) const {
-  const Linearization& linear = config_.model->linearize(workspace, point).linear();
-  std::vector<double> squares(linear.jacobian().columns() + 1);
-  space_.readback()
-      .add(column_squares(linear) + linear.penalty_curvatures(), squares.data(), Merge::Max)
-      .add(linear.residuals().dot(linear.residuals()), &squares.back(), Merge::Sum)
-      .fetch();
-  return squares;
+bool DampedStep::saturates(Workspace& workspace, std::vector<double> squares_before) const {
+  // The next iteration needs this model anyway.
+  const std::vector<double> after =
+      config_.model->linearize(workspace, workspace.trial).squares_on_host();
+  const double share_left = after.back() / squares_before.back();
+  return !std::ranges::equal(squares_before, after, [&](double first, double second) {
+    return !has_saturated(first, second, share_left);
+  });
 }
 
-Attempt DampedStep::find_step(Workspace& workspace, const Start& start) {
+Attempt DampedStep::find_step(Workspace& workspace, const Start& start, const LinearizedLoss& loss,
+                              Damping& damping, SolverTable& solvers) const {
   Objective& objective = workspace.objective;
   const Point& origin = start.origin;
   const Point& trial = workspace.trial;
-  const LinearizedLoss& loss = config_.model->linearize(workspace, origin);
-  const Linearization& linear = loss.linear();
-  Damping damping = damping_;
-  const Tensor scales = update_scales(loss, damping);
-  const bool is_small = is_small_fit(loss);
-  SolverTable solvers = solvers_;
-  BoundedSystem system(loss, scales, damping.begin(loss, is_small), solvers,
+  BoundedSystem system(loss, damping.scales(), damping.state().damping, solvers,
                        [&] { objective.closure().poll(); });
-
-  // Beyond this share of the prediction, corrections have little to gain.
-  const double enough = is_small ? 0.75 : 0.95;
   const double noise = objective.noise(origin);
   TrialJudge judge({.value = origin.value,
                     .noise = noise,
@@ -166,49 +111,47 @@ Attempt DampedStep::find_step(Workspace& workspace, const Start& start) {
       break;
     }
     const BoundedSystem::Solution plain = system.minimum(value);
-    const Prediction prediction(linear, plain);
-    const double share = std::min({1.0, config_.lr, start.max_distance / prediction.length});
+    const PredictedStep prediction(loss.linear(), plain);
+    const double share = std::min({1.0, config_.lr, start.max_distance / prediction.distance});
     const double predicted = prediction.decrease(share);
-    Damping::Trial outcome = {.length = damping.length_of(plain.step, system)};
+    const double length = damping.length_of(plain.step, system);
     if (!(predicted > 0)) {
-      damping.reject(outcome);
+      damping.reject({.length = length});
       continue;
     }
-    CorrectedTrial trials(workspace, origin, loss, system, scales);
-    trials.evaluate({.step = plain.step * share, .image = plain.image * share});
-    outcome.best_share = prediction.slope / (2 * (prediction.slope - (trials.change() / share)));
+
+    CorrectedTrial trials(workspace, origin, loss, system, damping.scales());
+    trials.evaluate(share == 1 ? plain
+                               : DampedSolver::Solution{.step = plain.step * share,
+                                                        .image = plain.image * share});
+    // A shortened step shows nothing of how good the prediction for the whole one is.
+    TrialOutcome outcome = prediction.judge(trials.change() / share, share == 1 ? noise : INFINITY);
+    outcome.length = length;
     if (share == 1 && predicted > noise) {
-      outcome.plain_ratio = -trials.change() / predicted;
-      outcome.is_exact = prediction.is_exact(-trials.change(), noise);
       // A wider trial may fail, and there must be enough left to come back from that.
       if (std::min(objective.evaluations_left(), config_.max_trials - tried) > 5 &&
           damping.widens_after(outcome)) {
         continue;
       }
-      trials.correct(config_.corrections, enough * predicted, start.max_distance);
+      trials.correct(config_.corrections, damping.share_worth_correcting() * predicted,
+                     start.max_distance);
     }
 
     const auto [slope, decrease] =
         judge_best(trials, workspace, origin, judge, share * prediction.slope);
-    if (decrease > kLeastRatio * predicted && trial.change > 0) {
-      outcome.ratio = decrease / predicted;
-      // If the subspace kept the step short, that says nothing for a lower damping.
-      damping.accept(
-          outcome, system.facts().is_truncated && prediction.damping_share() < kLeastDampingShare);
-      damping_ = damping;
-      if (is_small) {
-        scales_.fade(1 - (decrease / prediction.squares));
-      }
-      solvers_ = solvers;
-      for (SolverKind* kind : solvers_.all()) {
-        kind->after_step(system.facts(), workspace.direction);
+    outcome.ratio = decrease / predicted;
+    if (outcome.ratio > TrialOutcome::kLeastRatio && trial.change > 0) {
+      damping.accept(outcome, prediction, system);
+      const DampedSolver::Facts facts = system.facts();
+      for (SolverKind* kind : solvers.all()) {
+        kind->after_step(facts, workspace.direction);
       }
       return {.failure = std::nullopt,
               .step = 1,
               .slope = slope,
               .decrease = decrease,
-              .is_truncated = system.facts().is_truncated,
-              .is_in_subspace = system.facts().is_in_subspace};
+              .is_truncated = facts.is_truncated,
+              .is_in_subspace = facts.is_in_subspace};
     }
     // A shorter step would move nothing either.
     if (trial.change == 0) {
@@ -221,13 +164,11 @@ Attempt DampedStep::find_step(Workspace& workspace, const Start& start) {
 
 void DampedStep::after_rescue() {
   damping_ = {};
-  scales_ = {};
   std::ranges::for_each(solvers_.all(), &SolverKind::forget);
 }
 
 void DampedStep::transfer(StateArchive& archive) {
   damping_.transfer(archive);
-  scales_.transfer(archive);
   if (!archive.predates("solver_rank")) {
     for (SolverKind* kind : solvers_.all()) {
       kind->transfer(archive);

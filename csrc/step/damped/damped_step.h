@@ -1,7 +1,6 @@
 #pragma once
 
 #include "model/gauss_newton/gauss_newton.h"
-#include "step/damped/column_scales.h"
 #include "step/damped/damping.h"
 #include "step/step_rule.h"
 
@@ -17,14 +16,12 @@ class DampedStep final : public StepRule {
     GaussNewton* model;
     /// A factor on the step.
     double lr;
-    /// As a share of the trace of the scaled matrix.
-    std::optional<double> initial_damping;
+    Damping::Options damping;
     int64_t corrections;
-    std::optional<bool> scaling;
     int64_t max_trials;
   };
 
-  explicit DampedStep(const VectorSpace& space) : space_(space) {}
+  explicit DampedStep(const VectorSpace& /*space*/) {}
   void configure(Config config) { config_ = config; }
 
   Attempt attempt(Workspace& workspace, Model& model, const Start& start) override;
@@ -36,24 +33,14 @@ class DampedStep final : public StepRule {
   void transfer(StateArchive& archive) override;
 
  private:
-  Attempt find_step(Workspace& workspace, const Start& start);
-  /// Those of each column of J, and then those of the residuals.
-  std::vector<double> squares_at(Workspace& workspace, const Point& point) const;
-  /// The diagonal that the damping multiplies, or undefined for the identity. It also gives
-  /// `damping` its first value.
-  Tensor update_scales(const LinearizedLoss& loss, Damping& damping);
-  void set_first(Damping& damping, const LinearizedLoss& loss, const Tensor& scales,
-                 const Tensor& trace) const;
-  [[nodiscard]] bool is_scaled(const LinearizedLoss& loss) const;
-  [[nodiscard]] bool is_small_fit(const LinearizedLoss& loss) const;
+  Attempt find_step(Workspace& workspace, const Start& start, const LinearizedLoss& loss,
+                    Damping& damping, SolverTable& solvers) const;
+  /// Whether the model has all but stopped responding to some value at the workspace's trial point.
+  [[nodiscard]] bool saturates(Workspace& workspace, std::vector<double> squares_before) const;
 
-  const VectorSpace& space_;
   Config config_{};
-  Damping damping_;
-  ColumnScales scales_;
+  Damping::State damping_;
   SolverTable solvers_;
-  /// Of the usual radius, within the first attempt.
-  double first_share_ = 1;
 };
 
 }  // namespace torchqn::detail

@@ -1,101 +1,182 @@
 #include "step/damped/damping.h"
 
+#include <ATen/TensorOperators.h>
+
+#include "model/gauss_newton/solvers/normal_matrices.h"
+#include "step/damped/scale_rules.h"
+
 namespace torchqn::detail {
 namespace {
 
-constexpr double kGoodRatio = 0.75;
+constexpr double kLeastDamping = std::numeric_limits<double>::min();
 
-/// Where the model is exact, as that of a linear fit is, the next step may go this much further.
-constexpr double kLeap = 1e3;
-
-/// The factor by which the damping falls after a good step.
-double fall_after(const Damping::Trial& trial, bool is_likelihood) {
-  if (trial.is_exact) {
-    return kLeap;
-  }
-  // Newton's steps on a likelihood tend to gain more than they predict. On networks even dividing
-  // by 3, as is usual, made half of the next trials fail.
-  return is_likelihood && trial.plain_ratio > 0.95 ? 10 : 2;
+/// The first damping, from a share of the trace of the scaled matrix.
+double damping_from_trace(const Linearization& linear, const Tensor& trace, double share) {
+  double sum = 0;
+  double slope = 0;
+  linear.space()
+      .readback()
+      .add(trace, &sum, Merge::Mean)
+      .add(linear.penalty_slopes().norm(), &slope, Merge::Mean)
+      .fetch();
+  // A likelihood can be flat where it starts. Its first step then has a length of 1.
+  return std::max(sum == 0 ? slope : share * sum, kLeastDamping);
 }
+
+class RadiusDamping final : public Damping {
+ public:
+  RadiusDamping(const LinearizedLoss& loss, const Options& options, State state)
+      : Damping(std::move(state)), is_tentative_(state_.damping == 0 && !options.initial_damping) {
+    const Linearization& linear = loss.linear();
+    rule_ = {.damping = state_.damping, .radius = state_.radius};
+    const Tensor& squares = loss.column_squares();
+    update_scales(linear.space(), is_tentative_ ? start(loss) : squares);
+    if (rule_.damping == 0 && options.initial_damping) {
+      rule_.damping =
+          damping_from_trace(linear, (squares / scales_).sum(), *options.initial_damping);
+    }
+    rule_.begin();
+    state_.damping = rule_.damping;
+  }
+
+  double next(BoundedSystem& system) override {
+    return rule_.next([&](double damping) { return length_ = system.length_at(damping); },
+                      [&] { return system.fall_of_squared_length(); });
+  }
+  double length_of(const Tensor& step, const BoundedSystem& system) override {
+    return length_ = system.has_bounds() ? system.length_of(step) : length_;
+  }
+  bool widens_after(const TrialOutcome& trial) override { return rule_.widens_after(trial); }
+  void reject(const TrialOutcome& trial) override { rule_.reject(trial); }
+
+  void accept(const TrialOutcome& trial, const Prediction& prediction,
+              const BoundedSystem& /*system*/) override {
+    rule_.accept(trial);
+    const double fade =
+        fade_of_scales(1 - (trial.ratio * prediction.decrease() / prediction.squares));
+    state_ = {.damping = rule_.damping,
+              .radius = rule_.radius,
+              .column_lengths = state_.column_lengths * std::sqrt(fade)};
+  }
+
+  [[nodiscard]] double share_worth_correcting() const override { return TrialOutcome::kGoodRatio; }
+  [[nodiscard]] std::optional<State> retreat() const override {
+    const State shorter = {.radius = TrustRadius::kShareAfterRetreat * length_};
+    return is_tentative_ ? std::optional(shorter) : std::nullopt;
+  }
+
+ private:
+  /// Sets the first radius, unless a retreat has, and returns the first scales.
+  Tensor start(const LinearizedLoss& loss) {
+    std::vector<double> scales = loss.squares_on_host();
+    const double sum_of_squares = scales.back();
+    scales.pop_back();
+    const std::vector<double> x = host_values(loss.point());
+    const auto effects = [&] {
+      return std::transform_reduce(x.begin(), x.end(), scales.begin(), 0.0, std::plus(),
+                                   [](double own, double scale) { return own * own * scale; });
+    };
+    std::ranges::transform(
+        scales, x, scales.begin(),
+        [all = effects()](double squares, double own) { return first_scale(squares, own, all); });
+    if (rule_.radius == 0) {
+      rule_.start(effects(), sum_of_squares);
+    }
+    return host_tensor(scales).to(loss.point().options());
+  }
+
+  TrustRadius rule_;
+  /// Whether this is the first step, and its length our own choice.
+  bool is_tentative_;
+  /// Of the last trial.
+  double length_ = 0;
+};
+
+class FactorDamping final : public Damping {
+ public:
+  FactorDamping(const LinearizedLoss& loss, const Options& options, State state, bool is_scaled)
+      : Damping(std::move(state)), is_likelihood_(loss.is_likelihood()) {
+    const Linearization& linear = loss.linear();
+    if (is_scaled) {
+      update_scales(linear.space(), loss.column_squares());
+    }
+    if (state_.damping == 0) {
+      const Tensor trace =
+          is_scaled ? (loss.column_squares() / scales_).sum()
+                    : linear.summed(linear.jacobian().squared_norm(loss.point().options())) +
+                          linear.penalty_curvatures().sum();
+      // A scaled step moves weak parameters far, and from a poor start often to another minimum.
+      state_.damping = damping_from_trace(
+          linear, trace, options.initial_damping.value_or(is_scaled ? 1e-2 : 1e-4));
+    }
+  }
+
+  double next(BoundedSystem& /*system*/) override {
+    // The growth doubles too, so that a damping that is far too small recovers (Nielsen 1999).
+    return state_.damping *= std::exchange(growth_, 2 * growth_);
+  }
+
+  void accept(const TrialOutcome& trial, const Prediction& prediction,
+              const BoundedSystem& system) override {
+    // If the subspace kept the step short and the damping did not, that says nothing for a lower
+    // one.
+    constexpr double kLeastShare = 1e-3;
+    const bool is_irrelevant =
+        system.facts().is_truncated && prediction.damping_share() < kLeastShare;
+    if (trial.ratio > TrialOutcome::kGoodRatio && !is_irrelevant) {
+      state_.damping = std::max(state_.damping / fall_after(trial), kLeastDamping);
+    } else if (trial.ratio < 0.1) {
+      state_.damping *= 2;
+    }
+  }
+
+  [[nodiscard]] double share_worth_correcting() const override { return 0.95; }
+
+ private:
+  [[nodiscard]] double fall_after(const TrialOutcome& trial) const {
+    if (trial.is_exact) {
+      return TrialOutcome::kLeap;
+    }
+    // Newton's steps on a likelihood tend to gain more than they predict. On networks even dividing
+    // by 3, as is usual, made half of the next trials fail.
+    return is_likelihood_ && trial.plain_ratio > 0.95 ? 10 : 2;
+  }
+
+  bool is_likelihood_;
+  double growth_ = 1;
+};
 
 }  // namespace
 
-double Damping::begin(const LinearizedLoss& loss, bool is_small_fit) {
-  growth_ = 1;
-  has_rejected_ = false;
-  uses_radius_ = is_small_fit;
-  is_likelihood_ = loss.is_likelihood();
-  if (uses_radius_ && has_radius()) {
-    // Cholesky's method can still bear this much, even if the matrix is singular. If the last step
-    // had no more, this one may go further.
-    constexpr double kNextToNone = 1e-12;
-    set(is_set() ? std::clamp(value_ / 100, 1e-30, kNextToNone) : kNextToNone);
+std::unique_ptr<Damping> Damping::begin(const LinearizedLoss& loss, const Options& options,
+                                        State state, SolverTable& solvers) {
+  const Linearization& linear = loss.linear();
+  const bool is_fit = !loss.is_network() && linear.all_rows() >= linear.jacobian().columns();
+  // A network's weights share one scale, and scaling frees those that matter least to run away.
+  const bool is_scaled = options.scaling.value_or(is_fit);
+  if (is_fit && is_scaled && loss.is_small() &&
+      solvers.candidates(linear, loss.budget())[0]->name() == Solver::Dense) {
+    return std::make_unique<RadiusDamping>(loss, options, std::move(state));
   }
-  least_ = value_;
-  return value_;
+  return std::make_unique<FactorDamping>(loss, options, std::move(state), is_scaled);
 }
 
-double Damping::next(BoundedSystem& system) {
-  if (!(uses_radius_ && has_radius())) {
-    // The growth doubles too, so that a damping that is far too small recovers (Nielsen 1999).
-    value_ *= std::exchange(growth_, 2 * growth_);
-    return value_;
-  }
-  // The reciprocal of the length is nearly linear in the damping, and concave, so Newton's method
-  // rises to the root (Hebden 1973).
-  constexpr int kMostRounds = 20;
-  for (int round = 0; round < kMostRounds && std::isfinite(value_); ++round) {
-    const double length = system.length_at(value_);
-    if (length <= 1.1 * radius_) {
-      break;
-    }
-    const double rise =
-        2 * ((length / radius_) - 1) * (length / system.fall_of_squared_length()) * length;
-    value_ = rise > 0 && std::isfinite(rise) ? value_ + rise : value_ * 1e6;
-  }
-  return value_;
+void Damping::update_scales(const VectorSpace& space, const Tensor& squares) {
+  // They are rounded to the dtype in which they are saved, so that a resumed run has the same.
+  Tensor own;
+  space.take_own(own, squares.sqrt().nan_to_num_().clamp_max_(largest_value_of(space.dtype())));
+  Tensor& lengths = state_.column_lengths;
+  lengths = lengths.defined() ? lengths.maximum(own) : own;
+  scales_ = space.whole(lengths).square();
+  scales_.masked_fill_(scales_.logical_not(), 1);
 }
 
-bool Damping::widens_after(const Trial& trial) {
-  const bool widens = uses_radius_ && has_radius() && !has_rejected_ && trial.is_exact &&
-                      trial.length > 0.9 * radius_;
-  if (widens) {
-    set_radius(kLeap * radius_);
-    value_ = least_;
-  }
-  return widens;
-}
-
-void Damping::reject(const Trial& trial) {
-  has_rejected_ = true;
-  if (uses_radius_) {
-    const double share = trial.best_share > 0.1 ? std::min(trial.best_share, 0.5) : 0.1;
-    const double length = has_radius() && !(trial.length < radius_) ? radius_ : trial.length;
-    set_radius(length > 0 ? share * length : 0);
-  }
-}
-
-void Damping::accept(const Trial& trial, bool is_irrelevant) {
-  if (uses_radius_) {
-    if (trial.ratio > kGoodRatio) {
-      set_radius(std::max(radius_, (trial.is_exact ? kLeap : 2) * trial.length));
-    } else if (trial.ratio < 0.25) {
-      set_radius(trial.length / 2);
-    } else if (!has_radius()) {
-      set_radius(trial.length);
-    }
-  } else if (trial.ratio > kGoodRatio) {
-    set(is_irrelevant ? value_ : value_ / fall_after(trial, is_likelihood_));
-  } else if (trial.ratio < 0.1) {
-    set(2 * value_);
-  }
-}
-
-void Damping::transfer(StateArchive& archive) {
-  archive.magnitude("damping", value_);
+void Damping::State::transfer(StateArchive& archive) {
+  archive.magnitude("damping", damping);
   if (!archive.predates("solver_rank")) {
-    archive.magnitude("radius", radius_);
+    archive.magnitude("radius", radius);
   }
+  archive.vector("column_lengths", column_lengths);
 }
 
 }  // namespace torchqn::detail

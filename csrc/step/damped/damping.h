@@ -1,63 +1,68 @@
 #pragma once
 
 #include "model/gauss_newton/solvers/bounded_system.h"
-#include "vectors/state_archive.h"
+#include "step/damped/trust_radius.h"
 
 namespace torchqn::detail {
 
-/// Chooses the damping of each trial, in one of two ways.
-///
-/// For a small fit, factoring again costs nothing, so it keeps a radius and takes the least damping
-/// whose step is within that (Moré 1978). Near the minimum, that is next to none. For anything else
-/// it changes the damping itself by factors.
+/// Chooses the damping of each trial of one attempt, and the diagonal that it multiplies. A small
+/// fit keeps a trust radius. Anything else changes the damping by factors, since each damping costs
+/// it a large factorisation.
 class Damping {
  public:
-  /// What a step's trial has shown.
-  struct Trial {
-    /// In the norm of the scales.
-    double length;
-    /// The decrease over the predicted one, with and without the corrections.
-    double ratio = 0;
-    double plain_ratio = 0;
-    /// Whether the prediction was as good as that of a linear fit.
-    bool is_exact = false;
-    /// The share of the step at which a parabola through the trial has its minimum.
-    double best_share = 0;
+  struct Options {
+    /// As a share of the trace of the scaled matrix.
+    std::optional<double> initial_damping;
+    std::optional<bool> scaling;
   };
 
-  [[nodiscard]] bool is_set() const { return value_ > 0; }
-  void set(double value) { value_ = std::max(value, std::numeric_limits<double>::min()); }
-  [[nodiscard]] bool has_radius() const { return radius_ > 0; }
-  void set_radius(double radius) { radius_ = std::min(radius, kLargestRadius); }
+  /// What one accepted step hands to the next.
+  struct State {
+    void transfer(StateArchive& archive);
 
-  /// Begins an attempt, and returns the least damping that it will try.
-  double begin(const LinearizedLoss& loss, bool is_small_fit);
-  /// For the next trial.
-  double next(BoundedSystem& system);
-  /// For a Trial. It is 0 where there is no radius to compare it with.
-  [[nodiscard]] double length_of(const Tensor& step, const BoundedSystem& system) const {
-    return uses_radius_ ? system.length_of(step) : 0;
-  }
-  /// Whether a trial was so exact that the radius alone held it back. If so, that has been widened.
-  bool widens_after(const Trial& trial);
-  void reject(const Trial& trial);
-  /// It is not lowered if `is_irrelevant`, which says that it had no part in the step's length.
-  void accept(const Trial& trial, bool is_irrelevant);
+    /// Both are 0 before the first step.
+    double damping = 0;
+    double radius = 0;
+    /// The greatest length that each column of J has had (Moré 1978), as a vector of this rank. A
+    /// value that loses its effect is so kept from running away.
+    Tensor column_lengths = {};
+  };
 
-  void transfer(StateArchive& archive);
+  /// This is the one place that decides between the two.
+  static std::unique_ptr<Damping> begin(const LinearizedLoss& loss, const Options& options,
+                                        State state, SolverTable& solvers);
 
- private:
-  static constexpr double kLargestRadius = 1e300;
+  Damping(const Damping&) = delete;
+  Damping& operator=(const Damping&) = delete;
+  virtual ~Damping() = default;
 
-  /// Both are 0 before the first step.
-  double value_ = 0;
-  double radius_ = 0;
-  /// These hold within an attempt.
-  double least_ = 0;
-  double growth_ = 1;
-  bool has_rejected_ = false;
-  bool uses_radius_ = false;
-  bool is_likelihood_ = false;
+  /// Undefined for the identity.
+  [[nodiscard]] const Tensor& scales() const { return scales_; }
+  /// Until the first trial, its damping is the least that will be tried.
+  [[nodiscard]] const State& state() const { return state_; }
+
+  virtual double next(BoundedSystem& system) = 0;
+  /// For a TrialOutcome. It is 0 where there is no radius to compare it with.
+  virtual double length_of(const Tensor& /*step*/, const BoundedSystem& /*system*/) { return 0; }
+  /// Whether to try a longer step in the place of this one.
+  virtual bool widens_after(const TrialOutcome& /*trial*/) { return false; }
+  virtual void reject(const TrialOutcome& /*trial*/) {}
+  virtual void accept(const TrialOutcome& trial, const Prediction& prediction,
+                      const BoundedSystem& system) = 0;
+
+  /// Beyond this share of the prediction, corrections have little to gain.
+  [[nodiscard]] virtual double share_worth_correcting() const = 0;
+  /// For a first step that has been accepted: the state from which to try a shorter one, should it
+  /// have saturated the model. Empty if that is not worth a look.
+  [[nodiscard]] virtual std::optional<State> retreat() const { return std::nullopt; }
+
+ protected:
+  explicit Damping(State state) : state_(std::move(state)) {}
+  /// Takes in the squared lengths of the columns at a new point.
+  void update_scales(const VectorSpace& space, const Tensor& squares);
+
+  State state_;
+  Tensor scales_;
 };
 
 }  // namespace torchqn::detail

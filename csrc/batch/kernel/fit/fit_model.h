@@ -4,7 +4,7 @@
 
 #include "batch/kernel/fit/normal_equations.h"
 #include "residuals/loss/chi_square.h"
-#include "step/damped/scale_limits.h"
+#include "step/damped/scale_rules.h"
 
 namespace torchqn::detail::batch {
 
@@ -26,33 +26,27 @@ class FitModel {
         equations_(sums_, problem.size, scales_ + problem.size) {}
 
   [[nodiscard]] TORCHQN_ANYWHERE const auto& equations() const { return equations_; }
+  [[nodiscard]] TORCHQN_ANYWHERE double sum_of_squares() const { return sums_.sum_of_squares(); }
   /// Each variable's share of the damping.
-  [[nodiscard]] TORCHQN_ANYWHERE const double* scales() const { return scales_; }
+  [[nodiscard]] TORCHQN_ANYWHERE auto scales() const {
+    return [scales = scales_](int64_t j) { return scales[j] > 0 ? scales[j] : 1; };
+  }
+  /// Of changing each variable by its own size, in the norm of the scales.
+  [[nodiscard]] TORCHQN_ANYWHERE double scaled_effects() const {
+    return p_.dot(p_.x * p_.x, [&](int64_t j) { return scales_[j]; });
+  }
 
-  /// Takes over the sums of the trial, which has become the point. The scales are the diagonal
-  /// (Marquardt 1963), but fall no faster than the squares do, as in ColumnScales.
+  /// Takes over the sums of the trial, which has become the point, and updates the scales.
   TORCHQN_ANYWHERE void move_to_trial(bool is_first) const {
-    const double fall =
-        is_first ? 0 : FitSums{p_.numbers}.sum_of_squares() / sums_.sum_of_squares();
+    const double fade =
+        is_first ? 0 : fade_of_scales(FitSums{p_.numbers}.sum_of_squares() / sum_of_squares());
     for (int64_t i = 0; i < FitSums::count(p_.size); ++i) {
       sums_.first[i] = p_.numbers[i];
     }
     const double effects = is_first ? squared_effects() : 0;
     for (int64_t j = 0; j < p_.size; ++j) {
       const double own = std::abs(sums_(j, j));
-      if (is_first) {
-        const double least =
-            kLeastShareOfEffects * kLeastShareOfEffects * effects / (p_.x(j) * p_.x(j));
-        scales_[j] =
-            p_.x(j) == 0
-                ? own
-                : std::max(own, std::min(least, kMostRaiseOfScale * kMostRaiseOfScale * own));
-      } else {
-        scales_[j] = std::max(own, scales_[j] * (fall > kLeastFadeOfScales ? std::min(fall, 1.0)
-                                                                           : kLeastFadeOfScales));
-      }
-      // A likelihood can have a slope where it has no curvature. The first step is then about 1.
-      scales_[j] = scales_[j] > 0 ? scales_[j] : 1e3 * std::abs(p_.gradient(j));
+      scales_[j] = is_first ? first_scale(own, p_.x(j), effects) : std::max(own, fade * scales_[j]);
     }
   }
 
@@ -93,7 +87,7 @@ class FitModel {
   /// Empty if the variables that the residuals depend on are not determined.
   [[nodiscard]] TORCHQN_ANYWHERE std::optional<FitAssessment> assess() const {
     begin_equations();
-    const FitAssessment fit = assessment_with(equations_.solve(0, scales_, least_pivot(epsilon_)));
+    const FitAssessment fit = assessment_with(equations_.solve(0, scales(), least_pivot(epsilon_)));
     return std::isfinite(fit.decrease + fit.rounding) ? std::optional(fit) : std::nullopt;
   }
 

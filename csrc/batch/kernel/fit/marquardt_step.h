@@ -3,6 +3,7 @@
 
 #include "batch/kernel/fit/fit_model.h"
 #include "batch/kernel/search.h"
+#include "step/damped/trust_radius.h"
 #include "stopping/fit_test.h"
 
 namespace torchqn::detail::batch {
@@ -13,15 +14,14 @@ class MarquardtStep {
 
  public:
   struct State {
-    /// As a share of the scales.
-    double damping = 1e-3;
-    /// Along the trial's step d: g'd and d'Ad.
-    double slope = 0;
-    double curvature = 0;
+    TrustRadius rule;
+    /// Along the trial's step.
+    Prediction prediction;
+    /// The rounding of the loss.
+    double noise = 0;
     /// How many more times the first step may be shortened.
-    int32_t retreats = kMostRetreats;
+    int32_t retreats = TrustRadius::kMostRetreats;
     bool has_model = false;
-    bool has_rejected = false;
   };
 
   TORCHQN_ANYWHERE MarquardtStep(const Round& round, const P& problem, State& state)
@@ -31,12 +31,16 @@ class MarquardtStep {
         may_settle_(!round.rules.tolerances.gradient && !round.rules.tolerances.change) {}
 
   TORCHQN_ANYWHERE Progress begin(Search<P>& search, PointStats point) {
-    state_.has_rejected = false;
+    if (state_.rule.radius == 0) {
+      state_.rule.start(model_.scaled_effects(), model_.sum_of_squares());
+    }
+    state_.rule.begin();
     const Progress progress = propose();
-    const FitAssessment damped = model_.assessment_with(predicted());
+    const FitAssessment damped = model_.assessment_with(state_.prediction.decrease());
     // Each residual is wrong by the rounding of the model, which may be far larger than it.
     point.noise += std::sqrt(damped.rounding * damped.sum_of_squares /
                              std::max(1.0, damped.degrees_of_freedom));
+    state_.noise = point.noise;
     search.begin_attempt(point);
     // The undamped step gains more, so it is not worth a look until this one gains next to nothing.
     if (!may_settle_ || !has_nothing_to_gain(damped)) {
@@ -47,30 +51,28 @@ class MarquardtStep {
   }
 
   TORCHQN_ANYWHERE Progress resume(Search<P>& search, double value, bool has_evaluations_left) {
-    const double change = search.judge_whole_step(value, state_.slope);
-    const double ratio = -change / predicted();
-    if (ratio > kLeastRatio && state_.retreats > 0 && has_evaluations_left &&
-        model_.has_saturated_at_trial()) {
-      --state_.retreats;
-      shorten_step(1 / kShareAfterRetreat);
-      return propose();
-    }
-    if (ratio > kLeastRatio) {
-      state_.retreats = 0;
-      if (ratio > 0.75) {
-        state_.damping = std::max(state_.damping / (state_.has_rejected ? 2 : 10), +kLeastDamping);
-      } else if (ratio < 0.25) {
-        shorten_step(2);
+    TrustRadius& rule = state_.rule;
+    const Prediction& prediction = state_.prediction;
+    const double change = search.judge_whole_step(value, prediction.slope);
+    TrialOutcome outcome = prediction.judge(change, state_.noise);
+    outcome.ratio = -change / prediction.decrease();
+    outcome.length = length_of(p_.direction);
+    // The trial has brought a new model with it, so a step that could be wider is taken all the
+    // same.
+    if (outcome.ratio > TrialOutcome::kLeastRatio) {
+      if (state_.retreats > 0 && has_evaluations_left && model_.has_saturated_at_trial()) {
+        --state_.retreats;
+        rule.set_radius(TrustRadius::kShareAfterRetreat * outcome.length);
+        return propose();
       }
+      state_.retreats = 0;
+      rule.accept(outcome);
       return Progress::Accepted;
     }
-    state_.has_rejected = true;
     if (const auto& fit = assess_fit(); may_settle_ && fit && is_within_rounding(*fit)) {
       return Progress::AtMinimum;
     }
-    // This is where a parabola through the trial has its minimum.
-    const double factor = 2 * (state_.slope - change) / state_.slope;
-    shorten_step(factor < 10 ? std::max(factor, 2.0) : 10);
+    rule.reject(outcome);
     return search.may_try_again() && has_evaluations_left ? propose() : Progress::Failed;
   }
 
@@ -80,9 +82,7 @@ class MarquardtStep {
   }
 
   /// After an examination's step, the damping that failed is of no use.
-  TORCHQN_ANYWHERE void accept(bool is_own) {
-    state_.damping = is_own ? state_.damping : State().damping;
-  }
+  TORCHQN_ANYWHERE void accept(bool is_own) { state_.rule = is_own ? state_.rule : TrustRadius(); }
 
   TORCHQN_ANYWHERE void move_to_trial() {
     model_.move_to_trial(/*is_first=*/!state_.has_model);
@@ -114,10 +114,8 @@ class MarquardtStep {
   }
 
  private:
-  /// The share of the predicted decrease that a step must reach to be accepted.
-  static constexpr double kLeastRatio = 1e-4;
-  /// Any less is lost in the diagonal's rounding.
-  static constexpr double kLeastDamping = 1e-16;
+  /// A pivot below this share of its diagonal entry is rounding.
+  static constexpr double kLeastPivot = 1e-16;
 
   /// The assessment allows for a few roundings of each parameter. This stops at half of one.
   TORCHQN_ANYWHERE static bool has_nothing_to_gain(FitAssessment fit) {
@@ -125,49 +123,54 @@ class MarquardtStep {
     return is_settled(fit);
   }
 
-  [[nodiscard]] TORCHQN_ANYWHERE double predicted() const {
-    return -(state_.slope + state_.curvature);
+  [[nodiscard]] TORCHQN_ANYWHERE double length_of(const auto& step) const {
+    return std::sqrt(p_.dot([&](int64_t j) { return step(j) * step(j); }, model_.scales()));
   }
 
-  /// Along its own direction, a step's length goes with 1 / (curvature + damping).
-  TORCHQN_ANYWHERE void shorten_step(double factor) {
-    const double length = p_.dot(p_.direction * p_.direction, [&](int64_t j) { return scale(j); });
-    const double curvature = state_.curvature / length;
-    state_.damping = (factor * state_.damping) + (curvature > 0 ? (factor - 1) * curvature : 0);
-  }
-
-  [[nodiscard]] TORCHQN_ANYWHERE double scale(int64_t j) const { return model_.scales()[j]; }
-
-  /// Raises the damping until the model promises a decrease.
+  /// Raises the damping until the step is within the radius, and the model promises a decrease.
   TORCHQN_ANYWHERE Progress propose() {
-    constexpr int kMostRaises = 40;
-    for (int raises = 0; raises < kMostRaises; ++raises, state_.damping *= 10) {
-      if (!find_trial()) {
-        continue;
+    const auto& equations = model_.equations();
+    const auto solution = [&](int64_t j) { return equations.solution(j); };
+    constexpr int kMostRejections = 40;
+    for (int rejections = 0; rejections < kMostRejections; ++rejections) {
+      double length = NAN;
+      state_.rule.next(
+          [&](double damping) {
+            model_.begin_equations();
+            return length = solve(damping) ? length_of(solution) : NAN;
+          },
+          [&] {
+            return 2 * equations.inverse_form(
+                           [&](int64_t j) { return model_.scales()(j) * solution(j); });
+          });
+      if (std::isfinite(length) && find_trial()) {
+        p_.assign(p_.direction, p_.trial - p_.x);
+        state_.prediction = {.slope = p_.dot(p_.direction, p_.gradient),
+                             .curvature = equations.curvature_along(p_.direction),
+                             .squares = model_.sum_of_squares()};
+        if (state_.prediction.decrease() > 0) {
+          return Progress::Proposed;
+        }
+        if (p_.largest(p_.direction) == 0) {
+          break;
+        }
       }
-      p_.assign(p_.direction, p_.trial - p_.x);
-      state_.slope = p_.dot(p_.direction, p_.gradient);
-      state_.curvature = model_.equations().curvature_along(p_.direction);
-      if (predicted() > 0) {
-        return Progress::Proposed;
-      }
-      if (p_.largest(p_.direction) == 0) {
-        break;
-      }
+      state_.rule.reject({.length = length});
     }
-    state_.slope = state_.curvature = 0;
+    state_.prediction = {};
     return Progress::Failed;
   }
 
-  /// A variable that would leave the box is held at its bound, and the others are solved for again.
+  [[nodiscard]] TORCHQN_ANYWHERE bool solve(double damping) const {
+    return std::isfinite(model_.equations().solve(damping, model_.scales(), kLeastPivot));
+  }
+
+  /// From the equations as they have just been solved. A variable that would leave the box is held
+  /// at its bound, and the others are solved for again.
   TORCHQN_ANYWHERE bool find_trial() {
     const auto& equations = model_.equations();
-    model_.begin_equations();
     p_.assign(p_.trial, p_.x);
     for (bool is_inside = false; !is_inside;) {
-      if (!std::isfinite(equations.solve(state_.damping, model_.scales(), kLeastDamping))) {
-        return false;
-      }
       is_inside = true;
       for (int64_t j = 0; j < p_.size; ++j) {
         if (!equations.is_free(j)) {
@@ -180,6 +183,9 @@ class MarquardtStep {
           equations.hold(j, allowed - p_.x(j));
           is_inside = false;
         }
+      }
+      if (!is_inside && !solve(state_.rule.damping)) {
+        return false;
       }
     }
     return true;

@@ -49,7 +49,7 @@ class NormalEquations {
 
   /// Returns b'd, which without damping is the decrease. It is NaN if a pivot is not above
   /// `least_pivot` times its entry of the diagonal.
-  [[nodiscard]] TORCHQN_ANYWHERE double solve(double damping, const double* scales,
+  [[nodiscard]] TORCHQN_ANYWHERE double solve(double damping, const auto& scales,
                                               double least_pivot) const {
     double decrease = 0;
     bool is_definite = true;
@@ -71,7 +71,7 @@ class NormalEquations {
         }
         row[k] = entry;
       }
-      double pivot = entries[j] + (damping * scales[j]);
+      double pivot = entries[j] + (damping * scales(j));
       double forward = right_side(j);
       for (int64_t k = 0; k < j; ++k) {
         const double multiplier = row[k] * factor_row(k)[k];
@@ -97,6 +97,20 @@ class NormalEquations {
 
   [[nodiscard]] TORCHQN_ANYWHERE double solution(int64_t j) const { return unknown(j); }
   [[nodiscard]] TORCHQN_ANYWHERE double pivot(int64_t j) const { return 1 / factor_row(j)[j]; }
+
+  /// v'M^-1 v, for the matrix M that has just been solved with. It overwrites the solution.
+  [[nodiscard]] TORCHQN_ANYWHERE double inverse_form(const auto& v) const {
+    double sum = 0;
+    for_each_index(size_, [&](int64_t j) {
+      double forward = v(j);
+      for (int64_t k = 0; k < j; ++k) {
+        forward -= factor_row(j)[k] * unknown(k);
+      }
+      unknown(j) = forward;
+      sum += forward * (forward * factor_row(j)[j]);
+    });
+    return sum;
+  }
 
   /// v'Av
   [[nodiscard]] TORCHQN_ANYWHERE double curvature_along(const auto& v) const {

@@ -8,8 +8,6 @@
 #include <ATen/ops/where.h>
 #include <ATen/ops/zeros_like.h>
 
-#include "model/fit/fit_analysis.h"
-
 namespace torchqn::detail {
 
 BoundedSystem::BoundedSystem(const LinearizedLoss& loss, Tensor scales, double damping,
@@ -88,8 +86,7 @@ BoundedSystem::Solution BoundedSystem::minimum(double damping) {
   }
   // A round of a large network costs as much as an iteration, which gains more. Other fits are
   // often linear, and then the rounds are all that there is to do.
-  const bool is_large = linear_.jacobian().columns() > kMostAssessedValues;
-  const int64_t of_network = is_large ? 3 : 20;
+  const int64_t of_network = loss_.is_small() ? 20 : 3;
   const int64_t rounds = loss_.is_network() ? of_network : 100;
   Solution best = offset_;
   for (int64_t round = 1;; ++round) {

@@ -13,6 +13,7 @@ class BoundedSystem {
   BoundedSystem(const LinearizedLoss& loss, Tensor scales, double damping, SolverTable& solvers,
                 std::function<void()> poll);
 
+  [[nodiscard]] bool has_bounds() const { return limits_ != nullptr; }
   /// In the norm of the scales.
   [[nodiscard]] double length_of(const Tensor& step) const;
   /// That of the step for which only the values that are pressed against a bound stay where they
