@@ -41,7 +41,7 @@ Tensor hessian_times(const Edge& argument, const Tensor& gradient, const Tensor&
 
 /// Half of J'HJ.
 Tensor coupled_matrices(const Edge& argument, const Tensor& gradient,
-                        const BatchJacobian& jacobian) {
+                        const ColumnJacobian& jacobian) {
   const Arrangement& arrangement = jacobian.arrangement;
   const Tensor zeros = gradient.new_zeros({arrangement.problems(), arrangement.length()});
   std::vector<Tensor> columns;
@@ -92,7 +92,7 @@ class BatchSquareReader::Reading {
           .reshape(residuals.sizes());
     };
     add_square(residuals, {}, response);
-    return std::move(squares_);
+    return finish(residuals);
   }
 
   BatchSquares of_losses(bool needs_robustness) {
@@ -109,30 +109,35 @@ class BatchSquareReader::Reading {
     if (!terms.linear.roots.empty()) {
       squares_.gradients = gradients_at({edge_of(x_)}, terms.linear.roots, terms.linear.seeds)[0];
     }
-    return std::move(squares_);
+    return finish(losses_);
   }
 
   [[nodiscard]] const LossKind& kind() const { return kind_; }
 
  private:
+  BatchSquares finish(const Tensor& output) {
+    squares_.depends_on_x = !squares_.blocks.empty() || !leaves_.behind(edge_of(output)).empty();
+    return std::move(squares_);
+  }
+
   [[nodiscard]] Tensor response_at(const Edge& edge, const Tensor& seed) const {
     return gradients_at({edge}, {edge_of(losses_)}, seed.to(losses_.options()))[0];
   }
 
-  BatchJacobian jacobian_of(const ProblemGraph& graph, const BatchJacobians::Response& response) {
+  ColumnJacobian jacobian_of(const ProblemGraph& graph, const ColumnFinder::Response& response) {
     squares_.epsilon = std::max(squares_.epsilon, epsilon_of(dtype_at(graph.root())));
-    return reader_.jacobians_.find(graph, terms_++, response);
+    return reader_.jacobians_.find(graph, response);
   }
 
   void add_square(const Tensor& residual, const Weighting& weighting,
-                  const BatchJacobians::Response& response) {
-    const ProblemGraph graph(edge_of(residual), x_);
-    if (residual.numel() == 0 || !graph.depends_on_x(graph.root())) {
+                  const ColumnFinder::Response& response) {
+    const ProblemGraph graph(edge_of(residual), leaves_, x_.size(0));
+    if (residual.numel() == 0 || !graph.is_trained(graph.root())) {
       return;
     }
     auto [arrangement, columns] = jacobian_of(graph, response);
     const auto rows_of = [&](const Tensor& own) {
-      return own.defined() ? arrangement.rows_of(own) : own;
+      return own.defined() ? arrangement.rows_of(own.detach()) : own;
     };
     // The ratios were found before the arrangement was known. If it is not the one that they took
     // for granted, there are no error bars.
@@ -177,9 +182,9 @@ class BatchSquareReader::Reading {
   bool add_argument(const OuterFunction& function, size_t place, const Tensor& gradient,
                     Tensor& is_left) {
     const Edge& argument = function.arguments[place];
-    BatchJacobian jacobian = jacobian_of(ProblemGraph(argument, x_), [&](const Tensor& seed) {
-      return response_at(argument, seed);
-    });
+    ColumnJacobian jacobian =
+        jacobian_of(ProblemGraph(argument, leaves_, x_.size(0)),
+                    [&](const Tensor& seed) { return response_at(argument, seed); });
     const Arrangement& arrangement = jacobian.arrangement;
     Tensor slopes = arrangement.rows_of(gradient);
     TermCurvature curvature;
@@ -238,7 +243,6 @@ class BatchSquareReader::Reading {
   Leaves leaves_;
   BatchSquares squares_;
   LossKind kind_;
-  int64_t terms_ = 0;
 };
 
 BatchSquares BatchSquareReader::read(const Tensor& x, const Tensor& output, bool needs_robustness) {

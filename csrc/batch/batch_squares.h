@@ -30,6 +30,7 @@ struct BatchSquares {
   Tensor matrices;
   /// The machine epsilon of the coarsest block.
   double epsilon = 0;
+  bool depends_on_x = false;
 };
 
 /// What the error bars need to know of a batch's loss.
@@ -54,7 +55,7 @@ class BatchSquareReader {
  private:
   class Reading;
 
-  BatchJacobians jacobians_;
+  ColumnFinder jacobians_;
   LossKind kind_;
   bool is_first_ = true;
 };

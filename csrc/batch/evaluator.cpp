@@ -130,8 +130,7 @@ Evaluator::Result Evaluator::with_squares(const Tensor& x, Tensor output, const 
     return result;
   }
   const BatchSquares& squares = result.squares.emplace(reader_->read(x, output, needs_robustness));
-  require_gradient(!squares.blocks.empty() ||
-                   ProblemGraph(edge_of(output), x).depends_on_x(edge_of(output)));
+  require_gradient(squares.depends_on_x);
   if (squares.gradients.defined()) {
     result.gradients =
         plain_copy(squares.gradients.to_dense().reshape(points.sizes()), points.options());

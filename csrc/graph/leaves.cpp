@@ -1,6 +1,8 @@
 #include "graph/leaves.h"
 
+#include <ATen/ops/cat.h>
 #include <ATen/ops/view_as_real.h>
+#include <ATen/ops/zeros.h>
 
 #include <numeric>
 
@@ -50,34 +52,55 @@ std::vector<Edge> Leaves::edges(const std::vector<size_t>& parameters) const {
   return found;
 }
 
-std::vector<Tensor> Leaves::flattened(TensorList gradients, const std::vector<size_t>& parameters,
-                                      int64_t batch_dimensions) const {
+int64_t Leaves::values_in(const std::vector<size_t>& parameters) const {
+  return std::transform_reduce(parameters.begin(), parameters.end(), int64_t{0}, std::plus(),
+                               [&](size_t index) { return layout_.parameters()[index].size; });
+}
+
+Tensor Leaves::joined(TensorList gradients, const std::vector<size_t>& parameters,
+                      std::optional<int64_t> batch) const {
+  const at::TensorOptions wide = layout_.space().wide_options();
   std::vector<Tensor> sums;
   const Tensor* next = gradients.begin();
   for (const size_t index : parameters) {
     const Parameter& parameter = layout_.parameters()[index];
-    Tensor& sum = sums.emplace_back();
+    const auto shape = batch ? std::vector{*batch, parameter.size} : std::vector{parameter.size};
+    Tensor sum;
     for (size_t leaf = 0; leaf <= parameter.aliases.size(); ++leaf, ++next) {
       if (next->defined()) {
         const Tensor dense = next->layout() == at::kStrided ? *next : next->to_dense();
         const Tensor real = dense.is_complex() ? at::view_as_real(dense.resolve_conj()) : dense;
-        std::vector<int64_t> shape = real.sizes().slice(0, batch_dimensions).vec();
-        shape.push_back(parameter.size);
-        const Tensor flat = real.reshape(shape).to(layout_.space().wide_options());
+        const Tensor flat = real.reshape(shape).to(wide);
         sum = sum.defined() ? sum.add(flat) : flat;
       }
     }
+    sums.push_back(sum.defined() ? sum : at::zeros(shape, wide));
   }
-  return sums;
+  if (sums.empty()) {
+    return at::zeros({0}, wide);
+  }
+  return at::GradMode::is_enabled() && !batch ? joined_with_graph(sums) : at::cat(sums, -1);
 }
 
-std::vector<Tensor> Leaves::gradients(const Tensor& output, const Tensor& seed,
-                                      const std::vector<size_t>& parameters,
-                                      bool create_graph) const {
+Tensor Leaves::gradient(const std::vector<Edge>& roots, TensorList seeds, bool create_graph) const {
   const at::AutoGradMode grad_mode(create_graph);
-  return flattened(
-      gradients_at(edges(parameters), {edge_of(output)}, seed.to(output.options()), create_graph),
-      parameters);
+  return joined(gradients_at(edges(all()), roots, seeds, create_graph), all());
+}
+
+Tensor Leaves::values() const {
+  const at::NoGradGuard no_graph;
+  std::vector<Tensor> tensors;
+  for (const Parameter& parameter : layout_.parameters()) {
+    tensors.push_back(parameter.tensor);
+    tensors.resize(tensors.size() + parameter.aliases.size());
+  }
+  return joined(tensors, all());
+}
+
+std::vector<Tensor> Leaves::split(const Tensor& vector) const {
+  std::vector<int64_t> sizes(layout_.parameters().size());
+  std::ranges::transform(layout_.parameters(), sizes.begin(), &Parameter::size);
+  return vector.split_with_sizes(sizes, -1);
 }
 
 TrainedGraph::TrainedGraph(std::vector<Edge> roots, const Leaves& leaves)

@@ -21,15 +21,18 @@ class Leaves {
 
   /// The edges of some parameters and of their aliases.
   [[nodiscard]] std::vector<Edge> edges(const std::vector<size_t>& parameters) const;
-  /// From the gradients at those edges to one for each parameter, real and in the wide dtype. Each
-  /// is flat after its first `batch_dimensions`, or undefined.
-  [[nodiscard]] std::vector<Tensor> flattened(TensorList gradients,
-                                              const std::vector<size_t>& parameters,
-                                              int64_t batch_dimensions = 0) const;
-  /// seed' d(output) / d(parameter), in that form.
-  [[nodiscard]] std::vector<Tensor> gradients(const Tensor& output, const Tensor& seed,
-                                              const std::vector<size_t>& parameters,
-                                              bool create_graph = false) const;
+  [[nodiscard]] int64_t values_in(const std::vector<size_t>& parameters) const;
+  /// From the gradients at those edges to the parameters' values end to end, real and in the wide
+  /// dtype, with zeros where there is none. With a `batch`, each has that first dimension.
+  [[nodiscard]] Tensor joined(TensorList gradients, const std::vector<size_t>& parameters,
+                              std::optional<int64_t> batch = std::nullopt) const;
+  /// That of all parameters, from seeds at some roots.
+  [[nodiscard]] Tensor gradient(const std::vector<Edge>& roots, TensorList seeds,
+                                bool create_graph = false) const;
+  /// The parameters themselves, in that form.
+  [[nodiscard]] Tensor values() const;
+  /// A vector in that form, as a view for each parameter.
+  [[nodiscard]] std::vector<Tensor> split(const Tensor& vector) const;
 
  private:
   const Layout& layout_;

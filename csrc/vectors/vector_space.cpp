@@ -28,12 +28,6 @@ void ask_for_huge_pages([[maybe_unused]] const Tensor& vector) {
 #endif
 }
 
-Tensor on_host(const Tensor& tensor) {
-  const bool is_ready =
-      tensor.is_cpu() && tensor.scalar_type() == at::kDouble && tensor.is_contiguous();
-  return is_ready ? tensor : tensor.cpu().to(at::kDouble).contiguous();
-}
-
 }  // namespace
 
 std::vector<double> Products::column(int64_t vector, int64_t rows) const {
@@ -135,7 +129,7 @@ Tensor VectorSpace::whole(const Tensor& vector) const {
 
 std::vector<Tensor> VectorSpace::of_each_rank(const Tensor& matrix) const {
   if (!collectives_->is_distributed()) {
-    return {on_host(matrix)};
+    return {wide_on_host(matrix)};
   }
   std::vector<double> rows(collectives_->size());
   rows[collectives_->rank()] = static_cast<double>(matrix.size(0));
@@ -145,7 +139,7 @@ std::vector<Tensor> VectorSpace::of_each_rank(const Tensor& matrix) const {
   Tensor all = matrix.new_empty({collectives_->size() * most, matrix.size(1)});
   own.narrow(0, 0, matrix.size(0)).copy_(matrix);
   collectives_->all_gather(all, own);
-  std::vector<Tensor> matrices = on_host(all).split(most);
+  std::vector<Tensor> matrices = wide_on_host(all).split(most);
   for (size_t rank = 0; rank < matrices.size(); ++rank) {
     matrices[rank] = matrices[rank].narrow(0, 0, static_cast<int64_t>(rows[rank]));
   }
@@ -158,6 +152,12 @@ void VectorSpace::take_own(Tensor& out, const Tensor& whole) const {
                            : whole);
 }
 
+Tensor wide_on_host(const Tensor& tensor) {
+  const bool is_ready =
+      tensor.is_cpu() && tensor.scalar_type() == at::kDouble && tensor.is_contiguous();
+  return is_ready ? tensor : tensor.cpu().to(at::kDouble).contiguous();
+}
+
 Tensor host_tensor(c10::ArrayRef<double> values) {
   Tensor tensor = ops::new_host_numbers(std::ssize(values));
   std::ranges::copy(values, tensor.mutable_data_ptr<double>());
@@ -165,7 +165,7 @@ Tensor host_tensor(c10::ArrayRef<double> values) {
 }
 
 std::vector<double> host_values(const Tensor& tensor) {
-  const Tensor host = on_host(tensor);
+  const Tensor host = wide_on_host(tensor);
   const auto* first = host.const_data_ptr<double>();
   return {first, first + host.numel()};
 }

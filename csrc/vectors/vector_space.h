@@ -125,6 +125,8 @@ class VectorSpace {
 
 /// A float64 tensor on the host with a copy of `values`.
 Tensor host_tensor(c10::ArrayRef<double> values);
+/// Contiguous and in float64. It may be the tensor itself.
+Tensor wide_on_host(const Tensor& tensor);
 /// The elements of a tensor, on the host.
 std::vector<double> host_values(const Tensor& tensor);
 

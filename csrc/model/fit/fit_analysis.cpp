@@ -13,8 +13,6 @@
 namespace torchqn::detail {
 namespace {
 
-Tensor wide_on_host(const Tensor& tensor) { return tensor.cpu().to(at::kDouble); }
-
 /// The gain that inexact columns can promise at a minimum, or that is not worth their evaluations.
 double blur_of(const Differences& differences, const FitAssessment& fit, double values) {
   const double freedom = std::max(1.0, fit.degrees_of_freedom);

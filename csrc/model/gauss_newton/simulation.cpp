@@ -227,8 +227,7 @@ std::shared_ptr<const Differences> Simulation::differences(Objective& objective,
                                                            const Residuals& squares) {
   RECORD_USER_SCOPE("torchqn::differences");
   const VectorSpace& space = objective.layout().space();
-  const auto on_host = [&](const Tensor& vector) { return vector.cpu().to(at::kDouble); };
-  const Tensor x = on_host(point.x);
+  const Tensor x = wide_on_host(point.x);
   const Box* box = objective.box();
   Point trial;
   Tensor direction;
@@ -245,16 +244,16 @@ std::shared_ptr<const Differences> Simulation::differences(Objective& objective,
   };
   std::optional<Differences> found;
   objective.make_excursion(point, [&] {
-    found =
-        jacobian_by_differences({.change_over = change_over,
-                                 .residuals = squares.values(),
-                                 .point = x,
-                                 .lower = box == nullptr ? x - INFINITY : on_host(box->lower()),
-                                 .upper = box == nullptr ? x + INFINITY : on_host(box->upper()),
-                                 .is_used = is_used_,
-                                 .dtype = space.dtype(),
-                                 .epsilon = std::max(epsilon_of(space.dtype()), squares.epsilon()),
-                                 .is_last_resort = is_last_resort_});
+    found = jacobian_by_differences(
+        {.change_over = change_over,
+         .residuals = squares.values(),
+         .point = x,
+         .lower = box == nullptr ? x - INFINITY : wide_on_host(box->lower()),
+         .upper = box == nullptr ? x + INFINITY : wide_on_host(box->upper()),
+         .is_used = is_used_,
+         .dtype = space.dtype(),
+         .epsilon = std::max(epsilon_of(space.dtype()), squares.epsilon()),
+         .is_last_resort = is_last_resort_});
   });
   return found ? std::make_shared<Differences>(std::move(*found)) : nullptr;
 }

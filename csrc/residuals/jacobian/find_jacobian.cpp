@@ -18,6 +18,9 @@
 namespace torchqn::detail {
 namespace {
 
+/// Up to this many, each block gets passes of its own.
+constexpr size_t kFewBlocks = 16;
+
 /// For each entry of a block, the power of two that is nearest to its factor over the block's
 /// largest. Passes that start from these see each entry at the size that it has in the loss.
 Tensor scales_of(const Tensor& factors, at::ScalarType dtype) {
@@ -34,7 +37,6 @@ Tensor scales_of(const Tensor& factors, at::ScalarType dtype) {
 /// The blocks, or one that has them all if they are the many steps of one computation. Each step's
 /// own passes would go through all the steps before it.
 std::vector<Tensor> with_steps_merged(const std::vector<Tensor>& blocks, const Graph& graph) {
-  constexpr size_t kFewBlocks = 16;
   const auto has_most_of_graph = [&](const Tensor& block) {
     return 3 * Graph({edge_of(block)}).nodes().size() > graph.nodes().size();
   };
@@ -51,12 +53,6 @@ std::vector<Tensor> with_steps_merged(const std::vector<Tensor>& blocks, const G
       std::ranges::all_of(blocks, [&](const Tensor& own) { return own.sizes() == shape; });
   shape.insert(shape.begin(), std::ssize(blocks));
   return {are_alike ? joined_with_graph(flat).view(shape) : joined_with_graph(flat)};
-}
-
-std::vector<Tensor> columns_by_parameter(const Tensor& matrix, const Layout& layout) {
-  std::vector<int64_t> sizes(layout.parameters().size());
-  std::ranges::transform(layout.parameters(), sizes.begin(), &Parameter::size);
-  return matrix.split_with_sizes(sizes, 1);
 }
 
 /// One Jacobian on its way. Until `finish`, its rows have their scales in the place of their
@@ -141,9 +137,7 @@ class JacobianSearch {
   /// that would take too many passes.
   bool use_general_way() {
     std::vector<size_t> others = failing();
-    for (const size_t index : others) {
-      other_columns_ += leaves_.layout().parameters()[index].size;
-    }
+    other_columns_ = leaves_.values_in(others);
     if (others.empty()) {
       return true;
     }
@@ -155,13 +149,23 @@ class JacobianSearch {
     }
     // Each parameter's columns are copied once, out of the matrix of all of them.
     memory_.reserve(2 * static_cast<double>(rows_) * static_cast<double>(other_columns_));
-    const Tensor all = joined_blocks();
+    Tensor all;
+    {
+      const at::AutoGradMode enable_grad(true);
+      all = joined_blocks().unsqueeze(0);
+    }
+    // The graph of J'v is about as large as that of the residuals.
+    MemoryLimit while_passing = memory_;
+    while_passing.reserve(other_columns_ < rows_ ? graph_.total_size() : 0);
+    GeneralPasses passes = {
+        .leaves = leaves_,
+        .parameters = others,
+        .batch_for = [&](double values) { return while_passing.batch_for(values); },
+        .poll = poll_};
     // A second derivative can be missing, or wrong in silence. The rows need none.
-    if (const Tensor matrix = other_columns_ < rows_
-                                  ? jacobian_by_columns(all, leaves_, others, memory_, poll_)
-                                  : Tensor();
-        matrix.defined()) {
-      set_dense(matrix, others, JacobianMethod::Columns);
+    if (const Tensor columns = other_columns_ < rows_ ? passes.forward_mode(all) : Tensor();
+        columns.defined()) {
+      set_dense(columns.squeeze(1).t(), others, JacobianMethod::Columns);
       general_passes_ += other_columns_;
       others = failing();
     }
@@ -173,8 +177,9 @@ class JacobianSearch {
     // Passes that are made one at a time are autograd's own gradients, and the last word.
     for (const bool may_batch : {true, false}) {
       if (!others.empty()) {
-        set_dense(jacobian_by_rows(all, leaves_, others, memory_, poll_, may_batch), others,
-                  JacobianMethod::Rows);
+        passes.parameters = others;
+        passes.batch_for = may_batch ? passes.batch_for : [](double /*values*/) { return 1; };
+        set_dense(passes.reverse_mode(all).squeeze(1).t(), others, JacobianMethod::Rows);
         general_passes_ += rows_;
         others = may_batch ? failing() : others;
       }
@@ -185,18 +190,15 @@ class JacobianSearch {
   FoundJacobian finish() {
     const Tensor factors = (source_.factors / scales_).view({-1, 1, 1});
     std::vector<std::vector<int64_t>> shapes;
-    std::vector<int64_t> sizes;
-    for (const Parameter& parameter : leaves_.layout().parameters()) {
-      shapes.push_back(parameter.shape);
-      sizes.push_back(parameter.size);
-    }
+    std::ranges::transform(leaves_.layout().parameters(), std::back_inserter(shapes),
+                           &Parameter::shape);
     for (JacobianPart& part : parts_) {
       // Two parameters may share a factor, so only whole rows are changed in place.
       const Tensor own = factors.narrow(0, part.first_row, part.rows());
       part.left = part.is_in_factors() ? part.left * own : part.left.mul_(own);
       if (source_.held.defined()) {
         const Tensor is_free =
-            source_.held.split_with_sizes(sizes)[part.parameter].logical_not().to(own.options());
+            leaves_.split(source_.held)[part.parameter].logical_not().to(own.options());
         part.column_scales = part.column_scales.defined() ? part.column_scales * is_free : is_free;
       }
     }
@@ -218,21 +220,24 @@ class JacobianSearch {
     const std::vector<Tensor> found = gradients_at(
         edges, {edge_of(block.residuals)}, (block.scales * factors).view(block.residuals.sizes()));
     checks_.push_back({.factors = factors, .gradients = TensorList(found).slice(count).vec()});
+    double epsilon = block.graph.epsilon;
+    for (size_t i = 0; i < count; ++i) {
+      if (const auto index = leaves_.parameter_at(edges[i]); index && found[i].defined()) {
+        methods_[*index] = JacobianMethod::OnePass;
+        epsilon = std::max(epsilon, epsilon_at(edges[i]));
+      }
+    }
     products_.push_back({.first_row = rows_,
                          .seed = factors.to(seed.options()),
-                         .gradients = leaves_.flattened(found, all),
-                         .epsilon = block.graph.epsilon});
-    for (const size_t index : all) {
-      methods_[index] =
-          products_.back().gradients[index].defined() ? JacobianMethod::OnePass : methods_[index];
-    }
+                         .product = leaves_.joined(found, all),
+                         .epsilon = epsilon});
     rows_ += block.residuals.numel();
     epsilon_ = std::max(epsilon_, block.graph.epsilon);
     blocks_.push_back(std::move(block));
   }
 
   [[nodiscard]] std::vector<size_t> failing() const {
-    const std::vector<bool> is_wrong = wrong_parameters(parts_, products_, leaves_.layout());
+    const std::vector<bool> is_wrong = wrong_parameters(parts_, products_, leaves_);
     std::vector<size_t> found = leaves_.all();
     std::erase_if(found, [&](size_t index) {
       const bool has_parts = std::ranges::count(parts_, index, &JacobianPart::parameter) > 0;
@@ -268,7 +273,7 @@ class JacobianSearch {
   /// The matrix has the columns of all parameters, and the factors on its rows.
   void take_differences(const Tensor& matrix, const std::vector<size_t>& parameters) {
     const Tensor plain = (matrix / source_.factors.unsqueeze(1)).nan_to_num_(0, 0, 0);
-    const std::vector<Tensor> columns = columns_by_parameter(plain, leaves_.layout());
+    const std::vector<Tensor> columns = leaves_.split(plain);
     for (const size_t index : parameters) {
       set_dense(columns[index], {index}, JacobianMethod::Differences);
     }
@@ -352,10 +357,60 @@ FoundJacobian found_as_matrix(const Tensor& matrix, JacobianMethod method, size_
           .detour = std::nullopt};
 }
 
+std::optional<FoundJacobian> JacobianFinder::find_by_columns(const RowSource& source,
+                                                             const Leaves& leaves,
+                                                             MemoryLimit memory) try {
+  // Each column takes a few calls, which beyond this many cost more than the rules do.
+  constexpr int64_t kMostValues = 32;
+  const VectorSpace& space = leaves.layout().space();
+  const int64_t values = space.shape().whole_size;
+  // The ranks exchange J parameter by parameter.
+  if (values > kMostValues || source.blocks.empty() || source.blocks.size() > kFewBlocks ||
+      space.collectives().is_distributed()) {
+    return std::nullopt;
+  }
+  memory.reserve(3 * static_cast<double>(values * source.factors.numel()));
+  std::vector<Tensor> transposes;
+  std::vector<bool> is_used(leaves.layout().parameters().size());
+  for (const Tensor& block : source.blocks) {
+    if (!block.requires_grad() || block.numel() == 0) {
+      return std::nullopt;
+    }
+    const ProblemGraph graph(edge_of(block), leaves, /*problems=*/1);
+    for (const Edge& edge : graph.nodes()) {
+      if (const auto index = leaves.parameter_at(edge)) {
+        is_used[*index] = true;
+      } else if (graph.is_trained(edge) && !is(*edge.function, Kind::Local) &&
+                 !is(*edge.function, Kind::Selection)) {
+        // It may be a layer.
+        return std::nullopt;
+      }
+    }
+    std::optional<ColumnJacobian> found = columns_.try_one_pass(graph);
+    if (!found) {
+      return std::nullopt;
+    }
+    for (Tensor& column : found->columns) {
+      column = column.defined() ? column : block.new_zeros({1, block.numel()});
+    }
+    transposes.push_back(at::cat(found->columns).to(space.wide_options()));
+  }
+  const Tensor matrix =
+      (transposes.size() == 1 ? transposes[0] : at::cat(transposes, 1)).mul_(source.factors).t();
+  return found_as_matrix(source.held.defined() ? matrix.masked_fill_(source.held, 0) : matrix,
+                         JacobianMethod::OnePass, is_used.size(),
+                         [&](size_t i) { return is_used[i]; });
+} catch (const OverMemoryLimit&) {
+  return std::nullopt;
+}
+
 FoundJacobian JacobianFinder::find(const RowSource& source, const Leaves& leaves,
                                    MemoryLimit memory, const std::function<void()>& poll,
                                    Products products) {
   RECORD_USER_SCOPE("torchqn::jacobian");
+  if (auto found = find_by_columns(source, leaves, memory)) {
+    return std::move(*found);
+  }
   // A step from products takes about half as many.
   constexpr int64_t kMostPasses = 200;
   constexpr int64_t kNoLimit = std::numeric_limits<int64_t>::max();

@@ -2,6 +2,7 @@
 
 #include <torchqn/report.h>
 
+#include "residuals/jacobian/columns/column_jacobian.h"
 #include "residuals/jacobian/detour.h"
 #include "residuals/jacobian/forms/factored_jacobian.h"
 #include "residuals/jacobian/layers/owners.h"
@@ -51,6 +52,11 @@ class JacobianFinder {
   };
 
  private:
+  /// For a model of a few values that are broadcast over its points. Empty for any other.
+  std::optional<FoundJacobian> find_by_columns(const RowSource& source, const Leaves& leaves,
+                                               MemoryLimit memory);
+
+  ColumnFinder columns_;
   /// For each block, with and without a limit on the passes.
   std::vector<Remembered> within_limit_;
   std::vector<Remembered> without_limit_;

@@ -85,11 +85,8 @@ std::vector<Residuals::Term> Residuals::read_terms(const LossGraph& graph) {
     likelihood_ = likelihood_.empty() && !function.is_quadratic ? function.name : likelihood_;
   }
   if (!terms.linear.roots.empty()) {
-    const std::vector<size_t> all = leaves_.all();
-    add_to_each(penalty_slopes_,
-                leaves_.flattened(
-                    gradients_at(leaves_.edges(all), terms.linear.roots, terms.linear.seeds), all),
-                std::abs(factor_) / 2);
+    penalty_slopes_.add_(leaves_.gradient(terms.linear.roots, terms.linear.seeds),
+                         std::abs(factor_) / 2);
     has_penalty_ = true;
   }
   return found;
@@ -141,25 +138,12 @@ Tensor Residuals::joined(TensorList tensors) const {
   return at::cat(parts);
 }
 
-void Residuals::add_to_each(const Tensor& whole, TensorList parts, double factor) const {
-  int64_t offset = 0;
-  for (size_t i = 0; i < parts.size(); ++i) {
-    const int64_t size = leaves_.layout().parameters()[i].size;
-    if (parts[i].defined()) {
-      whole.narrow(0, offset, size).add_(parts[i], factor);
-    }
-    offset += size;
-  }
-}
-
 void Residuals::add_penalty(const Term& term, const Tensor& weights) {
-  const std::vector<size_t> all = leaves_.all();
-  const auto gradients = [&](const Tensor& seed) {
-    return leaves_.gradients(term.outputs, seed.to(term.outputs.scalar_type()), all);
+  const auto gradient = [&](const Tensor& seed) {
+    return leaves_.gradient({edge_of(term.outputs)}, seed.to(term.outputs.options()));
   };
-  add_to_each(penalty_slopes_, gradients(weights * term.values), 1);
-  const Tensor roots = at::zeros_like(penalty_curvatures_);
-  add_to_each(roots, gradients(weights.sqrt()), 1);
+  penalty_slopes_.add_(gradient(weights * term.values));
+  const Tensor roots = gradient(weights.sqrt());
   penalty_curvatures_.addcmul_(roots, roots);
   has_penalty_ = true;
   const Tensor wide = joined(weights);

@@ -63,8 +63,6 @@ class Residuals {
 
   std::vector<Term> read_terms(const LossGraph& graph);
   [[nodiscard]] std::vector<Tensor> term_values_of(const LossGraph& graph) const;
-  /// Adds a part for each parameter, where it is defined, to a vector of all their values.
-  void add_to_each(const Tensor& whole, TensorList parts, double factor) const;
   void note_robustness(const std::vector<Weighting>& weightings);
   void hold(const std::vector<Tensor>& masks);
   void add_penalty(const Term& term, const Tensor& weights);

@@ -86,21 +86,14 @@ bool are_twins(const Edge& first, const Edge& second, const Tensor& values,
   if (!search.compares_gradients) {
     return true;
   }
-  const std::vector<size_t> all = search.leaves.all();
-  const auto gradients_from = [&](const Edge& edge) {
-    const Tensor seed = random_like(values).view(shape_at(edge)).to(dtype_at(edge));
-    return search.leaves.flattened(gradients_at(search.leaves.edges(all), {edge}, seed), all);
+  const auto gradient_from = [&](const Edge& edge) {
+    return search.leaves.gradient({edge},
+                                  random_like(values).view(shape_at(edge)).to(dtype_at(edge)));
   };
+  const Tensor one = gradient_from(first);
+  const Tensor other = gradient_from(second);
   const double tolerance = std::sqrt(epsilon_of(values.scalar_type()));
-  return std::ranges::equal(
-      gradients_from(first), gradients_from(second), [&](const Tensor& one, const Tensor& other) {
-        return one.defined() && other.defined() ? (one - other)
-                                                      .abs()
-                                                      .le(tolerance * (one.abs() + other.abs()))
-                                                      .all()
-                                                      .item<bool>()
-                                                : one.defined() == other.defined();
-      });
+  return (one - other).abs().le(tolerance * (one.abs() + other.abs())).all().item<bool>();
 }
 
 /// Whether the two factors of a product are one tensor, in any shape, or the same computed twice.

@@ -28,7 +28,7 @@ Arrangement::Arrangement(const Tensor& problem_of_entry, int64_t problems)
 }
 
 Tensor Arrangement::rows_of(const Tensor& entries) const {
-  const Tensor whole = entries.detach().expand(shape_);
+  const Tensor whole = entries.expand(shape_);
   if (is_scattered()) {
     return at::cat({whole.flatten(), whole.new_zeros({1})}).take(places_);
   }

@@ -1,6 +1,6 @@
 // Where an operand is broadcast, autograd sums its gradient over the points. The terms of that sum
 // are a column of the Jacobian, so this pass calls the nodes itself and leaves the sums out. It
-// ends at the weights, which are the tensors that are the same at all of a problem's points.
+// ends at the coefficients, which are the tensors that are the same at all of a problem's points.
 //
 // A gradient has the dimensions of its tensor, and in front of those the ones that were not summed.
 // In `h * exp(-t * k)`, for 100 problems of 25 points, k is [100, 1] and its gradient [25, 100, 1].
@@ -24,6 +24,9 @@ constexpr Axis kSingleAxis = 0;
 constexpr Axis kProblemAxis = -1;
 /// The model sums over it, as over the peaks of a spectrum.
 constexpr Axis kTermAxis = -2;
+
+/// A coefficient that takes more operations than this gets a backward pass instead.
+constexpr int64_t kMostNodesOfCoefficient = 64;
 
 void require(bool condition) {
   if (!condition) {
@@ -108,13 +111,13 @@ Flow reshaped_to(const Flow& flow, int64_t rank, at::IntArrayRef shape) {
 
 class BroadcastPass {
  public:
-  BroadcastPass(const ProblemGraph& graph, ProblemGraph::Dependencies& dependencies)
-      : graph_(graph), dependencies_(dependencies), columns_(graph.parameters()) {}
+  BroadcastPass(const ProblemGraph& graph, BroadcastMemory& memory)
+      : graph_(graph), memory_(memory), columns_(graph.values()) {}
 
   Columns run(const Arrangement& arrangement) {
     const Edge& root = graph_.root();
     const std::vector<int64_t> shape = shape_at(root);
-    arrive(root, {.gradient = at::ones(shape, graph_.x().options().dtype(dtype_at(root))),
+    arrive(root, {.gradient = at::ones(shape, at::dtype(dtype_at(root)).device(device_at(root))),
                   .axes = natural_axes(shape, arrangement.dimension())});
     // A tensor comes after all that use it, so its gradient is complete.
     while (!pending_.empty()) {
@@ -126,14 +129,13 @@ class BroadcastPass {
 
  private:
   void arrive(const Edge& edge, Flow flow) {
-    if (!graph_.depends_on_x(edge)) {
+    if (!graph_.is_trained(edge)) {
       return;
     }
     require(c10::isFloatingType(dtype_at(edge)));
     flow.gradient = flow.gradient.to(dtype_at(edge));
     const auto [entry, is_new] = pending_.try_emplace(
-        {graph_.graph().place_of(edge), edge.input_nr, flow.axes, flow.gradient.sizes().vec()},
-        edge, flow);
+        {graph_.place_of(edge), edge.input_nr, flow.axes, flow.gradient.sizes().vec()}, edge, flow);
     if (Tensor& sum = entry->second.second.gradient; !is_new) {
       sum = sum + flow.gradient;
     }
@@ -143,7 +145,8 @@ class BroadcastPass {
     const Node& node = *edge.function;
     const int64_t rank = std::ssize(shape_at(edge));
     if (std::all_of(flow.axes.end() - rank, flow.axes.end(), [](Axis own) { return own <= 0; })) {
-      add_weight(edge, flow);
+      int64_t nodes_left = kMostNodesOfCoefficient;
+      add_coefficient(edge, flow, {}, nodes_left);
     } else if (is(node, Kind::Reshape) ||
                (is(node, Kind::Selection) && !is(node, Kind::View) && node.num_inputs() == 1 &&
                 size_at(node.next_edge(0)) == size_at(edge))) {
@@ -161,7 +164,7 @@ class BroadcastPass {
   void pass_entrywise(const Edge& edge, const Flow& flow) {
     const std::vector<Tensor> gradients = backward_of_node(edge, flow.gradient);
     for (size_t i = 0; i < gradients.size(); ++i) {
-      if (const Edge& operand = edge.function->next_edge(i); graph_.depends_on_x(operand)) {
+      if (const Edge& operand = edge.function->next_edge(i); graph_.is_trained(operand)) {
         require(gradients[i].defined() && gradients[i].sizes() == flow.gradient.sizes());
         arrive(operand,
                broadcast_from({.gradient = gradients[i], .axes = flow.axes}, shape_at(operand)));
@@ -199,7 +202,7 @@ class BroadcastPass {
     };
     const Tensor matrix = flow.gradient.dim() == 2 ? constant.operator()<struct MmBackward0>()
                                                    : constant.operator()<struct BmmBackward0>();
-    require(matrix.size(is_left ? -2 : -1) <= graph_.parameters());
+    require(matrix.size(is_left ? -2 : -1) <= graph_.values());
     // This is [..., rows, terms, columns].
     Flow terms = {.gradient = flow.gradient.unsqueeze(-2) * matrix.unsqueeze(is_left ? -3 : -1),
                   .axes = flow.axes};
@@ -210,7 +213,7 @@ class BroadcastPass {
     arrive(operand, rearranged(terms, own));
   }
 
-  /// [values of the weight, problems, points]
+  /// [values of the coefficient, problems, points]
   [[nodiscard]] Tensor by_values(const Flow& flow, int64_t rank) const {
     const int64_t first = flow.gradient.dim() - rank;
     std::vector<int64_t> order(flow.axes.size());
@@ -227,14 +230,14 @@ class BroadcastPass {
     for (const int64_t dim : order) {
       sizes[group(dim)] *= flow.gradient.size(dim);
     }
-    require(sizes[0] <= graph_.parameters() && sizes[1] == graph_.problems());
+    require(sizes[0] <= graph_.values() && sizes[1] == graph_.problems());
     const Tensor whole = flow.gradient.permute(order).reshape(sizes);
     return sizes[2] == 1 ? whole.squeeze(2) : whole.sum(2);
   }
 
-  /// The derivatives of one of a weight's values by the parameters.
-  [[nodiscard]] Tensor slopes_of(const Edge& weight, const Flow& flow, int64_t value) const {
-    const std::vector<int64_t> shape = shape_at(weight);
+  /// The derivatives of one of a coefficient's values by the parameters.
+  [[nodiscard]] Tensor slopes_of(const Edge& coefficient, const Flow& flow, int64_t value) const {
+    const std::vector<int64_t> shape = shape_at(coefficient);
     std::vector<int64_t> of_one = shape;
     for (size_t dim = 0; dim < shape.size(); ++dim) {
       of_one[dim] =
@@ -242,55 +245,73 @@ class BroadcastPass {
     }
     const Tensor seed = flow.gradient.new_zeros(of_one);
     seed.view({-1})[value].fill_(1);
-    return graph_.gradient_from(weight, seed.expand(shape));
+    return graph_.gradient_from(coefficient, seed.expand(shape));
   }
 
-  /// Those that some selections have picked, from their gradient.
-  static std::vector<int64_t> parameters_in(const Tensor& gradient) {
-    const Tensor places = gradient[0].nonzero().cpu().contiguous();
+  /// The values by which some problem has a slope.
+  static std::vector<int64_t> values_with(const Tensor& slopes) {
+    const Tensor places = slopes.any(0).nonzero().cpu().contiguous();
     return {places.const_data_ptr<int64_t>(), places.const_data_ptr<int64_t>() + places.numel()};
   }
 
-  [[nodiscard]] std::vector<int64_t> parameters_behind(const Edge& weight) const {
-    Tensor gradient = graph_.x().new_zeros({graph_.problems(), graph_.parameters()});
-    const auto add_selections = [&](const Edge& edge) {
-      for (const Edge& operand : edge.function->next_edges()) {
-        if (graph_.depends_on_x(operand) && graph_.is_selection(operand)) {
-          gradient += graph_.gradient_from(operand, gradient.new_ones(shape_at(operand)));
+  /// The gradient of a coefficient is that of the flow times `factor`, unless that is undefined.
+  /// Entrywise operations on a coefficient change the factor alone, which has no points.
+  void add_coefficient(const Edge& edge, const Flow& flow, const Tensor& factor,
+                       int64_t& nodes_left) {
+    const Node& node = *edge.function;
+    const std::vector<int64_t> shape = shape_at(edge);
+    const auto is_alike = [&](const Edge& own) {
+      return !graph_.is_trained(own) ||
+             (shape_at(own) == shape && c10::isFloatingType(dtype_at(own)));
+    };
+    if (graph_.is_selection(edge) || --nodes_left < 0) {
+      add_columns(edge, flow, factor);
+    } else if (is(node, Kind::Reshape)) {
+      const std::vector<int64_t> below = shape_at(node.next_edge(0));
+      add_coefficient(node.next_edge(0), reshaped_to(flow, std::ssize(shape), below),
+                      factor.defined() ? factor.reshape(below) : factor, nodes_left);
+    } else if (is(node, Kind::Entrywise) && std::ranges::all_of(node.next_edges(), is_alike)) {
+      const std::vector<Tensor> factors =
+          backward_of_node(edge, factor.defined() ? factor.to(dtype_at(edge))
+                                                  : flow.gradient.new_ones(shape, dtype_at(edge)));
+      for (size_t i = 0; i < factors.size(); ++i) {
+        if (graph_.is_trained(node.next_edge(i))) {
+          require(factors[i].defined());
+          add_coefficient(node.next_edge(i), flow, factors[i], nodes_left);
         }
       }
-    };
-    walk_graph({weight}, [&](const Edge& edge) {
-      const bool is_computed = !graph_.is_selection(edge);
-      if (is_computed) {
-        add_selections(edge);
-      }
-      return is_computed;
-    });
-    return parameters_in(gradient);
+    } else {
+      add_columns(edge, flow, factor);
+    }
   }
 
-  void add_weight(const Edge& weight, const Flow& flow) {
-    const Tensor gradients = by_values(flow, std::ssize(shape_at(weight)));
-    const bool is_selection = graph_.is_selection(weight);
-    auto& known = dependencies_[{graph_.graph().place_of(weight), weight.input_nr}];
+  void add_columns(const Edge& coefficient, const Flow& flow, const Tensor& factor) {
+    const Tensor gradients = by_values(
+        factor.defined() ? Flow{.gradient = flow.gradient * factor, .axes = flow.axes} : flow,
+        std::ssize(shape_at(coefficient)));
+    const bool is_selection = graph_.is_selection(coefficient);
+    memory_.has_opaque_coefficient |= !is_selection;
+    auto& picks = memory_.picks[{graph_.place_of(coefficient), coefficient.input_nr}];
     for (int64_t value = 0; value < gradients.size(0); ++value) {
-      if (value == std::ssize(known)) {
-        known.push_back(is_selection ? parameters_in(slopes_of(weight, flow, value))
-                                     : parameters_behind(weight));
+      if (is_selection && value == std::ssize(picks)) {
+        picks.push_back(values_with(slopes_of(coefficient, flow, value)));
       }
-      const Tensor slopes = is_selection ? Tensor() : slopes_of(weight, flow, value);
-      for (const int64_t parameter : known[value]) {
-        const Tensor own =
-            is_selection ? gradients[value] : gradients[value] * slopes.narrow(1, parameter, 1);
-        Tensor& column = columns_[parameter];
-        column = column.defined() ? column + own : own;
+      const Tensor slopes =
+          is_selection ? Tensor() : slopes_of(coefficient, flow, value).to(gradients.options());
+      for (const int64_t place : is_selection ? picks[value] : values_with(slopes)) {
+        Tensor own = gradients[value];
+        if (!is_selection) {
+          // A gradient that is not finite must not reach a value that has no part in it.
+          const Tensor slope = slopes.narrow(1, place, 1);
+          own = (own * slope).masked_fill_(slope == 0, 0);
+        }
+        columns_[place] = columns_[place].defined() ? columns_[place] + own : own;
       }
     }
   }
 
   const ProblemGraph& graph_;
-  ProblemGraph::Dependencies& dependencies_;
+  BroadcastMemory& memory_;
   Columns columns_;
   /// One tensor may be reached along several sets of axes.
   std::map<std::tuple<size_t, uint32_t, std::vector<Axis>, std::vector<int64_t>>,
@@ -301,10 +322,10 @@ class BroadcastPass {
 }  // namespace
 
 std::optional<Columns> broadcast_pass(const ProblemGraph& graph, const Arrangement& arrangement,
-                                      ProblemGraph::Dependencies& dependencies) try {
+                                      BroadcastMemory& memory) try {
   const at::NoGradGuard no_graph;
   require(!arrangement.is_scattered());
-  return BroadcastPass(graph, dependencies).run(arrangement);
+  return BroadcastPass(graph, memory).run(arrangement);
 } catch (const std::exception& error) {
   // A node may refuse a gradient with further dimensions.
   give_way(error);

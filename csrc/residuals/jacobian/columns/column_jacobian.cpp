@@ -1,100 +1,20 @@
-// The problems are independent, so one pass serves them all: a pass for each parameter gives that
-// column of every problem's Jacobian, and a pass for each residual that row.
 #include "residuals/jacobian/columns/column_jacobian.h"
 
 #include <ATen/TensorOperators.h>
 #include <ATen/ops/arange.h>
-#include <ATen/ops/ones_like.h>
 #include <ATen/ops/stack.h>
-#include <ATen/ops/zeros_like.h>
-#include <ATen/record_function.h>
 
-#include "graph/backward.h"
-#include "graph/giving_way.h"
-#include "residuals/jacobian/columns/broadcast_pass.h"
+#include "residuals/jacobian/columns/general_passes.h"
+#include "residuals/jacobian/product_check.h"
 #include "residuals/probes.h"
 
 namespace torchqn::detail {
 namespace {
 
-/// J'v is linear in v, and its derivative by v is J.
-std::optional<Columns> pass_for_each_parameter(const ProblemGraph& graph,
-                                               const Arrangement& arrangement) try {
-  const Tensor seed =
-      graph.x().new_zeros(shape_at(graph.root()), dtype_at(graph.root())).requires_grad_();
-  const Tensor products = graph.gradient_from(graph.root(), seed, /*create_graph=*/true);
-  if (!products.requires_grad() || Graph({edge_of(products)}).lacks_derivative()) {
-    return std::nullopt;
-  }
-  Columns columns;
-  for (int64_t parameter = 0; parameter < graph.parameters(); ++parameter) {
-    const Tensor direction = at::zeros_like(products);
-    direction.select(1, parameter).fill_(1);
-    const Tensor column = gradients_at({edge_of(seed)}, {edge_of(products)}, direction)[0];
-    columns.push_back(column.defined() ? arrangement.rows_of(column) : column);
-  }
-  return columns;
-} catch (const std::exception& error) {
-  give_way(error);
-  return std::nullopt;
-}
-
-Columns pass_for_each_residual(const ProblemGraph& graph, const Arrangement& arrangement) {
-  std::vector<Tensor> rows;
-  for (int64_t entry = 0; entry < arrangement.length(); ++entry) {
-    const Tensor seeds = graph.x().new_zeros({graph.problems(), arrangement.length()});
-    seeds.select(1, entry).fill_(1);
-    rows.push_back(graph.gradient_from(graph.root(), arrangement.entries_of(seeds)));
-  }
-  return at::stack(rows, 2).unbind(1);
-}
-
-/// The sum over each problem's points of `term(column)`, for each parameter.
-Tensor sums_by_column(const Columns& columns, const Tensor& like,
-                      const std::function<Tensor(const Tensor&)>& term) {
-  std::vector<Tensor> sums(columns.size());
-  std::ranges::transform(columns, sums.begin(), [&](const Tensor& own) {
-    return own.defined() ? term(own).sum(1).to(like.options()) : like.new_zeros({like.size(0)});
-  });
-  return at::stack(sums, 1);
-}
-
-/// Compares J'v with autograd's, for the random v in `probe`. A problem for which that is not
-/// finite cannot fail.
-bool passes_check(const BatchJacobian& jacobian, const ProblemGraph& graph, const Tensor& probe,
-                  JacobianMethod method) {
-  const auto& [arrangement, columns] = jacobian;
-  const Tensor in_rows = arrangement.rows_of(probe);
-  const Tensor expected = graph.gradient_from(graph.root(), arrangement.entries_of(in_rows));
-  const Tensor errors =
-      sums_by_column(columns, expected, [&](const Tensor& own) { return own * in_rows; })
-          .sub_(expected)
-          .abs_();
-  const double tolerance = std::sqrt(graph.epsilon());
-  // An error is measured against the terms that were summed. Most pass against the sum itself.
-  const Tensor doubtful =
-      (~(errors <= tolerance * expected.abs()).all(1) & expected.isfinite().all(1))
-          .nonzero()
-          .squeeze(1);
-  const auto of_doubtful = [&](const Tensor& own) { return own.index_select(0, doubtful); };
-  // Below the least normal number, products lose digits in any order.
-  const double least = graph.epsilon() > 1e-10 ? std::numeric_limits<float>::min()
-                                               : std::numeric_limits<double>::min();
-  const Tensor own_errors = of_doubtful(errors).sub_(least / graph.epsilon()).clamp_min_(0);
-  const Tensor sizes = sums_by_column(columns, own_errors, [&](const Tensor& own) {
-    return (of_doubtful(own) * of_doubtful(in_rows)).abs_();
-  });
-  if (method != JacobianMethod::Rows) {
-    return (own_errors <= tolerance * sizes).all().item<bool>();
-  }
-  // These are autograd's own gradients, so only their arrangement is in doubt. A column that is
-  // all rounding must not condemn that.
-  return 2 * (own_errors.sum(1) > tolerance * sizes.sum(1)).sum().item<int64_t>() <=
-         graph.problems() / 2;
-}
-
-Tensor problems_of_entries(const ProblemGraph& graph, const BatchJacobians::Response& response) {
-  const Tensor numbers = at::arange(1, graph.problems() + 1, graph.x().options());
+/// The response to seeds 1, 2, 3 and so on, over that to ones, is each entry's problem plus 1.
+Tensor problems_of_entries(const ProblemGraph& graph, const ColumnFinder::Response& response) {
+  const Tensor numbers =
+      at::arange(1, graph.problems() + 1, graph.leaves().layout().space().options());
   return (response(numbers) / response(at::ones_like(numbers)))
              .nan_to_num(0, 0, 0)
              .round()
@@ -102,44 +22,82 @@ Tensor problems_of_entries(const ProblemGraph& graph, const BatchJacobians::Resp
          1;
 }
 
+std::optional<Columns> general_columns(const ProblemGraph& graph, const Arrangement& arrangement,
+                                       JacobianMethod method) {
+  const bool is_forward = method == JacobianMethod::Columns;
+  if (is_forward && arrangement.length() <= graph.values()) {
+    return std::nullopt;
+  }
+  Tensor rows;
+  {
+    const at::AutoGradMode enable_grad(true);
+    rows = arrangement.rows_of(stand_in_for(graph.root()));
+  }
+  // They are made one at a time, since a batch of passes would round with the number of problems.
+  const GeneralPasses passes = {.leaves = graph.leaves(), .parameters = graph.leaves().all()};
+  const Tensor columns = is_forward ? passes.forward_mode(rows) : passes.reverse_mode(rows);
+  return columns.defined() ? std::optional(columns.unbind()) : std::nullopt;
+}
+
 }  // namespace
 
-std::optional<BatchJacobian> BatchJacobians::follow(Plan& plan, const ProblemGraph& graph,
-                                                    const Response& response) {
+// It compares J'v with autograd's, for a random v. A problem for which that is not finite cannot
+// fail.
+bool ColumnFinder::passes_check(const ColumnJacobian& jacobian, const ProblemGraph& graph,
+                                Plan& plan) {
+  const auto& [arrangement, columns] = jacobian;
+  const Tensor point = graph.leaves().values().view({graph.problems(), -1});
+  const int64_t count = arrangement.problems() * arrangement.length();
+  if (!random_numbers_.defined() || random_numbers_.numel() < count) {
+    random_numbers_ = random_like(point.new_empty({count}));
+  }
+  const Tensor seeds = random_numbers_.narrow(0, 0, count)
+                           .view({graph.problems(), -1})
+                           .to(device_at(graph.root()), dtype_at(graph.root()));
+  const Tensor expected = graph.gradient_from(graph.root(), arrangement.entries_of(seeds));
+  const Tensor none = seeds.new_zeros({graph.problems()});
+  std::vector<Tensor> products;
+  std::vector<Tensor> sizes;
+  for (const Tensor& own : columns) {
+    products.push_back(own.defined() ? (own * seeds).sum(1) : none);
+    sizes.push_back(own.defined() ? own.abs().sum(1) : none);
+  }
+  const Tensor all_sizes = at::stack(sizes, 1).to(point.options());
+  const Tensor excess = excess_errors(at::stack(products, 1).to(point.options()), expected,
+                                      all_sizes, point, graph.epsilon());
+  const std::vector<double> counts = host_values(at::stack(
+      {(excess.any(1) & expected.isfinite().all(1)).sum(), (all_sizes > 0).sum(1).max()}));
+  if (plan.method == JacobianMethod::Rows) {
+    // These are autograd's own gradients, so only their arrangement is in doubt.
+    return 4 * counts[0] <= static_cast<double>(graph.problems());
+  }
+  // A column of zeros, as beside an amplitude that starts at 0, has shown nothing.
+  plan.is_proven =
+      plan.method == JacobianMethod::OnePass && !plan.memory.has_opaque_coefficient &&
+      counts[0] == 0 &&
+      counts[1] == static_cast<double>(std::ranges::count_if(columns, &Tensor::defined));
+  return counts[0] == 0;
+}
+
+std::optional<ColumnJacobian> ColumnFinder::follow(Plan& plan, const ProblemGraph& graph,
+                                                   const Response& response) {
   const Arrangement arrangement =
       plan.is_scattered ? Arrangement(problems_of_entries(graph, response), graph.problems())
                         : Arrangement(shape_at(graph.root()), graph.problems(), plan.dimension);
-  std::optional<Columns> columns;
-  if (plan.method == JacobianMethod::OnePass) {
-    RECORD_USER_SCOPE("torchqn::batch_one_pass");
-    columns = broadcast_pass(graph, arrangement, plan.dependencies);
-  } else if (plan.method == JacobianMethod::Rows) {
-    RECORD_USER_SCOPE("torchqn::batch_pass_for_each_residual");
-    columns = pass_for_each_residual(graph, arrangement);
-  } else if (arrangement.length() > graph.parameters()) {
-    RECORD_USER_SCOPE("torchqn::batch_pass_for_each_parameter");
-    columns = pass_for_each_parameter(graph, arrangement);
-  }
+  std::optional<Columns> columns = plan.method == JacobianMethod::OnePass
+                                       ? broadcast_pass(graph, arrangement, plan.memory)
+                                       : general_columns(graph, arrangement, plan.method);
   if (!columns) {
     return std::nullopt;
   }
-  BatchJacobian found = {.arrangement = arrangement, .columns = std::move(*columns)};
-  return passes_check(found, graph, probe_for(graph), plan.method) ? std::optional(std::move(found))
-                                                                   : std::nullopt;
+  ColumnJacobian found = {.arrangement = arrangement, .columns = std::move(*columns)};
+  return plan.is_proven || passes_check(found, graph, plan) ? std::optional(std::move(found))
+                                                            : std::nullopt;
 }
 
-Tensor BatchJacobians::probe_for(const ProblemGraph& graph) {
-  const int64_t size = size_at(graph.root());
-  if (!random_numbers_.defined() || random_numbers_.numel() < size) {
-    random_numbers_ = random_like(graph.x().new_empty({size}));
-  }
-  return random_numbers_.narrow(0, 0, size).view(shape_at(graph.root())).to(dtype_at(graph.root()));
-}
-
-BatchJacobian BatchJacobians::find(const ProblemGraph& graph, int64_t term,
-                                   const Response& response) {
-  const std::pair key(term, graph.signature());
-  if (const auto known = plans_.find(key); known != plans_.end()) {
+ColumnJacobian ColumnFinder::find(const ProblemGraph& graph, const Response& response) {
+  const std::vector<int64_t> signature = graph.signature();
+  if (const auto known = plans_.find(signature); known != plans_.end()) {
     if (auto found = follow(known->second, graph, response)) {
       return std::move(*found);
     }
@@ -149,8 +107,8 @@ BatchJacobian BatchJacobians::find(const ProblemGraph& graph, int64_t term,
   // The faster ways may have failed only at this point, as second derivatives do at a removable
   // singularity. Trying them again costs little beside the slow one.
   constexpr int64_t kSlowJacobiansToWarnOf = 3;
-  if (plan.method != JacobianMethod::Rows || passes <= graph.parameters()) {
-    plans_[key] = std::move(plan);
+  if (plan.method != JacobianMethod::Rows || passes <= graph.values()) {
+    plans_[signature] = std::move(plan);
   } else if (++slow_jacobians_ == kSlowJacobiansToWarnOf) {
     TORCH_WARN("torchqn.minimize_batch: each Jacobian takes ", passes,
                " backward passes, one for each residual, because an operation in fun has no second "
@@ -160,8 +118,8 @@ BatchJacobian BatchJacobians::find(const ProblemGraph& graph, int64_t term,
   return std::move(found);
 }
 
-std::pair<BatchJacobians::Plan, BatchJacobian> BatchJacobians::search(const ProblemGraph& graph,
-                                                                      const Response& response) {
+std::pair<ColumnFinder::Plan, ColumnJacobian> ColumnFinder::search(const ProblemGraph& graph,
+                                                                   const Response& response) {
   const std::vector<int64_t> shape = shape_at(graph.root());
   std::vector<Plan> layouts;
   for (int64_t dim = 0; dim < std::ssize(shape) && graph.problems() > 1; ++dim) {

@@ -2,44 +2,48 @@
 
 #include <torchqn/report.h>
 
-#include "residuals/jacobian/columns/arrangement.h"
-#include "residuals/jacobian/columns/problem_graph.h"
+#include "residuals/jacobian/columns/broadcast_pass.h"
 
 namespace torchqn::detail {
 
-struct BatchJacobian {
+struct ColumnJacobian {
   Arrangement arrangement;
   Columns columns;
 };
 
-/// Finds each problem's Jacobian in the cheapest way that agrees with autograd. It remembers that
-/// way for each term and shape of graph, and checks the result every time.
-class BatchJacobians {
+/// Finds the Jacobians of problems that have few values, in the cheapest way that agrees with
+/// autograd. It remembers that way for each signature of graph, which changes no result.
+class ColumnFinder {
  public:
   /// From a seed for each problem's loss to a tensor in the root's shape, in which each entry is a
   /// multiple of its own problem's seed.
   using Response = std::function<Tensor(const Tensor&)>;
 
-  /// `term` tells the tensors of one loss apart. It throws if the problems are not independent.
-  BatchJacobian find(const ProblemGraph& graph, int64_t term, const Response& response);
+  /// For a batch. It throws if the problems are not independent.
+  ColumnJacobian find(const ProblemGraph& graph, const Response& response);
+  /// For a single fit, which has other ways if this one does not apply.
+  std::optional<ColumnJacobian> try_one_pass(const ProblemGraph& graph) {
+    return follow(plans_[graph.signature()], graph, {});
+  }
 
  private:
   struct Plan {
     JacobianMethod method = JacobianMethod::OnePass;
     std::optional<int64_t> dimension = std::nullopt;
     bool is_scattered = false;
-    ProblemGraph::Dependencies dependencies = {};
+    BroadcastMemory memory = {};
+    /// Whether the graph's structure alone makes it right, and a check has borne that out.
+    bool is_proven = false;
   };
 
   /// Empty unless it passes the check.
-  std::optional<BatchJacobian> follow(Plan& plan, const ProblemGraph& graph,
-                                      const Response& response);
-  std::pair<Plan, BatchJacobian> search(const ProblemGraph& graph, const Response& response);
-  /// Random numbers in the shape of the root.
-  Tensor probe_for(const ProblemGraph& graph);
+  std::optional<ColumnJacobian> follow(Plan& plan, const ProblemGraph& graph,
+                                       const Response& response);
+  bool passes_check(const ColumnJacobian& jacobian, const ProblemGraph& graph, Plan& plan);
+  std::pair<Plan, ColumnJacobian> search(const ProblemGraph& graph, const Response& response);
 
-  std::map<std::pair<int64_t, std::vector<int64_t>>, Plan> plans_;
-  /// Drawing them would cost more than the check.
+  std::map<std::vector<int64_t>, Plan> plans_;
+  /// Drawing them anew would cost more than the check.
   Tensor random_numbers_;
   int64_t slow_jacobians_ = 0;
 };

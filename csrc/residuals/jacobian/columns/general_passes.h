@@ -1,22 +1,26 @@
-// The Jacobian of a vector by any parameters, as a dense matrix in the wide dtype. That can take
-// long, so `poll` is called between the passes, and may throw to interrupt them. The matrix must
-// already be counted in `memory`, and the passes keep to what is left.
+// The Jacobian of any tensor by passes that know nothing of its graph. The problems are
+// independent, so one pass serves them all: it gives one row, or one column, of every problem's
+// Jacobian.
 #pragma once
 
 #include "graph/leaves.h"
-#include "residuals/jacobian/memory_limit.h"
 
 namespace torchqn::detail {
 
-/// One backward pass for each entry of the vector.
-Tensor jacobian_by_rows(const Tensor& vector, const Leaves& leaves,
-                        const std::vector<size_t>& parameters, const MemoryLimit& memory,
-                        const std::function<void()>& poll, bool may_batch);
+struct GeneralPasses {
+  /// Both take [problems, rows] with its graph, and give [values, problems, rows] in its dtype.
+  /// Reverse mode makes a pass for each row.
+  [[nodiscard]] Tensor reverse_mode(const Tensor& rows) const;
+  /// Forward mode makes one for each value: J'v is linear in v, and its derivative by v is J.
+  /// Undefined if the graph has no second derivative.
+  [[nodiscard]] Tensor forward_mode(const Tensor& rows) const;
 
-/// One for each entry of the parameters, through the derivative of J'v in v. Undefined if the graph
-/// has no second derivative.
-Tensor jacobian_by_columns(const Tensor& vector, const Leaves& leaves,
-                           const std::vector<size_t>& parameters, MemoryLimit memory,
-                           const std::function<void()>& poll);
+  const Leaves& leaves;
+  std::vector<size_t> parameters;
+  /// How many passes to make together, if each takes so many values.
+  std::function<int64_t(double)> batch_for = [](double /*values*/) { return 1; };
+  /// Called between the passes. It may throw to interrupt them.
+  std::function<void()> poll = [] {};
+};
 
 }  // namespace torchqn::detail

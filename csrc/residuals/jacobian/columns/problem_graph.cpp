@@ -1,60 +1,76 @@
 #include "residuals/jacobian/columns/problem_graph.h"
 
-#include "graph/backward.h"
+#include "graph/saved_fields.h"
 #include "residuals/probes.h"
 
 namespace torchqn::detail {
+namespace {
 
-ProblemGraph::ProblemGraph(const Edge& root, const Tensor& x) : root_(root), x_(x), graph_({root}) {
-  for (const Edge& edge : graph_.nodes()) {
-    depends_on_x_.push_back(leaf_at(edge).is_same(x) ||
-                            std::ranges::any_of(edge.function->next_edges(), [&](const Edge& own) {
-                              return depends_on_x(own);
-                            }));
+/// The integers that say which entries a selection picks, beyond what the shapes show.
+std::vector<c10::IValue> settings_of_selection(const Edge& edge) try {
+  const Node& node = *edge.function;
+#define TORCHQN_SETTING(operation, field) TORCHQN_SAVED(struct operation##Backward0, edge, field)
+  if (is_operation(node, "Select")) {
+    return {TORCHQN_SETTING(Select, dim), TORCHQN_SETTING(Select, index)};
   }
+  if (is_operation(node, "Slice")) {
+    return {TORCHQN_SETTING(Slice, dim), TORCHQN_SETTING(Slice, start),
+            TORCHQN_SETTING(Slice, step)};
+  }
+  if (is_operation(node, "Unbind")) {
+    return {TORCHQN_SETTING(Unbind, dim)};
+  }
+  if (is_operation(node, "Transpose")) {
+    return {TORCHQN_SETTING(Transpose, dim0), TORCHQN_SETTING(Transpose, dim1)};
+  }
+  return is_operation(node, "Permute")
+             ? TORCHQN_SETTING(Permute, dims).toTupleRef().elements().vec()
+             : std::vector<c10::IValue>();
+#undef TORCHQN_SETTING
+} catch (const UnknownNode&) {
+  // No other node has this number, so nothing is taken over from another graph.
+  return {static_cast<int64_t>(edge.function->sequence_nr())};
 }
 
+}  // namespace
+
 std::vector<int64_t> ProblemGraph::signature() const {
-  std::vector<int64_t> signature;
-  const auto add = [&](const Edge& edge) {
-    signature.push_back(edge.is_valid() ? static_cast<int64_t>(graph_.place_of(edge)) : -1);
-    if (edge.is_valid()) {
-      signature.push_back(edge.input_nr);
-      std::ranges::replace_copy(shape_at(edge), std::back_inserter(signature), problems(), -1);
+  std::vector<int64_t> signature = {problems_ == 1 ? 1 : 0, root_.input_nr};
+  for (const Edge& edge : nodes()) {
+    const Node& node = *edge.function;
+    signature.push_back(reinterpret_cast<intptr_t>(&typeid(node)));
+    signature.push_back(static_cast<int64_t>(leaves_.parameter_at(edge).value_or(-1)));
+    for (uint32_t output = 0; output < node.num_inputs(); ++output) {
+      std::ranges::replace_copy(shape_at({edge.function, output}), std::back_inserter(signature),
+                                problems_, -1);
     }
-  };
-  add(root_);
-  for (const Edge& edge : graph_.nodes()) {
-    signature.push_back(static_cast<int64_t>(std::hash<std::string>()(edge.function->name())));
-    std::ranges::for_each(edge.function->next_edges(), add);
+    for (const Edge& operand : node.next_edges()) {
+      signature.insert(
+          signature.end(),
+          {operand.is_valid() ? static_cast<int64_t>(place_of(operand)) : -1, operand.input_nr});
+    }
+    for (const c10::IValue& setting :
+         is(node, Kind::Selection) ? settings_of_selection(edge) : std::vector<c10::IValue>()) {
+      signature.push_back(setting.isNone() ? 0 : setting.toInt());
+    }
   }
   return signature;
 }
 
 double ProblemGraph::epsilon() const {
   double epsilon = 0;
-  for (const Edge& edge : graph_.nodes()) {
-    if (depends_on_x(edge)) {
-      epsilon = std::max(epsilon, epsilon_at(edge));
-    }
+  for (const Edge& edge : nodes()) {
+    epsilon = is_trained(edge) ? std::max(epsilon, epsilon_at(edge)) : epsilon;
   }
   return epsilon;
 }
 
 bool ProblemGraph::is_selection(const Edge& edge) const {
-  Edge own = edge;
-  while (is(*own.function, Kind::Selection)) {
-    own = own.function->next_edge(0);
+  const Edge* own = &edge;
+  while (own->is_valid() && is(*own->function, Kind::Selection)) {
+    own = &own->function->next_edge(0);
   }
-  return leaf_at(own).is_same(x_);
-}
-
-Tensor ProblemGraph::gradient_from(const Edge& edge, const Tensor& seed, bool create_graph) const {
-  const at::AutoGradMode grad_mode(create_graph);
-  const Tensor gradient =
-      gradients_at({edge_of(x_)}, {edge}, seed.to(dtype_at(edge)), create_graph)[0];
-  return gradient.defined() ? gradient.to_dense().reshape({problems(), -1})
-                            : x_.new_zeros({problems(), parameters()});
+  return leaves_.parameter_at(*own).has_value();
 }
 
 }  // namespace torchqn::detail

@@ -54,11 +54,9 @@ Tensor JacobianPart::matrix(int64_t first, int64_t count) const {
   return column_scales.defined() ? rows.mul_(column_scales) : rows;
 }
 
-void JacobianPart::add_transposed_product(const Tensor& sum, int64_t first,
-                                          const Tensor& weights) const {
-  const Tensor lefts = as_matrix(left.narrow(0, first, weights.numel())).t();
-  const Tensor rights =
-      as_matrix(right.narrow(0, first, weights.numel()) * weights.view({-1, 1, 1}));
+void JacobianPart::add_transposed_product(const Tensor& sum, const Tensor& weights) const {
+  const Tensor lefts = as_matrix(left).t();
+  const Tensor rights = as_matrix(right * weights.view({-1, 1, 1}));
   if (column_scales.defined()) {
     sum.addcmul_(lefts.mm(rights).flatten(), column_scales);
   } else {
@@ -106,7 +104,7 @@ Tensor FactoredJacobian::times(const Tensor& vector) const {
 Tensor FactoredJacobian::transposed_times(const Tensor& vector) const {
   Tensor product = vector.new_zeros({columns()});
   for (const JacobianPart& part : parts_) {
-    part.add_transposed_product(of_parameter(product, part), 0,
+    part.add_transposed_product(of_parameter(product, part),
                                 vector.narrow(0, part.first_row, part.rows()));
   }
   return product;

@@ -20,8 +20,8 @@ struct JacobianPart {
   [[nodiscard]] JacobianPart some_rows(int64_t first, int64_t count) const;
   /// Some of the rows, as a matrix.
   [[nodiscard]] Tensor matrix(int64_t first, int64_t count) const;
-  /// Adds weights' J to a vector of the parameter's values, for the rows from `first` on.
-  void add_transposed_product(const Tensor& sum, int64_t first, const Tensor& weights) const;
+  /// Adds weights' J to a vector of the parameter's values.
+  void add_transposed_product(const Tensor& sum, const Tensor& weights) const;
 
   size_t parameter;
   int64_t first_row;

@@ -32,13 +32,11 @@ std::shared_ptr<const GraphJacobian> GraphJacobian::of(const Tensor& residuals,
   // an equal part in these sums, whatever its units.
   const Tensor weights = random_like(factors);
   const Tensor back = products->transposed_times(weights);
-  std::vector<Tensor> pieces;
-  int64_t first = 0;
-  for (const Parameter& parameter : leaves.layout().parameters()) {
-    const Tensor own = back.narrow(0, std::exchange(first, first + parameter.size), parameter.size);
-    pieces.push_back(own / own.dot(own)
-                               .clamp_min_(epsilon * back.dot(back))
-                               .clamp_min_(std::numeric_limits<double>::min()));
+  std::vector<Tensor> pieces = leaves.split(back);
+  for (Tensor& own : pieces) {
+    own = own / own.dot(own)
+                    .clamp_min_(epsilon * back.dot(back))
+                    .clamp_min_(std::numeric_limits<double>::min());
   }
   const Tensor vector = at::cat(pieces);
   const Tensor image = products->times(vector);
@@ -68,14 +66,7 @@ std::shared_ptr<const Jacobian> GraphJacobian::with_column_scales(const Tensor& 
 }
 
 Tensor GraphJacobian::gradient(const Tensor& seed, bool create_graph) const {
-  const at::AutoGradMode grad_mode(create_graph);
-  std::vector<Tensor> pieces = leaves_.gradients(residuals_, seed, leaves_.all(), create_graph);
-  for (const size_t index : leaves_.all()) {
-    if (!pieces[index].defined()) {
-      pieces[index] = factors_.new_zeros({leaves_.layout().parameters()[index].size});
-    }
-  }
-  return create_graph ? joined_with_graph(pieces) : at::cat(pieces);
+  return leaves_.gradient({edge_of(residuals_)}, seed.to(residuals_.options()), create_graph);
 }
 
 Tensor GraphJacobian::times(const Tensor& vector) const {

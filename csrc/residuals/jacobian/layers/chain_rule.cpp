@@ -46,12 +46,12 @@ class ComputedWeight {
     const bool create_graph = std::ranges::any_of(graph_.nodes(), [](const Edge& own) {
       return is_operation(*own.function, "WeightNormInterface");
     });
-    std::vector<Tensor> gradients =
+    const std::vector<Tensor> gradients =
         BatchedBackward(leaves_.edges(chosen), edge_, poll_, create_graph)(shaped);
-    for (Tensor& own : gradients) {
-      own = own.defined() ? own.detach() : own;
-    }
-    return leaves_.flattened(gradients, chosen, /*batch_dimensions=*/1);
+    std::vector<int64_t> sizes(chosen.size());
+    std::ranges::transform(chosen, sizes.begin(),
+                           [&](size_t index) { return leaves_.layout().parameters()[index].size; });
+    return leaves_.joined(gradients, chosen, seeds.size(0)).detach().split_with_sizes(sizes, 1);
   }
 
   /// If a parameter has as many values as the weight, C may be diagonal for it. This tries that,
@@ -68,9 +68,8 @@ class ComputedWeight {
     }
     const Tensor random = random_like(rows.left.new_empty({height * width}).to(dtype_at(edge_)))
                               .to(rows.left.options());
-    for (const Tensor& found :
+    for (const Tensor& own :
          times(at::stack({random.new_ones(random.sizes()), random}), candidates)) {
-      const Tensor own = found.defined() ? found : random.new_zeros({2, height * width});
       const Tensor matrix = own[0].view({height, width});
       const double tolerance =
           16 * std::max(epsilon_of(dtype_at(edge_)),
@@ -106,9 +105,7 @@ class ComputedWeight {
       const std::vector<Tensor> found =
           times(forms_c ? at::eye(values, own.options()) : own, parameters);
       for (size_t i = 0; i < found.size(); ++i) {
-        if (found[i].defined()) {
-          matrices[i].narrow(0, first, own.size(0)).copy_(forms_c ? own.mm(found[i]) : found[i]);
-        }
+        matrices[i].narrow(0, first, own.size(0)).copy_(forms_c ? own.mm(found[i]) : found[i]);
       }
     }
     return matrices;
