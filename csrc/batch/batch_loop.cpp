@@ -8,7 +8,6 @@
 #include <algorithm>
 #include <ostream>
 
-#include "batch/error_bars.h"
 #include "batch/problem_queue.h"
 #include "batch/review.h"
 #include "loop/progress_bar.h"
@@ -94,12 +93,11 @@ BatchResult solve(const BatchFunction& fun, const Tensor& x0, at::TensorList bat
       bar.draw(finished, c10::str("finished in ", rounds, " rounds"), is_last);
     }
   }
-  const Review review = review_fits(state, evaluator, queue, options, most_running());
+  const Review review =
+      is_fit ? review_fits(state, evaluator, queue, options, most_running()) : Review();
   warn_of_failures(queue, review);
   BatchResult result = state.result(queue.statuses());
-  if (is_fit) {
-    result.fits = fits_of(state, evaluator, review, most_running());
-  }
+  result.errors = is_fit ? std::make_shared<BatchErrors>(review.errors) : nullptr;
   return result;
 }
 
@@ -108,6 +106,19 @@ BatchResult solve(const BatchFunction& fun, const Tensor& x0, at::TensorList bat
 BatchResult minimize_batch(const BatchFunction& fun, const at::Tensor& x0,
                            at::TensorList batch_args, const BatchOptions& options) {
   return detail::batch::solve(fun, x0, batch_args, options, {});
+}
+
+at::Tensor BatchResult::covariance(bool absolute_sigma) const {
+  TORCH_CHECK_VALUE(
+      errors, "covariance() needs the final result of a batch with method=LevenbergMarquardt");
+  const at::Tensor covariances = errors->covariances(absolute_sigma);
+  if (errors->far_from_minimum > 0) {
+    TORCH_WARN(
+        "torchqn: ", errors->far_from_minimum,
+        " fits ended more than a tenth of a standard deviation from their minima, which the "
+        "covariance does not include. Use float64, or lower any tolerance that you have set");
+  }
+  return ops::to_device(covariances.to(ops::wide_dtype(x.device())), x.device());
 }
 
 std::ostream& operator<<(std::ostream& stream, const BatchResult& result) {

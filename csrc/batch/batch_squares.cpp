@@ -112,8 +112,6 @@ class BatchSquareReader::Reading {
     return finish(losses_);
   }
 
-  [[nodiscard]] const LossKind& kind() const { return kind_; }
-
  private:
   BatchSquares finish(const Tensor& output) {
     squares_.depends_on_x = !squares_.blocks.empty() || !leaves_.behind(edge_of(output)).empty();
@@ -136,29 +134,25 @@ class BatchSquareReader::Reading {
       return;
     }
     auto [arrangement, columns] = jacobian_of(graph, response);
-    const auto rows_of = [&](const Tensor& own) {
-      return own.defined() ? arrangement.rows_of(own.detach()) : own;
-    };
+    ResidualBlock block = ResidualBlock{.values = residual, .weighting = weighting}.arranged(
+        [&](const Tensor& own) { return arrangement.rows_of(own.detach()); });
     // The ratios were found before the arrangement was known. If it is not the one that they took
     // for granted, there are no error bars.
     const bool is_as_assumed =
         !arrangement.is_scattered() &&
         arrangement.dimension() == dimension_of_problems(residual, x_.size(0));
-    Tensor ratios = rows_of(weighting.curvature_ratios);
-    ratios = ratios.defined() && !is_as_assumed ? ratios * NAN : ratios;
-    kind_.may_be_robust |= weighting.curvature_ratios.defined();
+    if (Tensor& ratios = block.weighting.curvature_ratios; ratios.defined()) {
+      ratios = is_as_assumed ? ratios : ratios * NAN;
+      reader_.meaning_.is_robust = true;
+    }
     squares_.blocks.push_back(
-        {.values = rows_of(residual),
-         .weights = rows_of(weighting.weights),
-         .is_observed = !is_penalty(residual, leaves_) || is_measurement(residual),
-         .columns = std::move(columns),
-         .curvature_ratios = ratios,
-         .nominal_weights = rows_of(weighting.nominal_weights)});
+        {block, std::move(columns), /*is_convex_function=*/false,
+         /*is_observed=*/!is_penalty(residual, leaves_) || is_measurement(residual)});
   }
 
   /// Each problem takes the lowest argument at which its term is convex, or else the top one.
   void add_function(const OuterFunction& function) try {
-    kind_.is_likelihood |= !function.is_quadratic;
+    reader_.meaning_.is_likelihood |= !function.is_quadratic;
     const std::vector<Tensor> gradients = gradients_at(function.arguments, function.sum.roots,
                                                        function.sum.seeds, /*create_graph=*/true);
     if (!gradients[0].defined() || gradients[0].is_complex()) {
@@ -186,7 +180,7 @@ class BatchSquareReader::Reading {
         jacobian_of(ProblemGraph(argument, leaves_, x_.size(0)),
                     [&](const Tensor& seed) { return response_at(argument, seed); });
     const Arrangement& arrangement = jacobian.arrangement;
-    Tensor slopes = arrangement.rows_of(gradient);
+    Tensor slopes = arrangement.rows_of(gradient.detach());
     TermCurvature curvature;
     if (is_separable(function, argument)) {
       curvature.entries = arrangement.rows_of(
@@ -215,10 +209,9 @@ class BatchSquareReader::Reading {
     if (Tensor& sum = squares_.matrices; curvature.matrices.defined()) {
       sum = sum.defined() ? sum + curvature.matrices : curvature.matrices;
     }
-    squares_.blocks.push_back({.values = slopes,
-                               .weights = curvature.entries,
-                               .is_convex_function = true,
-                               .columns = std::move(jacobian.columns)});
+    squares_.blocks.push_back({{.values = slopes, .weighting = {.weights = curvature.entries}},
+                               std::move(jacobian.columns),
+                               /*is_convex_function=*/true});
     return is_last;
   }
 
@@ -242,7 +235,6 @@ class BatchSquareReader::Reading {
   Layout layout_;
   Leaves leaves_;
   BatchSquares squares_;
-  LossKind kind_;
 };
 
 BatchSquares BatchSquareReader::read(const Tensor& x, const Tensor& output, bool needs_robustness) {
@@ -251,10 +243,8 @@ BatchSquares BatchSquareReader::read(const Tensor& x, const Tensor& output, bool
   BatchSquares squares = output.dim() > 1 ? reading.of_residuals(output)
                                           : reading.of_losses(needs_robustness || is_first_);
   if (std::exchange(is_first_, false)) {
-    kind_ = reading.kind();
-    kind_.normalization = output.dim() == 1 ? normalization_of(output) : Normalization();
-    kind_.is_coupled = squares.matrices.defined();
-    kind_.epsilon = squares.epsilon;
+    meaning_.normalization = output.dim() == 1 ? normalization_of(output) : Normalization();
+    is_coupled_ = squares.matrices.defined();
   }
   return squares;
 }

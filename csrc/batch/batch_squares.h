@@ -1,26 +1,22 @@
 #pragma once
 
+#include "inference/fit_errors.h"
 #include "residuals/jacobian/columns/column_jacobian.h"
 #include "residuals/loss/normalization.h"
 #include "residuals/loss/terms.h"
+#include "residuals/loss/weighted_squares.h"
 
 namespace torchqn::detail {
 
 /// Each problem's loss as weighted squares with its gradient and its Gauss-Newton matrix. All
 /// tensors have a row for each problem, and nothing in a row depends on another.
 struct BatchSquares {
-  struct Block {
-    /// The block adds the sum of w r^2 to the loss. For a convex function these are its slopes and
-    /// its curvatures instead, which are 2 w r and 2 w. Undefined weights are 1.
-    Tensor values;
-    Tensor weights = {};
+  struct Block : ResidualBlock {
+    Columns columns = {};
+    /// If so, the values are its slopes and the weights its curvatures, which are 2 w r and 2 w.
     bool is_convex_function = false;
     /// A plain penalty is no observation.
     bool is_observed = true;
-    Columns columns = {};
-    /// As in Weighting, for a robust loss whose error bars are wanted.
-    Tensor curvature_ratios = {};
-    Tensor nominal_weights = {};
   };
 
   std::vector<Block> blocks;
@@ -33,15 +29,6 @@ struct BatchSquares {
   bool depends_on_x = false;
 };
 
-/// What the error bars need to know of a batch's loss.
-struct LossKind {
-  Normalization normalization;
-  bool is_likelihood = false;
-  bool may_be_robust = false;
-  bool is_coupled = false;
-  double epsilon = 0;
-};
-
 /// Reads the squares from a call of a batch's function, whose graph is whole.
 class BatchSquareReader {
  public:
@@ -49,14 +36,17 @@ class BatchSquareReader {
   /// Gauss-Newton matrix.
   BatchSquares read(const Tensor& x, const Tensor& output, bool needs_robustness = false);
 
-  /// As the first call has shown it.
-  [[nodiscard]] const LossKind& kind() const { return kind_; }
+  /// As the first call has shown it. Whether it is chi-square is left to each fit's end.
+  [[nodiscard]] const LossMeaning& meaning() const { return meaning_; }
+  /// Whether it has terms that couple their entries.
+  [[nodiscard]] bool is_coupled() const { return is_coupled_; }
 
  private:
   class Reading;
 
   ColumnFinder jacobians_;
-  LossKind kind_;
+  LossMeaning meaning_;
+  bool is_coupled_ = false;
   bool is_first_ = true;
 };
 

@@ -59,7 +59,7 @@ void BatchState::set_starts(const Tensor& has_room) {
     const Tensor sound = trials_.index_select(0, is_ill_posed_.to(at::kByte).argmin());
     trials_ = at::where(is_ill_posed_.unsqueeze(1), sound, trials_);
   }
-  points_.copy_(trials_);
+  results_.points.copy_(trials_);
 }
 
 Tensor BatchState::side_of_box(const Bound& bound, const char* name, double unbounded) const {
@@ -118,15 +118,15 @@ void BatchState::allocate(int64_t slots, int64_t max_bytes) {
     return engine_.is_interleaved ? at::empty({length, rows}, own).t()
                                   : at::empty({rows, length}, own);
   };
-  points_ = vectors(count, size_);
-  gradients_ = vectors(count, size_).fill_(NAN);
+  results_.points = vectors(count, size_);
+  results_.gradients = vectors(count, size_).fill_(NAN);
   trials_ = at::empty({count, size_}, own);
-  values_ = at::full({count}, NAN, wide);
+  results_.values = at::full({count}, NAN, wide);
   iterations_ = at::zeros({count}, own.dtype(at::kLong));
-  evaluations_ = at::zeros({count}, own.dtype(at::kLong));
+  results_.evaluations = at::zeros({count}, own.dtype(at::kLong));
   if (rules_.is_fit) {
-    final_matrices_ = at::full({count, size_, size_}, NAN, wide);
-    summaries_ = at::full({count, kSummary}, NAN, wide);
+    results_.inverses = at::full({count, size_, size_}, NAN, wide);
+    results_.summaries = at::full({count, kSummary}, NAN, wide);
   }
   states_ = at::empty({slots, slot.state_bytes}, own.dtype(at::kByte));
   numbers_ = at::empty({slots, slot.numbers}, wide);
@@ -138,7 +138,7 @@ Tensor BatchState::advance(const Tensor& items, const Evaluator::Result& evaluat
   const int64_t count = items.size(1);
   const Tensor statuses = at::empty({count}, states_.options());
   const Tensor losses =
-      evaluation.losses.defined() ? evaluation.losses : values_.new_empty({count});
+      evaluation.losses.defined() ? evaluation.losses : results_.values.new_empty({count});
   const Tensor gradients =
       evaluation.gradients.defined() ? evaluation.gradients : trials_.new_empty({count, size_});
   loss_dtype_ = evaluation.loss_dtype;
@@ -147,8 +147,8 @@ Tensor BatchState::advance(const Tensor& items, const Evaluator::Result& evaluat
   if (evaluation.squares) {
     fit = squares.emplace(*evaluation.squares, trials_.options()).round();
     fit.has_losses = evaluation.losses.defined();
-    fit.final_matrices = final_matrices_.mutable_data_ptr<double>();
-    fit.summaries = static_cast<FitSummary*>(summaries_.mutable_data_ptr());
+    fit.inverses = results_.inverses.mutable_data_ptr<double>();
+    fit.summaries = static_cast<FitSummary*>(results_.summaries.mutable_data_ptr());
   }
   engine_.run({.rules = rules_,
                .precision = x0_.scalar_type() == at::kFloat ? ops::Precision::Float32
@@ -164,49 +164,17 @@ Tensor BatchState::advance(const Tensor& items, const Evaluator::Result& evaluat
                .states = states_.mutable_data_ptr(),
                .numbers = own_rows(numbers_),
                .vectors = own_rows(vectors_),
-               .points = own_rows(points_),
-               .gradients = own_rows(gradients_),
+               .points = own_rows(results_.points),
+               .gradients = own_rows(results_.gradients),
                .trials = own_rows(trials_),
                .lower = bound_rows(lower_),
                .upper = bound_rows(upper_),
                .is_ill_posed = is_ill_posed_.const_data_ptr<bool>(),
-               .values = values_.mutable_data_ptr<double>(),
+               .values = results_.values.mutable_data_ptr<double>(),
                .iterations = iterations_.mutable_data_ptr<int64_t>(),
-               .evaluations = evaluations_.mutable_data_ptr<int64_t>(),
+               .evaluations = results_.evaluations.mutable_data_ptr<int64_t>(),
                .fit = fit});
   return statuses.cpu();
-}
-
-BatchState::SomeRows BatchState::rows(const Tensor& problems) const {
-  const Tensor places = ops::to_device(problems, device());
-  const auto own = [&](const Tensor& all) {
-    return all.index_select(0, places).cpu().to(at::kDouble);
-  };
-  return {.points = own(points_),
-          .gradients = own(gradients_),
-          .losses = own(values_),
-          .evaluations = own(evaluations_),
-          .matrices = own(final_matrices_),
-          .summaries = own(summaries_),
-          .lower = own(lower_.expand_as(points_)),
-          .upper = own(upper_.expand_as(points_)),
-          .dtype = x0_.scalar_type(),
-          .epsilon = std::max(epsilon(), epsilon_of(loss_dtype_)),
-          .max_eval = rules_.max_eval};
-}
-
-void BatchState::set_rows(const Tensor& problems, const SomeRows& rows) {
-  const Tensor places = ops::to_device(problems, device());
-  for (const auto& [all, own] :
-       std::to_array<std::pair<Tensor, Tensor>>({{points_, rows.points},
-                                                 {trials_, rows.points},
-                                                 {gradients_, rows.gradients},
-                                                 {values_, rows.losses},
-                                                 {evaluations_, rows.evaluations},
-                                                 {final_matrices_, rows.matrices},
-                                                 {summaries_, rows.summaries}})) {
-    all.index_copy_(0, places, ops::to_device(own.to(all.scalar_type()), device()));
-  }
 }
 
 Tensor BatchState::for_user(const Tensor& own, at::ScalarType dtype) const {
@@ -223,13 +191,13 @@ BatchResult BatchState::result(std::vector<Status> statuses) const {
   };
   const Tensor success = at::empty({x0_.size(0)}, at::kBool);
   std::ranges::transform(statuses, success.mutable_data_ptr<bool>(), is_convergence);
-  return {.x = vector(points_, x0_.reshape(trials_.sizes()).contiguous()),
-          .fun = for_user(values_, loss_dtype_),
-          .jac = vector(gradients_, x0_.new_full({}, NAN)),
+  return {.x = vector(results_.points, x0_.reshape(trials_.sizes()).contiguous()),
+          .fun = for_user(results_.values, loss_dtype_),
+          .jac = vector(results_.gradients, x0_.new_full({}, NAN)),
           .success = for_user(success, at::kBool),
           .status = std::move(statuses),
           .nit = for_user(iterations_, at::kLong),
-          .nfev = for_user(evaluations_, at::kLong)};
+          .nfev = for_user(results_.evaluations, at::kLong)};
 }
 
 }  // namespace torchqn::detail::batch

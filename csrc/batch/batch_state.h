@@ -13,7 +13,9 @@ class BatchState {
 
   [[nodiscard]] at::Device device() const { return engine_.home; }
   [[nodiscard]] at::ScalarType dtype() const { return x0_.scalar_type(); }
-  [[nodiscard]] double epsilon() const { return epsilon_of(dtype()); }
+  [[nodiscard]] double epsilon() const {
+    return std::max(epsilon_of(dtype()), epsilon_of(loss_dtype_));
+  }
 
   /// A copy of the points that these problems want evaluated.
   [[nodiscard]] Tensor trials(const Tensor& problems) const {
@@ -26,30 +28,19 @@ class BatchState {
   /// A copy of the last accepted points, on the device of `x0`.
   [[nodiscard]] BatchResult result(std::vector<Status> statuses) const;
 
-  /// Those of FitRound, which are NaN for a fit that has not converged.
-  [[nodiscard]] const Tensor& final_matrices() const { return final_matrices_; }
-  /// One field of each FitSummary, given by its `offsetof`.
-  [[nodiscard]] Tensor summaries_at(size_t offset) const {
-    return summaries_.select(1, static_cast<int64_t>(offset / sizeof(double)));
-  }
-
-  /// Some fits that have ended, on the host, with their real numbers in float64.
-  struct SomeRows {
+  /// What each problem has come to, with a row for each. A review may change it.
+  struct Results {
     Tensor points;
     Tensor gradients;
-    Tensor losses;
+    Tensor values;
     Tensor evaluations;
-    Tensor matrices;
+    /// Those of FitRound, which are NaN until a fit has ended.
+    Tensor inverses;
     Tensor summaries;
-    /// These are only read.
-    Tensor lower;
-    Tensor upper;
-    at::ScalarType dtype;
-    double epsilon;
-    int64_t max_eval;
   };
-  [[nodiscard]] SomeRows rows(const Tensor& problems) const;
-  void set_rows(const Tensor& problems, const SomeRows& rows);
+  [[nodiscard]] const Results& results() const { return results_; }
+  [[nodiscard]] Tensor lower() const { return lower_.expand_as(trials_); }
+  [[nodiscard]] Tensor upper() const { return upper_.expand_as(trials_); }
   [[nodiscard]] int64_t count() const { return x0_.size(0); }
 
  private:
@@ -71,15 +62,9 @@ class BatchState {
   Tensor upper_;
   /// For each problem, whether its start or its bounds are of no use.
   Tensor is_ill_posed_;
-  Tensor points_;
-  Tensor gradients_;
+  Results results_;
   Tensor trials_;
-  Tensor values_;
   Tensor iterations_;
-  Tensor evaluations_;
-  Tensor final_matrices_;
-  Tensor summaries_;
-
   /// With a row for each slot.
   Tensor states_;
   Tensor numbers_;

@@ -32,8 +32,8 @@ class Evaluator {
 
   /// The most values that one problem is known to have in any tensor.
   [[nodiscard]] int64_t values_of_row() const { return values_of_row_; }
-  /// Null unless the problems are fits.
-  [[nodiscard]] const BatchSquareReader* reader() const { return reader_.get(); }
+  /// Only fits have one.
+  [[nodiscard]] const BatchSquareReader& reader() const { return *reader_; }
 
  private:
   /// Returns x as the function got it, and its output.

@@ -7,7 +7,7 @@
 namespace torchqn::detail::batch {
 
 ProblemQueue::ProblemQueue(int64_t count, int64_t slots)
-    : running_(slots), started_(slots), statuses_(count, Status::MaxIter) {
+    : running_(slots), started_(slots), statuses_(count, Status::MaxIter), doubts_(count) {
   for (int64_t slot = 0; slot < slots; ++slot) {
     items_.push_back({.problem = slot, .slot = slot});
   }
@@ -29,22 +29,9 @@ void ProblemQueue::record(const at::Tensor& codes) {
       --running_;
       constexpr uint8_t kDoubts = kHasWeakDirection | kIsIllConditioned;
       statuses_[item.problem] = static_cast<Status>(code & ~kDoubts);
-      if ((code & kDoubts) != 0) {
-        doubts_.emplace_back(item.problem, code);
-      }
+      doubts_[item.problem] = code & kDoubts;
     }
   }
-}
-
-std::vector<int64_t> ProblemQueue::doubted(uint8_t doubt) const {
-  std::vector<int64_t> problems;
-  for (const auto& [problem, code] : doubts_) {
-    if ((code & doubt) != 0) {
-      problems.push_back(problem);
-    }
-  }
-  std::ranges::sort(problems);
-  return problems;
 }
 
 bool ProblemQueue::replace_finished(int64_t most) {

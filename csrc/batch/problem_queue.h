@@ -15,8 +15,8 @@ class ProblemQueue {
 
   [[nodiscard]] int64_t unfinished() const { return running_ + std::ssize(statuses_) - started_; }
   [[nodiscard]] const std::vector<Status>& statuses() const { return statuses_; }
-  /// The fits that ended with this doubt of round.h.
-  [[nodiscard]] std::vector<int64_t> doubted(uint8_t doubt) const;
+  /// Those of round.h with which each problem has ended.
+  [[nodiscard]] const std::vector<uint8_t>& doubts() const { return doubts_; }
   void set_status(int64_t problem, Status status) { statuses_[problem] = status; }
 
   /// The problems of the next round and their slots, as two rows on the host.
@@ -39,7 +39,7 @@ class ProblemQueue {
   int64_t running_;
   int64_t started_;
   std::vector<Status> statuses_;
-  std::vector<std::pair<int64_t, uint8_t>> doubts_;
+  std::vector<uint8_t> doubts_;
 };
 
 }  // namespace torchqn::detail::batch

@@ -2,275 +2,251 @@
 
 #include <ATen/TensorOperators.h>
 #include <ATen/ops/arange.h>
-#include <ATen/ops/cat.h>
-#include <ATen/ops/diag_embed.h>
-#include <ATen/ops/linalg_qr.h>
-#include <ATen/ops/linalg_solve_triangular.h>
-#include <ATen/ops/stack.h>
 #include <ATen/ops/tensor.h>
-#include <ATen/ops/where.h>
-#include <ATen/ops/zeros_like.h>
 
-#include "batch/kernel/fit/normal_equations.h"
+#include "batch/linear_fits.h"
 #include "model/fit/plateau.h"
 #include "ops/ops.h"
-#include "residuals/loss/chi_square.h"
 #include "stopping/fit_test.h"
 
 namespace torchqn::detail::batch {
 namespace {
 
-Tensor on_host(const Tensor& tensor) { return tensor.cpu().to(at::kDouble); }
+constexpr int64_t kNumbersOfSummary = sizeof(FitSummary) / sizeof(double);
 
-/// Evaluates some of the problems, at points on the host.
+/// Some of a batch's fits, copied to the host.
 class SomeFits {
  public:
-  SomeFits(const BatchState& state, Evaluator& evaluator, Tensor problems, bool has_fixed_shapes)
-      : state_(state), evaluator_(evaluator), problems_(std::move(problems)) {
-    selected_ = has_fixed_shapes ? at::arange(state.count(), at::kLong) : problems_;
+  SomeFits(BatchState& state, Evaluator& evaluator, ProblemQueue& queue,
+           const BatchOptions& options, Tensor problems)
+      : state_(state),
+        evaluator_(evaluator),
+        queue_(queue),
+        options_(options),
+        problems_(std::move(problems)),
+        places_(ops::to_device(problems_, state.device())),
+        selected_(options.fixed_shapes() ? at::arange(state.count(), at::kLong) : problems_),
+        points_(read(state.results().points)),
+        lower_(read(state.lower())),
+        upper_(read(state.upper())),
+        evaluations_(read(state.results().evaluations)) {
     evaluator.select(selected_);
   }
 
-  [[nodiscard]] const Tensor& problems() const { return problems_; }
-
-  /// The rows of a tensor that has one for each selected problem.
-  [[nodiscard]] Tensor own(const Tensor& rows) const {
-    return selected_.is_same(problems_) ? on_host(rows) : on_host(rows).index_select(0, problems_);
+  /// Gives them the verdict and the error bars of a single fit.
+  void review(Review& found) {
+    const bool has_tolerances = options_.tolerance_grad() || options_.tolerance_change();
+    const LinearizedFits fits = polished();
+    const Tensor summaries = points_.new_full({size(), kNumbersOfSummary}, NAN);
+    for (int64_t i = 0; i < size(); ++i) {
+      const FitAnalysis::Finding& finding = fits.analysis.findings()[i];
+      const std::optional<FitAssessment>& fit = finding.assessment;
+      const bool is_polished = fit && is_ill_conditioned(i);
+      if (finding.is_cancelling || (is_polished && !has_tolerances && fit->is_no_minimum())) {
+        queue_.set_status(problem(i), Status::PrecisionLimit);
+      } else if (is_polished && is_within_rounding(*fit) && !has_converged(i)) {
+        queue_.set_status(problem(i), Status::ChangeTolerance);
+      }
+      if (fit) {
+        static_cast<FitSummary*>(summaries.mutable_data_ptr())[i] =
+            FitSummary::of(*fit, fits.losses.accessor<double, 1>()[i],
+                           fits.all_squares.accessor<double, 1>()[i], state_.epsilon());
+      }
+    }
+    look_at_weak_directions(fits, found);
+    const BatchState::Results& results = state_.results();
+    write(results.points, points_);
+    write(results.gradients, fits.gradients);
+    write(results.values, fits.losses);
+    write(results.evaluations, evaluations_);
+    write(results.inverses, fits.analysis.inverses());
+    write(results.summaries, summaries);
   }
 
-  [[nodiscard]] Evaluator::Result evaluate(const Tensor& points) const {
-    return evaluator_.evaluate(with_others(points));
-  }
-
-  [[nodiscard]] Tensor losses_at(const Tensor& points) const {
-    return own(evaluator_.losses_at(with_others(points)));
+  /// The steps of a robust loss have other weights than its error bars.
+  void make_robust(FitErrors& errors) const {
+    const LinearizedFits fits = linearized(/*needs_robustness=*/true);
+    const LinearFits& linear = fits.analysis.fits();
+    write(errors.inverses, fits.analysis.inverses());
+    write(errors.variances, robust_variances(fits.robust_sums, linear.observations,
+                                             linear.observations - (~linear.is_held).sum(1)));
   }
 
  private:
-  [[nodiscard]] Tensor with_others(const Tensor& points) const {
+  [[nodiscard]] int64_t size() const { return problems_.numel(); }
+  [[nodiscard]] int64_t problem(int64_t i) const { return problems_.accessor<int64_t, 1>()[i]; }
+  [[nodiscard]] bool has_converged(int64_t i) const {
+    return is_convergence(queue_.statuses()[problem(i)]);
+  }
+  [[nodiscard]] bool is_ill_conditioned(int64_t i) const {
+    return (queue_.doubts()[problem(i)] & kIsIllConditioned) != 0;
+  }
+  [[nodiscard]] Tensor for_each_fit(const std::function<bool(int64_t)>& test) const {
+    Tensor flags = at::empty({size()}, at::kBool);
+    std::generate_n(flags.mutable_data_ptr<bool>(), size(),
+                    [&, i = 0]() mutable { return test(i++); });
+    return flags;
+  }
+
+  [[nodiscard]] Tensor read(const Tensor& all) const {
+    return wide_on_host(all.index_select(0, places_));
+  }
+  void write(const Tensor& all, const Tensor& own) const {
+    all.index_copy_(0, places_, ops::to_device(own.to(all.scalar_type()), state_.device()));
+  }
+  /// From a tensor that has a row for each selected problem.
+  [[nodiscard]] Tensor own_rows(const Tensor& rows) const {
+    return wide_on_host(options_.fixed_shapes()
+                            ? rows.index_select(0, ops::to_device(problems_, rows.device()))
+                            : rows);
+  }
+  /// The function may keep what it gets.
+  [[nodiscard]] Tensor as_selected(const Tensor& points) const {
     const Tensor given = ops::to_device(points.to(state_.dtype()), state_.device());
-    if (selected_.is_same(problems_)) {
-      return given.clone();
-    }
-    return state_.trials(ops::to_device(selected_, state_.device()))
-        .index_copy_(0, ops::to_device(problems_, state_.device()), given);
+    return options_.fixed_shapes()
+               ? state_.results().points.index_copy(0, places_, given).contiguous()
+               : given.clone();
   }
 
-  const BatchState& state_;
-  Evaluator& evaluator_;
-  Tensor problems_;
-  Tensor selected_;
-};
-
-/// What the triangular factor of J says of some fits, as FitAnalysis does of one.
-struct FactoredFits {
-  /// Empty unless the loss is a weighted sum of squares and nothing else.
-  static std::optional<FactoredFits> of(const SomeFits& fits, const BatchState::SomeRows& rows) {
-    const Evaluator::Result result = fits.evaluate(rows.points);
-    if (!result.squares || result.squares->matrices.defined() || result.gradients.defined() ||
-        result.squares->blocks.empty() ||
-        std::ranges::any_of(result.squares->blocks, &BatchSquares::Block::is_convex_function)) {
-      return std::nullopt;
-    }
-    FactoredFits found;
-    found.observations = found.squares = at::zeros_like(rows.losses);
-    std::vector<Tensor> parts;
-    for (const BatchSquares::Block& block : result.squares->blocks) {
-      std::vector<Tensor> columns;
-      for (const Tensor& column : block.columns) {
-        columns.push_back(fits.own(column.defined() ? column : at::zeros_like(block.values)));
-      }
-      columns.push_back(fits.own(block.values));
-      const Tensor part = at::stack(columns, 2);
-      parts.push_back(block.weights.defined() ? part * fits.own(block.weights).sqrt().unsqueeze(2)
-                                              : part);
-      if (block.is_observed) {
-        found.observations = found.observations + parts.back().ne(0).any(2).sum(1);
-        found.squares = found.squares + parts.back().select(2, -1).square().sum(1);
-      }
-    }
-    const Tensor whole = at::cat(parts, 1);
-    const Tensor jacobians = whole.slice(2, 0, -1);
-    const Tensor residuals = whole.slice(2, -1);
-    found.gradients = 2 * jacobians.mT().bmm(residuals).squeeze(2);
-    found.all_squares = residuals.square().sum({1, 2});
-    found.losses = result.losses.defined() ? fits.own(result.losses) : found.all_squares;
-    found.is_held = ((rows.points == rows.lower) & (found.gradients > 0)) |
-                    ((rows.points == rows.upper) & (found.gradients < 0)) |
-                    (rows.lower == rows.upper);
-    found.matrices = jacobians.mT().bmm(jacobians);
-    found.factor(jacobians, residuals, rows.points,
-                 std::max(result.squares->epsilon, rows.epsilon));
-    return found;
+  [[nodiscard]] LinearizedFits linearized(bool needs_robustness = false) const {
+    return LinearizedFits::of(
+        evaluator_.evaluate(as_selected(points_), needs_robustness),
+        [this](const Tensor& rows) { return own_rows(rows); }, points_, lower_, upper_,
+        state_.epsilon());
   }
 
-  void factor(const Tensor& jacobians, const Tensor& residuals, const Tensor& points,
-              double epsilon) {
-    const int64_t size = points.size(1);
-    const Tensor lengths = jacobians.norm(2, {1});
-    const Tensor scales = at::where(is_held, 0.0, 1 / lengths).nan_to_num_(0, 0, 0);
-    // A row of its own keeps a value that is held where it is.
-    const Tensor holding =
-        at::cat({at::diag_embed(is_held.to(at::kDouble)), at::zeros_like(points).unsqueeze(2)}, 2);
-    const Tensor triangle = std::get<1>(at::linalg_qr(
-        at::cat({at::cat({jacobians * scales.unsqueeze(1), residuals}, 2), holding}, 1), "r"));
-    const Tensor projected = triangle.slice(1, 0, size).slice(2, size);
-    const Tensor roots =
-        at::linalg_solve_triangular(triangle.slice(1, 0, size).slice(2, 0, size),
-                                    at::diag_embed(points.new_ones(points.sizes())), true);
-    const Tensor is_determined = roots.norm(2, {1, 2}) * kRoundingsOfColumn * epsilon < 1;
-    const Tensor scaled = roots * scales.unsqueeze(2);
-    steps = -scaled.bmm(projected).squeeze(2).where(is_determined.unsqueeze(1), 0);
-    inverses = scaled.bmm(scaled.mT());
-    decreases = projected.square().sum({1, 2}).where(is_determined, NAN);
-    roundings = (kRoundingsOfValue * epsilon * points * lengths * ~is_held).square().sum(1);
-  }
-
-  [[nodiscard]] std::vector<FitAssessment> assessments() const {
-    const Tensor all = at::stack({decreases, roundings, squares, observations - (~is_held).sum(1)});
-    const auto numbers = all.accessor<double, 2>();
-    std::vector<FitAssessment> found;
-    found.reserve(all.size(1));
-    for (int64_t i = 0; i < all.size(1); ++i) {
-      found.push_back({.decrease = numbers[0][i],
-                       .rounding = numbers[1][i],
-                       .sum_of_squares = numbers[2][i],
-                       .degrees_of_freedom = numbers[3][i]});
-    }
-    return found;
-  }
-
-  Tensor losses, all_squares, squares, observations, gradients, is_held, matrices;
-  /// The decrease is NaN, and the step zero, if the values are not determined.
-  Tensor steps, inverses, decreases, roundings;
-};
-
-/// Takes Gauss-Newton steps from the factors of J, and shortens those that fail.
-std::optional<FactoredFits> polish(const SomeFits& fits, BatchState::SomeRows& rows) {
-  constexpr int kMostRounds = 30;
-  std::optional<FactoredFits> factored = FactoredFits::of(fits, rows);
-  Tensor shares = rows.losses.new_ones(rows.losses.sizes());
-  for (int round = 0; factored && round < kMostRounds; ++round) {
-    const Tensor is_moving = (shares > 1e-3) & (rows.evaluations < rows.max_eval) &
-                             (factored->decreases - (factored->roundings / 16) >
-                              threshold::kSettledFit * factored->squares);
-    if (!is_moving.any().item<bool>()) {
-      break;
-    }
-    const Tensor trials = (rows.points + (factored->steps * (shares * is_moving).unsqueeze(1)))
-                              .clamp(rows.lower, rows.upper)
-                              .to(rows.dtype)
-                              .to(at::kDouble);
-    const Tensor is_lower = is_moving & (fits.losses_at(trials) < fits.losses_at(rows.points));
-    shares = at::where(is_lower, (2 * shares).clamp_max(1), shares / 4);
-    rows.evaluations += is_moving;
-    if (is_lower.any().item<bool>()) {
-      rows.points = trials.where(is_lower.unsqueeze(1), rows.points);
-      factored = FactoredFits::of(fits, rows);
-    }
-  }
-  return factored;
-}
-
-void review_ill_conditioned(const SomeFits& fits, BatchState& state, ProblemQueue& queue,
-                            bool has_tolerances, Review& review) {
-  BatchState::SomeRows rows = state.rows(fits.problems());
-  const Tensor first_points = rows.points;
-  const std::optional<FactoredFits> factored = polish(fits, rows);
-  if (!factored) {
-    return;
-  }
-  const Tensor is_solved = at::zeros_like(rows.losses, at::kBool);
-  const Tensor is_far = at::zeros_like(rows.losses);
-  const std::vector<FitAssessment> assessments = factored->assessments();
-  for (int64_t i = 0; i < std::ssize(assessments); ++i) {
-    const FitAssessment& fit = assessments[i];
-    const int64_t problem = fits.problems().accessor<int64_t, 1>()[i];
-    const Status status = queue.statuses()[problem];
-    if (is_within_rounding(fit)) {
-      is_solved.accessor<bool, 1>()[i] = true;
-      is_far.accessor<double, 1>()[i] = fit.is_farther_than(kNearEnoughForErrors) ? 1 : 0;
-      queue.set_status(problem, is_convergence(status) ? status : Status::ChangeTolerance);
-    } else if (!has_tolerances && fit.without_rounding().is_farther_than(1)) {
-      queue.set_status(problem, Status::PrecisionLimit);
-    }
-  }
-  const Tensor matrices = factored->matrices.clone();
-  matrices.diagonal(0, 1, 2).masked_fill_(factored->is_held, INFINITY);
-  const Tensor is_chi_square = (factored->losses - factored->all_squares).abs() <=
-                               kChiSquareTolerance * factored->all_squares;
-  // The others keep the points that their matrices are for.
-  rows.points = rows.points.where(is_solved.unsqueeze(1), first_points);
-  rows.losses = factored->losses.where(is_solved, rows.losses);
-  rows.gradients = factored->gradients.where(is_solved.unsqueeze(1), rows.gradients);
-  rows.matrices = matrices.where(is_solved.view({-1, 1, 1}), rows.matrices);
-  rows.summaries =
-      at::stack({factored->observations, factored->squares, is_chi_square.to(at::kDouble), is_far},
-                1)
-          .where(is_solved.unsqueeze(1), rows.summaries);
-  state.set_rows(fits.problems(), rows);
-  review.problems.push_back(fits.problems().masked_select(is_solved));
-  review.inverses.push_back(factored->inverses.index({is_solved}));
-}
-
-void review_weak(const SomeFits& fits, BatchState& state, ProblemQueue& queue, Review& review) {
-  BatchState::SomeRows rows = state.rows(fits.problems());
-  const auto losses_at = [&](const Tensor& points) {
-    const Tensor has_moved = points.ne(rows.points).any(1);
-    const Tensor is_spent = has_moved & (rows.evaluations >= rows.max_eval);
-    rows.evaluations += has_moved & ~is_spent;
-    return fits.losses_at(rows.points.where(is_spent.unsqueeze(1), points))
+  /// It counts an evaluation for each fit that moves, and gives NaN to one that has none left.
+  Tensor losses_at(const Tensor& points) {
+    const Tensor moves = points.ne(points_).any(1);
+    const Tensor is_spent =
+        moves & (evaluations_ >= options_.max_eval().value_or(std::numeric_limits<int64_t>::max()));
+    evaluations_ += moves & ~is_spent;
+    return own_rows(evaluator_.losses_at(as_selected(points_.where(is_spent.unsqueeze(1), points))))
         .masked_fill(is_spent, NAN);
-  };
-  const Tensor weak_changes = at::zeros_like(rows.losses);
-  const auto* summaries = static_cast<const FitSummary*>(rows.summaries.const_data_ptr());
-  std::transform(
-      summaries, summaries + weak_changes.numel(), weak_changes.mutable_data_ptr<double>(),
-      [](const FitSummary& own) { return weak_share(own.observations) * own.sum_of_squares; });
-  const std::vector<Degeneracy> found =
-      look_for_plateaus({.points = rows.points,
-                         .lower = rows.lower,
-                         .upper = rows.upper,
-                         .curvatures = rows.matrices.diagonal(0, 1, 2),
-                         .matrices = rows.matrices,
-                         .losses = losses_at(rows.points),
-                         .sums_of_squares = rows.summaries.select(
-                             1, offsetof(FitSummary, sum_of_squares) / sizeof(double)),
-                         .weak_changes = weak_changes,
-                         .epsilon = rows.epsilon,
-                         .losses_at = losses_at});
-  for (int64_t i = 0; i < std::ssize(found); ++i) {
-    const int64_t problem = fits.problems().accessor<int64_t, 1>()[i];
-    if (found[i] == Degeneracy::Plateau) {
-      queue.set_status(problem, Status::PrecisionLimit);
-      review.on_plateaus.push_back(problem);
-      rows.matrices[i].fill_(NAN);
-      rows.summaries[i].fill_(NAN);
-    } else if (found[i] == Degeneracy::Flat) {
-      review.partly_flat.push_back(problem);
+  }
+
+  /// Where J'J has lost too many digits, it takes Gauss-Newton steps from the factors of J, and
+  /// shortens those that fail.
+  LinearizedFits polished() {
+    constexpr int kMostRounds = 30;
+    LinearizedFits fits = linearized();
+    Tensor shares = points_.new_ones({size()});
+    Tensor losses = losses_at(points_);
+    for (int round = 0; round < kMostRounds; ++round) {
+      const Tensor is_moving = (shares > 1e-3) & for_each_fit([&](int64_t i) {
+                                 const std::optional<FitAssessment>& fit =
+                                     fits.analysis.findings()[i].assessment;
+                                 return is_ill_conditioned(i) && fit && !has_nothing_to_gain(*fit);
+                               });
+      if (!is_moving.any().item<bool>()) {
+        break;
+      }
+      const Tensor steps =
+          (fits.analysis.steps() * shares.unsqueeze(1)).where(is_moving.unsqueeze(1), 0);
+      const Tensor trials =
+          (points_ + steps).clamp(lower_, upper_).to(state_.dtype()).to(at::kDouble);
+      const Tensor new_losses = losses_at(trials);
+      const Tensor is_lower = is_moving & (new_losses < losses);
+      shares = at::where(is_lower, (2 * shares).clamp_max(1), shares / 4);
+      if (is_lower.any().item<bool>()) {
+        points_ = trials.where(is_lower.unsqueeze(1), points_);
+        losses = new_losses.where(is_lower, losses);
+        fits = linearized();
+      }
+    }
+    return fits;
+  }
+
+  void look_at_weak_directions(const LinearizedFits& fits, Review& found) {
+    const LinearFits& linear = fits.analysis.fits();
+    const Tensor is_weak = for_each_fit([&](int64_t i) {
+      return has_converged(i) && fits.analysis.findings()[i].may_have_weak_direction;
+    });
+    if (!is_weak.any().item<bool>()) {
+      return;
+    }
+    std::vector<double> shares = host_values(linear.observations);
+    std::ranges::transform(shares, shares.begin(), weak_share);
+    const Tensor matrices = fits.analysis.matrices();
+    // A fit whose values all count as held is not moved.
+    const std::vector<Degeneracy> degeneracies = look_for_plateaus(
+        {.points = points_,
+         .lower = lower_,
+         .upper = upper_,
+         .curvatures = matrices.diagonal(0, 1, 2).where(is_weak.unsqueeze(1), INFINITY),
+         .matrices = matrices,
+         .losses = losses_at(points_),
+         .sums_of_squares = linear.sums_of_squares,
+         .weak_changes = host_tensor(shares) * linear.sums_of_squares,
+         .epsilon = state_.epsilon(),
+         .losses_at = [this](const Tensor& points) { return losses_at(points); }});
+    for (int64_t i = 0; i < size(); ++i) {
+      if (degeneracies[i] == Degeneracy::Plateau) {
+        queue_.set_status(problem(i), Status::PrecisionLimit);
+        found.on_plateaus.push_back(problem(i));
+      } else if (degeneracies[i] == Degeneracy::Flat) {
+        found.partly_flat.push_back(problem(i));
+      }
     }
   }
-  state.set_rows(fits.problems(), rows);
-}
+
+  BatchState& state_;
+  Evaluator& evaluator_;
+  ProblemQueue& queue_;
+  const BatchOptions& options_;
+  /// Their rows of the batch: on the host, and beside the state. Then the rows that the function
+  /// gets.
+  Tensor problems_;
+  Tensor places_;
+  Tensor selected_;
+  Tensor points_;
+  Tensor lower_;
+  Tensor upper_;
+  Tensor evaluations_;
+};
 
 }  // namespace
 
 Review review_fits(BatchState& state, Evaluator& evaluator, ProblemQueue& queue,
                    const BatchOptions& options, int64_t chunk) {
-  Review review;
-  const auto in_chunks = [&](const std::vector<int64_t>& problems, const auto& body) {
-    for (const Tensor& own :
-         problems.empty() ? std::vector<Tensor>() : at::tensor(problems, at::kLong).split(chunk)) {
-      body(SomeFits(state, evaluator, own, options.fixed_shapes()));
+  const auto problems_where = [&](const auto& test) {
+    std::vector<int64_t> problems(state.count());
+    std::iota(problems.begin(), problems.end(), 0);
+    std::erase_if(problems, std::not_fn(test));
+    return at::tensor(problems, at::kLong);
+  };
+  const auto in_chunks = [&](const Tensor& problems, const auto& body) {
+    for (int64_t first = 0; first < problems.numel(); first += chunk) {
+      body(SomeFits(state, evaluator, queue, options, problems.slice(0, first, first + chunk)));
     }
   };
-  std::vector<int64_t> weak = queue.doubted(kHasWeakDirection);
-  in_chunks(queue.doubted(kIsIllConditioned), [&](const SomeFits& fits) {
-    review_ill_conditioned(fits, state, queue,
-                           options.tolerance_grad() || options.tolerance_change(), review);
-  });
-  std::erase_if(weak, [&](int64_t own) { return !is_convergence(queue.statuses()[own]); });
-  in_chunks(weak, [&](const SomeFits& fits) { review_weak(fits, state, queue, review); });
+  const auto has_converged = [&](int64_t own) { return is_convergence(queue.statuses()[own]); };
+  Review review;
+  in_chunks(problems_where([&](int64_t own) { return queue.doubts()[own] != 0; }),
+            [&](SomeFits fits) { fits.review(review); });
+
+  const Tensor failures =
+      ops::to_device(problems_where(std::not_fn(has_converged)), state.device());
+  const std::vector<Tensor> summaries =
+      state.results().summaries.index_fill_(0, failures, NAN).unbind(1);
+  const auto field = [&](size_t offset) { return summaries[offset / sizeof(double)]; };
+  LossMeaning meaning = evaluator.reader().meaning();
+  meaning.is_chi_square = !field(offsetof(FitSummary, is_chi_square)).eq(0).any().item<bool>();
+  // The squares of correlated residuals are known only as the whole loss.
+  const bool has_squares = !(evaluator.reader().is_coupled() && meaning.normalization.has_offset);
+  review.errors = {
+      {.inverses = state.results().inverses.index_fill_(0, failures, NAN),
+       .variances = has_squares ? noise_variances(field(offsetof(FitSummary, sum_of_squares)),
+                                                  field(offsetof(FitSummary, degrees_of_freedom)))
+                                : Tensor(),
+       .known_variance = meaning.known_variance(),
+       .is_likelihood = meaning.is_likelihood,
+       .has_partial_mean = meaning.normalization.has_partial_mean},
+      field(offsetof(FitSummary, is_far_from_minimum)).eq(1).sum().item<int64_t>()};
+  if (meaning.is_robust && !meaning.is_likelihood && has_squares) {
+    in_chunks(problems_where(has_converged),
+              [&](const SomeFits& fits) { fits.make_robust(review.errors); });
+  }
   return review;
 }
 

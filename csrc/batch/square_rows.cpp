@@ -16,8 +16,8 @@ SquareRows::SquareRows(const BatchSquares& squares, at::TensorOptions options) :
   for (const BatchSquares::Block& block : squares.blocks) {
     blocks.push_back({.length = block.values.size(1),
                       .values = rows_of(block.values),
-                      .weights = rows_of(block.weights.defined()
-                                             ? block.weights
+                      .weights = rows_of(block.weighting.weights.defined()
+                                             ? block.weighting.weights
                                              : at::ones({1, 1}, options).expand_as(block.values),
                                          /*may_repeat=*/true),
                       .is_convex_function = block.is_convex_function,

@@ -1,63 +1,56 @@
-// For a loss that is the sum of rho(r) over N observations, with psi = rho', the covariance of n
-// parameters is (Huber 1981, section 7.6)
-//
-//     K^2 [sum psi^2 / (N - n)] / mean(psi')^2 (J'J)^-1,
-//     K = 1 + (n / N) var(psi') / mean(psi')^2.
-//
-// J has the nominal weights here, and not those that the robust loss has lowered. For plain squares
-// psi' is constant, and this is s^2 (J'J)^-1.
 #include "inference/covariance.h"
 
 #include <ATen/TensorOperators.h>
 #include <ATen/ops/ones_like.h>
 #include <ATen/ops/stack.h>
 
-#include "model/fit/fit_analysis.h"
+#include "inference/fit_errors.h"
+#include "model/fit/linear_fit.h"
 #include "model/gauss_newton/solvers/dense_solver.h"
 
 namespace torchqn::detail {
 namespace {
 
-void warn_unless_at_minimum(const FitAnalysis& analysis, Status status) {
-  const auto fit = analysis.assess(1);
-  const bool is_far = fit && fit->is_farther_than(kNearEnoughForErrors);
+void warn_unless_at_minimum(const LinearizedLoss& loss, Status status) {
+  const auto fit = assessment_of(loss, loss.analysis());
+  const bool is_far = fit && fit->is_too_far_for_errors();
   const bool has_ended = status == Status::GradientTolerance || status == Status::ChangeTolerance ||
                          status == Status::PrecisionLimit;
   if (!has_ended || (is_far && fit->decrease > fit->rounding)) {
     TORCH_WARN("torchqn: the fit has not converged to its minimum (the status is '", status,
                "'), so the parameters and their covariance are not those of the solution. Raise "
                "max_iter, lower any tolerance that you have set, or start nearer");
-  } else if (is_far && analysis.has_narrow_dtypes()) {
+  } else if (is_far &&
+             std::ranges::max(loss.analysis().fits().epsilons) > epsilon_of(at::kDouble)) {
     TORCH_WARN(
         "torchqn: rounding moves the parameters by more than a tenth of their standard deviations, "
         "which the covariance does not include. Use float64");
   }
 }
 
-Tensor robust_covariance(const LinearizedLoss& loss, const FitAnalysis& plain, double size) {
-  const auto by_row = [&](const Tensor& ratios) {
-    return ratios.defined() ? ratios : at::ones_like(loss.linear().residuals());
-  };
-  const Tensor nominal = by_row(loss.squares().nominal_ratios());
-  // psi^2 and psi', each over the nominal weight. Direct measurements count as plain squares.
-  const Tensor squares = loss.linear().residuals().square() / nominal;
-  const Tensor slopes = by_row(loss.squares().curvature_ratios()) / nominal * plain.is_observed();
-  const Tensor& measured = loss.squares().measurements();
-  std::array<double, 3> sums{};
-  loss.layout()
-      .space()
-      .readback()
-      .add(at::stack({squares.sum() + measured[1], slopes.sum() + measured[0],
-                      slopes.dot(slopes) + measured[0]}),
-           sums.data(), Merge::Sum)
-      .fetch();
-  const double count = plain.observations();
-  const double mean = sums[1] / count;
-  TORCH_CHECK_VALUE(mean > 0,
+Tensor inverse_of(const FitAnalysis& analysis) {
+  const std::optional<int64_t> value = analysis.findings()[0].undetermined_value;
+  TORCH_CHECK_VALUE(!value, "the parameters are not determined by the data: value ",
+                    value.value_or(0),
+                    " has no effect on the residuals, or one that other values can undo");
+  return analysis.inverses();
+}
+
+void make_robust(FitErrors& errors, const LinearizedLoss& loss, const Tensor& freedom) {
+  const WeightedSquares& squares = loss.squares().weighted();
+  // Direct measurements count as plain squares.
+  const Tensor& penalty = loss.squares().penalty_sums();
+  const Tensor measured =
+      at::stack({penalty[Residuals::kMeasuredSquares], penalty[Residuals::kMeasurements],
+                 penalty[Residuals::kMeasurements]});
+  const Tensor sums =
+      loss.linear().summed(squares.robust_sums(observed_rows(loss.linear())) + measured);
+  errors.variances = robust_variances(wide_on_host(sums).unsqueeze(0),
+                                      loss.analysis().fits().observations, freedom);
+  TORCH_CHECK_VALUE(!errors.variances.isnan().item<bool>(),
                     "the covariance is not determined, because the robust loss treats most "
                     "residuals as outliers. Raise its scale");
-  return FitAnalysis(loss, nominal.sqrt()).inverse() *
-         huber_variance(count, size, sums[0], mean, sums[2] / count);
+  errors.inverses = inverse_of(FitAnalysis(linear_fit_of(loss, squares.nominal_factors())));
 }
 
 /// A low-rank step can be made where the dense matrices do not fit.
@@ -76,14 +69,8 @@ void check_memory(const LinearizedLoss& loss) {
                     "you do not need");
 }
 
-/// What the loss itself says of the size of the errors.
-struct ErrorScale {
-  /// The r'r that one unit of chi-square amounts to. Empty if the loss is another function of it.
-  std::optional<double> variance;
-  bool has_partial_mean;
-};
-
-ErrorScale scale_of(const LinearizedLoss& loss) {
+/// Over all ranks.
+LossMeaning meaning_of(const LinearizedLoss& loss) {
   const Normalization& own = loss.squares().normalization();
   std::array<double, 3> flags = {own.has_partial_mean ? 1.0 : 0.0, own.has_constants ? 1.0 : 0.0,
                                  loss.squares().is_chi_square() ? 0.0 : 1.0};
@@ -92,14 +79,15 @@ ErrorScale scale_of(const LinearizedLoss& loss) {
   loss.layout()
       .space()
       .readback()
-      .add(loss.point().new_full({}, own.count), &count, Merge::Sum)
+      .add(host_tensor({own.count}), &count, Merge::Sum)
       .add_flags(flags)
       .fetch();
-  const auto [has_partial_mean, has_constants, is_other_function] = flags;
-  const auto variance = known_variance_of(loss.is_likelihood(), loss.is_robust(),
-                                          has_constants != 0, is_other_function == 0);
-  return {.variance = variance ? std::optional(*variance / count) : std::nullopt,
-          .has_partial_mean = has_partial_mean != 0};
+  return {.normalization = {.count = count,
+                            .has_partial_mean = flags[0] != 0,
+                            .has_constants = flags[1] != 0},
+          .is_likelihood = loss.is_likelihood(),
+          .is_robust = loss.is_robust(),
+          .is_chi_square = flags[2] == 0};
 }
 
 void warn_of_bounds(const StepLimits& limits) {
@@ -113,28 +101,6 @@ void warn_of_bounds(const StepLimits& limits) {
 
 }  // namespace
 
-std::optional<double> known_variance_of(bool is_likelihood, bool is_robust, bool has_constants,
-                                        bool is_chi_square) {
-  if (is_likelihood || (has_constants && !is_robust)) {
-    // A negative log-likelihood is half of chi-square.
-    return 0.5;
-  }
-  return is_chi_square && !is_robust ? std::optional(1.0) : std::nullopt;
-}
-
-void check_known_variance(bool is_known, bool has_partial_mean) {
-  TORCH_CHECK_VALUE(
-      is_known,
-      "absolute_sigma needs a loss that is chi-square itself: the sum of the squares "
-      "of the residuals over their standard deviations. This one is a robust loss, or "
-      "another function of the squares. Return that sum, or leave absolute_sigma out");
-  if (has_partial_mean) {
-    TORCH_WARN(
-        "torchqn: a term of the loss is a mean, and so counts as one observation in the "
-        "covariance. Use a sum for it");
-  }
-}
-
 FitStatistics statistics_of(const LinearizedLoss& loss, Status status, bool absolute_sigma) {
   const bool is_known = absolute_sigma || loss.is_likelihood();
   const auto check_count = [](double size, double observations) {
@@ -144,34 +110,38 @@ FitStatistics statistics_of(const LinearizedLoss& loss, Status status, bool abso
                       static_cast<int64_t>(observations), " residuals");
   };
   // This saves a network the factorisation, which would be far larger than its steps'.
-  if (const int64_t columns = loss.linear().jacobian().columns(); columns > kMostAssessedValues) {
+  if (!loss.is_small()) {
     if (!(is_known && loss.linear().has_penalty())) {
-      check_count(static_cast<double>(columns), static_cast<double>(loss.linear().all_rows()));
+      check_count(static_cast<double>(loss.point().numel()),
+                  static_cast<double>(loss.linear().all_rows()));
     }
     check_memory(loss);
   }
-  const FitAnalysis analysis(loss);
-  const auto size = analysis.is_free().sum().item<double>();
-  const double freedom = analysis.observations() - size;
-  const ErrorScale scale = scale_of(loss);
-  FitStatistics statistics;
-  if (is_known) {
-    check_known_variance(scale.variance.has_value(), scale.has_partial_mean);
-    statistics.covariance = analysis.inverse() * scale.variance.value_or(0);
-  } else {
-    check_count(size, analysis.observations());
-    statistics.covariance = loss.is_robust()
-                                ? robust_covariance(loss, analysis, size)
-                                : analysis.inverse() * (analysis.sum_of_squares() / freedom);
+  const FitAnalysis& analysis = loss.analysis();
+  const auto observations = analysis.fits().observations.item<double>();
+  const double freedom = observations - analysis.findings()[0].free_values;
+  if (!is_known) {
+    check_count(observations - freedom, observations);
   }
-  statistics.covariance = statistics.covariance.to(loss.layout().space().wide_options());
+  const LossMeaning meaning = meaning_of(loss);
+  FitErrors errors = {
+      .inverses = inverse_of(analysis),
+      .variances = noise_variances(analysis.fits().sums_of_squares, host_tensor({freedom})),
+      .known_variance = meaning.known_variance(),
+      .is_likelihood = meaning.is_likelihood,
+      .has_partial_mean = meaning.normalization.has_partial_mean};
+  FitStatistics statistics;
   if (!loss.is_likelihood()) {
     statistics.degrees_of_freedom = static_cast<int64_t>(freedom);
-    if (scale.variance && freedom > 0) {
-      statistics.reduced_chi_square = analysis.sum_of_squares() / *scale.variance / freedom;
-    }
+    const double reduced = errors.variances.item<double>() / errors.known_variance;
+    statistics.reduced_chi_square = std::isnan(reduced) ? std::nullopt : std::optional(reduced);
   }
-  warn_unless_at_minimum(analysis, status);
+  if (loss.is_robust() && !is_known) {
+    make_robust(errors, loss, host_tensor({freedom}));
+  }
+  statistics.covariance =
+      errors.covariances(absolute_sigma)[0].to(loss.layout().space().wide_options());
+  warn_unless_at_minimum(loss, status);
   if (loss.limits() != nullptr) {
     warn_of_bounds(*loss.limits());
   }

@@ -122,8 +122,6 @@ std::vector<at::Tensor> Optimizer::inverse_hessian_product(
 
 std::vector<at::Tensor> Optimizer::final_gradients() const { return own_state_->final_gradients(); }
 
-at::Tensor Optimizer::covariance() const { return covariance(/*absolute_sigma=*/false); }
-
 at::Tensor Optimizer::covariance(bool absolute_sigma) const {
   return own_state_->fit_statistics(groups_of(*this), absolute_sigma).covariance;
 }

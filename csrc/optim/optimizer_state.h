@@ -7,7 +7,7 @@
 #include <thread>
 
 #include "checkpoint/snapshot.h"
-#include "inference/fit_statistics.h"
+#include "inference/covariance.h"
 #include "loop/reporter.h"
 #include "optim/groups.h"
 

@@ -2,33 +2,34 @@
 #pragma once
 
 #include "batch/batch_loop.h"
+#include "batch/review.h"
 #include "python/conversion.h"
 
 namespace torchqn::python {
 
-using FitFields = std::tuple<at::Tensor, at::Tensor, at::Tensor, std::optional<at::Tensor>, double,
-                             bool, bool, int64_t, double>;
+/// Those of BatchErrors, as plain values that Python can pickle.
+using ErrorFields = std::tuple<at::Tensor, std::optional<at::Tensor>, double, bool, bool, int64_t>;
 
-inline std::optional<FitFields> fit_fields(const detail::BatchFits& fits) {
-  if (!fits.matrices.defined()) {
-    return std::nullopt;
-  }
-  return FitFields(fits.matrices, fits.reviewed, fits.reviewed_inverses,
-                   fits.variances.defined() ? std::optional(fits.variances) : std::nullopt,
-                   fits.known_variance, fits.is_likelihood, fits.has_partial_mean,
-                   fits.far_from_minimum, fits.epsilon);
+inline ErrorFields error_fields(const detail::BatchErrors& own) {
+  return {
+      own.inverses,         own.variances.defined() ? std::optional(own.variances) : std::nullopt,
+      own.known_variance,   own.is_likelihood,
+      own.has_partial_mean, own.far_from_minimum};
 }
 
-inline at::Tensor batch_covariance(const at::Tensor& x, const std::optional<FitFields>& fields,
+inline at::Tensor batch_covariance(const at::Tensor& x, const std::optional<ErrorFields>& fields,
                                    bool absolute_sigma) {
   BatchResult result;
   result.x = x;
-  if (detail::BatchFits& fits = result.fits; fields) {
-    std::optional<at::Tensor> variances;
-    std::tie(fits.matrices, fits.reviewed, fits.reviewed_inverses, variances, fits.known_variance,
-             fits.is_likelihood, fits.has_partial_mean, fits.far_from_minimum, fits.epsilon) =
-        *fields;
-    fits.variances = variances.value_or(at::Tensor());
+  if (fields) {
+    const auto& [inverses, variances, known, is_likelihood, has_partial_mean, far] = *fields;
+    result.errors = std::make_shared<detail::BatchErrors>(
+        detail::BatchErrors{{.inverses = inverses,
+                             .variances = variances.value_or(at::Tensor()),
+                             .known_variance = known,
+                             .is_likelihood = is_likelihood,
+                             .has_partial_mean = has_partial_mean},
+                            far});
   }
   return result.covariance(absolute_sigma);
 }
@@ -37,7 +38,8 @@ inline at::Tensor batch_covariance(const at::Tensor& x, const std::optional<FitF
 inline py::tuple batch_fields(const BatchResult& result) {
   const py::bytes codes(reinterpret_cast<const char*>(result.status.data()), result.status.size());
   return py::make_tuple(result.x, result.fun, result.jac, result.success, codes, result.nit,
-                        result.nfev, fit_fields(result.fits));
+                        result.nfev,
+                        result.errors ? std::optional(error_fields(*result.errors)) : std::nullopt);
 }
 
 inline std::string batch_summary(std::string_view codes) {

@@ -16,6 +16,13 @@ TORCHQN_ANYWHERE inline bool is_settled(const FitAssessment& fit) {
   return fit.decrease <= threshold::kSettledFit * fit.sum_of_squares;
 }
 
+/// The same beside the rounding. An assessment allows for a few roundings of each parameter, and
+/// this for half of one.
+TORCHQN_ANYWHERE inline bool has_nothing_to_gain(FitAssessment fit) {
+  fit.decrease -= fit.rounding / (4 * kRoundingsOfValue * kRoundingsOfValue);
+  return is_settled(fit);
+}
+
 /// Whether the fit is as near its minimum as a claim of convergence needs.
 TORCHQN_ANYWHERE inline bool is_within_tolerance(const FitAssessment& fit) {
   using namespace threshold;

@@ -145,4 +145,9 @@ bool Box::is_still(const std::vector<c10::IValue>& bounds) const {
   return std::ranges::equal(bounds, given_, are_same_numbers);
 }
 
+Tensor is_pressed(const Tensor& room_below, const Tensor& room_above, const Tensor& gradient) {
+  return (room_below.eq(0) & (room_above.eq(0) | gradient.gt(0))) |
+         (room_above.eq(0) & gradient.lt(0));
+}
+
 }  // namespace torchqn::detail

@@ -38,4 +38,8 @@ class Box {
   Tensor upper_;
 };
 
+/// The values whose bounds are equal, or which the gradient presses against one, from the room on
+/// each side.
+Tensor is_pressed(const Tensor& room_below, const Tensor& room_above, const Tensor& gradient);
+
 }  // namespace torchqn::detail

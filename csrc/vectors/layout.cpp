@@ -243,6 +243,14 @@ at::ScalarType Layout::dtype_of(const Span& span) const {
   return c10::toRealValueType(forms_[parameters_[span.parameter].position].dtype);
 }
 
+std::vector<double> Layout::for_each_value(const std::function<double(size_t)>& number) const {
+  std::vector<double> numbers;
+  for (size_t i = 0; i < parameters_.size(); ++i) {
+    numbers.insert(numbers.end(), parameters_[i].size, number(i));
+  }
+  return numbers;
+}
+
 std::vector<Tensor> Layout::leaves() const {
   std::vector<Tensor> tensors;
   tensors.reserve(parameters_.size());

@@ -86,6 +86,10 @@ class Layout {
   /// The shape of a listed tensor over all ranks.
   [[nodiscard]] at::IntArrayRef whole_shape(size_t position) const;
 
+  /// A number for each parameter, repeated for each of its values.
+  [[nodiscard]] std::vector<double> for_each_value(
+      const std::function<double(size_t)>& number) const;
+
   /// The real dtypes of the parameters, from the finest to the coarsest. There is at least one.
   [[nodiscard]] const std::vector<at::ScalarType>& dtypes() const { return dtypes_; }
   /// A mask of this rank's entries whose dtype is coarser than `epsilon`. Undefined if no rank has

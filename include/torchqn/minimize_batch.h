@@ -5,7 +5,7 @@
 
 #include <functional>
 #include <iosfwd>
-#include <tuple>
+#include <memory>
 #include <vector>
 
 namespace torchqn {
@@ -22,27 +22,7 @@ template <>
 inline constexpr auto kNames<BatchMethod> =
     std::to_array<std::string_view>({"LBFGS", "LevenbergMarquardt"});
 
-/// What the fits of a batch leave for `covariance()`.
-struct BatchFits {
-  /// The Gauss-Newton matrices, with an infinite curvature for a variable that is held.
-  at::Tensor matrices;
-  /// The fits whose matrices have lost too many digits.
-  at::Tensor reviewed;
-  /// The inverses of those matrices, from the Jacobians themselves.
-  at::Tensor reviewed_inverses;
-  /// The factors on their inverses that the residuals show, if they do.
-  at::Tensor variances;
-  /// The factor that the loss itself gives, or NaN.
-  double known_variance = 0;
-  /// Whether the loss is a negative log-likelihood.
-  bool is_likelihood = false;
-  /// Whether only some of its terms are means.
-  bool has_partial_mean = false;
-  /// The number of fits that ended too far from their minima for their error bars.
-  int64_t far_from_minimum = 0;
-  /// The rounding of the Jacobians.
-  double epsilon = 0;
-};
+struct BatchErrors;
 
 }  // namespace detail
 
@@ -63,23 +43,13 @@ struct BatchResult {
   /// Evaluations.
   at::Tensor nfev;
   /// For `covariance()` alone.
-  detail::BatchFits fits = {};
+  std::shared_ptr<const detail::BatchErrors> errors = nullptr;
 
   /// The covariance of each fit's variables, as [B, p, p], after LevenbergMarquardt. It has the
   /// meaning of `LevenbergMarquardt::covariance`. A fit that has failed, or whose variables are not
   /// determined, gets NaN. A variable on its bound gets zeros.
   [[nodiscard]] TORCHQN_API at::Tensor covariance(bool absolute_sigma = false) const;
 };
-
-/// A structured binding of a BatchResult names its fields from `x` to `nfev`.
-template <size_t kIndex, class Result>
-  requires std::same_as<std::remove_cvref_t<Result>, BatchResult>
-auto&& get(Result&& result) {
-  constexpr std::tuple kFields = {&BatchResult::x,       &BatchResult::fun,    &BatchResult::jac,
-                                  &BatchResult::success, &BatchResult::status, &BatchResult::nit,
-                                  &BatchResult::nfev};
-  return std::forward<Result>(result).*std::get<kIndex>(kFields);
-}
 
 /// Writes the number of problems with each status, and what to do about those that have failed.
 TORCHQN_API std::ostream& operator<<(std::ostream& stream, const BatchResult& result);
@@ -140,13 +110,3 @@ TORCHQN_API BatchResult minimize_batch(const BatchFunction& fun, const at::Tenso
                                        const BatchOptions& options = {});
 
 }  // namespace torchqn
-
-/// \cond
-template <>
-struct std::tuple_size<torchqn::BatchResult> : std::integral_constant<size_t, 7> {};
-
-template <size_t kIndex>
-struct std::tuple_element<kIndex, torchqn::BatchResult>
-    : std::remove_reference<decltype(torchqn::get<kIndex>(std::declval<torchqn::BatchResult>()))> {
-};
-/// \endcond

@@ -63,10 +63,9 @@ class TORCHQN_API Optimizer : public torch::optim::Optimizer {
   /// The covariance of a fit's parameters, with their values end to end. It warns unless the run
   /// has reached the minimum, and throws if the residuals do not determine the parameters.
   /// A value on its bound counts as fixed there.
-  [[nodiscard]] at::Tensor covariance() const;
   /// With `absolute_sigma`, the residuals are taken to be divided by their true standard
   /// deviations.
-  [[nodiscard]] at::Tensor covariance(bool absolute_sigma) const;
+  [[nodiscard]] at::Tensor covariance(bool absolute_sigma = false) const;
   /// How the last Jacobian was found, for each trainable parameter.
   [[nodiscard]] std::vector<JacobianMethod> jacobian_methods() const;
 

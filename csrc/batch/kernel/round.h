@@ -3,7 +3,10 @@
 
 #include <cstdint>
 
+#include "model/fit/fit_assessment.h"
+#include "objective/loss_noise.h"
 #include "ops/passes.h"
+#include "residuals/loss/chi_square.h"
 #include "stopping/outcome.h"
 #include "stopping/point_stats.h"
 #include "vectors/lazy_vector.h"
@@ -58,11 +61,21 @@ struct SquareBlock {
   bool is_observed;
 };
 
-/// What a fit that has converged leaves for its error bars, beside its matrix.
+/// What a fit that has converged leaves for its error bars, beside the inverse of its matrix.
 struct FitSummary {
-  double observations;
+  TORCHQN_ANYWHERE static FitSummary of(const FitAssessment& fit, double loss, double all_squares,
+                                        double epsilon) {
+    const bool is_far =
+        fit.is_too_far_for_errors() && (fit.decrease > fit.rounding || epsilon >= kFloat32Epsilon);
+    return {.degrees_of_freedom = fit.degrees_of_freedom,
+            .sum_of_squares = fit.sum_of_squares,
+            .is_chi_square = detail::is_chi_square(loss, all_squares) ? 1.0 : 0.0,
+            .is_far_from_minimum = is_far ? 1.0 : 0.0};
+  }
+
+  double degrees_of_freedom;
   double sum_of_squares;
-  /// These two are 0 or 1. The first says whether the loss is the sum of the squares itself.
+  /// These two are 0 or 1.
   double is_chi_square;
   double is_far_from_minimum;
 };
@@ -82,8 +95,8 @@ struct FitRound {
   const double* matrices = nullptr;
   double epsilon = 0;
 
-  // With one for each problem of the batch. A variable that is held has an infinite curvature.
-  double* final_matrices = nullptr;
+  // With one for each problem of the batch.
+  double* inverses = nullptr;
   FitSummary* summaries = nullptr;
 };
 

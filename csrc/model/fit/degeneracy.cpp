@@ -2,9 +2,8 @@
 
 #include <ATen/TensorOperators.h>
 
-#include "model/fit/fit_analysis.h"
+#include "model/fit/linear_fit.h"
 #include "model/fit/plateau.h"
-#include "model/gauss_newton/solvers/normal_matrices.h"
 
 namespace torchqn::detail {
 namespace {
@@ -34,15 +33,15 @@ EndedFits ended_fit(const LinearizedLoss& loss, const Workspace& workspace) {
       .add(linear.residuals().dot(linear.residuals()), &squares, Merge::Sum)
       .add_flags(is_used)
       .fetch();
-  const Tensor is_held = held_values(loss) |
-                         (for_each_value(loss.layout(), [&](size_t i) { return is_used[i]; }) == 0);
+  const Tensor is_held =
+      held_values(loss) |
+      (host_tensor(loss.layout().for_each_value([&](size_t i) { return is_used[i]; })) == 0);
   const Tensor x = as_row(space, loss.point());
   const Box* box = workspace.objective.box();
   return {.points = x,
           .lower = box == nullptr ? x - INFINITY : as_row(space, space.whole(box->lower())),
           .upper = box == nullptr ? x + INFINITY : as_row(space, space.whole(box->upper())),
-          .curvatures = as_row(space, column_squares(linear) + linear.penalty_curvatures())
-                            .masked_fill_(is_held, INFINITY),
+          .curvatures = as_row(space, loss.column_squares()).masked_fill_(is_held, INFINITY),
           .matrices = {},
           .losses = host_tensor({workspace.current.value}),
           .sums_of_squares = host_tensor({squares}),
@@ -78,6 +77,12 @@ Degeneracy degeneracy_of(const LinearizedLoss& loss, Workspace& workspace) {
   if (space.shape().whole_size == 0) {
     return Degeneracy::None;
   }
+  const FitAnalysis* analysis =
+      !loss.is_network() && loss.is_small() && loss.budget().has_rows ? &loss.analysis() : nullptr;
+  const bool is_cancelling = analysis != nullptr && analysis->findings()[0].is_cancelling;
+  if (analysis != nullptr && !analysis->findings()[0].may_have_weak_direction) {
+    return is_cancelling ? Degeneracy::Cancelling : Degeneracy::None;
+  }
   EndedFits fit = ended_fit(loss, workspace);
   fit.losses_at = [&](const Tensor& points) {
     double value = NAN;
@@ -102,16 +107,11 @@ Degeneracy degeneracy_of(const LinearizedLoss& loss, Workspace& workspace) {
     }
     return found;
   }
-  std::optional<FitAnalysis> analysis;
-  if (loss.budget().has_rows && space.shape().whole_size <= kMostAssessedValues) {
-    fit.matrices = as_row(space, analysis.emplace(loss).matrix().to(space.wide_options()));
+  if (analysis != nullptr) {
+    fit.matrices = as_row(space, analysis->matrices()[0].to(space.wide_options()));
   }
-  if (has_weak_direction(fit)) {
-    objective.make_excursion(workspace.current, [&] { found = look_for_plateaus(fit)[0]; });
-  }
-  return found != Degeneracy::Plateau && analysis && analysis->is_cancelling()
-             ? Degeneracy::Cancelling
-             : found;
+  objective.make_excursion(workspace.current, [&] { found = look_for_plateaus(fit)[0]; });
+  return found != Degeneracy::Plateau && is_cancelling ? Degeneracy::Cancelling : found;
 }
 
 }  // namespace torchqn::detail

@@ -1,159 +1,141 @@
-// J'J would square the condition number, so all of this comes from the triangular factor of J.
-// Scaling its columns to a length of 1 takes the parameters' units out of every decision.
+// J'J would square the condition number, so all of this comes from the triangular factor R of J.
+// With z the residuals in the basis of that factorisation, the minimum of |Rd + z|^2 + 2 q'd is at
+//
+//     d = -R^-1 s,     s = z + R^-T q,
+//
+// and lies s's below the present point. The squared length of row j of R^-1 is value j's variance,
+// in units of the noise. Times the square of its column's length it is the variance inflation
+// factor, which has no units and says how nearly the other values can undo this one.
 #include "model/fit/fit_analysis.h"
 
 #include <ATen/TensorOperators.h>
 #include <ATen/ops/cat.h>
-#include <ATen/ops/full.h>
-#include <ATen/ops/linalg_svd.h>
-#include <ATen/ops/stack.h>
-
-#include "model/gauss_newton/solvers/normal_matrices.h"
+#include <ATen/ops/eye.h>
+#include <ATen/ops/linalg_qr.h>
+#include <ATen/ops/linalg_solve_triangular.h>
 
 namespace torchqn::detail {
-namespace {
 
-/// The gain that inexact columns can promise at a minimum, or that is not worth their evaluations.
-double blur_of(const Differences& differences, const FitAssessment& fit, double values) {
-  const double freedom = std::max(1.0, fit.degrees_of_freedom);
-  // A thousandth of a standard deviation.
-  const double least_share = std::min(1e-9, 1e-6 / freedom);
-  const double of_columns = differences.error * differences.error * values / freedom;
-  return std::max(least_share, of_columns) * fit.sum_of_squares;
-}
-
-}  // namespace
-
-Tensor for_each_value(const Layout& layout, const std::function<double(size_t)>& number) {
-  std::vector<Tensor> pieces = {host_tensor({})};
-  for (size_t i = 0; i < layout.parameters().size(); ++i) {
-    pieces.push_back(at::full({layout.parameters()[i].size}, number(i), at::kDouble));
+FitAnalysis::FitAnalysis(LinearFits fits, double epsilon)
+    : fits_(std::move(fits)),
+      factors_(fits_.triangles.slice(1, 0, -1).slice(2, 0, -1)),
+      lengths_(factors_.norm(2, {1})) {
+  const Tensor is_used = lengths_.logical_or(fits_.slopes) & ~fits_.is_held;
+  factor(epsilon < 1 ? is_used & (host_tensor(fits_.epsilons) <= epsilon) : is_used);
+  for (int64_t fit = 0; fit < lengths_.size(0); ++fit) {
+    findings_.push_back(finding_of(fit, is_used, epsilon));
   }
-  return at::cat(pieces);
 }
 
-Tensor held_values(const LinearizedLoss& loss) {
-  const Tensor& own = loss.squares().held();
-  const Tensor is_held =
-      loss.linear().summed(own.defined() ? own.to(loss.point().options()) : loss.point() * 0) > 0;
-  return (loss.limits() != nullptr ? is_held | loss.limits()->is_pressed : is_held).cpu();
-}
-
-FitAnalysis::FitAnalysis(const LinearizedLoss& loss, const Tensor& row_factors)
-    : space_(loss.layout().space()),
-      is_observed_(nonzero_rows(loss.linear()) | (loss.linear().residuals() != 0)),
-      slopes_(wide_on_host(loss.linear().penalty_slopes())),
-      point_(wide_on_host(loss.point())),
-      epsilons_(for_each_value(loss.layout(),
-                               [&](size_t i) {
-                                 return epsilon_of(
-                                     loss.layout().parameters()[i].tensor.scalar_type());
-                               })),
-      is_held_(held_values(loss)),
-      residual_epsilon_(loss.squares().epsilon()),
-      differences_(loss.differences()) {
-  const Tensor& residuals = loss.linear().residuals();
-  std::array<double, 2> totals{};
-  space_.readback()
-      .add(at::stack({is_observed_.to(residuals.options()).sum(), residuals.dot(residuals)}) +
-               loss.squares().measurements(),
-           totals.data(), Merge::Sum)
-      .add_flags({&residual_epsilon_, 1})
-      .fetch();
-  observations_ = totals[0];
-  sum_of_squares_ = totals[1];
-  const Tensor whole = wide_on_host(model_triangle(loss.linear(), row_factors)).slice(0, 0, -1);
-  triangle_ = whole.slice(1, 0, -1);
-  projected_ = whole.select(1, -1);
-  lengths_ = triangle_.norm(2, {0});
-}
-
-FitAnalysis::Factors FitAnalysis::factor(const Tensor& is_chosen) const {
-  Factors factors = {.columns = is_chosen.nonzero().squeeze(1),
-                     .left = {},
-                     .values = {},
-                     .right = {},
-                     .undetermined = {}};
-  const Tensor lengths =
-      lengths_.masked_select(is_chosen).clamp_min(std::numeric_limits<double>::min());
-  const Tensor scaled = (triangle_.index_select(1, factors.columns) / lengths).nan_to_num_(0, 0, 0);
-  std::tie(factors.left, factors.values, factors.right) =
-      at::linalg_svd(scaled, /*full_matrices=*/false);
-  if (factors.columns.numel() == 0) {
-    return factors;
+void FitAnalysis::factor(const Tensor& is_chosen) {
+  const int64_t size = lengths_.size(1);
+  // Columns of length 1 keep every number below in range, whatever the units.
+  const Tensor scales = (is_chosen / lengths_.clamp_min(std::numeric_limits<double>::min()))
+                            .nan_to_num_(0)
+                            .unsqueeze(1);
+  Tensor factors = factors_ * scales;
+  Tensor projected = fits_.triangles.slice(1, 0, size).slice(2, size);
+  if (!is_chosen.all().item<bool>()) {
+    // A row of its own keeps a value where it is.
+    const Tensor holding =
+        at::cat({(~is_chosen).to(at::kDouble).diag_embed(), at::zeros_like(projected)}, 2);
+    const Tensor triangles =
+        std::get<1>(at::linalg_qr(at::cat({at::cat({factors, projected}, 2), holding}, 1), "r"))
+            .slice(1, 0, size);
+    factors = triangles.slice(2, 0, size);
+    projected = triangles.slice(2, size);
   }
-  // Each column is as precise as its own parameter. In half precision that many roundings would
-  // be most of it.
-  constexpr double kLargestError = 1e-2;
-  const Tensor errors = (epsilons_.masked_select(is_chosen).clamp_min(residual_epsilon_) *
-                         kRoundingsOfColumn * factors.values[0])
-                            .clamp_max(kLargestError)
-                            .clamp_min(differences_ == nullptr ? 0 : 3 * differences_->error);
-  const Tensor is_lost = factors.values <= (factors.right * errors).norm(2, {1});
-  if (is_lost.any().item<bool>()) {
-    const Tensor direction = factors.right[is_lost.nonzero()[-1].item<int64_t>()];
-    factors.undetermined = factors.columns[direction.abs().argmax()].item<int64_t>();
-  }
-  return factors;
+  // A tiny pivot in the place of a zero shows which values are involved.
+  const Tensor pivots = factors.diagonal(0, 1, 2);
+  pivots.masked_fill_(pivots.logical_not(), 1e-100);
+  roots_ = at::linalg_solve_triangular(factors, at::eye(size, factors.options()).unsqueeze(0),
+                                       /*upper=*/true) *
+           scales.mT();
+  variances_ = roots_.square().sum(2);
+  in_span_ = projected.baddbmm(roots_.mT(), fits_.slopes.unsqueeze(2));
 }
 
-std::optional<FitMinimum> FitAnalysis::assess(double epsilon) const {
-  const Tensor is_used = is_free() & ((lengths_ != 0) | (slopes_ != 0));
-  const Tensor is_chosen = is_used & (epsilons_ <= epsilon);
-  const Factors factors = factor(is_chosen);
-  const auto rounding =
-      (kRoundingsOfValue * epsilons_.clamp_min(residual_epsilon_) * point_ * lengths_ * is_chosen)
-          .square()
-          .sum()
-          .item<double>();
-  const Tensor in_span =
-      factors.left.t().mv(projected_) +
-      (factors.right.mv((slopes_ / lengths_).masked_select(is_chosen)) / factors.values);
-  const auto decrease = in_span.dot(in_span).item<double>();
-  if (factors.undetermined || !std::isfinite(rounding + decrease)) {
-    return std::nullopt;
+FitAnalysis::Finding FitAnalysis::finding_of(int64_t fit, const Tensor& is_used,
+                                             double epsilon) const {
+  const auto row = [&](const Tensor& all) { return all.accessor<double, 2>()[fit]; };
+  const auto x = row(fits_.points);
+  const int64_t size = x.size(0);
+  const double observations = fits_.observations.accessor<double, 1>()[fit];
+  FitAssessment assessment = {.decrease = 0,
+                              .rounding = 0,
+                              .sum_of_squares = fits_.sums_of_squares.accessor<double, 1>()[fit],
+                              .degrees_of_freedom = observations};
+  Finding finding;
+  std::optional<int64_t> unused_value;
+  double most_lost = 1;
+  double looseness = 0;
+  double effects = 0;
+  double model_squares = 0;
+  for (int64_t j = 0; j < size; ++j) {
+    const double length = row(lengths_)[j];
+    const double effect = x[j] * length;
+    effects += effect * effect;
+    double image = 0;
+    for (int64_t k = j; k < size; ++k) {
+      image += factors_.accessor<double, 3>()[fit][j][k] * x[k];
+    }
+    model_squares += image * image;
+    assessment.decrease += std::pow(in_span_.accessor<double, 3>()[fit][j][0], 2);
+    if (fits_.is_held.accessor<bool, 2>()[fit][j]) {
+      continue;
+    }
+    ++finding.free_values;
+    if (!is_used.accessor<bool, 2>()[fit][j]) {
+      unused_value = unused_value.value_or(j);
+      continue;
+    }
+    --assessment.degrees_of_freedom;
+    if (fits_.epsilons[j] <= epsilon) {
+      const double variance = row(variances_)[j];
+      assessment.rounding += std::pow(kRoundingsOfValue * fits_.epsilons[j] * effect, 2);
+      looseness += looseness_of(variance, x[j]);
+      // At 1, what the other columns leave of this one is as small as its own error.
+      const double lost =
+          std::sqrt(variance) * length *
+          std::max(error_of_column(fits_.epsilons[j], size), 3 * fits_.column_error);
+      if (lost >= most_lost || (!std::isfinite(lost) && !finding.undetermined_value)) {
+        most_lost = lost;
+        finding.undetermined_value = j;
+      }
+    }
   }
-  FitMinimum fit = {{.decrease = decrease,
-                     .rounding = rounding,
-                     .sum_of_squares = sum_of_squares_,
-                     .degrees_of_freedom = observations_ - is_used.sum().item<double>()},
-                    {}};
-  if (differences_ != nullptr) {
-    const auto values = static_cast<double>(factors.columns.numel());
-    fit.decrease = std::max(0.0, decrease - blur_of(*differences_, fit, values));
-    fit.rounding += differences_->noise * differences_->noise;
+  if (!finding.undetermined_value && std::isfinite(assessment.decrease + assessment.rounding)) {
+    finding.assessment = assessment;
   }
-  const Tensor step =
-      factors.right.t().mv(in_span / factors.values).neg_() / lengths_.masked_select(is_chosen);
-  space_.take_own(fit.step, lengths_.new_zeros(lengths_.sizes())
-                                .index_copy_(0, factors.columns, step)
-                                .to(space_.wide_options()));
-  return fit;
+  finding.undetermined_value = unused_value ? unused_value : finding.undetermined_value;
+  finding.may_have_weak_direction =
+      finding.undetermined_value || may_be_weak(looseness, observations, assessment.sum_of_squares);
+  // Along a valley where the values cancel, the rank is lost when about half of the digits have
+  // gone.
+  const double least_share = std::sqrt(size == 0 ? 0 : std::ranges::min(fits_.epsilons));
+  finding.is_cancelling =
+      observations > static_cast<double>(size) &&
+      std::max(model_squares, assessment.sum_of_squares) < least_share * effects &&
+      (!finding.assessment || assessment.is_no_minimum());
+  return finding;
 }
 
-bool FitAnalysis::is_cancelling() const {
-  const double least_share =
-      cancelled_share(std::max(epsilons_.min().item<double>(), residual_epsilon_));
-  const auto effects = (point_ * lengths_).norm().item<double>();
-  const double rest =
-      std::max(triangle_.mv(point_).norm().item<double>(), std::sqrt(sum_of_squares_));
-  if (observations_ <= static_cast<double>(point_.numel()) || !(rest < least_share * effects)) {
-    return false;
-  }
-  const auto fit = assess(1);
-  return !fit || fit->without_rounding().is_farther_than(1);
+Tensor FitAnalysis::steps() const { return roots_.bmm(in_span_).squeeze(2).neg_(); }
+
+Tensor FitAnalysis::matrices() const {
+  Tensor matrices = factors_.mT().bmm(factors_);
+  matrices.diagonal(0, 1, 2).masked_fill_(fits_.is_held, INFINITY);
+  return matrices;
 }
 
-Tensor FitAnalysis::inverse() const {
-  const Factors factors = factor(is_free());
-  TORCH_CHECK_VALUE(!factors.undetermined, "the parameters are not determined by the data: value ",
-                    *factors.undetermined,
-                    " has no effect on the residuals, or one that other values can undo");
-  const Tensor root = lengths_.new_zeros({factors.columns.numel(), lengths_.numel()})
-                          .index_copy_(1, factors.columns,
-                                       factors.right / factors.values.unsqueeze(1) /
-                                           lengths_.masked_select(is_free()));
-  return root.t().mm(root);
+Tensor FitAnalysis::inverses() const {
+  Tensor inverses = roots_.bmm(roots_.mT());
+  for (size_t fit = 0; fit < findings_.size(); ++fit) {
+    if (findings_[fit].undetermined_value) {
+      inverses[static_cast<int64_t>(fit)].fill_(NAN);
+    }
+  }
+  return inverses;
 }
 
 }  // namespace torchqn::detail

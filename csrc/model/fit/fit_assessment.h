@@ -30,6 +30,11 @@ struct FitAssessment {
   [[nodiscard]] TORCHQN_ANYWHERE bool is_farther_than(double deviations) const {
     return decrease * degrees_of_freedom > deviations * deviations * sum_of_squares;
   }
+  [[nodiscard]] TORCHQN_ANYWHERE bool is_no_minimum() const {
+    return without_rounding().is_farther_than(1);
+  }
+  /// Error bars are those of the solution only within a tenth of a standard deviation of it.
+  [[nodiscard]] TORCHQN_ANYWHERE bool is_too_far_for_errors() const { return is_farther_than(0.1); }
 };
 
 /// How the point where a fit has ended may be no solution, though no step lowers the loss.
@@ -42,10 +47,12 @@ enum class Degeneracy : std::uint8_t {
 
 /// A parameter is rounded once, and the model that it enters a few times more.
 constexpr double kRoundingsOfValue = 2;
-/// A direction is lost if it changes the residuals by fewer roundings of the columns of J.
-constexpr double kRoundingsOfColumn = 16;
-/// Error bars are those of the solution only within this many standard deviations of it.
-constexpr double kNearEnoughForErrors = 0.1;
+
+/// The share of a column of J that may be rounding, together with that of the other columns. In
+/// half precision so many roundings would be most of it.
+TORCHQN_ANYWHERE inline double error_of_column(double epsilon, int64_t columns) {
+  return std::min(16 * epsilon * std::sqrt(static_cast<double>(columns)), 1e-2);
+}
 
 /// A direction is weak if, by the model, moving each value by up to its own size or by 1 adds less
 /// than this share to the sum of squares. That is a tenth of one observation's variance, within
@@ -54,10 +61,14 @@ TORCHQN_ANYWHERE inline double weak_share(double observations) {
   return std::min(std::max(0.1 / observations, 1e-6), 1e-3);
 }
 
-/// The values cancel if the model is less than this share of their separate effects. Along such a
-/// valley the rank is lost when about half of the digits have gone.
-TORCHQN_ANYWHERE inline double cancelled_share(double epsilon) {
-  return std::sqrt(std::sqrt(epsilon));
+/// A value's entry of (J'J)^-1 in those units.
+TORCHQN_ANYWHERE inline double looseness_of(double variance, double value) {
+  return variance / std::max(1.0, value * value);
+}
+/// From the sum of that over the values, which no direction's own can exceed.
+TORCHQN_ANYWHERE inline bool may_be_weak(double looseness, double observations,
+                                         double sum_of_squares) {
+  return !(looseness * weak_share(observations) * sum_of_squares < 1);
 }
 
 }  // namespace torchqn::detail

@@ -223,14 +223,6 @@ Tensor has_saturated_combination(const EndedFits& fits, const Tensor& is_chosen)
 
 }  // namespace
 
-bool has_weak_direction(const EndedFits& fit) {
-  const Tensor effects = effects_of(fit);
-  const bool has_weak_value = (effects < 1).any().item<bool>();
-  return has_weak_value ||
-         (fit.matrices.defined() &&
-          ops::cholesky(relative_matrices(fit, effects.isfinite())).has_failed.item<bool>());
-}
-
 std::vector<Degeneracy> look_for_plateaus(const EndedFits& fits) {
   // Each costs up to fifteen evaluations. The others are moved together.
   constexpr int64_t kMostMovedAlone = 4;

@@ -28,9 +28,6 @@ struct EndedFits {
   std::function<at::Tensor(const at::Tensor& points)> losses_at;
 };
 
-/// Whether one fit needs the test. This costs little.
-bool has_weak_direction(const EndedFits& fit);
-
 /// For each fit None, Flat or Plateau.
 std::vector<Degeneracy> look_for_plateaus(const EndedFits& fits);
 

@@ -1,7 +1,7 @@
 #include "model/gauss_newton/gauss_newton.h"
 
 #include "model/fit/degeneracy.h"
-#include "model/fit/fit_analysis.h"
+#include "model/fit/linear_fit.h"
 
 namespace torchqn::detail {
 
@@ -48,11 +48,24 @@ const LinearizedLoss& GaussNewton::last(const char* function) const {
 }
 
 std::optional<FitMinimum> GaussNewton::assess_fit(Workspace& workspace, double epsilon) {
-  if (space_.shape().whole_size > kMostAssessedValues) {
+  if (!LinearizedLoss::is_small(space_)) {
     return std::nullopt;
   }
   const LinearizedLoss& loss = linearize(workspace, workspace.current);
-  return loss.budget().has_rows ? FitAnalysis(loss).assess(epsilon) : std::nullopt;
+  if (!loss.budget().has_rows) {
+    return std::nullopt;
+  }
+  const bool holds_some = epsilon < epsilon_of(loss.layout().dtypes().back());
+  const FitAnalysis analysis =
+      holds_some ? FitAnalysis(loss.analysis().fits(), std::max(epsilon, loss.squares().epsilon()))
+                 : loss.analysis();
+  const std::optional<FitAssessment> assessment = assessment_of(loss, analysis);
+  if (!assessment) {
+    return std::nullopt;
+  }
+  FitMinimum fit = {*assessment, {}};
+  space_.take_own(fit.step, analysis.steps()[0].to(space_.wide_options()));
+  return fit;
 }
 
 Degeneracy GaussNewton::end_run(Workspace& workspace) {

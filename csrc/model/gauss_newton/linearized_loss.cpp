@@ -4,6 +4,7 @@
 
 #include "distributed/shared_outcome.h"
 #include "graph/hooks.h"
+#include "model/fit/linear_fit.h"
 #include "model/gauss_newton/solvers/normal_matrices.h"
 
 namespace torchqn::detail {
@@ -18,8 +19,8 @@ std::optional<Linearization::Penalty> penalty_of(const Objective& objective,
   if (!has_terms && !has_decay) {
     return std::nullopt;
   }
-  Linearization::Penalty penalty = {.slopes = squares.penalty_slopes(),
-                                    .curvatures = squares.penalty_curvatures()};
+  Linearization::Penalty penalty = {.slopes = squares.penalty_slopes().clone(),
+                                    .curvatures = squares.penalty_curvatures().clone()};
   if (has_terms) {
     space.collectives().all_reduce(penalty.slopes);
     space.collectives().all_reduce(penalty.curvatures);
@@ -38,25 +39,39 @@ StepLimits limits_of(const Box& box, const Point& point, const VectorSpace& spac
   // A step to its limit must pass the bound in spite of rounding, so that it ends exactly on it.
   const double excess = 1 + (16 * epsilon_of(space.dtype()));
   const Tensor x = space.whole(point.x);
-  const Tensor gradient = space.whole(point.gradient);
   const Tensor lower = (space.whole(box.lower()) - x) * excess;
   const Tensor upper = (space.whole(box.upper()) - x) * excess;
   return {.lower = lower,
           .upper = upper,
-          .is_pressed =
-              (lower == upper) | ((lower == 0) & (gradient > 0)) | ((upper == 0) & (gradient < 0))};
+          .is_pressed = is_pressed(lower, upper, space.whole(point.gradient))};
 }
 
 }  // namespace
 
 LinearizedLoss::LinearizedLoss(Objective& objective, const Point& point, JacobianFinder& finder,
-                               Simulation* simulation, SolverOptions options) {
+                               Simulation* simulation, SolverOptions options)
+    : budget_{.options = options} {
+  const VectorSpace& space = objective.layout().space();
+  const LossGraph graph = *objective.last_call().loss_graph;
+  const HookPause pause(graph.hooked_nodes);
+  const std::vector<int64_t> rows = read_loss(objective, graph);
+  differences_ = graph.differences;
+  auto jacobian = find_jacobian(objective, point, finder, simulation, c10::sum_integers(rows));
+  squares_->release_graph();
+  point_ = space.whole(point.x).clone();
+  linear_ = std::make_unique<Linearization>(
+      space, squares_->values(), std::move(jacobian),
+      penalty_of(objective, *squares_, has_penalty_terms_, point_), rows);
+  if (const Box* box = objective.box()) {
+    limits_ = limits_of(*box, point, space);
+  }
+}
+
+std::vector<int64_t> LinearizedLoss::read_loss(const Objective& objective, const LossGraph& graph) {
   const VectorSpace& space = objective.layout().space();
   const Collectives& collectives = space.collectives();
   const int64_t ranks = collectives.size();
-  const LossGraph graph = *objective.last_call().loss_graph;
-  const HookPause pause(graph.hooked_nodes);
-
+  SolverOptions& options = budget_.options;
   // A rank that refuses its own part of the loss must not leave the others waiting.
   SharedOutcome reading(collectives, "reading the loss as squares", [&] {
     squares_ = std::make_unique<Residuals>(graph, objective.layout(),
@@ -76,62 +91,63 @@ LinearizedLoss::LinearizedLoss(Objective& objective, const Point& point, Jacobia
   negated_limit = -std::min(static_cast<double>(options.max_bytes), 0x1p62);
   if (squares_) {
     counts[collectives.rank()] = static_cast<double>(squares_->values().numel());
-    is_robust = squares_->curvature_ratios().defined() ? 1 : 0;
+    is_robust = squares_->weighted().is_robust() ? 1 : 0;
     has_penalty = squares_->has_penalty() ? 1 : 0;
     is_likelihood = squares_->likelihood().empty() ? 0 : 1;
   }
   reading.share(space.readback(),
                 [&](Readback& readback) { readback.add_flags(counts).add_flags(flags); });
   options.max_bytes = static_cast<int64_t>(-negated_limit);
-  const std::vector<int64_t> rows(counts.begin(), counts.end());
-  const int64_t all_rows = c10::sum_integers(rows);
+  is_robust_ = is_robust != 0;
+  has_penalty_terms_ = has_penalty != 0;
+  is_likelihood_ = is_likelihood != 0;
+  return {counts.begin(), counts.end()};
+}
 
+std::shared_ptr<const Jacobian> LinearizedLoss::find_jacobian(Objective& objective,
+                                                              const Point& point,
+                                                              JacobianFinder& finder,
+                                                              Simulation* simulation,
+                                                              int64_t all_rows) {
+  const VectorSpace& space = objective.layout().space();
+  const SolverOptions& options = budget_.options;
   const int64_t columns = space.shape().whole_size;
   const MemoryLimit memory = memory_limit_for(options, all_rows, columns, space.device());
-  std::unique_ptr<FoundJacobian> found;
+  FoundJacobian found;
   std::array<double, 3> facts{};
   auto& [is_network, lacks_rows, jacobian_values] = facts;
-  differences_ = graph.differences;
   const auto instead_of_rows = [&] {
     differences_ =
         simulation == nullptr ? nullptr : simulation->instead_of_rows(objective, point, *squares_);
     return differences_ ? differences_->matrix : Tensor();
   };
-  SharedOutcome(collectives, "the Jacobian", [&] {
-    found = std::make_unique<FoundJacobian>(
-        differences_
-            ? found_as_matrix(differences_->matrix, JacobianMethod::Differences,
-                              objective.layout().parameters().size(),
-                              [&](size_t i) { return objective.last_call().is_used[i] != 0; })
-            : finder.find(
-                  {.blocks = squares_->blocks(),
-                   .factors = squares_->root_weights(),
-                   .held = squares_->held(),
-                   .instead_of_rows = instead_of_rows},
-                  squares_->leaves(), memory, [&] { objective.closure().poll(); },
-                  when_to_use_products(options, all_rows, columns)));
-    is_network = found->is_network ? 1 : 0;
-    lacks_rows = found->jacobian->has_rows() ? 0 : 1;
-    jacobian_values = found->jacobian->size_in_memory();
+  SharedOutcome(space.collectives(), "the Jacobian", [&] {
+    found = (differences_
+                 ? found_as_matrix(differences_->matrix, JacobianMethod::Differences,
+                                   objective.layout().parameters().size(),
+                                   [&](size_t i) { return objective.last_call().is_used[i] != 0; })
+                 : finder.find(
+                       {.blocks = squares_->blocks(),
+                        .factors = squares_->weighted().root_weights,
+                        .held = squares_->held(),
+                        .instead_of_rows = instead_of_rows},
+                       squares_->leaves(), memory, [&] { objective.closure().poll(); },
+                       when_to_use_products(options, all_rows, columns)));
+    is_network = found.is_network ? 1 : 0;
+    lacks_rows = found.jacobian->has_rows() ? 0 : 1;
+    jacobian_values = found.jacobian->size_in_memory();
   }).share(space.readback(), [&](Readback& readback) { readback.add_flags(facts); });
-  squares_->release_graph();
-
-  point_ = space.whole(point.x).clone();
-  linear_ = std::make_unique<Linearization>(
-      space, squares_->values(), std::move(found->jacobian),
-      penalty_of(objective, *squares_, has_penalty != 0, point_), rows);
-  methods_ = std::move(found->methods);
-  detour_ = std::move(found->detour);
-  budget_ = {
-      .options = options,
-      .has_rows = lacks_rows == 0,
-      .spare_values = (static_cast<double>(options.max_bytes) / sizeof(double)) - jacobian_values};
+  methods_ = std::move(found.methods);
+  detour_ = std::move(found.detour);
   is_network_ = is_network != 0;
-  is_robust_ = is_robust != 0;
-  is_likelihood_ = is_likelihood != 0;
-  if (const Box* box = objective.box()) {
-    limits_ = limits_of(*box, point, space);
-  }
+  budget_.has_rows = lacks_rows == 0;
+  budget_.spare_values =
+      (static_cast<double>(options.max_bytes) / sizeof(double)) - jacobian_values;
+  return std::move(found.jacobian);
+}
+
+const FitAnalysis& LinearizedLoss::analysis() const {
+  return analysis_ ? *analysis_ : analysis_.emplace(linear_fit_of(*this));
 }
 
 const Tensor& LinearizedLoss::column_squares() const {

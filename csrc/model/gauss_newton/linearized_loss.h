@@ -1,5 +1,6 @@
 #pragma once
 
+#include "model/fit/fit_analysis.h"
 #include "model/gauss_newton/linearization.h"
 #include "model/gauss_newton/simulation.h"
 #include "model/gauss_newton/solvers/solver_table.h"
@@ -34,11 +35,14 @@ class LinearizedLoss {
   [[nodiscard]] const Tensor& point() const { return point_; }
   /// Whether it has so few values that factoring its matrix costs less than finding J. Such a model
   /// can afford a factorisation for each trial, and one of J itself to judge where a run has ended.
-  [[nodiscard]] bool is_small() const { return point_.numel() <= 500; }
+  static bool is_small(const VectorSpace& space) { return space.shape().whole_size <= 500; }
+  [[nodiscard]] bool is_small() const { return is_small(layout().space()); }
   /// The diagonal of J'J + D. It is an estimate if J has no rows. All ranks must ask together.
   [[nodiscard]] const Tensor& column_squares() const;
   /// The same and then r'r, as numbers that all ranks agree on.
   [[nodiscard]] std::vector<double> squares_on_host() const;
+  /// It is made once, at the first call. All ranks must ask together.
+  [[nodiscard]] const FitAnalysis& analysis() const;
   /// r at the point of a later evaluation. Undefined if its squares have other shapes.
   [[nodiscard]] Tensor residuals_of(const Objective& objective) const;
 
@@ -58,15 +62,23 @@ class LinearizedLoss {
   [[nodiscard]] bool is_likelihood() const { return is_likelihood_; }
 
  private:
+  /// Reads this rank's squares, and returns each rank's number of rows.
+  std::vector<int64_t> read_loss(const Objective& objective, const LossGraph& graph);
+  std::shared_ptr<const Jacobian> find_jacobian(Objective& objective, const Point& point,
+                                                JacobianFinder& finder, Simulation* simulation,
+                                                int64_t all_rows);
+
   std::unique_ptr<Residuals> squares_;
   std::unique_ptr<Linearization> linear_;
   Tensor point_;
   mutable Tensor column_squares_;
+  mutable std::optional<FitAnalysis> analysis_;
   std::optional<StepLimits> limits_;
   SolverBudget budget_;
   std::vector<JacobianMethod> methods_;
   std::optional<Detour> detour_;
   std::shared_ptr<const Differences> differences_;
+  bool has_penalty_terms_ = false;
   bool is_network_ = false;
   bool is_robust_ = false;
   bool is_likelihood_ = false;

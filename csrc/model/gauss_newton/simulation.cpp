@@ -6,7 +6,6 @@
 
 #include "graph/giving_way.h"
 #include "graph/hooks.h"
-#include "model/fit/fit_analysis.h"
 
 namespace torchqn::detail {
 namespace {
@@ -60,7 +59,7 @@ bool is_simulation(const Graph& graph, const Layout& layout, int64_t hidden_node
 
 /// Those of the parameters that have a gradient, unless their bounds are equal.
 Tensor movable_values(const Objective& objective, const std::function<bool(size_t)>& is_used) {
-  const Tensor of_used = for_each_value(objective.layout(), is_used) != 0;
+  const Tensor of_used = host_tensor(objective.layout().for_each_value(is_used)) != 0;
   const Box* box = objective.box();
   return box == nullptr ? of_used : of_used & (box->lower() < box->upper()).cpu();
 }

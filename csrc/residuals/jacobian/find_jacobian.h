@@ -25,7 +25,7 @@ struct FoundJacobian {
   /// For each parameter.
   std::vector<JacobianMethod> methods;
   /// Whether the model has layers. That depends on its graph, and not on the methods.
-  bool is_network;
+  bool is_network = false;
   std::optional<Detour> detour;
 };
 

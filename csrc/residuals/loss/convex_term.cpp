@@ -7,20 +7,24 @@
 
 namespace torchqn::detail {
 
+ConvexSquares::ConvexSquares(const Tensor& slopes, const Tensor& curvatures, const Tensor& loss)
+    : is_linear(loss.defined() ? (curvatures == 0) | (slopes.square() > 2 * curvatures * loss)
+                               : curvatures == 0),
+      block{.values = at::where(is_linear, 0.0, slopes / curvatures),
+            .weighting = {.weights = curvatures / 2}},
+      linear_slopes(slopes * is_linear) {}
+
 ConvexTerm::ConvexTerm(const OuterFunction& function, const Tensor& loss, SeededSum& linear)
-    : curvature_(function), shape_(shape_at(function.arguments[curvature_.argument()])) {
+    : curvature_(function),
+      shape_(shape_at(function.arguments[curvature_.argument()])),
+      squares_(slopes_of(function), curvature_.eigenvalues(),
+               function.is_quadratic ? Tensor() : loss.detach().abs().reshape({})) {
   const Edge& argument = function.arguments[curvature_.argument()];
-  const Tensor outputs = stand_in_for(argument);
-  outputs_ = curvature_.coordinates_of(outputs);
-  const Tensor slopes = slopes_of(function);
-  const Tensor& curvatures = curvature_.eigenvalues();
-  is_linear_ = curvatures == 0;
-  if (!function.is_quadratic) {
-    is_linear_ |= slopes.square() > 2 * curvatures * loss.detach().abs().reshape({});
-  }
-  values_ = at::where(is_linear_, 0.0, slopes / curvatures);
-  if (const Tensor rest = slopes * is_linear_; rest.any().item<bool>()) {
-    linear.add(argument, curvature_.gradient_of(rest).reshape(shape_).to(outputs.scalar_type()));
+  outputs_ = curvature_.coordinates_of(stand_in_for(argument));
+  if (squares_.linear_slopes.any().item<bool>()) {
+    linear.add(
+        argument,
+        curvature_.gradient_of(squares_.linear_slopes).reshape(shape_).to(dtype_at(argument)));
   }
 }
 
@@ -32,7 +36,7 @@ Tensor ConvexTerm::slopes_of(const OuterFunction& function) const {
 Tensor ConvexTerm::values_of(const OuterFunction& function) const {
   const size_t argument = curvature_.argument();
   return argument < function.arguments.size() && shape_at(function.arguments[argument]) == shape_
-             ? at::where(is_linear_, 0.0, slopes_of(function) / curvature_.eigenvalues())
+             ? at::where(squares_.is_linear, 0.0, slopes_of(function) / curvature_.eigenvalues())
              : Tensor();
 }
 

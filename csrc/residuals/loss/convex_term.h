@@ -3,6 +3,7 @@
 #include <ATen/TensorOperators.h>
 
 #include "residuals/loss/outer_curvature.h"
+#include "residuals/loss/weighted_squares.h"
 
 namespace torchqn::detail {
 
@@ -12,15 +13,23 @@ namespace torchqn::detail {
 ///
 /// Where h is zero or tiny, as for a count of zero, the residual is zero instead, and the slope is
 /// left to a linear term.
+struct ConvexSquares {
+  /// No square will be larger than `loss`, unless that is undefined.
+  ConvexSquares(const Tensor& slopes, const Tensor& curvatures, const Tensor& loss);
+
+  Tensor is_linear;
+  ResidualBlock block;
+  Tensor linear_slopes;
+};
+
+/// Such a term of a single fit, in the coordinates in which its Hessian is diagonal.
 class ConvexTerm {
  public:
-  /// No square will be larger than `loss`, unless the function is quadratic.
   ConvexTerm(const OuterFunction& function, const Tensor& loss, SeededSum& linear);
 
   /// It has the residuals' graph, but not their values. It is given away once.
   Tensor take_outputs() { return std::move(outputs_); }
-  [[nodiscard]] const Tensor& values() const { return values_; }
-  [[nodiscard]] Tensor weights() const { return curvature_.eigenvalues() / 2; }
+  [[nodiscard]] const ResidualBlock& block() const { return squares_.block; }
   /// The residuals of the same function at another point, under the same curvature. Undefined if
   /// it has another shape.
   [[nodiscard]] Tensor values_of(const OuterFunction& function) const;
@@ -30,9 +39,8 @@ class ConvexTerm {
 
   OuterCurvature curvature_;
   std::vector<int64_t> shape_;
+  ConvexSquares squares_;
   Tensor outputs_;
-  Tensor is_linear_;
-  Tensor values_;
 };
 
 }  // namespace torchqn::detail

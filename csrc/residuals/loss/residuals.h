@@ -19,20 +19,15 @@ class Residuals {
   [[nodiscard]] const std::vector<Tensor>& blocks() const { return blocks_; }
   void release_graph() { blocks_.clear(); }
 
-  /// r is the blocks, end to end, times these roots of their weights.
-  [[nodiscard]] const Tensor& root_weights() const { return root_weights_; }
-  [[nodiscard]] const Tensor& values() const { return values_; }
+  [[nodiscard]] const WeightedSquares& weighted() const { return squares_; }
+  [[nodiscard]] const Tensor& values() const { return squares_.values; }
   /// r at another point, under the same weights. Undefined if its squares have other shapes.
   [[nodiscard]] Tensor values_of(const LossGraph& graph) const;
 
-  /// For a robust loss, in the order of r, and otherwise undefined. These are the second derivative
-  /// of the loss by each entry over that of its square, and its nominal weight over its weight.
-  [[nodiscard]] const Tensor& curvature_ratios() const { return curvature_ratios_; }
-  [[nodiscard]] const Tensor& nominal_ratios() const { return nominal_ratios_; }
-
-  /// The number of direct measurements of parameters, and the sum of their squares. They are part
-  /// of the penalty, and not of r.
-  [[nodiscard]] const Tensor& measurements() const { return measurements_; }
+  /// The number of direct measurements of parameters, the sum of their squares, and that of all the
+  /// penalty's squares. None of those is part of r.
+  enum PenaltySum : std::uint8_t { kMeasurements, kMeasuredSquares, kPenaltySquares };
+  [[nodiscard]] const Tensor& penalty_sums() const { return penalty_sums_; }
   /// Of all parameters' values, those that must stay where they are. Undefined if there are none.
   [[nodiscard]] const Tensor& held() const { return held_; }
   /// The first term that is not quadratic in the model's outputs, by its topmost operation, or an
@@ -54,19 +49,13 @@ class Residuals {
   [[nodiscard]] bool has_penalty() const { return has_penalty_; }
 
  private:
-  /// `outputs` has the graph, and `values` the values, of the residuals that are squared.
-  struct Term {
-    Tensor outputs;
-    Tensor values;
-    Weighting weighting;
-  };
-
-  std::vector<Term> read_terms(const LossGraph& graph);
+  void read_terms(const LossGraph& graph, std::vector<ResidualBlock>& blocks);
+  /// `outputs` has the graph of the term's values.
+  void add_term(const Tensor& outputs, const ResidualBlock& term,
+                std::vector<ResidualBlock>& blocks);
   [[nodiscard]] std::vector<Tensor> term_values_of(const LossGraph& graph) const;
-  void note_robustness(const std::vector<Weighting>& weightings);
   void hold(const std::vector<Tensor>& masks);
-  void add_penalty(const Term& term, const Tensor& weights);
-  [[nodiscard]] Tensor joined(TensorList tensors) const;
+  void add_penalty(const Tensor& outputs, const WeightedSquares& squares);
 
   Leaves leaves_;
   double factor_;
@@ -79,14 +68,10 @@ class Residuals {
   Tensor loss_;
   /// For each square, its number of entries, and whether it is among the blocks.
   std::vector<std::pair<int64_t, bool>> terms_;
-  Tensor root_weights_;
-  Tensor values_;
-  Tensor curvature_ratios_;
-  Tensor nominal_ratios_;
+  WeightedSquares squares_;
   Tensor penalty_slopes_;
   Tensor penalty_curvatures_;
-  Tensor measurements_;
-  Tensor penalty_squares_;
+  Tensor penalty_sums_;
   Tensor held_;
   double epsilon_ = 0;
   bool has_penalty_ = false;

@@ -8,7 +8,7 @@ namespace torchqn::detail {
 struct Weighting {
   /// The derivative of the loss by the square of each entry, whatever sums, means, factors and
   /// monotone functions lie between.
-  Tensor weights;
+  Tensor weights = {};
   /// These two are for a robust loss, and are undefined if the weights are constants. The first is
   /// the loss's second derivative by an entry, over the one that its weight gives.
   Tensor curvature_ratios = {};

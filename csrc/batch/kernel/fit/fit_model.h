@@ -1,9 +1,8 @@
 // The Gauss-Newton model of one problem of a batch at its last accepted point, and what it says of
-// that point. FitAnalysis does the same for one large fit.
+// that point. Where J'J leaves a doubt, FitAnalysis has the last word.
 #pragma once
 
 #include "batch/kernel/fit/normal_equations.h"
-#include "residuals/loss/chi_square.h"
 #include "step/damped/scale_rules.h"
 
 namespace torchqn::detail::batch {
@@ -87,55 +86,46 @@ class FitModel {
   /// Empty if the variables that the residuals depend on are not determined.
   [[nodiscard]] TORCHQN_ANYWHERE std::optional<FitAssessment> assess() const {
     begin_equations();
-    const FitAssessment fit = assessment_with(equations_.solve(0, scales(), least_pivot(epsilon_)));
+    const FitAssessment fit = assessment_with(equations_.solve(0, scales(), least_pivot()));
     return std::isfinite(fit.decrease + fit.rounding) ? std::optional(fit) : std::nullopt;
   }
 
-  /// What the pivots of `assess` show.
-  [[nodiscard]] TORCHQN_ANYWHERE uint8_t doubts(bool is_determined) const {
-    // Below this share of its diagonal entry, a pivot has lost more than half of its digits.
-    constexpr double kSmallPivot = 1e-9;
-    uint8_t found = is_determined ? 0 : kHasWeakDirection | kIsIllConditioned;
-    for (int64_t j = 0; j < p_.size; ++j) {
-      const double pivot = equations_.is_free(j) ? equations_.pivot(j) : 0;
-      const double size = std::max(1.0, std::abs(p_.x(j)));
-      // The weakest direction may be weaker than any pivot shows.
-      const double weak = 4 * weak_share(sums_.observations()) * sums_.sum_of_squares();
-      found |= pivot * size * size < weak && !is_held(j) ? kHasWeakDirection : 0;
-      found |= pivot < kSmallPivot * sums_(j, j) && equations_.is_free(j) ? kIsIllConditioned : 0;
+  /// Leaves what the error bars need among the batch's results, and returns the doubts that call
+  /// for a review.
+  TORCHQN_ANYWHERE uint8_t conclude(double loss) const {
+    const std::optional<FitAssessment> fit = assess();
+    if (!fit) {
+      return kHasWeakDirection | kIsIllConditioned;
     }
-    return found;
-  }
-
-  [[nodiscard]] TORCHQN_ANYWHERE bool is_cancelling(const std::optional<FitAssessment>& fit) const {
-    if ((fit && !fit->without_rounding().is_farther_than(1)) ||
-        sums_.observations() <= static_cast<double>(p_.size)) {
-      return false;
-    }
-    const double share = cancelled_share(epsilon_);
-    return std::max(equations_.curvature_along(p_.x), sums_.sum_of_squares()) <
-           share * share * squared_effects();
-  }
-
-  /// Leaves what the error bars need among the batch's results.
-  TORCHQN_ANYWHERE void record(const std::optional<FitAssessment>& fit, double loss) const {
-    double* matrix = round_.final_matrices + (p_.index * p_.size * p_.size);
+    // Beyond this variance inflation, J'J has lost more than half of its digits.
+    const double most_inflation = std::min(1e9, 1 / least_pivot());
+    double* inverse = round_.inverses + (p_.index * p_.size * p_.size);
+    uint8_t doubts = fit->is_no_minimum() ? kHasWeakDirection : 0;
+    double looseness = 0;
     for (int64_t j = 0; j < p_.size; ++j) {
-      for (int64_t k = 0; k < p_.size; ++k) {
-        matrix[(j * p_.size) + k] = j == k && is_held(j) ? INFINITY : sums_(j, k);
+      equations_.solve_for_unit(j);
+      for (int64_t k = 0; k <= j; ++k) {
+        inverse[(j * p_.size) + k] = inverse[(k * p_.size) + j] = equations_.solution(k);
       }
+      looseness += equations_.is_free(j) || is_held(j)
+                       ? looseness_of(equations_.solution(j), p_.x(j))
+                       : INFINITY;
+      doubts |= equations_.solution(j) * sums_(j, j) > most_inflation ? kIsIllConditioned : 0;
     }
-    const double squares = sums_.sum_of_squares() + sums_.penalty();
-    const bool is_far = fit && fit->is_farther_than(kNearEnoughForErrors) &&
-                        (fit->decrease > fit->rounding || epsilon_ >= kFloat32Epsilon);
-    round_.summaries[p_.index] = {
-        .observations = sums_.observations(),
-        .sum_of_squares = sums_.sum_of_squares(),
-        .is_chi_square = std::abs(loss - squares) <= kChiSquareTolerance * squares ? 1.0 : 0.0,
-        .is_far_from_minimum = is_far ? 1.0 : 0.0};
+    round_.summaries[p_.index] =
+        FitSummary::of(*fit, loss, sum_of_squares() + sums_.penalty(), epsilon_);
+    return doubts |
+           (may_be_weak(looseness, sums_.observations(), sum_of_squares()) ? kHasWeakDirection : 0);
   }
 
  private:
+  /// Below this share of its diagonal entry, a pivot is the rounding of J, or that of J'J in
+  /// float64.
+  [[nodiscard]] TORCHQN_ANYWHERE double least_pivot() const {
+    const double error = error_of_column(epsilon_, p_.size);
+    return std::max(error * error, 1e-13);
+  }
+
   [[nodiscard]] TORCHQN_ANYWHERE bool is_held(int64_t j) const {
     return p_.is_pressed(j) || p_.lower(j) == p_.upper(j);
   }

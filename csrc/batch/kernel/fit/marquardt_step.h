@@ -93,35 +93,19 @@ class MarquardtStep {
   TORCHQN_ANYWHERE const std::optional<FitAssessment>& assess_fit() {
     if (!is_assessed_) {
       fit_ = model_.assess();
-      doubts_ = model_.doubts(fit_.has_value());
       is_assessed_ = true;
     }
     return fit_;
   }
 
-  /// It may take back a success. Returns the doubts that call for a review.
-  TORCHQN_ANYWHERE uint8_t end_run(Status& status, double value) {
-    if (!is_convergence(status) && status != Status::PrecisionLimit) {
-      return 0;
-    }
-    if (model_.is_cancelling(assess_fit())) {
-      status = Status::PrecisionLimit;
-    }
-    if (is_convergence(status)) {
-      model_.record(fit_, value);
-    }
-    return doubts_;
+  /// Returns the doubts that call for a review.
+  TORCHQN_ANYWHERE uint8_t end_run(Status status, double value) {
+    return is_convergence(status) || status == Status::PrecisionLimit ? model_.conclude(value) : 0;
   }
 
  private:
   /// A pivot below this share of its diagonal entry is rounding.
   static constexpr double kLeastPivot = 1e-16;
-
-  /// The assessment allows for a few roundings of each parameter. This stops at half of one.
-  TORCHQN_ANYWHERE static bool has_nothing_to_gain(FitAssessment fit) {
-    fit.decrease -= fit.rounding / (4 * kRoundingsOfValue * kRoundingsOfValue);
-    return is_settled(fit);
-  }
 
   [[nodiscard]] TORCHQN_ANYWHERE double length_of(const auto& step) const {
     return std::sqrt(p_.dot([&](int64_t j) { return step(j) * step(j); }, model_.scales()));
@@ -199,7 +183,6 @@ class MarquardtStep {
   /// Of the accepted point, within this round.
   bool is_assessed_ = false;
   std::optional<FitAssessment> fit_;
-  uint8_t doubts_ = 0;
 };
 
 }  // namespace torchqn::detail::batch

@@ -84,19 +84,17 @@ class NormalEquations {
       unknown(j) = forward;
       decrease += forward * (forward * row[j]);
     });
-    for_each_index(size_, [&](int64_t from_end) {
-      const int64_t j = size_ - 1 - from_end;
-      double entry = unknown(j) * factor_row(j)[j];
-      for (int64_t k = j + 1; k < size_; ++k) {
-        entry -= factor_row(k)[j] * unknown(k);
-      }
-      unknown(j) = entry;
-    });
+    substitute_back();
     return is_definite ? decrease : NAN;
   }
 
+  /// Makes the solution that for a right side of unit vector j, which is a column of the inverse.
+  TORCHQN_ANYWHERE void solve_for_unit(int64_t j) const {
+    static_cast<void>(inverse_form([j](int64_t k) { return k == j ? 1.0 : 0.0; }));
+    substitute_back();
+  }
+
   [[nodiscard]] TORCHQN_ANYWHERE double solution(int64_t j) const { return unknown(j); }
-  [[nodiscard]] TORCHQN_ANYWHERE double pivot(int64_t j) const { return 1 / factor_row(j)[j]; }
 
   /// v'M^-1 v, for the matrix M that has just been solved with. It overwrites the solution.
   [[nodiscard]] TORCHQN_ANYWHERE double inverse_form(const auto& v) const {
@@ -126,6 +124,17 @@ class NormalEquations {
   }
 
  private:
+  TORCHQN_ANYWHERE void substitute_back() const {
+    for_each_index(size_, [&](int64_t from_end) {
+      const int64_t j = size_ - 1 - from_end;
+      double entry = unknown(j) * factor_row(j)[j];
+      for (int64_t k = j + 1; k < size_; ++k) {
+        entry -= factor_row(k)[j] * unknown(k);
+      }
+      unknown(j) = entry;
+    });
+  }
+
   [[nodiscard]] TORCHQN_ANYWHERE double& freedom(int64_t j) const { return scratch_.values[j]; }
   [[nodiscard]] TORCHQN_ANYWHERE double& right_side(int64_t j) const {
     return scratch_.values[size_ + j];
@@ -141,13 +150,5 @@ class NormalEquations {
   Size size_;
   mutable Scratch<Size> scratch_;
 };
-
-/// Below this share of its diagonal entry, a pivot is the rounding of J, or that of J'J in float64.
-TORCHQN_ANYWHERE inline double least_pivot(double epsilon) {
-  constexpr double kRoundingOfSums = 1e-13;
-  constexpr double kLargest = 1e-4;
-  const double of_columns = kRoundingsOfColumn * epsilon;
-  return std::min(std::max(of_columns * of_columns, +kRoundingOfSums), +kLargest);
-}
 
 }  // namespace torchqn::detail::batch
