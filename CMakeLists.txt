@@ -1,5 +1,5 @@
 cmake_minimum_required(VERSION 3.22)
-project(torchqn VERSION 0.1.0 LANGUAGES CXX)
+project(torchqn VERSION 0.2.0 LANGUAGES CXX)
 
 option(TORCHQN_ALL_CPUS "Build the AVX-512 kernels even if this machine cannot run them" OFF)
 option(TORCHQN_CUDA_TESTS "Build the C++ tests that need a GPU, which need no GoogleTest" OFF)
