@@ -26,6 +26,8 @@ class Jacobian {
 
   /// Whether its entries are at hand. If not, each row of a tile takes a product.
   [[nodiscard]] virtual bool has_rows() const { return false; }
+  /// Undefined unless it is held as one matrix.
+  [[nodiscard]] virtual Tensor whole_matrix() const { return {}; }
   /// Fills `out` with the entries from this row and column on.
   virtual void write_tile(const Tensor& out, int64_t first_row, int64_t first_column) const;
   /// The sum of the squares of all entries, which is the trace of J'J. It may be an estimate.

@@ -18,8 +18,8 @@ namespace torchqn::detail {
 namespace {
 
 /// Returns false, and adds nothing, unless this part is an increasing function of squares.
-bool add_squares(Terms& terms, const Edge& root, const Tensor& seed, const SquareSearch& search) {
-  const std::optional<std::vector<Square>> squares = squares_behind(root, search);
+bool add_squares(Terms& terms, const std::optional<std::vector<Square>>& squares, const Edge& root,
+                 const Tensor& seed, const SquareSearch& search) {
   if (!squares) {
     return false;
   }
@@ -101,7 +101,7 @@ class Descent {
     const Edge source = sources_.common_to_operands(node);
     if (is(node, Kind::Linear) || (is_operation(node, "Where") && !source.is_valid())) {
       pass_through(edge, seed);
-    } else if (!add_squares(terms_, edge, seed, search_)) {
+    } else if (!add_squares(terms_, squares_behind(edge, search_), edge, seed, search_)) {
       add_top(edge, seed, source);
     }
   }
@@ -219,9 +219,19 @@ class Descent {
 }  // namespace
 
 Terms terms_of(const Tensor& loss, double sign, const SquareSearch& search) {
+  const auto squares = squares_behind(edge_of(loss), search);
+  if (const auto plain = squares && squares->size() == 1 && sign > 0
+                             ? plain_weighting(squares->front(), edge_of(loss), search)
+                             : std::nullopt) {
+    return {.squares = *squares,
+            .weightings = {*plain},
+            .functions = {},
+            .linear = {},
+            .has_squares_alone = true};
+  }
   const Tensor seed = at::full_like(loss, sign);
   Terms terms;
-  terms.has_squares_alone = add_squares(terms, edge_of(loss), seed, search);
+  terms.has_squares_alone = add_squares(terms, squares, edge_of(loss), seed, search);
   return terms.has_squares_alone ? terms : Descent(edge_of(loss), seed, search).run();
 }
 

@@ -143,6 +143,25 @@ bool is_mostly_negative(const Tensor& weights, int64_t problems) {
   return 2 * rows.lt(0).any(1).sum().item<int64_t>() > rows.size(0);
 }
 
+std::optional<Weighting> plain_weighting(const Square& square, const Edge& root,
+                                         const SquareSearch& search) {
+  double factor = 1;
+  for (Edge edge = root; edge != square.edge; edge = edge.function->next_edge(0)) {
+    if (is_operation(*edge.function, "Mean")) {
+      factor *= static_cast<double>(size_at(edge)) /
+                static_cast<double>(size_at(edge.function->next_edge(0)));
+    } else if (!is_operation(*edge.function, "Sum")) {
+      return std::nullopt;
+    }
+  }
+  // A product may have weights of its own, of any sign.
+  if (is(*square.edge.function, Kind::Product)) {
+    return std::nullopt;
+  }
+  return weighting_of(square, square.residual.new_full({}, factor).expand(shape_at(square.edge)),
+                      {}, search);
+}
+
 std::vector<Weighting> weightings_of(const std::vector<Square>& squares, const Edge& root,
                                      const Tensor& seed, const SquareSearch& search) {
   refuse_nested_squares(squares);

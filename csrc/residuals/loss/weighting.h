@@ -22,6 +22,11 @@ std::optional<int64_t> dimension_of_problems(const Tensor& tensor, int64_t probl
 /// Whether most problems have a negative weight. One that has bad data must not decide for all.
 bool is_mostly_negative(const Tensor& weights, int64_t problems);
 
+/// For the commonest loss, which is a sum or a mean of one square and needs no pass. Empty for any
+/// other.
+std::optional<Weighting> plain_weighting(const Square& square, const Edge& root,
+                                         const SquareSearch& search);
+
 /// For the part of a loss that is the tensor at `root`, times `seed`.
 std::vector<Weighting> weightings_of(const std::vector<Square>& squares, const Edge& root,
                                      const Tensor& seed, const SquareSearch& search);

@@ -31,6 +31,10 @@ int64_t tile_height(int64_t columns, at::Device device) {
 
 /// Adds the lower triangle of X X'. ATen has no symmetric product, so it goes panel by panel.
 void add_outer_products(const Tensor& sum, const Tensor& x) {
+  if (x.size(0) <= panel_height(x)) {
+    sum.addmm_(x, x.t());
+    return;
+  }
   for (int64_t top = 0; top < x.size(0); top += panel_height(x)) {
     const int64_t bottom = std::min(top + panel_height(x), x.size(0));
     sum.slice(0, top, bottom)
@@ -39,38 +43,35 @@ void add_outer_products(const Tensor& sum, const Tensor& x) {
   }
 }
 
-/// Adds the products of the rows of `a` with those of `b`, which do not come after them. The inner
-/// product of two outer products is the product of their factors' inner products.
-void add_from_factors(const Tensor& sum, const JacobianPart& a, const JacobianPart& b,
-                      double weight) {
-  const int64_t terms = a.left.size(1);
-  const int64_t height = std::max<int64_t>(1, panel_height(sum) / terms);
-  for (int64_t top = 0; top < a.rows(); top += height) {
-    const int64_t rows = std::min(height, a.rows() - top);
-    const int64_t columns = &a == &b ? top + rows : b.rows();
-    const auto products = [&](const Tensor& of_a, const Tensor& of_b) {
-      return of_a.narrow(0, top, rows)
-          .flatten(0, 1)
-          .mm(of_b.narrow(0, 0, columns).flatten(0, 1).t());
-    };
-    const Tensor target = sum.narrow(0, a.first_row + top, rows).narrow(1, b.first_row, columns);
-    const Tensor lefts = products(a.left, b.left);
-    const Tensor rights = products(a.right, b.right);
-    if (lefts.sizes() == target.sizes()) {
-      target.addcmul_(lefts, rights, weight);
-    } else {
-      target.add_(
-          lefts.mul_(rights).view({rows, terms, -1}).sum(1).view({rows, columns, -1}).sum(2),
-          weight);
-    }
-  }
-}
-
+/// Adds the lower triangle of the products of one parameter's rows, a panel of rows at a time.
 void add_from_factors(const Tensor& sum, const std::vector<const JacobianPart*>& parts,
                       double weight) {
   for (size_t a = 0; a < parts.size(); ++a) {
-    for (size_t b = 0; b <= a; ++b) {
-      add_from_factors(sum, *parts[a], *parts[b], weight);
+    const int64_t height = std::max<int64_t>(1, panel_height(sum) / parts[a]->left.size(1));
+    for (int64_t top = 0; top < parts[a]->rows(); top += height) {
+      const JacobianPart panel = parts[a]->some_rows(top, std::min(height, parts[a]->rows() - top));
+      for (size_t b = 0; b <= a; ++b) {
+        const JacobianPart earlier =
+            parts[b]->some_rows(0, a == b ? top + panel.rows() : parts[b]->rows());
+        const Tensor target = sum.narrow(0, panel.first_row, panel.rows())
+                                  .narrow(1, earlier.first_row, earlier.rows());
+        // All terms go into one product, which on a device is a few launches for the whole panel.
+        const auto products = [](const Tensor& one, const Tensor& other) {
+          return one.flatten(0, 1).mm(other.flatten(0, 1).t());
+        };
+        const Tensor lefts = products(panel.left, earlier.left);
+        const Tensor rights = products(panel.right, earlier.right);
+        if (lefts.sizes() == target.sizes()) {
+          target.addcmul_(lefts, rights, weight);
+        } else {
+          target.add_(lefts.mul_(rights)
+                          .unflatten(0, {panel.rows(), -1})
+                          .sum(1)
+                          .unflatten(1, {earlier.rows(), -1})
+                          .sum(2),
+                      weight);
+        }
+      }
     }
   }
 }
@@ -104,16 +105,23 @@ bool should_use_factors(const std::vector<const JacobianPart*>& parts) {
   });
 }
 
-/// Calls `body` for this rank's rows of J, a few at a time.
+/// Calls `body` for this rank's rows of J, a few at a time. It must not change them.
 void for_row_tiles(const Linearization& linear, const TileFunction& body) {
   const Jacobian& jacobian = linear.jacobian();
   const Tensor& like = linear.residuals();
   const int64_t height = tile_height(jacobian.columns(), like.device());
-  const Tensor buffer = like.new_empty({std::min(height, jacobian.rows()), jacobian.columns()});
+  const Tensor whole = jacobian.whole_matrix();
+  const Tensor buffer =
+      whole.defined() ? whole
+                      : like.new_empty({std::min(height, jacobian.rows()), jacobian.columns()});
   for (int64_t top = 0; top < jacobian.rows(); top += height) {
-    const Tensor tile = buffer.slice(0, 0, jacobian.rows() - top);
-    jacobian.write_tile(tile, top, 0);
-    body(tile);
+    if (whole.defined()) {
+      body(jacobian.rows() > height ? whole.slice(0, top, top + height) : whole);
+    } else {
+      const Tensor tile = buffer.slice(0, 0, jacobian.rows() - top);
+      jacobian.write_tile(tile, top, 0);
+      body(tile);
+    }
   }
 }
 
@@ -178,7 +186,7 @@ Tensor column_squares(const Linearization& linear) {
     return linear.summed(linear.jacobian().estimate_column_squares(linear.residuals().options()));
   }
   const Tensor sums = linear.residuals().new_zeros({linear.jacobian().columns()});
-  for_row_tiles(linear, [&](const Tensor& tile) { sums.add_(tile.square_().sum(0)); });
+  for_row_tiles(linear, [&](const Tensor& tile) { sums.add_(tile.square().sum(0)); });
   return linear.summed(sums);
 }
 

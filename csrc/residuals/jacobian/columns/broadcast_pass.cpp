@@ -133,7 +133,9 @@ class BroadcastPass {
       return;
     }
     require(c10::isFloatingType(dtype_at(edge)));
-    flow.gradient = flow.gradient.to(dtype_at(edge));
+    if (flow.gradient.scalar_type() != dtype_at(edge)) {
+      flow.gradient = flow.gradient.to(dtype_at(edge));
+    }
     const auto [entry, is_new] = pending_.try_emplace(
         {graph_.place_of(edge), edge.input_nr, flow.axes, flow.gradient.sizes().vec()}, edge, flow);
     if (Tensor& sum = entry->second.second.gradient; !is_new) {
@@ -213,8 +215,8 @@ class BroadcastPass {
     arrive(operand, rearranged(terms, own));
   }
 
-  /// [values of the coefficient, problems, points]
-  [[nodiscard]] Tensor by_values(const Flow& flow, int64_t rank) const {
+  /// For each value of the coefficient, [problems, points].
+  [[nodiscard]] std::vector<Tensor> by_values(const Flow& flow, int64_t rank) const {
     const int64_t first = flow.gradient.dim() - rank;
     std::vector<int64_t> order(flow.axes.size());
     std::iota(order.begin(), order.end(), 0);
@@ -231,8 +233,13 @@ class BroadcastPass {
       sizes[group(dim)] *= flow.gradient.size(dim);
     }
     require(sizes[0] <= graph_.values() && sizes[1] == graph_.problems());
-    const Tensor whole = flow.gradient.permute(order).reshape(sizes);
-    return sizes[2] == 1 ? whole.squeeze(2) : whole.sum(2);
+    const Tensor sorted =
+        std::ranges::is_sorted(order) ? flow.gradient : flow.gradient.permute(order);
+    if (sizes[0] * sizes[2] == 1) {
+      return {sorted.reshape({sizes[1], sizes[3]})};
+    }
+    const Tensor whole = sorted.reshape(sizes);
+    return (sizes[2] == 1 ? whole.squeeze(2) : whole.sum(2)).unbind();
   }
 
   /// The derivatives of one of a coefficient's values by the parameters.
@@ -286,18 +293,18 @@ class BroadcastPass {
   }
 
   void add_columns(const Edge& coefficient, const Flow& flow, const Tensor& factor) {
-    const Tensor gradients = by_values(
+    const std::vector<Tensor> gradients = by_values(
         factor.defined() ? Flow{.gradient = flow.gradient * factor, .axes = flow.axes} : flow,
         std::ssize(shape_at(coefficient)));
     const bool is_selection = graph_.is_selection(coefficient);
     memory_.has_opaque_coefficient |= !is_selection;
     auto& picks = memory_.picks[{graph_.place_of(coefficient), coefficient.input_nr}];
-    for (int64_t value = 0; value < gradients.size(0); ++value) {
+    for (int64_t value = 0; value < std::ssize(gradients); ++value) {
       if (is_selection && value == std::ssize(picks)) {
         picks.push_back(values_with(slopes_of(coefficient, flow, value)));
       }
       const Tensor slopes =
-          is_selection ? Tensor() : slopes_of(coefficient, flow, value).to(gradients.options());
+          is_selection ? Tensor() : slopes_of(coefficient, flow, value).to(gradients[0].options());
       for (const int64_t place : is_selection ? picks[value] : values_with(slopes)) {
         Tensor own = gradients[value];
         if (!is_selection) {

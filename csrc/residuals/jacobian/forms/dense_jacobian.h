@@ -16,9 +16,7 @@ class DenseJacobian final : public FactoredJacobian {
   [[nodiscard]] Tensor transposed_times(const Tensor& vector) const override {
     return matrix_.t().mv(vector);
   }
-  void write_tile(const Tensor& out, int64_t first_row, int64_t first_column) const override {
-    out.copy_(matrix_.narrow(0, first_row, out.size(0)).narrow(1, first_column, out.size(1)));
-  }
+  [[nodiscard]] Tensor whole_matrix() const override { return matrix_; }
 
  private:
   Tensor matrix_;
