@@ -32,7 +32,7 @@ inline GaussNewton* use_gauss_newton(Method& method, GaussNewton::Config config)
   // No backward() runs, so DDP has not averaged anything.
   method.objective.reduce_gradients = true;
   method.gauss_newton = &method.use<GaussNewton>(config);
-  method.objective.gradient_source = method.gauss_newton->simulation();
+  method.objective.gradient_source = config.solver ? method.gauss_newton : nullptr;
   return method.gauss_newton;
 }
 

@@ -7,8 +7,8 @@ namespace torchqn::detail {
 
 class Objective;
 
-/// For least squares, what may stand in for autograd where a loss is cheaper to evaluate than to
-/// differentiate.
+/// For least squares, what may stand in for autograd where the Jacobian gives the gradient more
+/// cheaply.
 class GradientSource {
  public:
   GradientSource() = default;
@@ -20,8 +20,8 @@ class GradientSource {
   virtual Closure::Result evaluate(const Objective& objective, bool is_first) = 0;
   virtual Closure::Result add_gradients(Objective& objective, const Point& point,
                                         LossGraph graph) = 0;
-  /// Whether it is doing so in this step.
-  [[nodiscard]] virtual bool is_in_use() const = 0;
+  /// Whether the gradients of this step come from differences, which are costly and inexact.
+  [[nodiscard]] virtual bool takes_differences() const = 0;
 };
 
 }  // namespace torchqn::detail

@@ -7,7 +7,7 @@
 
 namespace torchqn::detail {
 
-struct Differences;
+struct ReadLoss;
 
 /// A loss whose graph is whole, unless its Jacobian is to come from differences.
 struct LossGraph {
@@ -19,8 +19,8 @@ struct LossGraph {
   /// Whether this was the first call of a step.
   bool is_first = false;
   bool is_without_graph = false;
-  /// The Jacobian of its squares, if that has given its gradient.
-  std::shared_ptr<const Differences> differences = nullptr;
+  /// What a GradientSource has found of its squares and their Jacobian, so that nobody looks twice.
+  std::shared_ptr<ReadLoss> read = nullptr;
   /// These two come with the gradient. `held` is as in GradientChanges, or empty.
   std::vector<Edge> hooked_nodes = {};
   std::vector<Tensor> held = {};

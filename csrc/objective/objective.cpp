@@ -328,7 +328,7 @@ LossGraph Objective::call_again() {
 }
 
 void Objective::use_autograd_at(Point& point, Point& scratch) {
-  if (config_.gradient_source != nullptr && config_.gradient_source->is_in_use()) {
+  if (config_.gradient_source != nullptr && config_.gradient_source->takes_differences()) {
     evaluate_along(scratch, point, point.x, 0, Need::Gradient);
     std::swap(point.gradient, scratch.gradient);
     point.summary = scratch.summary;

@@ -127,7 +127,7 @@ void Stopping::review_fit(Workspace& workspace, Model& model) {
   const bool has_passed = run_.ending == Outcome(Status::GradientTolerance);
   // Where a further iteration takes many evaluations, the test is worth making after each.
   const GradientSource* source = workspace.objective.config().gradient_source;
-  const bool is_costly = source != nullptr && source->is_in_use();
+  const bool is_costly = source != nullptr && source->takes_differences();
   if (config_.tolerances.gradient || config_.tolerances.change ||
       workspace.current.optimality == 0 || !(has_passed || has_gained_little_ || is_costly)) {
     return;

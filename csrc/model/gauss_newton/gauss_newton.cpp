@@ -1,9 +1,53 @@
 #include "model/gauss_newton/gauss_newton.h"
 
+#include "graph/hooks.h"
 #include "model/fit/degeneracy.h"
 #include "model/fit/linear_fit.h"
 
 namespace torchqn::detail {
+
+namespace {
+
+/// Whether a loss of few values has a short graph, with nothing that could change its gradient.
+bool is_plain(const Objective& objective, const LossGraph& graph) {
+  const Layout& layout = objective.layout();
+  const auto is_simple = [](const Parameter& own) {
+    return own.aliases.empty() && !own.tensor.is_complex();
+  };
+  if (layout.space().shape().whole_size > JacobianFinder::kMostColumns ||
+      layout.space().collectives().is_distributed() || !graph.loss.defined() ||
+      !graph.loss.requires_grad() || !std::ranges::all_of(layout.parameters(), is_simple) ||
+      any_defined(objective.closure().stored_gradients()) || has_gradient_reducer(layout)) {
+    return false;
+  }
+  const Graph nodes({edge_of(graph.loss)});
+  return std::ssize(nodes.nodes()) < Simulation::kLeastNodes && !nodes.has_custom_nodes() &&
+         hooked_nodes(nodes).empty() && std::isfinite(graph.loss.item<double>());
+}
+
+}  // namespace
+
+Closure::Result GaussNewton::add_gradients(Objective& objective, const Point& point,
+                                           LossGraph graph) {
+  if (simulation_.is_in_use() || !is_plain(objective, graph)) {
+    return simulation_.add_gradients(objective, point, std::move(graph));
+  }
+  try {
+    const auto squares = std::make_shared<Residuals>(graph, objective.layout(), objective.sign());
+    const RowSource source = {.blocks = squares->blocks(),
+                              .factors = squares->weighted().root_weights};
+    const MemoryLimit memory = memory_limit_for(config_, squares->values().numel(),
+                                                space_.shape().whole_size, space_.device());
+    graph.read = std::make_shared<ReadLoss>(
+        ReadLoss{.squares = squares,
+                 .jacobian = finder_.find_by_columns(source, squares->leaves(), memory)});
+  } catch (const c10::Error&) {
+    // If the point is accepted, its model meets the same error.
+    graph.read = nullptr;
+  }
+  return graph.read && graph.read->jacobian ? with_known_jacobian(objective, std::move(graph))
+                                            : with_gradients(objective.closure(), std::move(graph));
+}
 
 void GaussNewton::configure(Config config) {
   TORCH_CHECK_VALUE(!space_.shape().is_sharded,
@@ -26,8 +70,8 @@ const LinearizedLoss& GaussNewton::linearize(Workspace& workspace, const Point& 
     objective.evaluate_again(workspace.trial, point);
     objective.adopt_graph(point);
   }
-  const LinearizedLoss& loss =
-      linearization_.emplace(objective, point, finder_, simulation(), config_);
+  const LinearizedLoss& loss = linearization_.emplace(
+      objective, point, finder_, config_.solver ? &simulation_ : nullptr, config_);
   if (const std::optional<Detour>& detour = loss.detour();
       detour && !has_warned_of_detour_ &&
       (detour->to_rows == Detour::Obstacle::None || config_.solver == Solver::Auto)) {

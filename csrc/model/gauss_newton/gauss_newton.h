@@ -2,12 +2,13 @@
 
 #include "model/gauss_newton/linearized_loss.h"
 #include "model/model.h"
+#include "objective/gradient_source.h"
 
 namespace torchqn::detail {
 
 /// The Gauss-Newton model of a sum of squares. It is made anew at each point, from autograd's
 /// graph.
-class GaussNewton final : public Model {
+class GaussNewton final : public Model, public GradientSource {
  public:
   using Config = SolverOptions;
 
@@ -19,8 +20,12 @@ class GaussNewton final : public Model {
   /// The last one. It throws if there is none.
   [[nodiscard]] const LinearizedLoss& last(const char* function) const;
 
-  /// Null for the minibatch method.
-  [[nodiscard]] Simulation* simulation() { return config_.solver ? &simulation_ : nullptr; }
+  // The gradient comes from the Jacobian wherever that is cheaper than a backward pass.
+  Closure::Result evaluate(const Objective& objective, bool is_first) override {
+    return simulation_.evaluate(objective, is_first);
+  }
+  Closure::Result add_gradients(Objective& objective, const Point& point, LossGraph graph) override;
+  [[nodiscard]] bool takes_differences() const override { return simulation_.is_in_use(); }
 
   [[nodiscard]] bool is_empty() const override { return false; }
   std::optional<FitMinimum> assess_fit(Workspace& workspace, double epsilon) override;

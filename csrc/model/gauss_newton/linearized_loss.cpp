@@ -55,7 +55,6 @@ LinearizedLoss::LinearizedLoss(Objective& objective, const Point& point, Jacobia
   const LossGraph graph = *objective.last_call().loss_graph;
   const HookPause pause(graph.hooked_nodes);
   const std::vector<int64_t> rows = read_loss(objective, graph);
-  differences_ = graph.differences;
   auto jacobian = find_jacobian(objective, point, finder, simulation, c10::sum_integers(rows));
   squares_->release_graph();
   point_ = space.whole(point.x).clone();
@@ -74,8 +73,10 @@ std::vector<int64_t> LinearizedLoss::read_loss(const Objective& objective, const
   SolverOptions& options = budget_.options;
   // A rank that refuses its own part of the loss must not leave the others waiting.
   SharedOutcome reading(collectives, "reading the loss as squares", [&] {
-    squares_ = std::make_unique<Residuals>(graph, objective.layout(),
-                                           objective.sign() / static_cast<double>(ranks));
+    squares_ = graph.read
+                   ? graph.read->squares
+                   : std::make_shared<Residuals>(graph, objective.layout(),
+                                                 objective.sign() / static_cast<double>(ranks));
     if (!options.solver && !squares_->likelihood().empty()) {
       refuse(
           "StochasticGaussNewton needs a loss that is a sum of squares, but a term of this one is "
@@ -113,6 +114,8 @@ std::shared_ptr<const Jacobian> LinearizedLoss::find_jacobian(Objective& objecti
   const SolverOptions& options = budget_.options;
   const int64_t columns = space.shape().whole_size;
   const MemoryLimit memory = memory_limit_for(options, all_rows, columns, space.device());
+  const ReadLoss* read = objective.last_call().loss_graph->read.get();
+  differences_ = read == nullptr ? nullptr : read->differences;
   FoundJacobian found;
   std::array<double, 3> facts{};
   auto& [is_network, lacks_rows, jacobian_values] = facts;
@@ -122,17 +125,15 @@ std::shared_ptr<const Jacobian> LinearizedLoss::find_jacobian(Objective& objecti
     return differences_ ? differences_->matrix : Tensor();
   };
   SharedOutcome(space.collectives(), "the Jacobian", [&] {
-    found = (differences_
-                 ? found_as_matrix(differences_->matrix, JacobianMethod::Differences,
-                                   objective.layout().parameters().size(),
-                                   [&](size_t i) { return objective.last_call().is_used[i] != 0; })
-                 : finder.find(
-                       {.blocks = squares_->blocks(),
-                        .factors = squares_->weighted().root_weights,
-                        .held = squares_->held(),
-                        .instead_of_rows = instead_of_rows},
-                       squares_->leaves(), memory, [&] { objective.closure().poll(); },
-                       when_to_use_products(options, all_rows, columns)));
+    found = read != nullptr && read->jacobian
+                ? *read->jacobian
+                : finder.find(
+                      {.blocks = squares_->blocks(),
+                       .factors = squares_->weighted().root_weights,
+                       .held = squares_->held(),
+                       .instead_of_rows = instead_of_rows},
+                      squares_->leaves(), memory, [&] { objective.closure().poll(); },
+                      when_to_use_products(options, all_rows, columns));
     is_network = found.is_network ? 1 : 0;
     lacks_rows = found.jacobian->has_rows() ? 0 : 1;
     jacobian_values = found.jacobian->size_in_memory();

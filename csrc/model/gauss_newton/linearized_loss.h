@@ -18,6 +18,14 @@ struct StepLimits {
   Tensor is_pressed;
 };
 
+struct ReadLoss {
+  std::shared_ptr<Residuals> squares;
+  /// It may be still to be found.
+  std::optional<FoundJacobian> jacobian = std::nullopt;
+  /// Null unless that is from differences.
+  std::shared_ptr<const Differences> differences = nullptr;
+};
+
 /// The objective's last evaluation as a Linearization, with what else the loss's graph has told.
 /// This is where the part that reads the loss meets the part that differentiates it.
 class LinearizedLoss {
@@ -68,7 +76,7 @@ class LinearizedLoss {
                                                 JacobianFinder& finder, Simulation* simulation,
                                                 int64_t all_rows);
 
-  std::unique_ptr<Residuals> squares_;
+  std::shared_ptr<Residuals> squares_;
   std::unique_ptr<Linearization> linear_;
   Tensor point_;
   mutable Tensor column_squares_;

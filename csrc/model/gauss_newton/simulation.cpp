@@ -2,17 +2,19 @@
 
 #include <ATen/SequenceNumber.h>
 #include <ATen/TensorOperators.h>
+#include <ATen/ops/empty_like.h>
 #include <ATen/record_function.h>
 
 #include "graph/giving_way.h"
 #include "graph/hooks.h"
+#include "model/gauss_newton/linearized_loss.h"
 
 namespace torchqn::detail {
 namespace {
 
 /// Beyond this many values, a batch of backward passes is the cheaper way.
 constexpr int64_t kMostValues = 60;
-constexpr int64_t kLeastNodes = 500;
+constexpr int64_t kLeastNodes = Simulation::kLeastNodes;
 
 bool is_finite(const LossGraph& graph) {
   return graph.loss.defined() && graph.loss.isfinite().all().item<bool>();
@@ -64,11 +66,6 @@ Tensor movable_values(const Objective& objective, const std::function<bool(size_
   return box == nullptr ? of_used : of_used & (box->lower() < box->upper()).cpu();
 }
 
-/// Of the loss times the objective's sign, without weight decay.
-Tensor gradient_of(const Differences& differences, const Residuals& squares) {
-  return 2 * (differences.matrix.t().mv(squares.values()) + squares.penalty_slopes());
-}
-
 /// Differences see through `detach()`, and not through a backward that is no derivative.
 bool agrees(const Differences& differences, const Residuals& squares, const Tensor& gradient,
             const Tensor& is_used) {
@@ -77,30 +74,36 @@ bool agrees(const Differences& differences, const Residuals& squares, const Tens
   const Tensor sizes = 2 * ((differences.matrix.norm(2, {0}) *
                              (squares.values().norm() + (differences.noise / kTolerance))) +
                             squares.penalty_slopes().abs());
-  const Tensor errors = (gradient_of(differences, squares) - gradient).abs();
+  const Tensor errors =
+      ((2 * (differences.matrix.t().mv(squares.values()) + squares.penalty_slopes())) - gradient)
+          .abs();
   return ((errors <= (kTolerance + differences.error) * sizes).cpu() | ~is_used).all().item<bool>();
 }
 
-Closure::Result result_of(Objective& objective, LossGraph graph, const Residuals& squares,
-                          const Tensor& is_used) {
-  const Layout& layout = objective.layout();
+}  // namespace
+
+Closure::Result with_known_jacobian(Objective& objective, LossGraph graph) {
+  const Residuals& squares = *graph.read->squares;
+  const FoundJacobian& found = *graph.read->jacobian;  // NOLINT(bugprone-unchecked-optional-access)
+  const Tensor half =
+      found.jacobian->transposed_times(squares.values()).add_(squares.penalty_slopes());
+  const std::vector<size_t> used = squares.leaves().behind(edge_of(graph.loss));
   Closure::Result result;
   result.loss = graph.loss;
   result.left_graph = true;
-  result.gradients = objective.parameters().split(
-      (gradient_of(*graph.differences, squares) * objective.sign()).to(layout.space().options()));
-  int64_t offset = 0;
-  for (Tensor& own : result.gradients) {
-    const bool has_gradient = is_used.narrow(0, offset, own.numel()).any().item<bool>();
-    offset += own.numel();
-    own = has_gradient ? own.clone() : Tensor();
+  result.gradients = squares.leaves().split(half.mul_(2 * objective.sign()));
+  for (size_t i = 0; i < result.gradients.size(); ++i) {
+    const Tensor& parameter = objective.layout().parameters()[i].tensor;
+    const bool is_used =
+        found.methods[i] != JacobianMethod::Unused || std::ranges::count(used, i) > 0;
+    result.gradients[i] =
+        is_used ? at::empty_like(parameter).copy_(result.gradients[i].view(parameter.sizes()))
+                : Tensor();
   }
   objective.closure().store_gradients(result.gradients);
   result.loss_graph = std::make_shared<LossGraph>(std::move(graph));
   return result;
 }
-
-}  // namespace
 
 bool Simulation::is_possible(const Objective& objective, const LossGraph& graph,
                              int64_t rows) const {
@@ -142,10 +145,8 @@ Closure::Result Simulation::add_gradients(Objective& objective, const Point& poi
     return choose(objective, point, std::move(graph));
   }
   if (is_in_use_ && is_finite(graph)) {
-    const Residuals squares(graph, objective.layout(), objective.sign());
-    graph.differences = differences(objective, point, squares);
-    if (graph.differences) {
-      return result_of(objective, std::move(graph), squares, is_used_);
+    if (auto result = by_differences(objective, point, graph, std::nullopt)) {
+      return std::move(*result);
     }
     is_in_use_ = false;
     needs_graph_ = true;
@@ -178,7 +179,9 @@ Closure::Result Simulation::choose(Objective& objective, const Point& point, Los
   if (!is_simulation(nodes, layout, hidden_nodes)) {
     return by_autograd();
   }
-  const Residuals squares(graph, layout, objective.sign());
+  graph.read = std::make_shared<ReadLoss>(
+      ReadLoss{.squares = std::make_shared<Residuals>(graph, layout, objective.sign())});
+  const Residuals& squares = *graph.read->squares;
   if (!is_possible(objective, graph, squares.values().numel())) {
     return by_autograd();
   }
@@ -186,19 +189,36 @@ Closure::Result Simulation::choose(Objective& objective, const Point& point, Los
   is_used_ = movable_values(objective, [&](size_t i) { return std::ranges::count(used, i) > 0; });
   is_last_resort_ = nodes.has_custom_nodes();
   needs_graph_ = !squares.are_returned();
-  const auto found = differences(objective, point, squares);
-  is_in_use_ = found != nullptr;
-  if (found && of_autograd) {
-    Tensor gradient;
-    objective.parameters().gather_gradient(gradient, of_autograd->gradients, objective.sign(),
+  const std::optional<Closure::Result> result =
+      by_differences(objective, point, graph, of_autograd);
+  is_in_use_ = result.has_value();
+  return result ? *result : by_autograd();
+}
+
+std::optional<Closure::Result> Simulation::by_differences(
+    Objective& objective, const Point& point, LossGraph graph,
+    const std::optional<Closure::Result>& autograds) {
+  const Layout& layout = objective.layout();
+  const auto squares = graph.read ? graph.read->squares
+                                  : std::make_shared<Residuals>(graph, layout, objective.sign());
+  const auto found = differences(objective, point, *squares);
+  Tensor gradient;
+  if (found && autograds) {
+    objective.parameters().gather_gradient(gradient, autograds->gradients, objective.sign(),
                                            /*average=*/false);
-    is_in_use_ = agrees(*found, squares, layout.space().whole(gradient), is_used_);
   }
-  if (!is_in_use_) {
-    return by_autograd();
+  if (!found ||
+      (autograds && !agrees(*found, *squares, layout.space().whole(gradient), is_used_))) {
+    return std::nullopt;
   }
-  graph.differences = found;
-  return result_of(objective, std::move(graph), squares, is_used_);
+  const std::vector<Tensor> is_used = squares->leaves().split(is_used_);
+  const auto has_columns = [&](size_t i) { return is_used[i].any().item<bool>(); };
+  graph.read = std::make_shared<ReadLoss>(ReadLoss{
+      .squares = squares,
+      .jacobian =
+          found_as_matrix(found->matrix, JacobianMethod::Differences, is_used.size(), has_columns),
+      .differences = found});
+  return with_known_jacobian(objective, std::move(graph));
 }
 
 std::shared_ptr<const Differences> Simulation::instead_of_rows(Objective& objective,

@@ -360,12 +360,10 @@ FoundJacobian found_as_matrix(const Tensor& matrix, JacobianMethod method, size_
 std::optional<FoundJacobian> JacobianFinder::find_by_columns(const RowSource& source,
                                                              const Leaves& leaves,
                                                              MemoryLimit memory) try {
-  // Each column takes a few calls, which beyond this many cost more than the rules do.
-  constexpr int64_t kMostValues = 32;
   const VectorSpace& space = leaves.layout().space();
   const int64_t values = space.shape().whole_size;
   // The ranks exchange J parameter by parameter.
-  if (values > kMostValues || source.blocks.empty() || source.blocks.size() > kFewBlocks ||
+  if (values > kMostColumns || source.blocks.empty() || source.blocks.size() > kFewBlocks ||
       space.collectives().is_distributed()) {
     return std::nullopt;
   }

@@ -46,16 +46,18 @@ class JacobianFinder {
   FoundJacobian find(const RowSource& source, const Leaves& leaves, MemoryLimit memory,
                      const std::function<void()>& poll, Products products = Products::Never);
 
+  /// Each column of the next takes a few calls, which beyond this many cost more than the rules do.
+  static constexpr int64_t kMostColumns = 32;
+  /// For a model of a few values that are broadcast over its points. Empty for any other.
+  std::optional<FoundJacobian> find_by_columns(const RowSource& source, const Leaves& leaves,
+                                               MemoryLimit memory);
+
   struct Remembered {
     std::vector<int64_t> shapes;
     Plan plan;
   };
 
  private:
-  /// For a model of a few values that are broadcast over its points. Empty for any other.
-  std::optional<FoundJacobian> find_by_columns(const RowSource& source, const Leaves& leaves,
-                                               MemoryLimit memory);
-
   ColumnFinder columns_;
   /// For each block, with and without a limit on the passes.
   std::vector<Remembered> within_limit_;
