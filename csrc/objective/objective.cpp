@@ -78,13 +78,25 @@ void Objective::add_decay(const Tensor& out, const Tensor& vector) const {
                    });
 }
 
-/// Returns this rank's share of the penalty, and replaces the gradient's summary.
-Tensor Objective::apply_decay(Point& point, const Tensor& direction, Tensor& summary) {
-  add_decay(point.gradient, point.x);
-  summary = space_.combine(point.gradient, point.gradient, {}, {1.0});
-  if (direction.defined()) {
-    summary.narrow(0, 0, 1).copy_(ops::dots(point.gradient, direction)[0]);
+void Objective::request_gradient(Readback& readback, Point& point, TensorList gradients,
+                                 const Tensor& direction) {
+  Tensor summary = parameters_.gather_gradient(
+      point.gradient, gradients, sign() / loss_scale_.value(), config_.reduce_gradients, direction);
+  if (!config_.weight_decays.empty()) {
+    add_decay(point.gradient, point.x);
+    summary = space_.combine(point.gradient, point.gradient, {}, {1.0});
+    if (direction.defined()) {
+      summary.narrow(0, 0, 1).copy_(ops::dots(point.gradient, direction)[0]);
+    }
   }
+  if (box_) {
+    readback.add(ops::free_largest(point.x, point.gradient, box_->lower(), box_->upper()),
+                 &point.optimality, Merge::Max);
+  }
+  point.summary.request(readback, summary);
+}
+
+Tensor Objective::penalty_at(const Point& point) const {
   Tensor penalty = at::zeros({1, 1}, space_.wide_options());
   layout_.for_runs([&](const Span& span) { return config_.weight_decays[layout_.group_of(span)]; },
                    [&](int64_t offset, int64_t length, double decay) {
@@ -131,7 +143,7 @@ void Objective::warn_of_doubts(const Closure::Result& result, const Point& point
 
 void Objective::measure(Point& point, const Tensor& direction,
                         const std::function<Closure::Result()>& call, const Request& also_read,
-                        bool is_evaluated) {
+                        bool is_evaluated, bool has_gradient) {
   last_call_ = {};
   Closure::Result result;
   SharedOutcome outcome(
@@ -142,17 +154,15 @@ void Objective::measure(Point& point, const Tensor& direction,
   double penalty = 0;
   std::array<double, kFlags> flags = flags_of(result);
   outcome.share(space_.readback(), [&](Readback& readback) {
-    Tensor summary =
-        parameters_.gather_gradient(point.gradient, result.gradients, sign() / loss_scale_.value(),
-                                    config_.reduce_gradients, direction);
+    if (has_gradient) {
+      request_gradient(readback, point, result.gradients, direction);
+    } else {
+      space_.allocated(point.gradient).zero_();
+      point.summary = {};
+    }
     if (!config_.weight_decays.empty()) {
-      readback.add(apply_decay(point, direction, summary), &penalty, Merge::Sum);
+      readback.add(penalty_at(point), &penalty, Merge::Sum);
     }
-    if (box_) {
-      readback.add(ops::free_largest(point.x, point.gradient, box_->lower(), box_->upper()),
-                   &point.optimality, Merge::Max);
-    }
-    point.summary.request(readback, summary);
     point.precision.request(readback, layout_, point.x, point.gradient);
     // A flag says that there is no loss, since a NaN would trip NCCL's check for them.
     readback.add(result.loss.defined() ? result.loss : host_tensor({0.0}), &point.loss,
@@ -215,7 +225,7 @@ void Objective::evaluate(Point& point, const Tensor& direction, Need need,
       throw BudgetSpent();
     }
     ++report_.evaluations;
-    measure(point, direction, call, also_read, /*is_evaluated=*/true);
+    measure(point, direction, call, also_read, /*is_evaluated=*/true, need != Need::Nothing);
     if (point.summary.is_finite() || !std::isfinite(point.loss)) {
       return;
     }
@@ -272,22 +282,23 @@ void Objective::evaluate_along(Point& trial, const Point& origin, const Tensor& 
   evaluate_along(trial, origin, direction, step, gradient_need(keep_graph));
 }
 
-void Objective::evaluate_loss_along(Point& trial, const Point& origin, const Tensor& direction) {
-  evaluate_along(trial, origin, direction, 1, Need::Nothing);
+void Objective::evaluate_loss_along(Point& trial, const Point& origin, const Tensor& direction,
+                                    double distance) {
+  evaluate_along(trial, origin, direction, 1, Need::Nothing, distance);
 }
 
-void Objective::add_gradient(Point& trial, const Tensor& direction) {
+void Objective::add_gradient(Point& trial, const Tensor& direction, const Request& also_read) {
   const LossGraph graph = *last_call_.loss_graph;
   measure(
-      trial, direction, [&] { return add_gradients(trial, graph); }, [](Readback& /*readback*/) {},
+      trial, direction, [&] { return add_gradients(trial, graph); }, also_read,
       /*is_evaluated=*/true);
 }
 
 void Objective::evaluate_along(Point& trial, const Point& origin, const Tensor& direction,
-                               double step, Need need) {
+                               double step, Need need, double distance) {
   const Tensor moved = move(trial, origin, direction, step);
   // A fit's step is worth a further read, so that its function never gets a NaN.
-  if (config_.is_least_squares &&
+  if (config_.is_least_squares && !(2 * distance < origin.headroom()) &&
       !std::isfinite(space_.summary(space_.combine(trial.x, trial.x, {}, {1.0})).largest())) {
     parameters_.write(origin.x);
     last_call_ = {};

@@ -77,9 +77,11 @@ class Objective {
   void evaluate_along(Point& trial, const Point& origin, const Tensor& direction, double step,
                       bool keep_graph = true);
   /// For least squares: the same for a step of 1, without a gradient. `add_gradient` can supply
-  /// that until the parameters next change.
-  void evaluate_loss_along(Point& trial, const Point& origin, const Tensor& direction);
-  void add_gradient(Point& trial, const Tensor& direction);
+  /// that until the parameters next change. `distance` is the direction's length, if that is known.
+  void evaluate_loss_along(Point& trial, const Point& origin, const Tensor& direction,
+                           double distance = INFINITY);
+  void add_gradient(Point& trial, const Tensor& direction,
+                    const std::function<void(Readback&)>& also_read);
   /// Evaluates at `point` once more, into `copy`.
   void evaluate_again(Point& copy, const Point& point, bool force_graph = false);
   /// For a GradientSource: calls the closure once more where the parameters are, with a graph.
@@ -136,7 +138,7 @@ class Objective {
 
   void evaluate(Point& point, const Tensor& direction, Need need, const Request& also_read);
   void evaluate_along(Point& trial, const Point& origin, const Tensor& direction, double step,
-                      Need need);
+                      Need need, double distance = INFINITY);
   [[nodiscard]] Need gradient_need(bool keep_graph) const {
     return keep_graph && (config_.keep_graphs || config_.is_least_squares) ? Need::GradientWithGraph
                                                                            : Need::Gradient;
@@ -147,10 +149,15 @@ class Objective {
   void keep_gradients();
   void warn_of_doubts(const Closure::Result& result, const Point& point);
   void measure(Point& point, const Tensor& direction, const std::function<Closure::Result()>& call,
-               const Request& also_read, bool is_evaluated);
+               const Request& also_read, bool is_evaluated, bool has_gradient = true);
   /// After the closure has thrown: whether the other ranks will get out of theirs.
   [[nodiscard]] bool can_rejoin() const;
-  Tensor apply_decay(Point& point, const Tensor& direction, Tensor& summary);
+  /// Makes the closure's gradients those of the point, with weight decay, and has their summary
+  /// read.
+  void request_gradient(Readback& readback, Point& point, TensorList gradients,
+                        const Tensor& direction);
+  /// This rank's share of what weight decay adds to the value.
+  [[nodiscard]] Tensor penalty_at(const Point& point) const;
 
   const Layout& layout_;
   const VectorSpace& space_;

@@ -93,7 +93,10 @@ class JacobianSearch {
   /// Empty if they would take too many passes.
   std::optional<FoundJacobian> find_rows(std::vector<JacobianFinder::Remembered>& remembered) {
     use_rules(remembered);
-    return use_general_way() ? std::optional(finish()) : std::nullopt;
+    const ParallelTerms parallel_terms(parts_, epsilon_, readback_);
+    std::vector<size_t> others = failing();
+    parallel_terms.merge(parts_);
+    return use_general_way(std::move(others)) ? std::optional(finish()) : std::nullopt;
   }
 
   /// Empty if the graph cannot give them.
@@ -128,15 +131,11 @@ class JacobianSearch {
       memory_ = before;
     }
     checks_.clear();
-    for (JacobianPart& part : parts_) {
-      merge_parallel_terms(part, epsilon_);
-    }
   }
 
   /// For the parameters that the rules have left, or that fail their check. Returns false if
   /// that would take too many passes.
-  bool use_general_way() {
-    std::vector<size_t> others = failing();
+  bool use_general_way(std::vector<size_t> others) {
     other_columns_ = leaves_.values_in(others);
     if (others.empty()) {
       return true;
@@ -236,8 +235,8 @@ class JacobianSearch {
     blocks_.push_back(std::move(block));
   }
 
-  [[nodiscard]] std::vector<size_t> failing() const {
-    const std::vector<bool> is_wrong = wrong_parameters(parts_, products_, leaves_);
+  [[nodiscard]] std::vector<size_t> failing() {
+    const std::vector<bool> is_wrong = wrong_parameters(parts_, products_, leaves_, readback_);
     std::vector<size_t> found = leaves_.all();
     std::erase_if(found, [&](size_t index) {
       const bool has_parts = std::ranges::count(parts_, index, &JacobianPart::parameter) > 0;
@@ -328,6 +327,9 @@ class JacobianSearch {
   const std::function<void()>& poll_;
   int64_t most_passes_;
   std::vector<JacobianMethod> methods_;
+  /// Each rank finds its own Jacobian.
+  Collectives alone_;
+  Readback readback_ = Readback(alone_, leaves_.layout().space().device());
   /// The coarsest rounding in any block.
   double epsilon_ = 0;
   int64_t rows_ = 0;

@@ -71,8 +71,8 @@ Tensor excess_errors(const Tensor& actual, const Tensor& expected, const Tensor&
 }
 
 std::vector<bool> wrong_parameters(const std::vector<JacobianPart>& parts,
-                                   const std::vector<KnownProduct>& products,
-                                   const Leaves& leaves) {
+                                   const std::vector<KnownProduct>& products, const Leaves& leaves,
+                                   Readback& readback) {
   std::vector<bool> is_wrong(leaves.layout().parameters().size());
   if (is_wrong.empty() || products.empty()) {
     return is_wrong;
@@ -83,7 +83,8 @@ std::vector<bool> wrong_parameters(const std::vector<JacobianPart>& parts,
     return excesses_and_allowances(parts, own, leaves, point);
   });
   // The sums for each parameter are taken on the host, where they cost no call of their own.
-  const Tensor found = wide_on_host(at::stack(of_blocks));
+  const Tensor found = at::empty({std::ssize(products), of_blocks[0].numel()}, at::kDouble);
+  readback.add(at::stack(of_blocks), found.mutable_data_ptr<double>(), Merge::Max).fetch();
   for (int64_t block = 0; block < found.size(0); ++block) {
     const double* excess = found[block].const_data_ptr<double>();
     const double* allowances = excess + point.numel();

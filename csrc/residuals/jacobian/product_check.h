@@ -22,8 +22,9 @@ struct KnownProduct {
 };
 
 /// For each parameter, whether its parts fail to give those products. Each block is checked on its
-/// own, so that a term with a large weight hides no error in another.
+/// own, so that a term with a large weight hides no error in another. It fetches `readback`.
 std::vector<bool> wrong_parameters(const std::vector<JacobianPart>& parts,
-                                   const std::vector<KnownProduct>& products, const Leaves& leaves);
+                                   const std::vector<KnownProduct>& products, const Leaves& leaves,
+                                   Readback& readback);
 
 }  // namespace torchqn::detail

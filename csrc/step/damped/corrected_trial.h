@@ -19,20 +19,19 @@ class CorrectedTrial {
                  const BoundedSystem& system, const Tensor& scales)
       : workspace_(workspace), origin_(origin), loss_(loss), system_(system), scales_(scales) {}
 
-  /// Evaluates the loss alone. Returns whether it is the lowest so far.
-  bool evaluate(const Solution& solution);
+  /// Evaluates the loss alone. `distance` is the step's Euclidean length. Returns whether it is the
+  /// lowest so far.
+  bool evaluate(const Solution& solution, double distance);
   /// Makes up to `most` corrections, until the loss has fallen by `enough` or they stop paying.
   void correct(int64_t most, double enough, double max_distance);
 
   /// How much the best step changes the objective.
   [[nodiscard]] double change() const { return change_; }
   /// Makes that step the workspace's direction, and its end the trial point, with a gradient.
-  void add_gradient();
+  /// Returns the origin's slope along it.
+  double add_gradient();
 
  private:
-  /// The mixture of the corrections whose own changes cancel best. Empty if there is none.
-  [[nodiscard]] std::optional<Solution> mixture(const std::vector<Solution>& corrections,
-                                                const std::vector<Tensor>& changes) const;
   [[nodiscard]] Tensor scaled(const Tensor& step) const;
 
   Workspace& workspace_;

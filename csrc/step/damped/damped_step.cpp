@@ -47,8 +47,7 @@ JudgedTrial judge_best(CorrectedTrial& trials, Workspace& workspace, const Point
   Sample sample = {.step = 1, .value = trials.change(), .slope = 0};
   // Only a trial that may be accepted is worth a backward pass.
   if (sample.value <= workspace.objective.noise(origin)) {
-    trials.add_gradient();
-    slope = workspace.space.dots(origin.gradient, workspace.direction).at(0, 0);
+    slope = trials.add_gradient();
     sample.value = trial.is_finite() ? trial.value - origin.value : std::nan("");
     sample.slope = trial.summary.dot();
   }
@@ -123,7 +122,8 @@ Attempt DampedStep::find_step(Workspace& workspace, const Start& start, const Li
     CorrectedTrial trials(workspace, origin, loss, system, damping.scales());
     trials.evaluate(share == 1 ? plain
                                : DampedSolver::Solution{.step = plain.step * share,
-                                                        .image = plain.image * share});
+                                                        .image = plain.image * share},
+                    prediction.distance);
     // A shortened step shows nothing of how good the prediction for the whole one is.
     TrialOutcome outcome = prediction.judge(trials.change() / share, share == 1 ? noise : INFINITY);
     outcome.length = length;

@@ -24,6 +24,7 @@ namespace {
 constexpr c10::DeviceType kTestType = c10::DeviceType::PrivateUse1;
 
 std::atomic<int64_t> read_count = 0;
+std::atomic<int64_t> call_count = 0;
 /// The fallback's own copies stand for work on the device.
 thread_local bool is_in_fallback = false;
 
@@ -123,6 +124,7 @@ at::Tensor on_host(const at::Tensor& tensor) {
 
 at::Tensor copy_from(const at::Tensor& source, const at::Tensor& target, bool /*non_blocking*/) {
   read_count += target.is_cpu() && !is_in_fallback ? 1 : 0;
+  call_count += is_in_fallback ? 0 : 1;
   on_host(target).copy_(on_host(source));
   return target;
 }
@@ -147,6 +149,7 @@ void run_on_host(const c10::OperatorHandle& op, torch::jit::Stack* stack) {
     check_on_device(op, argument);
   }
   const std::string& name = op.schema().name();
+  ++call_count;
   read_count +=
       name == "aten::_local_scalar_dense" || name == "aten::nonzero" || name == "aten::equal" ? 1
                                                                                               : 0;
@@ -212,3 +215,6 @@ int64_t reads_from_test_device() { return read_count; }
 
 /// For the Python tests.
 extern "C" C10_EXPORT void torchqn_register_test_device() { torchqn::test::test_device(); }
+extern "C" C10_EXPORT int64_t torchqn_test_device_waits() { return torchqn::test::read_count; }
+/// Operators and copies. Views and allocations launch nothing, and do not count.
+extern "C" C10_EXPORT int64_t torchqn_test_device_calls() { return torchqn::test::call_count; }

@@ -10,7 +10,9 @@
 #include "residuals/jacobian/layers/one_pass.h"
 
 #include <ATen/TensorOperators.h>
+#include <ATen/ops/linalg_vector_norm.h>
 #include <ATen/ops/stack.h>
+#include <ATen/ops/zeros.h>
 
 namespace torchqn::detail {
 namespace {
@@ -28,35 +30,61 @@ class UseCheck {
       return;
     }
     const Tensor own = comparable(by_units);
-    const Tensor places = owners.places_in(first, own.size(0));
+    const bool is_in_order = owners.stride > 0 && owners.terms == 1;
+    const Tensor places =
+        is_in_order ? Tensor() : owners.places_in(first, own.size(0), own.device());
     Tensor of_units = factors.to(own.options());
-    if (owners.stride == 0 || owners.terms > 1) {
-      of_units = of_units.gather(1, places.clamp_min(0).to(own.device()))
-                     .mul_(places.ge(0).to(own.device()));
+    if (!is_in_order) {
+      of_units = owners.stride > 0 ? of_units.gather(1, places)
+                                   : of_units.gather(1, places.clamp_min(0)).mul_(places.ge(0));
     }
-    const Tensor sizes = own.abs().sum(2);
+    const Tensor sizes = at::linalg_vector_norm(own, 1, {2});
     rest_ = own.size(0) == 1 ? rest_.addcmul(own[0], of_units.t(), -1)
                              : rest_ - (own * of_units.unsqueeze(2)).sum(0);
-    sizes_ = sizes_.defined() ? sizes_ + sizes.sum(0) : sizes.sum(0);
+    const Tensor sum = own.size(0) == 1 ? sizes[0] : sizes.sum(0);
+    sizes_ = sizes_.defined() ? sizes_ + sum : sum;
     if (must_match_zeros && owners.stride == 0) {
-      has_changed_.push_back((has_owner(sizes) != places.ge(0).to(own.device())).any());
+      // It counts as an error at those units.
+      rest_ = rest_.masked_fill((has_owner(sizes) != places.ge(0)).any(0).unsqueeze(1), INFINITY);
     }
   }
 
-  /// Each unit is measured against its own size, so neither the number of residuals nor their units
-  /// can hide one. One that is far below the usual size may be all cancellation.
-  [[nodiscard]] Tensor is_wrong(double tolerance, const Tensor& no) const {
-    if (!sizes_.defined()) {
-      return no;
+  /// For each use, whether it has failed. Those with equally many units are judged in the same
+  /// calls.
+  static Tensor are_wrong(const std::vector<UseCheck>& checks, double tolerance,
+                          at::Device device) {
+    std::map<int64_t, std::vector<size_t>> by_units;
+    for (size_t i = 0; i < checks.size(); ++i) {
+      if (checks[i].sizes_.defined()) {
+        by_units[checks[i].sizes_.numel()].push_back(i);
+      }
     }
-    const Tensor is_off = (rest_.abs().sum(1) > tolerance * (sizes_ + sizes_.median())).any();
-    return (has_changed_.empty() ? is_off : is_off | at::stack(has_changed_).any()).to(no.device());
+    const Tensor no = at::zeros({}, at::TensorOptions(at::kBool).device(device));
+    std::vector<Tensor> flags(checks.size(), no);
+    for (const auto& [units, uses] : by_units) {
+      std::vector<Tensor> errors;
+      std::vector<Tensor> sizes;
+      for (const size_t i : uses) {
+        errors.push_back(at::linalg_vector_norm(checks[i].rest_, 1, {1}).to(device));
+        sizes.push_back(checks[i].sizes_.to(device));
+      }
+      // Each unit is measured against its own size, so neither the number of residuals nor their
+      // units can hide one. One that is far below the usual size may be all cancellation.
+      const Tensor all = at::stack(sizes);
+      const Tensor is_off =
+          (at::stack(errors) >
+           tolerance * (all + std::get<0>(all.kthvalue((units + 1) / 2, 1, /*keepdim=*/true))))
+              .any(1);
+      for (size_t k = 0; k < uses.size(); ++k) {
+        flags[uses[k]] = is_off[static_cast<int64_t>(k)];
+      }
+    }
+    return flags.empty() ? no.new_empty({0}) : at::stack(flags);
   }
 
  private:
   Tensor rest_;
   Tensor sizes_;
-  std::vector<Tensor> has_changed_;
 };
 
 class Collector {
@@ -89,13 +117,7 @@ class Collector {
     // If a guess fails its check for nothing, that costs only the search for owners.
     const double tolerance =
         std::pow(block_.graph.epsilon, origin_ == Origin::Guessed ? 2.0 / 3 : 0.5);
-    const Tensor no = block_.scales.new_zeros({}, wide.dtype(at::kBool));
-    std::vector<Tensor> flags;
-    flags.reserve(checks_.size());
-    for (const UseCheck& own : checks_) {
-      flags.push_back(own.is_wrong(tolerance, no));
-    }
-    result_.is_wrong = flags.empty() ? no.new_empty({0}) : at::stack(flags);
+    result_.is_wrong = UseCheck::are_wrong(checks_, tolerance, wide.device());
     return std::move(result_);
   }
 

@@ -118,8 +118,8 @@ Owners owners_from(const Colouring& colouring, const Tensor& places) {
   const int64_t terms = units % colouring.length == 0 ? units / colouring.length : 0;
   for (int64_t stride = terms; stride > 0; --stride) {
     if (terms % stride == 0) {
-      Owners own = Owners::regular(colouring, units, stride, places.device());
-      if (((places < 0) | (places == own.places)).all().item<bool>()) {
+      Owners own = Owners::regular(colouring, units, stride);
+      if (((places < 0) | (places == own.places_in(0, 1, places.device()))).all().item<bool>()) {
         return own;
       }
     }
@@ -161,15 +161,9 @@ Tensor has_owner(const Tensor& sizes) {
   return sizes > (sizes.scalar_type() == at::kDouble ? 1e-250 : 1e-30);
 }
 
-Owners Owners::regular(const Colouring& colouring, int64_t units, int64_t stride,
-                       at::Device device) {
-  return {.colouring = colouring,
-          .places = at::arange(units, at::TensorOptions(at::kLong).device(device))
-                        .floor_divide_(stride)
-                        .remainder_(colouring.length)
-                        .unsqueeze(0),
-          .stride = stride,
-          .terms = units / colouring.length};
+Owners Owners::regular(const Colouring& colouring, int64_t units, int64_t stride) {
+  return {
+      .colouring = colouring, .places = {}, .stride = stride, .terms = units / colouring.length};
 }
 
 Owners Owners::listed(const Colouring& colouring, const Tensor& places) {
@@ -193,8 +187,14 @@ Owners Owners::listed(const Colouring& colouring, const Tensor& places) {
   return own;
 }
 
-Tensor Owners::places_in(int64_t first, int64_t count) const {
-  return stride > 0 ? places.expand({count, -1}) : places.narrow(0, first, count);
+Tensor Owners::places_in(int64_t first, int64_t count, at::Device device) const {
+  if (stride == 0) {
+    return places.narrow(0, first, count).to(device);
+  }
+  return at::arange(terms * colouring.length, at::TensorOptions(at::kLong).device(device))
+      .floor_divide_(stride)
+      .remainder_(colouring.length)
+      .expand({count, -1});
 }
 
 Tensor Owners::arranged(const Tensor& factor, int64_t first, int64_t count,
@@ -228,8 +228,7 @@ std::optional<Plan> guess_plan(const Block& block) {
         colouring.colours() <= block.most_colours) {
       Plan plan;
       for (const Use& use : block.graph.uses) {
-        plan.emplace_back(Owners::regular(colouring, use.units, use.units / colouring.length,
-                                          block.residuals.device()));
+        plan.emplace_back(Owners::regular(colouring, use.units, use.units / colouring.length));
       }
       return plan;
     }

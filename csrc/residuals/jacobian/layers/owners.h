@@ -7,13 +7,12 @@ namespace torchqn::detail {
 /// For one use, the residual that each unit serves in each colour of a colouring.
 struct Owners {
   /// Unit u serves place (u / stride) % length in every colour.
-  static Owners regular(const Colouring& colouring, int64_t units, int64_t stride,
-                        at::Device device);
+  static Owners regular(const Colouring& colouring, int64_t units, int64_t stride);
   /// From places as they were found.
   static Owners listed(const Colouring& colouring, const Tensor& places);
 
   /// For some colours, as [colours, units].
-  [[nodiscard]] Tensor places_in(int64_t first, int64_t count) const;
+  [[nodiscard]] Tensor places_in(int64_t first, int64_t count, at::Device device) const;
   /// A factor of those colours, [colours or 1, units, width], as [colours * length, terms, width].
   /// With `is_padded_with_zeros`, the terms that no unit fills are zero, and otherwise they are any
   /// unit.
@@ -21,7 +20,7 @@ struct Owners {
                                 bool is_padded_with_zeros) const;
 
   Colouring colouring;
-  /// The place in its colour of each unit's residual, or -1. It is [1, units] if regular.
+  /// The place in its colour of each unit's residual, or -1. It is undefined if regular.
   Tensor places;
   /// 0 unless regular.
   int64_t stride = 0;

@@ -6,12 +6,10 @@
 #include <ATen/ops/where.h>
 
 #include "residuals/jacobian/forms/part_products.h"
+#include "vectors/layout.h"
 
 namespace torchqn::detail {
 namespace {
-
-/// Each term's factor on one side, as [rows, length].
-using TermFactors = std::vector<Tensor>;
 
 /// Two factors as multiples of the longer one in each row, since the other may be zero.
 struct CommonFactor {
@@ -36,66 +34,91 @@ struct CommonFactor {
   Tensor is_exact;
 };
 
-/// The pairs of terms that look parallel in a few rows, with the later terms first.
-std::vector<std::pair<size_t, size_t>> likely_pairs(const TermFactors& factors) {
+/// For each pair of terms, whether their factors are parallel in a few rows.
+Tensor look_parallel(const Tensor& factors, double tolerance) {
   constexpr int64_t kRowsToLookAt = 8;
-  const int64_t rows = factors[0].size(0);
-  TermFactors samples(factors.size());
-  std::ranges::transform(factors, samples.begin(), [&](const Tensor& own) {
-    return own.slice(0, 0, rows, 1 + (rows / kRowsToLookAt));
-  });
-  const Tensor sample = at::stack(samples, 1);
+  const Tensor sample = factors.slice(0, 0, factors.size(0), 1 + (factors.size(0) / kRowsToLookAt));
   const Tensor products = sample.bmm(sample.mT());
   const Tensor squares = products.diagonal(0, 1, 2);
-  const std::vector<double> is_likely = host_values(
-      (products.square() >= 0.9999 * squares.unsqueeze(1) * squares.unsqueeze(2)).all(0));
-  std::vector<std::pair<size_t, size_t>> pairs;
-  for (size_t second = factors.size() - 1; second > 0; --second) {
-    for (size_t first = 0; first < second; ++first) {
-      if (is_likely[(first * factors.size()) + second] != 0) {
-        pairs.emplace_back(first, second);
+  // This is the square of the sine of their angle.
+  const double most = std::max(tolerance * tolerance, 256 * epsilon_of(factors.scalar_type()));
+  return (products.square() >= (squares * (1 - most)).unsqueeze(1) * squares.unsqueeze(2)).all(0);
+}
+
+/// The part with those pairs merged. It adds to `are_exact` whether each is parallel in all rows.
+JacobianPart merged(JacobianPart part, const std::vector<double>& is_likely, double tolerance,
+                    std::vector<Tensor>& are_exact) {
+  std::array sides = {part.left.unbind(1), part.right.unbind(1)};
+  const size_t terms = sides[0].size();
+  // A term that has taken in another has a new partner, which the sample says nothing about.
+  std::vector<bool> has_new_right(terms);
+  for (const size_t side : {0, 1}) {
+    std::vector<Tensor>& factors = sides.at(side);
+    std::vector<Tensor>& partners = sides.at(1 - side);
+    for (size_t second = terms - 1; second > 0; --second) {
+      for (size_t first = 0; first < second && factors[second].defined(); ++first) {
+        const bool is_stale = side == 1 && (has_new_right[first] || has_new_right[second]);
+        if (is_likely[(((side * terms) + first) * terms) + second] != 0 &&
+            factors[first].defined() && !is_stale) {
+          const CommonFactor common(factors[first], factors[second], tolerance);
+          are_exact.push_back(common.is_exact);
+          factors[first] = common.longer;
+          partners[first] = (partners[first] * common.first_share)
+                                .addcmul_(partners[second], common.second_share);
+          factors[second] = partners[second] = Tensor();
+          has_new_right[first] = has_new_right[first] || side == 0;
+        }
       }
     }
   }
-  return pairs;
-}
-
-void merge_on_one_side(TermFactors& factors, TermFactors& partners, double tolerance) {
-  for (const auto& [first, second] : likely_pairs(factors)) {
-    if (!factors[second].defined()) {
-      continue;
-    }
-    const CommonFactor common(factors[first], factors[second], tolerance);
-    if (common.is_exact.item<bool>()) {
-      factors[first] = common.longer;
-      partners[first] =
-          (partners[first] * common.first_share).addcmul_(partners[second], common.second_share);
-      factors[second] = partners[second] = Tensor();
-    }
+  for (std::vector<Tensor>& side : sides) {
+    std::erase_if(side, [](const Tensor& own) { return !own.defined(); });
   }
-  for (TermFactors* side : {&factors, &partners}) {
-    std::erase_if(*side, [](const Tensor& own) { return !own.defined(); });
+  if (sides[0].size() < terms) {
+    part.left = at::stack(sides[0], 1);
+    part.right = at::stack(sides[1], 1);
   }
+  return part;
 }
 
 }  // namespace
 
-void merge_parallel_terms(JacobianPart& part, double epsilon) {
+ParallelTerms::ParallelTerms(const std::vector<JacobianPart>& parts, double epsilon,
+                             Readback& readback)
+    : tolerance_(256 * epsilon) {
   constexpr int64_t kLeastRows = 512;
-  constexpr double kRoundings = 256;
-  const int64_t terms = part.left.size(1);
-  // At best about half of the terms go.
-  if (terms < 2 || part.rows() < kLeastRows || kRoundings * epsilon > std::sqrt(epsilon) ||
-      !are_factors_cheaper(1 + (terms / 2), part.left.size(2), part.right.size(2))) {
-    return;
+  for (size_t i = 0; i < parts.size() && tolerance_ <= std::sqrt(epsilon); ++i) {
+    const JacobianPart& part = parts[i];
+    // At best about half of the terms go.
+    if (const int64_t terms = part.left.size(1);
+        terms > 1 && part.rows() >= kLeastRows &&
+        are_factors_cheaper(1 + (terms / 2), part.left.size(2), part.right.size(2))) {
+      are_likely_[i].resize(2 * terms * terms);
+      readback.add(
+          at::stack({look_parallel(part.left, tolerance_), look_parallel(part.right, tolerance_)}),
+          are_likely_[i].data(), Merge::Max);
+    }
   }
-  TermFactors lefts = part.left.unbind(1);
-  TermFactors rights = part.right.unbind(1);
-  merge_on_one_side(lefts, rights, kRoundings * epsilon);
-  merge_on_one_side(rights, lefts, kRoundings * epsilon);
-  if (std::ssize(lefts) < terms) {
-    part.left = at::stack(lefts, 1);
-    part.right = at::stack(rights, 1);
+}
+
+void ParallelTerms::merge(std::vector<JacobianPart>& parts) const {
+  // Both forms of a part are held until the wait, so large ones get a wait of their own.
+  constexpr int64_t kMostHeldValues = int64_t{1} << 24U;
+  std::vector<std::pair<size_t, JacobianPart>> waiting;
+  std::vector<Tensor> are_exact;
+  int64_t held = 0;
+  for (const auto& [index, is_likely] : are_likely_) {
+    const JacobianPart& part =
+        waiting.emplace_back(index, merged(parts[index], is_likely, tolerance_, are_exact)).second;
+    held += part.left.numel() + part.right.numel();
+    if (held > kMostHeldValues || index == are_likely_.rbegin()->first) {
+      const bool is_exact = !are_exact.empty() && at::stack(are_exact).all().item<bool>();
+      for (auto& [place, own] : std::exchange(waiting, {})) {
+        parts[place] = is_exact ? std::move(own) : parts[place];
+      }
+      are_exact.clear();
+      held = 0;
+    }
   }
 }
 

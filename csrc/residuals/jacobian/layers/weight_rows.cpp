@@ -102,7 +102,7 @@ void WeightRows::scatter(const Colours& colours, const LayerWeight& weight, cons
                          const Factors& factors) {
   const int64_t count = colours.entries.size(0);
   const int64_t values = weight.height * weight.width;
-  const Tensor places = owners.places_in(colours.first, count);
+  const Tensor places = owners.places_in(colours.first, count, colours.entries.device());
   Tensor targets =
       at::where(places < 0, left_.size(0) - 1, colours.entries.gather(1, places.clamp_min(0)));
   if (weight.places.defined()) {
