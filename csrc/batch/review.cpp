@@ -130,6 +130,7 @@ class SomeFits {
   LinearizedFits polished() {
     constexpr int kMostRounds = 30;
     LinearizedFits fits = linearized();
+    const Tensor first_points = points_;
     Tensor shares = points_.new_ones({size()});
     Tensor losses = losses_at(points_);
     for (int round = 0; round < kMostRounds; ++round) {
@@ -154,7 +155,14 @@ class SomeFits {
         fits = linearized();
       }
     }
-    return fits;
+    // Steps that lead to no minimum may have run off along a plateau, and are taken back.
+    const Tensor has_strayed = points_.ne(first_points).any(1) & for_each_fit([&](int64_t i) {
+                                 const std::optional<FitAssessment>& fit =
+                                     fits.analysis.findings()[i].assessment;
+                                 return !(fit && is_within_rounding(*fit));
+                               });
+    points_ = first_points.where(has_strayed.unsqueeze(1), points_);
+    return has_strayed.any().item<bool>() ? linearized() : fits;
   }
 
   void look_at_weak_directions(const LinearizedFits& fits, Review& found) {
