@@ -13,7 +13,7 @@ from torch import Tensor
 Evaluate = Callable[[Tensor], tuple[float, Tensor]]
 
 #: The check takes two evaluations if all is well, and this many if not.
-MOST_EVALUATIONS = 6
+MOST_EVALUATIONS = 8
 
 # Drawing a direction is a large part of the check of a small problem, so those are remembered.
 _MOST_REMEMBERED_VALUES = 4096
@@ -32,8 +32,11 @@ def _change_and_slopes(evaluate: Evaluate, start: Tensor, end: Tensor) -> tuple[
     slopes = [
         torch.vdot(own.flatten(), line).item().real for own in (first_gradient, last_gradient)
     ]
-    rounding = max(16 * torch.finfo(start.dtype).eps, 1e-12) * abs(first)
-    return last - first if abs(last - first) > rounding else 0, slopes
+    return last - first if abs(last - first) > _rounding(first, start) else 0, slopes
+
+
+def _rounding(value: float, x: Tensor) -> float:
+    return max(16 * torch.finfo(x.dtype).eps, 1e-12) * abs(value)
 
 
 def _direction(shape: torch.Size, dtype: torch.dtype) -> Tensor:
@@ -47,14 +50,30 @@ def _direction(shape: torch.Size, dtype: torch.dtype) -> Tensor:
 _remembered_direction = lru_cache(maxsize=16)(_direction)
 
 
+def _move(x: Tensor, x0: Tensor) -> Tensor:
+    sizes = torch.maximum(x.abs(), (x - x0).abs())
+    direction = _remembered_direction if x.numel() <= _MOST_REMEMBERED_VALUES else _direction
+    return direction(x.shape, x.dtype).to(x.device) * sizes.masked_fill_(sizes.logical_not(), 1)
+
+
+def is_lowest(value_at: Callable[[Tensor], float], value: float, x: Tensor, x0: Tensor) -> bool:
+    """Whether the values on both sides of x bear out that it is a minimum. This needs no gradient.
+
+    A slope that the gradient has missed would show as a difference far above the curvature's share.
+    """
+    move = _move(x, x0)
+    try:
+        behind, ahead = value_at(x - move), value_at(x + move)
+    except (ArithmeticError, ValueError):
+        return True  # The line has left the function's domain, where nothing can be checked.
+    return abs(ahead - behind) <= 2 * abs(ahead + behind - 2 * value) + _rounding(value, x)
+
+
 def disagrees(
     evaluate: Evaluate, x: Tensor, x0: Tensor, clip: Callable[[Tensor], Tensor] | None = None
 ) -> bool:
     """Compares values and gradients along a short random line through x, clipped to any bounds."""
-    sizes = torch.maximum(x.abs(), (x - x0).abs())
-    direction = _remembered_direction if x.numel() <= _MOST_REMEMBERED_VALUES else _direction
-    move = direction(x.shape, x.dtype).to(x.device) * sizes.masked_fill_(sizes.logical_not(), 1)
-    errors = []
+    move, errors = _move(x, x0), []
     for length in (1, 2, 4):
         ends = [x.add(move, alpha=-length), x.add(move, alpha=length)]
         try:

@@ -138,23 +138,32 @@ def _check_gradient(optimizer: Optimizer, objective: _Objective, start: Tensor) 
     (group,) = optimizer.param_groups
     solution, calls = group["params"][0].detach(), 0
 
-    def evaluate(point: Tensor) -> tuple[float, Tensor]:
+    def evaluate(point: Tensor, needs_gradient: bool = True) -> tuple[float, Tensor]:
         nonlocal calls
         calls += 1
         x = point.detach().requires_grad_()
         value, gradient = objective(x), x.grad
         if isinstance(value, Tensor | tuple | list) and gradient is None:
             value = _as_loss(value)
-            if value.requires_grad:
+            if value.requires_grad and needs_gradient:
                 (gradient,) = torch.autograd.grad(value, x, materialize_grads=True)
-        if value is None or gradient is None:
+        if value is None or (gradient is None and needs_gradient):
             return math.nan, point
         # A copy, since a jac may write each gradient into the same memory.
-        gradient = gradient.to_dense().clone()
+        gradient = point if gradient is None else gradient.to_dense().clone()
         return value.item() if isinstance(value, Tensor) else float(value), gradient
 
     clip = _clipping(group["bounds"], solution) if group.get("bounds") else None
+    # With these, the function's own slope need not be zero at the solution.
+    may_slope = clip is not None or bool(group.get("weight_decay"))
     with torch.enable_grad():
+        if not may_slope and gradient_check.is_lowest(
+            lambda point: evaluate(point, needs_gradient=False)[0],
+            optimizer.report.loss,
+            solution,
+            start,
+        ):
+            return False, calls
         return gradient_check.disagrees(evaluate, solution, start, clip), calls
 
 
