@@ -1,5 +1,7 @@
 """The models and the losses that a batch of fits takes, and how it finds their Jacobians."""
 
+import itertools
+
 import pytest
 import torch
 from torch.nn import functional
@@ -86,11 +88,15 @@ OTHERS = {
 }
 
 
-def ways_of(solve):
-    with torch.autograd.profiler.profile() as profile:
-        result = solve()
-    names = {event.name.removeprefix("torchqn::batch_") for event in profile.function_events}
-    return result, names & {"pass_for_each_parameter", "pass_for_each_residual"}
+def passes_of(model, x0, data):
+    """The result, and for each backward pass that reached x whether it built a graph."""
+    passes = []
+
+    def losses(x, y):
+        x.register_hook(lambda gradient: passes.append(gradient.requires_grad))
+        return (model(x) - y).square().sum(1)
+
+    return fit(losses, x0, data), passes
 
 
 def assert_as_dense(result, model, data):
@@ -116,9 +122,36 @@ def problem_of(model, count):
 def test_a_model_takes_its_way_to_the_dense_result(name, count):
     model = {**ONE_PASS, **OTHERS}[name]
     x0, data = problem_of(model, count)
-    result, ways = ways_of(lambda: fit(lambda x, y: (model(x) - y).square().sum(1), x0, data))
+    result, passes = passes_of(model, x0, data)
     assert_as_dense(result, model, data)
-    assert ways == (set() if name in ONE_PASS else {"pass_for_each_parameter"})
+    # Forward mode differentiates a gradient, and the one pass never does.
+    assert any(passes) == (name not in ONE_PASS)
+    assert len(passes) < 16 * result.nfev.max()
+
+
+def test_a_proven_plan_takes_no_further_backward_pass():
+    x0, data = problem_of(decay, 7)
+    result, passes = passes_of(decay, x0, data)
+    assert result.nfev.min() > 3
+    # One for each value shows where it lies in x, and one checks. A last single row repeats that.
+    assert len(passes) <= 2 * 4
+
+
+@pytest.mark.parametrize("kind", ["select", "slice"])
+def test_a_function_that_picks_other_values_from_call_to_call(kind):
+    """All orders have graphs of one shape, and give the same sum."""
+    calls = itertools.count()
+    basis = torch.stack([T, T.sin(), T.cos()])
+
+    def model(x):
+        first = next(calls)
+        order = [(first + own) % 3 for own in range(3)]
+        pick = {"select": lambda j: x[:, j, None], "slice": lambda j: x[:, j : j + 1]}[kind]
+        return sum(pick(j).exp() * basis[j] for j in order)
+
+    x0 = torch.zeros(5, 3, dtype=torch.float64)
+    data = model(x0 + torch.tensor([1.0, 2, 0.5])) + 0.01 * torch.randn(5, 16)
+    assert_as_dense(fit(lambda x, y: model(x) - y, x0, data), model, data)
 
 
 @pytest.mark.parametrize(("function", "height"), [(Hidden, 0), (Hidden, 3), (InNumpy, 3)])

@@ -2,7 +2,6 @@
 
 import copy
 import signal
-from collections import Counter
 from functools import partial
 
 import pytest
@@ -11,7 +10,7 @@ from torch.testing import assert_close
 
 from dense_steps import OwnProduct, dense_jacobian
 from fits import assert_agrees, decay, decay_data, dense_fit, fitted, noise
-from problems import assert_same_state, flat, variable
+from problems import OperatorCount, assert_same_state, flat, variable
 from support import equations, networks
 from torchqn import LevenbergMarquardt
 
@@ -20,14 +19,11 @@ LowRank = partial(LevenbergMarquardt, solver="low_rank")
 
 def rank_of(optimizer):
     """Of the last low-rank step, or 0 if there was none."""
-    return optimizer.state_dict()["state"][0]["solver_rank"]
+    return state_of(optimizer)["solver_rank"]
 
 
-def scopes_of(body):
-    with torch.autograd.profiler.profile() as profile:
-        body()
-    names = (event.name() for event in profile.kineto_results.events())
-    return Counter(name.removeprefix("torchqn::") for name in names)
+def state_of(optimizer):
+    return optimizer.state_dict()["state"][0]
 
 
 def surface(points=300, width=16, dtype=torch.float64):
@@ -119,25 +115,31 @@ def test_directions_far_below_the_root_of_the_precision_are_found():
     """The products of rows with each other lose singular values below 1e-8 of the largest."""
     weight, residuals, solution = linear_system(torch.logspace(0, -11, 150).double(), 400)
     optimizer = LowRank([weight], max_iter=150, tolerance_grad=0, tolerance_change=0, scaling=False)
-    scopes = scopes_of(lambda: optimizer.step(residuals))
-    assert scopes["orthogonalise_rows"] > 0
-    assert scopes["qr"] == 0
+    optimizer.step(residuals)
+    assert state_of(optimizer)["solver_draws"] >= optimizer.report.iterations - 1 > 0
+    assert not state_of(optimizer)["has_lost_digits"]
     assert_close(weight[0], solution, rtol=0, atol=1e-3)
 
 
 def test_a_damping_below_the_rounding_does_not_take_a_block_for_each_pivot():
     problem = equations.poisson(0, width=32, depth=2, count=2000)
     optimizer = LowRank(problem.params, max_iter=1, max_eval=2, initial_damping=1e-26)
-    assert 0 < scopes_of(lambda: optimizer.step(problem.loss))["orthogonalise_rows"] < 12
+    with OperatorCount() as count:
+        optimizer.step(problem.loss)
+    # The solver draws over 1,000 pivots here, and each block of them takes a factorisation.
+    assert 0 < count.of("linalg_qr", "geqrf", "linalg_cholesky_ex", "linalg_eigh") < 60
 
 
 @pytest.mark.parametrize(("limit", "restarts"), [(2**32, False), (2**20, True)])
 def test_a_spectrum_that_does_not_fall_is_solved(limit, restarts):
     weight, residuals, solution = linear_system(torch.linspace(1, 0.03, 250).double(), 300)
     optimizer = LowRank([weight], max_iter=100, max_dense_bytes=limit)
-    scopes = scopes_of(lambda: optimizer.step(residuals))
+    ranks = []
+    optimizer.callback = lambda _: ranks.append(rank_of(optimizer))
+    optimizer.step(residuals)
     assert optimizer.report.converged
-    assert (scopes["restart"] > 0) == restarts
+    # A subspace that cannot hold the whole spectrum has to start again.
+    assert (max(ranks) < 200) == restarts
     assert_close(weight[0], solution, rtol=0, atol=1e-5)
 
 
@@ -170,17 +172,21 @@ def test_a_tiny_loss_that_is_still_falling_has_not_converged():
 def test_auto_goes_over_to_the_dense_solver_once_the_rank_is_high():
     weight, residuals, _ = linear_system(torch.linspace(1, 0.5, 600).double(), 700)
     optimizer = LevenbergMarquardt([weight], max_iter=1)
-    assert scopes_of(lambda: optimizer.step(residuals))["pivot_rows"] == 1
-    assert scopes_of(lambda: optimizer.step(residuals))["pivot_rows"] == 0
+    for _ in range(2):
+        optimizer.step(residuals)
+        assert optimizer.report.iterations == 1
+        assert state_of(optimizer)["solver_draws"] == 1
 
 
 def test_a_graph_with_no_factors_takes_products_and_says_so():
     problem = equations.antiderivative(0)
     optimizer, first = LevenbergMarquardt(problem.params, max_iter=8), problem.loss().item()
-    with pytest.warns(UserWarning, match="products with the Jacobian"):
-        scopes = scopes_of(lambda: optimizer.step(problem.loss))
+    with pytest.warns(UserWarning, match="products with the Jacobian"), OperatorCount() as count:
+        optimizer.step(problem.loss)
+    with OperatorCount() as of_gradient:
+        problem.loss().backward()
     assert set(optimizer.jacobian_methods()) == {"products"}
-    assert 0 < scopes["graph_product"] < 8 * 120
+    assert count.of("tanh_backward") < 8 * 150 * of_gradient.of("tanh_backward")
     assert optimizer.report.loss < 0.1 * first
 
 

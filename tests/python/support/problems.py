@@ -1,9 +1,11 @@
 """The catalogue of test problems, and the grid of optimizers that the tests run over."""
 
+from collections import Counter
 from functools import partial
 
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchqn
 
@@ -203,3 +205,18 @@ def assert_state_kept(actual, saved):
             {name: actual["state"][index][name] for name in names},
             {name: fields[name] for name in names},
         )
+
+
+class OperatorCount(TorchDispatchMode):
+    """Counts the operators that are called while it is entered, by their names."""
+
+    def __init__(self):
+        super().__init__()
+        self._calls = Counter()
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        self._calls[func.overloadpacket.__name__] += 1
+        return func(*args, **(kwargs or {}))
+
+    def of(self, *names):
+        return sum(self._calls[name] for name in names)
