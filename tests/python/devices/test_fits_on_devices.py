@@ -1,6 +1,7 @@
 """LevenbergMarquardt's likelihoods, bounds and solvers on each device, against dense algebra."""
 
 import math
+import os
 
 import pytest
 import torch
@@ -8,8 +9,10 @@ from scipy.optimize import lsq_linear
 from torch.nn import functional
 from torch.testing import assert_close
 
+import simulated_device
 import torchqn
 from fits import TIMES, assert_agrees, decay, decay_data, dense_fit, fitted, noise
+from papers.burgers import Burgers
 from problems import gradient
 
 X = noise((60, 3))
@@ -112,3 +115,21 @@ def test_a_batch_of_likelihoods_is_the_single_fits_and_a_bad_row_fails_alone(dev
         )
         assert_close(result.x[row].cpu(), single.x, rtol=1e-4, atol=0)
         assert_close(result.covariance()[row].cpu(), single.covariance(), rtol=1e-3, atol=0)
+
+
+def test_a_dense_iteration_of_a_network_takes_few_calls_and_waits(accelerator):
+    """The network has 9,801 parameters, and its gradient takes 364 calls."""
+    if accelerator.type != "test":
+        pytest.skip("only the simulated device counts its calls")
+    problem = Burgers(device=accelerator, count=600, width=56, depth=4)
+    optimizer = torchqn.LevenbergMarquardt(
+        problem.model.parameters(), solver="dense", max_iter=3, corrections=1
+    )
+    counts = []
+    optimizer.callback = lambda _: counts.append(
+        simulated_device.counts(os.environ["TORCHQN_TEST_DEVICE"])
+    )
+    optimizer.step(problem.loss)
+    calls, waits = counts[2] - counts[1]
+    assert 364 < calls <= 1500
+    assert 0 < waits <= 10

@@ -21,3 +21,9 @@ def register(library):
     module.manual_seed_all = lambda seed: None
     torch._register_device_module("test", module)
     return torch.device("test", 0)
+
+
+def counts(library):
+    """The operator calls on the device so far, and the times that the host has waited for it."""
+    own = ctypes.CDLL(library)
+    return torch.tensor([own.torchqn_test_device_calls(), own.torchqn_test_device_waits()])
