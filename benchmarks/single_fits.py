@@ -1,53 +1,75 @@
-"""The time of one fit with its error bars, beside curve_fit and scikit-learn, on one thread.
+"""The time of one fit with its error bars, beside curve_fit, lmfit and scikit-learn.
 
-The curve is a decay with three parameters, for which curve_fit takes finite differences. The
-logistic regressions have no penalty. scikit-learn gives no error bars for them.
+The curve is a decay with three parameters, for which the peers take finite differences. The
+logistic regressions have no penalty, and scikit-learn gives no error bars for them. Each time is
+the least of many runs on one thread. A gradient is one call of the loss and of backward().
 """
 
+import timeit
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 
-from measuring import seconds_of
+import measuring  # noqa: F401
 
 # isort: split
 import torchqn
 from support import harness
 
-# Each returns the parameters that it finds.
-Pair = tuple[Callable[[], Any], Callable[[], Any]]
+
+@dataclass
+class Case:
+    """Each peer returns the parameters that it finds."""
+
+    function: Callable[[torch.Tensor], torch.Tensor]
+    start: list[float]
+    peers: dict[str, Callable[[], Any]]
+
+    def ours(self) -> Any:
+        result = torchqn.minimize(self.function, self.start, "LevenbergMarquardt")
+        result.standard_errors()
+        return result.x.numpy()
+
+    def seconds_of_gradient(self) -> float:
+        x = torch.tensor(self.start, dtype=torch.float64, requires_grad=True)
+        loss = torch.clone if self.function(x).dim() == 0 else lambda own: own.square().sum()
+        return least_seconds(lambda: loss(self.function(x)).backward())
 
 
-def ours(loss: Callable[[torch.Tensor], torch.Tensor], start: list[float]) -> Any:
-    result = torchqn.minimize(loss, start, "LevenbergMarquardt")
-    result.standard_errors()
-    return result.x.numpy()
+def least_seconds(work: Callable[[], Any]) -> float:
+    first = timeit.timeit(work, number=2) / 2
+    return min(timeit.repeat(work, number=1, repeat=max(3, min(300, int(1 / first)))))
 
 
-def curve(points: int) -> Pair:
+def curve(points: int) -> Case:
+    import lmfit
     from scipy.optimize import curve_fit
+
+    def decay(t: Any, a: float, b: float, c: float) -> Any:
+        return a * np.exp(-b * t) + c
 
     t = torch.linspace(0, 5, points, dtype=torch.float64)
     y = 2.5 * (-1.3 * t).exp() + 0.5 + 0.05 * torch.randn_like(t)
-    return (
-        lambda: ours(lambda p: p[0] * (-p[1] * t).exp() + p[2] - y, [1, 1, 1]),
-        lambda: curve_fit(lambda t, a, b, c: a * np.exp(-b * t) + c, t.numpy(), y.numpy())[0],
-    )
+    model = lmfit.Model(decay)
+    peers = {
+        "curve_fit": lambda: curve_fit(decay, t.numpy(), y.numpy())[0],
+        "lmfit": lambda: [*model.fit(y.numpy(), t=t.numpy(), a=1, b=1, c=1).best_values.values()],
+    }
+    return Case(lambda p: p[0] * (-p[1] * t).exp() + p[2] - y, [1, 1, 1], peers)
 
 
-def logistic(points: int, features: int) -> Pair:
+def logistic(points: int, features: int) -> Case:
     from sklearn.linear_model import LogisticRegression
 
     x = torch.randn(points, features, dtype=torch.float64)
     y = (x.sum(1) / features**0.5).sigmoid().bernoulli()
     loss = torch.nn.BCEWithLogitsLoss(reduction="sum")
     peer = LogisticRegression(C=np.inf, solver="newton-cholesky", fit_intercept=False, tol=1e-8)
-    return (
-        lambda: ours(lambda w: loss(x @ w, y), [0] * features),
-        lambda: peer.fit(x.numpy(), y.numpy()).coef_[0],
-    )
+    peers = {"scikit-learn": lambda: peer.fit(x.numpy(), y.numpy()).coef_[0]}
+    return Case(lambda w: loss(x @ w, y), [0] * features, peers)
 
 
 def main() -> None:
@@ -66,12 +88,13 @@ def main() -> None:
     }
     rows = []
     with threadpool_limits(1):
-        for name, (own, peer) in cases.items():
-            seconds = seconds_of(own), seconds_of(peer)
-            times = (f"{1e3 * each:.1f}" for each in seconds)
-            difference = f"{abs(own() - peer()).max():.0e}"
-            rows.append((name, *times, f"{seconds[0] / seconds[1]:.1f}", difference))
-    harness.print_table(("fit", "our ms", "the peer's", "ours over the peer's", "difference"), rows)
+        for name, case in cases.items():
+            own = least_seconds(case.ours)
+            ours = name, f"{1e3 * own:.2f}", f"{own / case.seconds_of_gradient():.0f}"
+            for peer, solve in case.peers.items():
+                difference = f"{abs(case.ours() - solve()).max():.0e}"
+                rows.append((*ours, peer, f"{1e3 * least_seconds(solve):.2f}", difference))
+    harness.print_table(("fit", "our ms", "in gradients", "peer", "its ms", "difference"), rows)
 
 
 if __name__ == "__main__":
