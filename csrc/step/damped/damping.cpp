@@ -26,11 +26,12 @@ double damping_from_trace(const Linearization& linear, const Tensor& trace, doub
 class RadiusDamping final : public Damping {
  public:
   RadiusDamping(const LinearizedLoss& loss, const Options& options, State state)
-      : Damping(std::move(state)), is_tentative_(state_.damping == 0 && !options.initial_damping) {
+      : Damping(std::move(state)), before_(state_) {
     const Linearization& linear = loss.linear();
     rule_ = {.damping = state_.damping, .radius = state_.radius};
     const Tensor& squares = loss.column_squares();
-    update_scales(linear.space(), is_tentative_ ? start(loss) : squares);
+    update_scales(linear.space(),
+                  rule_.damping == 0 && !options.initial_damping ? start(loss) : squares);
     if (rule_.damping == 0 && options.initial_damping) {
       rule_.damping =
           damping_from_trace(linear, (squares / scales_).sum(), *options.initial_damping);
@@ -61,8 +62,9 @@ class RadiusDamping final : public Damping {
 
   [[nodiscard]] double share_worth_correcting() const override { return TrialOutcome::kGoodRatio; }
   [[nodiscard]] std::optional<State> retreat() const override {
-    const State shorter = {.radius = TrustRadius::kShareAfterRetreat * length_};
-    return is_tentative_ ? std::optional(shorter) : std::nullopt;
+    State shorter = before_;
+    shorter.radius = TrustRadius::kShareAfterRetreat * length_;
+    return shorter;
   }
 
  private:
@@ -85,9 +87,8 @@ class RadiusDamping final : public Damping {
     return host_tensor(scales).to(loss.point().options());
   }
 
+  State before_;
   TrustRadius rule_;
-  /// Whether this is the first step, and its length our own choice.
-  bool is_tentative_;
   /// Of the last trial.
   double length_ = 0;
 };

@@ -52,7 +52,7 @@ class Damping {
 
   /// Beyond this share of the prediction, corrections have little to gain.
   [[nodiscard]] virtual double share_worth_correcting() const = 0;
-  /// For a first step that has been accepted: the state from which to try a shorter one, should it
+  /// For a step that has been accepted: the state from which to try a shorter one, should it
   /// have saturated the model. Empty if that is not worth a look.
   [[nodiscard]] virtual std::optional<State> retreat() const { return std::nullopt; }
 

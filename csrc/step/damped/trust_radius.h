@@ -8,7 +8,7 @@
 namespace torchqn::detail {
 
 struct TrustRadius {
-  /// A first step that has saturated the model is tried again, at this share of its length.
+  /// A step that has saturated the model is tried again, at this share of its length.
   static constexpr double kShareAfterRetreat = 0.25;
   static constexpr int kMostRetreats = 2;
 

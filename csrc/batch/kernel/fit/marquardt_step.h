@@ -19,8 +19,8 @@ class MarquardtStep {
     Prediction prediction;
     /// The rounding of the loss.
     double noise = 0;
-    /// How many more times the first step may be shortened.
-    int32_t retreats = TrustRadius::kMostRetreats;
+    /// Within this attempt.
+    int32_t retreats = 0;
     bool has_model = false;
   };
 
@@ -35,6 +35,7 @@ class MarquardtStep {
       state_.rule.start(model_.scaled_effects(), model_.sum_of_squares());
     }
     state_.rule.begin();
+    state_.retreats = 0;
     const Progress progress = propose();
     const FitAssessment damped = model_.assessment_with(state_.prediction.decrease());
     // Each residual is wrong by the rounding of the model, which may be far larger than it.
@@ -59,13 +60,16 @@ class MarquardtStep {
     outcome.length = length_of(p_.direction);
     // The trial has brought a new model with it, so a step that could be wider is taken all the
     // same.
-    if (outcome.ratio > TrialOutcome::kLeastRatio) {
-      if (state_.retreats > 0 && has_evaluations_left && model_.has_saturated_at_trial()) {
-        --state_.retreats;
+    // One that is so short that only the gradients vouch for it would creep on, if a longer one has
+    // failed.
+    if (outcome.ratio > TrialOutcome::kLeastRatio &&
+        (p_.trial_value < value || !rule.has_rejected)) {
+      if (state_.retreats < TrustRadius::kMostRetreats && has_evaluations_left &&
+          model_.has_saturated_at_trial()) {
+        ++state_.retreats;
         rule.set_radius(TrustRadius::kShareAfterRetreat * outcome.length);
         return propose();
       }
-      state_.retreats = 0;
       rule.accept(outcome);
       return Progress::Accepted;
     }
