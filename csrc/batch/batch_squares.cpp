@@ -11,46 +11,25 @@
 #include "graph/backward.h"
 #include "ops/factorizations.h"
 #include "ops/ops.h"
+#include "residuals/loss/outer_hessian.h"
 #include "residuals/loss/penalty.h"
 
 namespace torchqn::detail {
 namespace {
 
-/// Whether a term is a sum of functions of one entry each, so that its Hessian is diagonal.
-bool is_separable(const OuterFunction& function, const Edge& argument) {
-  bool is_separable = true;
-  walk_graph(function.sum.roots, [&](const Edge& edge) {
-    const Node& node = *edge.function;
-    is_separable &=
-        edge == argument ||
-        (size_at(edge) == size_at(argument) &&
-         (is(node, Kind::Entrywise) || is(node, Kind::Reshape) || is_operation(node, "Expand")));
-    return is_separable && edge != argument;
-  });
-  return is_separable;
-}
-
-/// The product of a term's Hessian with a vector, from its gradient at the argument.
-Tensor hessian_times(const Edge& argument, const Tensor& gradient, const Tensor& vector) {
-  const Tensor product =
-      gradient.requires_grad()
-          ? gradients_at({argument}, {edge_of(gradient)}, vector.to(gradient.scalar_type()))[0]
-          : Tensor();
-  return product.defined() ? product : at::zeros_like(gradient);
-}
-
 /// Half of J'HJ.
-Tensor coupled_matrices(const Edge& argument, const Tensor& gradient,
-                        const ColumnJacobian& jacobian) {
+Tensor coupled_matrices(const OuterHessian& hessian, const ColumnJacobian& jacobian) {
+  const Tensor& gradient = hessian.gradient();
   const Arrangement& arrangement = jacobian.arrangement;
   const Tensor zeros = gradient.new_zeros({arrangement.problems(), arrangement.length()});
   std::vector<Tensor> columns;
   std::vector<Tensor> images;
   for (const Tensor& own : jacobian.columns) {
     columns.push_back(own.defined() ? own : zeros);
-    images.push_back(own.defined() ? arrangement.rows_of(hessian_times(argument, gradient,
-                                                                       arrangement.entries_of(own)))
-                                   : zeros);
+    images.push_back(own.defined()
+                         ? arrangement.rows_of(
+                               hessian.times(arrangement.entries_of(own).unsqueeze(0)).squeeze(0))
+                         : zeros);
   }
   const at::ScalarType wide = ops::wide_dtype(gradient.device());
   return at::stack(columns, 1).to(wide).bmm(at::stack(images, 2).to(wide)) / 2;
@@ -67,7 +46,7 @@ struct TermCurvature {
 
   [[nodiscard]] Tensor is_convex(double epsilon) const {
     if (!matrices.defined()) {
-      return entries.amin(1) >= -std::sqrt(epsilon) * entries.amax(1);
+      return detail::is_convex(entries, epsilon);
     }
     const Tensor margin = at::where(diagonal() == 0, 1.0, std::sqrt(epsilon) * diagonal().abs());
     return ~ops::cholesky(matrices + margin.diag_embed()).has_failed;
@@ -151,30 +130,23 @@ class BatchSquareReader::Reading {
   }
 
   /// Each problem takes the lowest argument at which its term is convex, or else the top one.
-  void add_function(const OuterFunction& function) try {
+  void add_function(const OuterFunction& function) {
     reader_.meaning_.is_likelihood |= !function.is_quadratic;
-    const std::vector<Tensor> gradients = gradients_at(function.arguments, function.sum.roots,
-                                                       function.sum.seeds, /*create_graph=*/true);
-    if (!gradients[0].defined() || gradients[0].is_complex()) {
-      refuse_rough(function.name);
-    }
+    const std::vector<std::optional<OuterHessian>> hessians = OuterHessian::of(function);
     // Undefined while that is all of them.
     Tensor is_left;
-    for (size_t argument = gradients.size(); argument-- > 0;) {
-      if (gradients[argument].defined() && !gradients[argument].is_complex() &&
-          gradients[argument].numel() > 0 &&
-          add_argument(function, argument, gradients[argument], is_left)) {
+    for (size_t place = hessians.size(); place-- > 0;) {
+      const std::optional<OuterHessian>& own = hessians[place];
+      if (own && own->gradient().numel() > 0 && add_argument(function, place, *own, is_left)) {
         return;
       }
     }
-  } catch (const std::exception& error) {
-    refuse_missing_derivative(error, function.name);
-    throw;
   }
 
   /// Returns whether no problem is left.
-  bool add_argument(const OuterFunction& function, size_t place, const Tensor& gradient,
+  bool add_argument(const OuterFunction& function, size_t place, const OuterHessian& hessian,
                     Tensor& is_left) {
+    const Tensor& gradient = hessian.gradient();
     const Edge& argument = function.arguments[place];
     ColumnJacobian jacobian =
         jacobian_of(ProblemGraph(argument, leaves_, x_.size(0)),
@@ -182,12 +154,11 @@ class BatchSquareReader::Reading {
     const Arrangement& arrangement = jacobian.arrangement;
     Tensor slopes = arrangement.rows_of(gradient.detach());
     TermCurvature curvature;
-    if (is_separable(function, argument)) {
-      curvature.entries = arrangement.rows_of(
-          hessian_times(argument, gradient, gradient.new_ones({}).expand_as(gradient)));
+    if (const Tensor diagonal = hessian.diagonal(); diagonal.defined()) {
+      curvature.entries = arrangement.rows_of(diagonal);
     } else {
       curvature = {.entries = at::zeros_like(slopes),
-                   .matrices = coupled_matrices(argument, gradient, jacobian)};
+                   .matrices = coupled_matrices(hessian, jacobian)};
     }
     Tensor is_taken = is_left;
     bool is_last = place == 0;

@@ -10,7 +10,6 @@
 #include <ATen/ops/where.h>
 #include <ATen/ops/zeros_like.h>
 
-#include "graph/backward.h"
 #include "ops/factorizations.h"
 #include "residuals/probes.h"
 
@@ -40,26 +39,10 @@ std::vector<BlockShape> block_shapes(at::IntArrayRef sizes, bool is_needed) {
   return shapes;
 }
 
-/// Products with a Hessian, for a batch of vectors.
-class HessianProducts {
- public:
-  HessianProducts(const Edge& argument, const Tensor& gradient)
-      : gradient_(gradient), backward_({argument}, edge_of(gradient), [] {}) {}
-
-  Tensor operator()(const Tensor& vectors) {
-    std::vector<int64_t> sizes = gradient_.sizes().vec();
-    sizes.insert(sizes.begin(), vectors.size(0));
-    const Tensor products =
-        gradient_.requires_grad() ? backward_(vectors.reshape(sizes))[0] : Tensor();
-    return products.defined()
-               ? products.detach().reshape(vectors.sizes()).to(at::kDouble).nan_to_num(0, 0, 0)
-               : at::zeros_like(vectors, at::kDouble);
-  }
-
- private:
-  const Tensor& gradient_;
-  BatchedBackward backward_;
-};
+/// An entry that is not finite would spread to its whole block.
+Tensor products_with(const OuterHessian& hessian, const Tensor& vectors) {
+  return hessian.times(vectors).to(at::kDouble).nan_to_num(0, 0, 0);
+}
 
 /// A second derivative is often a difference of terms that are as large as an entry's seed.
 double rounding_of(const OuterFunction& function, const Tensor& gradient) {
@@ -74,67 +57,80 @@ double rounding_of(const OuterFunction& function, const Tensor& gradient) {
 
 }  // namespace
 
-OuterCurvature::OuterCurvature(const OuterFunction& function) try {
-  const std::vector<Tensor> gradients = gradients_at(function.arguments, function.sum.roots,
-                                                     function.sum.seeds, /*create_graph=*/true);
-  if (!gradients[0].defined() || gradients[0].is_complex()) {
-    refuse_rough(function.name);
-  }
-  argument_ = gradients.size() - 1;
-  while (!try_argument(function, gradients[argument_])) {
-    if (argument_-- == 0) {
+OuterCurvature::OuterCurvature(const OuterFunction& function) {
+  const std::vector<std::optional<OuterHessian>> hessians = OuterHessian::of(function);
+  for (argument_ = hessians.size() - 1;; --argument_) {
+    if (const std::optional<OuterHessian>& own = hessians[argument_];
+        own && try_argument(function, *own)) {
+      break;
+    }
+    if (argument_ == 0) {
       refuse_concave(function.name);
     }
   }
   if (!function.is_curved && eigenvalues_.numel() > 0 && !eigenvalues_.any().item<bool>()) {
     refuse_kink(function.name);
   }
-} catch (const std::exception& error) {
-  refuse_missing_derivative(error, function.name);
 }
 
-bool OuterCurvature::try_argument(const OuterFunction& function, const Tensor& gradient) {
-  if (!gradient.defined() || gradient.is_complex()) {
-    return false;
+std::optional<BlockShape> OuterCurvature::find_blocks(const OuterHessian& hessian,
+                                                      double noise) const {
+  const Tensor& gradient = hessian.gradient();
+  const Tensor probe = random_like(gradient).view({1, -1});
+  const Tensor image = products_with(hessian, probe);
+  const Tensor tolerance =
+      (std::sqrt(product_epsilon(gradient.scalar_type())) * image.abs().max()) + noise;
+  for (const BlockShape& own : block_shapes(gradient.sizes(), argument_ == 0)) {
+    const Tensor factors =
+        random_like(probe.view(own).narrow(1, 0, 1)).expand(own).reshape({1, -1});
+    if (own[1] == gradient.numel() ||
+        ((products_with(hessian, probe * factors) - (image * factors)).abs().max() <= tolerance)
+            .item<bool>()) {
+      return own;
+    }
   }
+  return std::nullopt;
+}
+
+bool OuterCurvature::try_argument(const OuterFunction& function, const OuterHessian& hessian) {
+  const Tensor& gradient = hessian.gradient();
   eigenvectors_ = Tensor();
   if (gradient.numel() == 0) {
     eigenvalues_ = at::zeros_like(gradient, at::kDouble);
     return true;
   }
-  HessianProducts hessian(function.arguments[argument_], gradient);
   const double epsilon = product_epsilon(gradient.scalar_type());
-  const double rounding = rounding_of(function, gradient);
-  const Tensor probe = random_like(gradient).view({1, -1});
-  const Tensor image = hessian(probe);
-  const std::vector<BlockShape> shapes = block_shapes(gradient.sizes(), argument_ == 0);
-  const auto found = std::ranges::find_if(shapes, [&](const BlockShape& own) {
-    const Tensor factors =
-        random_like(probe.view(own).narrow(1, 0, 1)).expand(own).reshape({1, -1});
-    const Tensor error = (hessian(probe * factors) - (image * factors)).abs().max();
-    return own[1] == gradient.numel() ||
-           (error <= (std::sqrt(epsilon) * image.abs().max()) + rounding).item<bool>();
-  });
-  if (found == shapes.end()) {
-    if (argument_ == 0) {
-      refuse_loss(c10::str("a term couples too many of its ", gradient.numel(),
-                           " entries with each other (look at ", function.name, ")"));
-    }
+  const double noise = rounding_of(function, gradient);
+  const Tensor diagonal = hessian.diagonal();
+  const auto found =
+      diagonal.defined() ? BlockShape{gradient.numel(), 1, 1} : find_blocks(hessian, noise);
+  if (!found && argument_ == 0) {
+    refuse_loss(c10::str("a term couples too many of its ", gradient.numel(),
+                         " entries with each other (look at ", function.name, ")"));
+  }
+  if (!found) {
     return false;
   }
   shape_ = *found;
   const auto [before, size, after] = shape_;
-  if (size == 1) {
-    eigenvalues_ = (image / probe).view(gradient.sizes());
+  if (diagonal.defined()) {
+    eigenvalues_ = diagonal.to(at::kDouble).nan_to_num(0, 0, 0);
   } else {
-    const Tensor units = at::eye(size, probe.options()).view({size, 1, size, 1});
-    const Tensor columns = hessian(units.expand({size, before, size, after}));
-    decompose(columns.permute({1, 3, 2, 0}).reshape({-1, size, size}), function.is_quadratic);
+    // The product with one unit vector in every block gives a column of each.
+    const Tensor units = at::eye(size, gradient.options()).view({size, 1, size, 1});
+    const Tensor columns = products_with(hessian, units.expand({size, before, size, after}));
+    if (size == 1) {
+      eigenvalues_ = columns.view(gradient.sizes());
+    } else {
+      decompose(columns.permute({1, 3, 2, 0}).reshape({-1, size, size}), function.is_quadratic);
+    }
   }
-  const auto least = eigenvalues_.min().item<double>();
-  const auto largest = eigenvalues_.max().item<double>();
-  const bool is_concave = argument_ == 0 && least < 0 && largest <= 0;
-  if (is_concave || least < -(std::sqrt(epsilon) * largest) - rounding) {
+  const Tensor all = eigenvalues_.reshape({1, -1});
+  // Within the noise, a term with no positive curvature at all would pass.
+  const Tensor is_concave = all.amax(1).le(0) & all.amin(1).lt(0);
+  if (!(argument_ == 0 ? is_convex(all, epsilon, noise) & ~is_concave
+                       : is_convex(all, epsilon, noise))
+           .item<bool>()) {
     return false;
   }
   eigenvalues_.clamp_min_(0);

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "residuals/loss/terms.h"
+#include "residuals/loss/outer_hessian.h"
 
 namespace torchqn::detail {
 
@@ -24,7 +24,10 @@ class OuterCurvature {
   [[nodiscard]] Tensor gradient_of(const Tensor& slopes) const;
 
  private:
-  bool try_argument(const OuterFunction& function, const Tensor& gradient);
+  bool try_argument(const OuterFunction& function, const OuterHessian& hessian);
+  /// Empty if the entries are coupled in blocks that are too large.
+  [[nodiscard]] std::optional<std::array<int64_t, 3>> find_blocks(const OuterHessian& hessian,
+                                                                  double noise) const;
   void decompose(const Tensor& blocks, bool may_have_units);
   [[nodiscard]] Tensor in_blocks(const Tensor& tensor) const;
 
