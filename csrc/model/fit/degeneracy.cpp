@@ -1,3 +1,6 @@
+// The test for a plateau costs evaluations, so it is made only where it may find something: for a
+// small fit if its analysis shows a weak direction, and for a network if it fits badly or a whole
+// layer is idle.
 #include "model/fit/degeneracy.h"
 
 #include <ATen/TensorOperators.h>

@@ -1,3 +1,9 @@
+// A saturated sigmoid has a gradient of zero and a curvature of zero, and so does a parameter that
+// the model has no use for. No test at the point tells either from a minimum. So each weak value,
+// and then the weakest combination of the others, is moved both ways by lengths that grow
+// thirtyfold, until the loss changes. Around a minimum it rises on both sides, like a low power of
+// the length. Off a plateau it falls, or rises on one side only, or jumps. If it never changes, the
+// direction is merely redundant.
 #include "model/fit/plateau.h"
 
 #include <ATen/TensorOperators.h>

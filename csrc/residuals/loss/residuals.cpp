@@ -1,3 +1,8 @@
+// Each term of the loss becomes weighted squares, and then goes one of two ways. A term whose
+// entries are each a multiple of one value of the parameters has a diagonal Jacobian, which two
+// backward passes give whole. It joins the penalty, so that a weight decay written into the loss
+// adds no row for each parameter. Any other term is a block of r, and its Jacobian is somebody
+// else's to find.
 #include "residuals/loss/residuals.h"
 
 #include <ATen/TensorOperators.h>

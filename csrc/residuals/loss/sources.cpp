@@ -1,3 +1,7 @@
+// The sources form a forest, with an edge from each tensor to the nearest one that it is a local
+// function of. A node with several operands has one only if their chains meet, and it is the place
+// where they do. Nodes come after their operands, so one pass finds all, and two chains are merged
+// by always stepping back along the later.
 #include "residuals/loss/sources.h"
 
 namespace torchqn::detail {

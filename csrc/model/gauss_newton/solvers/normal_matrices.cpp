@@ -1,3 +1,7 @@
+// J is often too large to form, so each function here goes through it in tiles and adds up their
+// shares. J'J is the sum of T'T over tiles of rows, and JJ' that of TT' over tiles of columns. A
+// triangular factor takes tiles too: the R of [R; T] is that of all rows so far. The ranks' sums
+// are then added, and their triangles stacked and factored once more.
 #include "model/gauss_newton/solvers/normal_matrices.h"
 
 #include <ATen/TensorOperators.h>

@@ -1,3 +1,7 @@
+// A model usually keeps the problems along one dimension of its tensors, and then a problem's row
+// is a view. A boolean mask flattens them, and leaves each problem another number of entries. Those
+// are sorted by their problems, and the shorter rows are padded with zeros, which add nothing to
+// any sum.
 #include "residuals/jacobian/columns/arrangement.h"
 
 #include <ATen/TensorOperators.h>

@@ -1,3 +1,8 @@
+// A forward difference over a step h has an error of about h f''/2 + noise / h, and a central one
+// of h^2 f'''/6 + noise / h. So the best steps are near the square root and the cube root of the
+// noise, as shares of the values (Gill, Murray and Wright 1981). The noise of a simulation is
+// seldom that of its dtype. It is measured instead, by one more difference along all values at
+// once, which the columns must predict. If they do not, the order rises and then the steps grow.
 #include "residuals/jacobian/columns/differences.h"
 
 #include <ATen/TensorOperators.h>

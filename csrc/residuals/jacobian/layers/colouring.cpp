@@ -1,3 +1,8 @@
+// Residuals that share no unit can share a backward pass, as columns that share no row do in
+// Curtis, Powell and Reid (1974). The pattern is not known here, so a few regular colourings are
+// tried in turn. For a network with outputs [points, 2], the colours are the two outputs: outer =
+// 1, length = points and inner = 2. For a second difference along a line, they are every third
+// entry.
 #include "residuals/jacobian/layers/colouring.h"
 
 #include <ATen/ops/arange.h>

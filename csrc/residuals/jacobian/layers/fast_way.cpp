@@ -1,3 +1,7 @@
+// Each block starts from the owners that were remembered, or else from those that its sizes
+// suggest, and all blocks' checks come back in one wait. Only a block that fails pays for the
+// passes that find its owners. A weight whose use is still wrong after that is given up, and with
+// it every parameter behind it, since a Jacobian that lacks one use of a parameter is of no value.
 #include "residuals/jacobian/layers/fast_way.h"
 
 #include <ATen/ops/cat.h>

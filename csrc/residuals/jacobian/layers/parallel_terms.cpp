@@ -1,3 +1,9 @@
+// If two terms of a row have parallel left factors, a and c a, their sum is one outer product:
+//
+//     a outer b + (c a) outer d = a outer (b + c d).
+//
+// The multiple c differs from row to row. A few rows suggest the pairs, and all rows must then bear
+// them out, or the part stays as it was.
 #include "residuals/jacobian/layers/parallel_terms.h"
 
 #include <ATen/TensorOperators.h>

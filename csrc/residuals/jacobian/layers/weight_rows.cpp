@@ -1,3 +1,8 @@
+// Row i of a weight's Jacobian is a sum of outer products, one for each unit that serves residual
+// i. It can be held in two ways. As factors it takes terms * (height + width) values, and as a
+// whole row height * width. A layer of 50 by 50 with 3 terms takes 300 against 2,500, so the
+// factors are kept unless they are the larger, or the uses disagree about their shapes, or the
+// units land in different places of the weight, as those of an embedding do.
 #include "residuals/jacobian/layers/weight_rows.h"
 
 #include <ATen/TensorOperators.h>

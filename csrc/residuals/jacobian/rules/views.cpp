@@ -1,3 +1,6 @@
+// A linear layer multiplies by W.T, and matmul reshapes and expands its operands before it calls
+// bmm. Taken as a computed weight, such a view would send whole rows through the chain rule.
+// Following it back to W keeps the factors, which a transposition only exchanges.
 #include "residuals/jacobian/rules/views.h"
 
 #include <numeric>
