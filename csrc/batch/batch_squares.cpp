@@ -3,6 +3,7 @@
 #include "batch/batch_squares.h"
 
 #include <ATen/TensorOperators.h>
+#include <ATen/ops/arange.h>
 #include <ATen/ops/ones_like.h>
 #include <ATen/ops/stack.h>
 #include <ATen/ops/where.h>
@@ -11,6 +12,7 @@
 #include "graph/backward.h"
 #include "ops/factorizations.h"
 #include "ops/ops.h"
+#include "residuals/loss/exact_model.h"
 #include "residuals/loss/outer_hessian.h"
 #include "residuals/loss/penalty.h"
 
@@ -35,23 +37,11 @@ Tensor coupled_matrices(const OuterHessian& hessian, const ColumnJacobian& jacob
   return at::stack(columns, 1).to(wide).bmm(at::stack(images, 2).to(wide)) / 2;
 }
 
-/// A term's curvature at one argument: a number for each entry, or else a matrix for each problem.
-struct TermCurvature {
-  Tensor entries;
-  Tensor matrices;
-
-  [[nodiscard]] Tensor diagonal() const {
-    return matrices.defined() ? matrices.diagonal(0, 1, 2) : entries;
-  }
-
-  [[nodiscard]] Tensor is_convex(double epsilon) const {
-    if (!matrices.defined()) {
-      return detail::is_convex(entries, epsilon);
-    }
-    const Tensor margin = at::where(diagonal() == 0, 1.0, std::sqrt(epsilon) * diagonal().abs());
-    return ~ops::cholesky(matrices + margin.diag_embed()).has_failed;
-  }
-};
+Tensor is_semidefinite(const Tensor& matrices, double epsilon) {
+  const Tensor diagonal = matrices.diagonal(0, 1, 2);
+  const Tensor margin = at::where(diagonal == 0, 1.0, std::sqrt(epsilon) * diagonal.abs());
+  return ~ops::cholesky(matrices + margin.diag_embed()).has_failed;
+}
 
 }  // namespace
 
@@ -74,7 +64,7 @@ class BatchSquareReader::Reading {
     return finish(residuals);
   }
 
-  BatchSquares of_losses(bool needs_robustness) {
+  BatchSquares of_losses(bool needs_robustness) try {
     const Terms terms =
         terms_of(losses_, 1,
                  {.leaves = leaves_, .problems = x_.size(0), .needs_robustness = needs_robustness});
@@ -88,13 +78,65 @@ class BatchSquareReader::Reading {
     if (!terms.linear.roots.empty()) {
       squares_.gradients = gradients_at({edge_of(x_)}, terms.linear.roots, terms.linear.seeds)[0];
     }
+    if (squares_.is_newtons.defined()) {
+      use_newtons_model();
+    }
+    return finish(losses_);
+  } catch (const NeedsNewton&) {
+    squares_ = BatchSquares();
+    squares_.is_newtons = x_.new_ones({x_.size(0)}, at::kBool);
+    reader_.meaning_.is_likelihood = true;
+    use_newtons_model();
     return finish(losses_);
   }
 
  private:
   BatchSquares finish(const Tensor& output) {
-    squares_.depends_on_x = !squares_.blocks.empty() || !leaves_.behind(edge_of(output)).empty();
+    squares_.depends_on_x = !squares_.blocks.empty() || leaves_.reaches_any(edge_of(output));
     return std::move(squares_);
+  }
+
+  void leave_to_newton(const Tensor& is_chosen) {
+    if (Tensor& all = squares_.is_newtons; is_chosen.any().item<bool>()) {
+      all = all.defined() ? all | is_chosen : is_chosen;
+    }
+  }
+
+  /// It takes the place of the whole loss, since one term's Hessian may make up for another's. The
+  /// kernel raises its damping until that is positive definite.
+  void use_newtons_model() {
+    const auto [gradients, hessians] = ExactModel::of(losses_, leaves_);
+    if (reader_.is_first_ && !hessians.any().item<bool>()) {
+      refuse_loss("this one is linear in x, or has kinks and no curvature like an L1 loss");
+    }
+    // Unlike a single fit's, this Hessian has no Jacobian whose check would show that the rows are
+    // mixed.
+    if (reader_.is_first_) {
+      check_independence(gradients);
+    }
+    const Tensor is_chosen = squares_.is_newtons.unsqueeze(1);
+    for (BatchSquares::Block& block : squares_.blocks) {
+      block.values = block.values.masked_fill(is_chosen, 0);
+      block.weighting.weights = block.weighting.weights.masked_fill(is_chosen, 0);
+    }
+    const auto chosen = [](const Tensor& where, const Tensor& exact, const Tensor& other) {
+      return exact.where(where, other.defined()
+                                    ? other.to_dense().reshape(exact.sizes()).to(exact.options())
+                                    : exact.new_zeros({}));
+    };
+    squares_.gradients = chosen(is_chosen, gradients, squares_.gradients);
+    squares_.matrices = chosen(is_chosen.unsqueeze(2), hessians / 2, squares_.matrices);
+    squares_.epsilon = std::max(squares_.epsilon, epsilon_of(losses_.scalar_type()));
+  }
+
+  /// A factor on one problem's loss must multiply its own gradient, and no other.
+  void check_independence(const Tensor& gradients) const {
+    const Tensor factors = at::arange(x_.size(0), losses_.options()).remainder_(3).exp2_();
+    const Tensor found = leaves_.gradient({edge_of(losses_)}, factors).view(gradients.sizes()) /
+                         factors.unsqueeze(1);
+    if (((found - gradients).abs() > 1e-3 * (found.abs() + gradients.abs())).any().item<bool>()) {
+      refuse_mixed_problems();
+    }
   }
 
   [[nodiscard]] Tensor response_at(const Edge& edge, const Tensor& seed) const {
@@ -124,78 +166,68 @@ class BatchSquareReader::Reading {
       ratios = is_as_assumed ? ratios : ratios * NAN;
       reader_.meaning_.is_robust = true;
     }
+    // A square with a negative weight has no minimum. Most weights are one number, repeated.
+    if (const Tensor& weights = block.weighting.weights; weights.defined()) {
+      leave_to_newton((weights.stride(1) == 0 ? weights.select(1, 0) : weights.amin(1)) < 0);
+    }
     squares_.blocks.push_back(
         {block, std::move(columns), /*is_convex_function=*/false,
          /*is_observed=*/!is_penalty(residual, leaves_) || is_measurement(residual)});
   }
 
-  /// Each problem takes the lowest argument at which its term is convex, or else the top one.
+  /// Each problem takes the lowest argument at which its term is convex, or else Newton's model.
   void add_function(const OuterFunction& function) {
     reader_.meaning_.is_likelihood |= !function.is_quadratic;
     const std::vector<std::optional<OuterHessian>> hessians = OuterHessian::of(function);
-    // Undefined while that is all of them.
-    Tensor is_left;
-    for (size_t place = hessians.size(); place-- > 0;) {
-      const std::optional<OuterHessian>& own = hessians[place];
-      if (own && own->gradient().numel() > 0 && add_argument(function, place, *own, is_left)) {
-        return;
+    Tensor is_left = x_.new_ones({x_.size(0)}, at::kBool);
+    for (size_t place = hessians.size(); place-- > 0 && is_left.any().item<bool>();) {
+      if (const std::optional<OuterHessian>& own = hessians[place]; own) {
+        is_left = own->gradient().numel() == 0 ? at::zeros_like(is_left)
+                                               : add_argument(function, place, *own, is_left);
       }
     }
+    leave_to_newton(is_left);
   }
 
-  /// Returns whether no problem is left.
-  bool add_argument(const OuterFunction& function, size_t place, const OuterHessian& hessian,
-                    Tensor& is_left) {
-    const Tensor& gradient = hessian.gradient();
+  /// Returns the problems that are still left.
+  Tensor add_argument(const OuterFunction& function, size_t place, const OuterHessian& hessian,
+                      const Tensor& is_left) {
+    const Tensor diagonal = hessian.diagonal();
+    // J'HJ takes twice the passes of Newton's model. Only a quadratic form is worth that, being a
+    // sum of squares.
+    if (!diagonal.defined() && !function.is_quadratic) {
+      return is_left;
+    }
+    if (reader_.is_first_ && place == 0 && diagonal.defined() && !function.is_curved &&
+        !diagonal.any().item<bool>()) {
+      refuse_kink(function.name);
+    }
     const Edge& argument = function.arguments[place];
     ColumnJacobian jacobian =
         jacobian_of(ProblemGraph(argument, leaves_, x_.size(0)),
                     [&](const Tensor& seed) { return response_at(argument, seed); });
-    const Arrangement& arrangement = jacobian.arrangement;
-    Tensor slopes = arrangement.rows_of(gradient.detach());
-    TermCurvature curvature;
-    if (const Tensor diagonal = hessian.diagonal(); diagonal.defined()) {
-      curvature.entries = arrangement.rows_of(diagonal);
-    } else {
-      curvature = {.entries = at::zeros_like(slopes),
-                   .matrices = coupled_matrices(hessian, jacobian)};
+    const Tensor slopes = jacobian.arrangement.rows_of(hessian.gradient().detach());
+    const double epsilon = epsilon_of(slopes.scalar_type());
+    ResidualBlock block = {
+        .values = slopes,
+        .weighting = {.weights = diagonal.defined() ? jacobian.arrangement.rows_of(diagonal)
+                                                    : at::zeros_like(slopes)}};
+    const Tensor matrices = diagonal.defined() ? Tensor() : coupled_matrices(hessian, jacobian);
+    // A problem whose loss is not finite has no use for another model.
+    const Tensor is_taken =
+        is_left &
+        (~losses_.isfinite() | (diagonal.defined() ? is_convex(block.weighting.weights, epsilon)
+                                                   : is_semidefinite(matrices, epsilon)));
+    if (!is_taken.all().item<bool>()) {
+      block =
+          block.arranged([&](const Tensor& own) { return own.where(is_taken.unsqueeze(1), 0); });
     }
-    Tensor is_taken = is_left;
-    bool is_last = place == 0;
-    if (!is_last) {
-      const Tensor is_convex = curvature.is_convex(epsilon_of(gradient.scalar_type()));
-      is_taken = is_left.defined() ? is_left & is_convex : is_convex;
-      is_left = is_left.defined() ? is_left & ~is_convex : ~is_convex;
-      is_last = !is_left.any().item<bool>();
-    } else if (reader_.is_first_ && (!is_left.defined() || is_left.all().item<bool>())) {
-      refuse_unless_curved(function, curvature.diagonal());
+    if (Tensor& sum = squares_.matrices; matrices.defined()) {
+      sum = sum.defined() ? sum + matrices : matrices;
+      reader_.is_coupled_ = true;
     }
-    if (is_taken.defined() && !is_taken.all().item<bool>()) {
-      slopes = slopes.where(is_taken.unsqueeze(1), 0);
-      curvature.entries = curvature.entries.where(is_taken.unsqueeze(1), 0);
-      if (curvature.matrices.defined()) {
-        curvature.matrices = curvature.matrices.where(is_taken.view({-1, 1, 1}), 0);
-      }
-    }
-    if (Tensor& sum = squares_.matrices; curvature.matrices.defined()) {
-      sum = sum.defined() ? sum + curvature.matrices : curvature.matrices;
-    }
-    squares_.blocks.push_back({{.values = slopes, .weighting = {.weights = curvature.entries}},
-                               std::move(jacobian.columns),
-                               /*is_convex_function=*/true});
-    return is_last;
-  }
-
-  static void refuse_unless_curved(const OuterFunction& function, const Tensor& curvatures) {
-    if (curvatures.gt(0).any().item<bool>()) {
-      return;
-    }
-    if (curvatures.lt(0).any().item<bool>()) {
-      refuse_concave(function.name);
-    }
-    if (!function.is_curved && curvatures.eq(0).all().item<bool>()) {
-      refuse_kink(function.name);
-    }
+    squares_.blocks.push_back({block, std::move(jacobian.columns), /*is_convex_function=*/true});
+    return is_left & ~is_taken;
   }
 
   BatchSquareReader& reader_;
@@ -215,7 +247,6 @@ BatchSquares BatchSquareReader::read(const Tensor& x, const Tensor& output, bool
                                           : reading.of_losses(needs_robustness || is_first_);
   if (std::exchange(is_first_, false)) {
     meaning_.normalization = output.dim() == 1 ? normalization_of(output) : Normalization();
-    is_coupled_ = squares.matrices.defined();
   }
   return squares;
 }

@@ -24,6 +24,9 @@ struct BatchSquares {
   /// from terms that couple their entries.
   Tensor gradients;
   Tensor matrices;
+  /// The problems that have Newton's model, all of which is in those two. Undefined if there are
+  /// none.
+  Tensor is_newtons;
   /// The machine epsilon of the coarsest block.
   double epsilon = 0;
   bool depends_on_x = false;

@@ -5,8 +5,8 @@
 #include <ATen/ops/linalg_qr.h>
 #include <ATen/ops/stack.h>
 
-#include "ops/factorizations.h"
 #include "residuals/loss/convex_term.h"
+#include "residuals/loss/exact_model.h"
 #include "vectors/box.h"
 
 namespace torchqn::detail::batch {
@@ -55,13 +55,7 @@ LinearizedFits LinearizedFits::of(const Evaluator::Result& evaluation,
   // J'J.
   const Tensor more_rows = points.new_zeros({count, size + 1, size + 1});
   if (read.matrices.defined()) {
-    const Tensor matrices = own(read.matrices).nan_to_num(0, 0, 0);
-    const Tensor lengths = matrices.diagonal(0, 1, 2).abs().sqrt().unsqueeze(1);
-    const auto [values, vectors] =
-        ops::eigh_of_batch((matrices / lengths / lengths.mT()).nan_to_num_(0, 0, 0));
-    // Rounding in such a matrix would pass for a direction that the data determine.
-    const Tensor roots = values.where(values > 1e-13, 0).sqrt().unsqueeze(2);
-    more_rows.slice(1, 0, size).slice(2, 0, size).copy_(roots * vectors.mT() * lengths);
+    more_rows.slice(1, 0, size).slice(2, 0, size).copy_(roots_of_magnitudes(own(read.matrices)));
     // A coupled term has no squares of its own to add up.
     observed_squares = (losses - all_squares + observed_squares).abs();
     observations =

@@ -42,6 +42,15 @@ std::vector<size_t> Leaves::behind(const Edge& edge) const {
   return found;
 }
 
+bool Leaves::reaches_any(const Edge& edge) const {
+  bool is_found = false;
+  walk_graph({edge}, [&](const Edge& own) {
+    is_found = is_found || parameter_at(own).has_value();
+    return !is_found;
+  });
+  return is_found;
+}
+
 std::vector<Edge> Leaves::edges(const std::vector<size_t>& parameters) const {
   std::vector<Edge> found;
   for (const size_t index : parameters) {

@@ -19,6 +19,8 @@ class Leaves {
   /// The parameters that the tensor at an edge is computed from, in order.
   [[nodiscard]] std::vector<size_t> behind(const Edge& edge) const;
 
+  /// Whether there is any. The search ends at the first.
+  [[nodiscard]] bool reaches_any(const Edge& edge) const;
   /// The edges of some parameters and of their aliases.
   [[nodiscard]] std::vector<Edge> edges(const std::vector<size_t>& parameters) const;
   [[nodiscard]] int64_t values_in(const std::vector<size_t>& parameters) const;

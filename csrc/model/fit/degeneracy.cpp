@@ -77,7 +77,7 @@ bool may_be_stuck(const EndedFits& network, const Layout& layout) {
 Degeneracy degeneracy_of(const LinearizedLoss& loss, Workspace& workspace) {
   Objective& objective = workspace.objective;
   const VectorSpace& space = workspace.space;
-  if (space.shape().whole_size == 0) {
+  if (space.shape().whole_size == 0 || loss.is_newtons()) {
     return Degeneracy::None;
   }
   const FitAnalysis* analysis =

@@ -96,7 +96,7 @@ std::optional<FitMinimum> GaussNewton::assess_fit(Workspace& workspace, double e
     return std::nullopt;
   }
   const LinearizedLoss& loss = linearize(workspace, workspace.current);
-  if (!loss.budget().has_rows) {
+  if (!loss.budget().has_rows || loss.is_newtons()) {
     return std::nullopt;
   }
   const bool holds_some = epsilon < epsilon_of(loss.layout().dtypes().back());

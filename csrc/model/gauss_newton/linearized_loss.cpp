@@ -1,11 +1,13 @@
 #include "model/gauss_newton/linearized_loss.h"
 
 #include <ATen/TensorOperators.h>
+#include <ATen/ops/constant_pad_nd.h>
 
 #include "distributed/shared_outcome.h"
 #include "graph/hooks.h"
 #include "model/fit/linear_fit.h"
 #include "model/gauss_newton/solvers/normal_matrices.h"
+#include "residuals/loss/exact_model.h"
 
 namespace torchqn::detail {
 namespace {
@@ -46,6 +48,24 @@ StepLimits limits_of(const Box& box, const Point& point, const VectorSpace& spac
           .is_pressed = is_pressed(lower, upper, space.whole(point.gradient))};
 }
 
+/// The rows of J that give Newton's model. A value that stays where it is must not make the matrix
+/// of the others indefinite.
+FoundJacobian root_of_newtons_model(const Objective& objective, const Residuals& squares,
+                                    const StepLimits* limits) {
+  Tensor matrix = squares.newton_matrix();
+  for (const Tensor& is_held :
+       {squares.held(), limits == nullptr ? Tensor() : limits->is_pressed}) {
+    if (is_held.defined()) {
+      matrix =
+          matrix.masked_fill(is_held | is_held.unsqueeze(1), 0).diagonal_scatter(matrix.diagonal());
+    }
+  }
+  return found_as_matrix(
+      at::constant_pad_nd(roots_of_magnitudes(matrix.unsqueeze(0))[0], {0, 0, 0, 1}),
+      JacobianMethod::Columns, objective.layout().parameters().size(),
+      [&](size_t i) { return objective.last_call().is_used[i] != 0; });
+}
+
 }  // namespace
 
 LinearizedLoss::LinearizedLoss(Objective& objective, const Point& point, JacobianFinder& finder,
@@ -55,15 +75,15 @@ LinearizedLoss::LinearizedLoss(Objective& objective, const Point& point, Jacobia
   const LossGraph graph = *objective.last_call().loss_graph;
   const HookPause pause(graph.hooked_nodes);
   const std::vector<int64_t> rows = read_loss(objective, graph);
+  if (const Box* box = objective.box()) {
+    limits_ = limits_of(*box, point, space);
+  }
   auto jacobian = find_jacobian(objective, point, finder, simulation, c10::sum_integers(rows));
   squares_->release_graph();
   point_ = space.whole(point.x).clone();
   linear_ = std::make_unique<Linearization>(
       space, squares_->values(), std::move(jacobian),
       penalty_of(objective, *squares_, has_penalty_terms_, point_), rows);
-  if (const Box* box = objective.box()) {
-    limits_ = limits_of(*box, point, space);
-  }
 }
 
 std::vector<int64_t> LinearizedLoss::read_loss(const Objective& objective, const LossGraph& graph) {
@@ -86,19 +106,21 @@ std::vector<int64_t> LinearizedLoss::read_loss(const Objective& objective, const
     }
   });
   std::vector<double> counts(ranks);
-  std::array<double, 4> flags{};
-  auto& [is_robust, has_penalty, is_likelihood, negated_limit] = flags;
+  std::array<double, 5> flags{};
+  auto& [is_robust, has_penalty, is_likelihood, is_newtons, negated_limit] = flags;
   // The ranks' devices may differ in size, and all must choose their solver by the smallest.
   negated_limit = -std::min(static_cast<double>(options.max_bytes), 0x1p62);
   if (squares_) {
     counts[collectives.rank()] = static_cast<double>(squares_->values().numel());
     is_robust = squares_->weighted().is_robust() ? 1 : 0;
+    is_newtons = squares_->newton_matrix().defined() ? 1 : 0;
     has_penalty = squares_->has_penalty() ? 1 : 0;
     is_likelihood = squares_->likelihood().empty() ? 0 : 1;
   }
   reading.share(space.readback(),
                 [&](Readback& readback) { readback.add_flags(counts).add_flags(flags); });
   options.max_bytes = static_cast<int64_t>(-negated_limit);
+  is_newtons_ = is_newtons != 0;
   is_robust_ = is_robust != 0;
   has_penalty_terms_ = has_penalty != 0;
   is_likelihood_ = is_likelihood != 0;
@@ -125,15 +147,19 @@ std::shared_ptr<const Jacobian> LinearizedLoss::find_jacobian(Objective& objecti
     return differences_ ? differences_->matrix : Tensor();
   };
   SharedOutcome(space.collectives(), "the Jacobian", [&] {
-    found = read != nullptr && read->jacobian
-                ? *read->jacobian
-                : finder.find(
-                      {.blocks = squares_->blocks(),
-                       .factors = squares_->weighted().root_weights,
-                       .held = squares_->held(),
-                       .instead_of_rows = instead_of_rows},
-                      squares_->leaves(), memory, [&] { objective.closure().poll(); },
-                      when_to_use_products(options, all_rows, columns));
+    if (squares_->newton_matrix().defined()) {
+      found = root_of_newtons_model(objective, *squares_, limits());
+    } else if (read != nullptr && read->jacobian) {
+      found = *read->jacobian;
+    } else {
+      found = finder.find(
+          {.blocks = squares_->blocks(),
+           .factors = squares_->weighted().root_weights,
+           .held = squares_->held(),
+           .instead_of_rows = instead_of_rows},
+          squares_->leaves(), memory, [&] { objective.closure().poll(); },
+          when_to_use_products(options, all_rows, columns));
+    }
     is_network = found.is_network ? 1 : 0;
     lacks_rows = found.jacobian->has_rows() ? 0 : 1;
     jacobian_values = found.jacobian->size_in_memory();

@@ -68,6 +68,8 @@ class LinearizedLoss {
   [[nodiscard]] bool is_network() const { return is_network_; }
   [[nodiscard]] bool is_robust() const { return is_robust_; }
   [[nodiscard]] bool is_likelihood() const { return is_likelihood_; }
+  /// Whether J is only a root of Newton's matrix, so that its rows are no observations.
+  [[nodiscard]] bool is_newtons() const { return is_newtons_; }
 
  private:
   /// Reads this rank's squares, and returns each rank's number of rows.
@@ -90,6 +92,7 @@ class LinearizedLoss {
   bool is_network_ = false;
   bool is_robust_ = false;
   bool is_likelihood_ = false;
+  bool is_newtons_ = false;
 };
 
 }  // namespace torchqn::detail

@@ -182,7 +182,8 @@ Closure::Result Simulation::choose(Objective& objective, const Point& point, Los
   graph.read = std::make_shared<ReadLoss>(
       ReadLoss{.squares = std::make_shared<Residuals>(graph, layout, objective.sign())});
   const Residuals& squares = *graph.read->squares;
-  if (!is_possible(objective, graph, squares.values().numel())) {
+  if (squares.newton_matrix().defined() ||
+      !is_possible(objective, graph, squares.values().numel())) {
     return by_autograd();
   }
   const std::vector<size_t> used = squares.leaves().behind(edge_of(graph.loss));

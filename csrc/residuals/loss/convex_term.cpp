@@ -14,8 +14,9 @@ ConvexSquares::ConvexSquares(const Tensor& slopes, const Tensor& curvatures, con
             .weighting = {.weights = curvatures / 2}},
       linear_slopes(slopes * is_linear) {}
 
-ConvexTerm::ConvexTerm(const OuterFunction& function, const Tensor& loss, SeededSum& linear)
-    : curvature_(function),
+ConvexTerm::ConvexTerm(const OuterFunction& function, const Tensor& loss, bool has_few_values,
+                       SeededSum& linear)
+    : curvature_(function, has_few_values),
       shape_(shape_at(function.arguments[curvature_.argument()])),
       squares_(slopes_of(function), curvature_.eigenvalues(),
                function.is_quadratic ? Tensor() : loss.detach().abs().reshape({})) {

@@ -25,7 +25,8 @@ struct ConvexSquares {
 /// Such a term of a single fit, in the coordinates in which its Hessian is diagonal.
 class ConvexTerm {
  public:
-  ConvexTerm(const OuterFunction& function, const Tensor& loss, SeededSum& linear);
+  ConvexTerm(const OuterFunction& function, const Tensor& loss, bool has_few_values,
+             SeededSum& linear);
 
   /// It has the residuals' graph, but not their values. It is given away once.
   Tensor take_outputs() { return std::move(outputs_); }

@@ -57,7 +57,10 @@ double rounding_of(const OuterFunction& function, const Tensor& gradient) {
 
 }  // namespace
 
-OuterCurvature::OuterCurvature(const OuterFunction& function) {
+OuterCurvature::OuterCurvature(const OuterFunction& function, bool has_few_values)
+    // A quadratic form is a sum of squares, whose error bars need its residuals.
+    : largest_block_(
+          has_few_values && !function.is_quadratic ? 16 : std::numeric_limits<int64_t>::max()) {
   const std::vector<std::optional<OuterHessian>> hessians = OuterHessian::of(function);
   for (argument_ = hessians.size() - 1;; --argument_) {
     if (const std::optional<OuterHessian>& own = hessians[argument_];
@@ -81,6 +84,9 @@ std::optional<BlockShape> OuterCurvature::find_blocks(const OuterHessian& hessia
   const Tensor tolerance =
       (std::sqrt(product_epsilon(gradient.scalar_type())) * image.abs().max()) + noise;
   for (const BlockShape& own : block_shapes(gradient.sizes(), argument_ == 0)) {
+    if (own[1] > largest_block_) {
+      continue;
+    }
     const Tensor factors =
         random_like(probe.view(own).narrow(1, 0, 1)).expand(own).reshape({1, -1});
     if (own[1] == gradient.numel() ||
@@ -105,8 +111,8 @@ bool OuterCurvature::try_argument(const OuterFunction& function, const OuterHess
   const auto found =
       diagonal.defined() ? BlockShape{gradient.numel(), 1, 1} : find_blocks(hessian, noise);
   if (!found && argument_ == 0) {
-    refuse_loss(c10::str("a term couples too many of its ", gradient.numel(),
-                         " entries with each other (look at ", function.name, ")"));
+    refuse_unless_few(c10::str("a term couples too many of its ", gradient.numel(),
+                               " entries with each other (look at ", function.name, ")"));
   }
   if (!found) {
     return false;

@@ -9,8 +9,9 @@ namespace torchqn::detail {
 class OuterCurvature {
  public:
   /// It takes the last of the function's arguments at which that is convex, and throws if there is
-  /// none.
-  explicit OuterCurvature(const OuterFunction& function);
+  /// none. If the values are few, it also throws for large blocks, which cost more than Newton's
+  /// model.
+  OuterCurvature(const OuterFunction& function, bool has_few_values);
 
   /// The place of that among the arguments.
   [[nodiscard]] size_t argument() const { return argument_; }
@@ -31,6 +32,7 @@ class OuterCurvature {
   void decompose(const Tensor& blocks, bool may_have_units);
   [[nodiscard]] Tensor in_blocks(const Tensor& tensor) const;
 
+  int64_t largest_block_;
   size_t argument_ = 0;
   /// The shape of u, as [before, block, after]. The entries along the middle are coupled.
   std::array<int64_t, 3> shape_{};

@@ -4,6 +4,8 @@
 #include <ATen/ops/zeros_like.h>
 
 #include "graph/backward.h"
+#include "graph/giving_way.h"
+#include "residuals/probes.h"
 
 namespace torchqn::detail {
 
@@ -50,6 +52,26 @@ Tensor OuterHessian::diagonal() const {
   });
   return is_separable ? times(gradient_.new_ones({}).expand_as(gradient_).unsqueeze(0)).squeeze(0)
                       : Tensor();
+}
+
+bool has_constant_curvature(const OuterFunction& function) try {
+  const Edge& argument = function.arguments[0];
+  const auto differentiate = [&](const Tensor& own) {
+    const bool has_graph = own.defined() && own.requires_grad() && !own.is_complex();
+    TORCH_CHECK(!has_graph || !Graph({edge_of(own)}).lacks_derivative());
+    return has_graph ? gradients_at({argument}, {edge_of(own)}, random_like(own),
+                                    /*create_graph=*/true)[0]
+                     : Tensor();
+  };
+  const Tensor second = differentiate(
+      gradients_at({argument}, function.sum.roots, function.sum.seeds, /*create_graph=*/true)[0]);
+  const Tensor third = differentiate(second);
+  // A batch's row with bad data is NaN, and must not decide for the others.
+  return second.defined() && second.detach().nan_to_num(0).any().item<bool>() &&
+         (!third.defined() || !third.detach().nan_to_num(0).any().item<bool>());
+} catch (const std::exception& error) {
+  give_way(error);
+  return false;
 }
 
 Tensor is_convex(const Tensor& eigenvalues, double epsilon, double noise) {

@@ -29,6 +29,9 @@ class OuterHessian {
   Tensor gradient_;
 };
 
+/// Whether a function of its top argument has a Hessian that is not zero, and no third derivative.
+bool has_constant_curvature(const OuterFunction& function);
+
 /// For each row of eigenvalues, whether none is negative beyond the rounding of the largest, and
 /// `noise`.
 Tensor is_convex(const Tensor& eigenvalues, double epsilon, double noise = 0);

@@ -15,6 +15,7 @@
 
 #include "graph/backward.h"
 #include "residuals/loss/chi_square.h"
+#include "residuals/loss/exact_model.h"
 #include "residuals/loss/penalty.h"
 
 namespace torchqn::detail {
@@ -48,10 +49,37 @@ Residuals::Residuals(const LossGraph& graph, const Layout& layout, double factor
       add_term(own, {.values = own}, blocks);
     }
   } else {
-    read_terms(graph, blocks);
+    try {
+      read_terms(graph, blocks);
+    } catch (const NeedsNewton&) {
+      if (!has_few_values()) {
+        throw;
+      }
+      use_newtons_model(graph.loss, blocks);
+    }
   }
   squares_ = WeightedSquares::of(blocks, penalty_slopes_.new_empty({0}), std::abs(factor));
   hold(graph.held);
+}
+
+bool Residuals::has_few_values() const { return penalty_slopes_.numel() <= kMostValuesOfNewton; }
+
+void Residuals::use_newtons_model(const Tensor& loss, std::vector<ResidualBlock>& blocks) {
+  const auto [gradients, hessians] = ExactModel::of(loss, leaves_, std::copysign(1, factor_));
+  if (!hessians.any().item<bool>()) {
+    refuse_loss(
+        "this one is linear in the parameters, or has kinks and no curvature like an L1 loss");
+  }
+  newton_matrix_ = hessians[0] * (std::abs(factor_) / 2);
+  penalty_slopes_ = gradients[0] * (std::abs(factor_) / 2);
+  penalty_curvatures_ = at::zeros_like(penalty_slopes_);
+  has_penalty_ = true;
+  // The last residual has no effect on the steps. It gives the damping a scale to start from.
+  blocks = {{.values = at::cat({penalty_curvatures_,
+                                loss_.abs().sqrt().view({1}).to(penalty_slopes_.options())})}};
+  blocks_.clear();
+  likelihood_ = likelihood_.empty() ? operation_of(*edge_of(loss).function) : likelihood_;
+  epsilon_ = epsilon_of(loss.scalar_type());
 }
 
 void Residuals::read_terms(const LossGraph& graph, std::vector<ResidualBlock>& blocks) {
@@ -63,7 +91,8 @@ void Residuals::read_terms(const LossGraph& graph, std::vector<ResidualBlock>& b
     add_term(own, {.values = own, .weighting = terms.weightings[i]}, blocks);
   }
   for (const OuterFunction& function : terms.functions) {
-    ConvexTerm& term = convex_terms_.emplace_back(function, graph.loss, terms.linear);
+    ConvexTerm& term =
+        convex_terms_.emplace_back(function, graph.loss, has_few_values(), terms.linear);
     add_term(term.take_outputs(), term.block(), blocks);
     likelihood_ = likelihood_.empty() && !function.is_quadratic ? function.name : likelihood_;
   }
@@ -147,7 +176,10 @@ std::vector<Tensor> Residuals::term_values_of(const LossGraph& graph) const {
   return values;
 }
 
-Tensor Residuals::values_of(const LossGraph& graph) const {
+Tensor Residuals::values_of(const LossGraph& graph) const try {
+  if (newton_matrix_.defined()) {
+    return {};
+  }
   const std::vector<Tensor> residuals = term_values_of(graph);
   if (!std::ranges::equal(residuals, terms_, {}, &Tensor::numel,
                           &std::pair<int64_t, bool>::first)) {
@@ -160,6 +192,9 @@ Tensor Residuals::values_of(const LossGraph& graph) const {
     }
   }
   return at::cat(blocks).mul_(squares_.root_weights);
+} catch (const NeedsNewton&) {
+  // It has no such residuals there.
+  return {};
 }
 
 }  // namespace torchqn::detail

@@ -36,6 +36,9 @@ class Residuals {
   [[nodiscard]] const Normalization& normalization() const { return normalization_; }
   /// Whether the loss is the weighted sum of the squares itself, and no other function of them.
   [[nodiscard]] bool is_chi_square() const;
+  /// Undefined unless the loss has Newton's model. It is then half of the Hessian, q is half of the
+  /// gradient, and r has a zero for each value and then the root of the loss's size.
+  [[nodiscard]] const Tensor& newton_matrix() const { return newton_matrix_; }
   /// Whether the closure has returned them all as they are, so that they can be read without a
   /// graph.
   [[nodiscard]] bool are_returned() const { return are_returned_ && !has_penalty_; }
@@ -49,6 +52,8 @@ class Residuals {
   [[nodiscard]] bool has_penalty() const { return has_penalty_; }
 
  private:
+  [[nodiscard]] bool has_few_values() const;
+  void use_newtons_model(const Tensor& loss, std::vector<ResidualBlock>& blocks);
   void read_terms(const LossGraph& graph, std::vector<ResidualBlock>& blocks);
   /// `outputs` has the graph of the term's values.
   void add_term(const Tensor& outputs, const ResidualBlock& term,
@@ -73,6 +78,7 @@ class Residuals {
   Tensor penalty_curvatures_;
   Tensor penalty_sums_;
   Tensor held_;
+  Tensor newton_matrix_;
   double epsilon_ = 0;
   bool has_penalty_ = false;
 };

@@ -16,6 +16,7 @@
 #include "distributed/refusal.h"
 #include "graph/backward.h"
 #include "graph/saved_fields.h"
+#include "residuals/loss/exact_model.h"
 #include "residuals/probes.h"
 
 namespace torchqn::detail {
@@ -103,6 +104,16 @@ bool has_equal_factors(const Node& product, const Tensor& first, const Tensor& s
          (first.numel() == second.numel() && !first.is_complex() &&
           first.scalar_type() == second.scalar_type() && first.flatten().equal(second.flatten()) &&
           are_twins(product.next_edge(0), product.next_edge(1), first, search));
+}
+
+/// The square of r times a weight that depends on the parameters, as in Pearson's (y - m)^2 / m.
+/// The root of that weight is a part of the residual.
+Match of_trained_weight(const Tensor& residual, const Tensor& weight, bool divides) {
+  // A batch's row with bad data is NaN either way, and must not decide for the others.
+  if (weight.is_complex() || weight.le(0).any().item<bool>()) {
+    return std::nullopt;
+  }
+  return square_of(divides ? residual / weight.sqrt() : residual * weight.sqrt());
 }
 
 /// r * r, or (w * r) * r for a constant w.
@@ -258,6 +269,36 @@ Match match_plain_square(const Edge& edge) try {
   return std::nullopt;
 }
 
+Match match_square(const Edge& edge, const SquareSearch& search);
+
+/// A product or a quotient of two tensors that both have a gradient: r^2 w, r^2 / w or (r / w) r.
+Match match_weighted_square(const Edge& edge, const SquareSearch& search) try {
+  const bool divides = edge.function->name() == "DivBackward0";
+  const auto divisor_of = [](const Edge& own) {
+    return TORCHQN_SAVED(struct DivBackward0, own, other_).toTensor();
+  };
+  for (size_t side = 0; side < (divides ? 1 : 2); ++side) {
+    const Edge& own = edge.function->next_edge(side);
+    const Node& node = *own.function;
+    if (size_at(own) != size_at(edge)) {
+      continue;
+    }
+    const bool is_plain = is_operation(node, "Pow") ||
+                          (is_operation(node, "Mul") && node.next_edge(0) == node.next_edge(1));
+    if (const Match square = is_plain ? match_square(own, search) : std::nullopt) {
+      return of_trained_weight(square->residual,
+                               divides ? divisor_of(edge) : factor_of(edge, 1 - side), divides);
+    }
+    if (!divides && node.name() == "DivBackward0" &&
+        node.next_edge(0) == edge.function->next_edge(1 - side)) {
+      return of_trained_weight(factor_of(edge, 1 - side), divisor_of(own), /*divides=*/true);
+    }
+  }
+  return std::nullopt;
+} catch (const UnknownNode&) {
+  return std::nullopt;
+}
+
 Match match_square(const Edge& edge, const SquareSearch& search) {
   const Match square =
       is_product_of_two(*edge.function) ? match_product(edge, search) : match_plain_square(edge);
@@ -280,11 +321,17 @@ bool is_absolute_difference(const Node& node) {
 
 void refuse_loss(const std::string& cause) {
   refuse(
-      "a Gauss-Newton method needs a loss that is a sum of squares, or a smooth convex function "
-      "of the model's outputs, but ",
+      "a Gauss-Newton method needs a smooth loss, such as a sum of squares or a likelihood, but ",
       cause,
       ". Use SSBroyden or LBFGS for other losses, or Adam on minibatches. If the "
       "loss is a sum of squares, have the closure return the residuals instead");
+}
+
+void refuse_unless_few(const std::string& cause) {
+  refuse<NeedsNewton>("with more than ", kMostValuesOfNewton,
+                      " values, a Gauss-Newton method needs a loss that is a sum of squares, or a "
+                      "smooth convex function of the model's outputs, but ",
+                      cause, ". Use SSBroyden or LBFGS, or Adam on minibatches");
 }
 
 void refuse_rough(const std::string& operation) {
@@ -298,7 +345,7 @@ void refuse_missing_derivative(const std::exception& error, const std::string& o
 }
 
 void refuse_concave(const std::string& operation) {
-  refuse_loss(
+  refuse_unless_few(
       c10::str("a term is not convex here, has a negative weight, or is maximised (look at ",
                operation, ")"));
 }
@@ -318,8 +365,18 @@ std::optional<std::vector<Square>> squares_behind(const Edge& root, const Square
       return false;
     }
     Match match = match_square(edge, search);
+    const Node& node = *edge.function;
+    const bool may_be_weighted = (is_operation(node, "Mul") || is_operation(node, "Div")) &&
+                                 std::ranges::count_if(node.next_edges(), &Edge::is_valid) == 2;
+    match = !match && may_be_weighted && search.takes_trained_weights
+                ? match_weighted_square(edge, search)
+                : match;
     if (!match) {
       return true;
+    }
+    // The square of a tensor that no parameter reaches is a constant.
+    if (!search.leaves.reaches_any(edge)) {
+      return false;
     }
     if (match->residual.is_complex()) {
       refuse_loss("it squares complex numbers, for which torch.view_as_real gives real residuals");

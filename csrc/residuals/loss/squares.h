@@ -27,6 +27,8 @@ struct SquareSearch {
   int64_t problems = 1;
   /// Only error bars need the second derivatives of a robust loss.
   bool needs_robustness = true;
+  /// Whether a weight that depends on the parameters goes into its residual.
+  bool takes_trained_weights = true;
 };
 
 /// The topmost squares behind a tensor. Empty if some parameter reaches it by another way.
@@ -36,8 +38,14 @@ std::optional<std::vector<Square>> squares_behind(const Edge& root, const Square
 /// the entries behind it, and have a kink at the solution.
 bool is_modulus(const Tensor& tensor);
 
+/// The refusal of a loss that is smooth, and so can have Newton's steps if its values are few.
+struct NeedsNewton : c10::ValueError {
+  using c10::ValueError::ValueError;
+};
+
 /// Throw the error for a loss that has no Gauss-Newton matrix.
 [[noreturn]] void refuse_loss(const std::string& cause);
+[[noreturn]] void refuse_unless_few(const std::string& cause);
 [[noreturn]] void refuse_rough(const std::string& operation);
 [[noreturn]] void refuse_concave(const std::string& operation);
 [[noreturn]] void refuse_kink(const std::string& operation, const std::string& term = "a term");

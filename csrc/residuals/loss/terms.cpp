@@ -12,6 +12,7 @@
 #include <set>
 
 #include "graph/backward.h"
+#include "residuals/loss/outer_hessian.h"
 #include "residuals/loss/sources.h"
 
 namespace torchqn::detail {
@@ -52,6 +53,8 @@ class Descent {
  public:
   Descent(const Edge& root, const Tensor& seed, const SquareSearch& search)
       : search_(search), graph_({root}, search.leaves), sources_(graph_) {
+    // Beside other terms such a weight is a part of a likelihood, as a learned variance is.
+    search_.takes_trained_weights = false;
     arrive(root, seed);
   }
 
@@ -109,7 +112,9 @@ class Descent {
   void pass_through(const Edge& edge, const Tensor& seed) {
     const at::NoGradGuard no_grad;
     const Node& node = *edge.function;
-    first_kink_ = first_kink_.empty() && is(node, Kind::Kink) ? operation_of(node) : first_kink_;
+    first_kink_ = first_kink_.empty() && is(node, Kind::Kink) && !is_operation(node, "Where")
+                      ? operation_of(node)
+                      : first_kink_;
     const std::vector<Tensor> gradients = backward_of_node(edge, seed);
     for (size_t i = 0; i < gradients.size(); ++i) {
       if (const Edge& operand = node.next_edge(i); operand.is_valid() && gradients[i].defined()) {
@@ -145,10 +150,12 @@ class Descent {
     return found == places_.end() ? nullptr : &terms_.functions[found->second];
   }
 
-  /// Refuses a term that is linear between kinks, since it can have no curvature anywhere.
+  /// Refuses a term that is linear between kinks, since it can have no curvature anywhere. Finds
+  /// out whether it is a square in a spelling that has no rule.
   void check_curvature(OuterFunction& function) const {
     const Edge& argument = function.arguments[0];
     bool may_be_curved = false;
+    bool may_be_quadratic = true;
     walk_graph(function.sum.roots, [&](const Edge& edge) {
       const Node& node = *edge.function;
       if (edge != argument && !is(node, Kind::Linear) && !is(node, Kind::Kink)) {
@@ -157,11 +164,16 @@ class Descent {
         // function, only the values can tell.
         function.is_curved |= is(node, Kind::Local) || function.is_quadratic;
       }
+      const bool is_known_otherwise = is(node, Kind::Local) && !is(node, Kind::Linear) &&
+                                      !is(node, Kind::Product) && !is_operation(node, "Pow");
+      may_be_quadratic &= edge == argument || !(is_known_otherwise || is(node, Kind::Kink));
       return edge != argument;
     });
     if (!may_be_curved) {
       refuse_kink(function.name, "a term of " + parameter_behind(argument));
     }
+    function.is_quadratic =
+        function.is_quadratic || (may_be_quadratic && has_constant_curvature(function));
   }
 
   /// Lists the tensors further down that the term is also a function of.
@@ -198,15 +210,15 @@ class Descent {
       if (!first_kink_.empty()) {
         refuse_kink(first_kink_, "a term of " + parameter_behind(root));
       }
-      refuse_loss(c10::str(parameter_behind(root), " reaches this one through a linear term",
-                           leaf_at(root).defined()
-                               ? ""
-                               : c10::str(", or one with no known curvature (look at ",
-                                          operation_of(*root.function), ")")));
+      refuse_unless_few(c10::str(parameter_behind(root), " reaches this one through a linear term",
+                                 leaf_at(root).defined()
+                                     ? ""
+                                     : c10::str(", or one with no known curvature (look at ",
+                                                operation_of(*root.function), ")")));
     }
   }
 
-  const SquareSearch& search_;
+  SquareSearch search_;
   TrainedGraph graph_;
   Sources sources_;
   std::map<Key, std::pair<Edge, Tensor>> pending_;

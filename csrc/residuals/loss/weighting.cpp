@@ -32,7 +32,7 @@ void refuse_nested_squares(const std::vector<Square>& squares) {
   }
   walk_graph(edges_of(residuals), [&](const Edge& edge) {
     if (square_nodes.contains(edge.function.get())) {
-      refuse_loss(
+      refuse_unless_few(
           "one square is both a term of this one and part of another term (compute it twice)");
     }
     return true;

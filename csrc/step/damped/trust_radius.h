@@ -37,15 +37,17 @@ struct TrustRadius {
   TORCHQN_ANYWHERE double next(const auto& length_at, const auto& fall) {
     // The reciprocal of the length is nearly linear in the damping, and concave, so Newton's method
     // rises to the root (Hebden 1973).
-    constexpr int kMostRounds = 20;
+    constexpr int kMostRounds = 40;
     for (int round = 0; std::isfinite(damping); ++round) {
       const double length = length_at(damping);
       if (radius == 0 || length <= 1.1 * radius || round == kMostRounds) {
         break;
       }
       const double rise = 2 * ((length / radius) - 1) * (length / fall()) * length;
-      // There is no length if the matrix is not positive definite, or has overflowed.
-      damping = rise > 0 && std::isfinite(rise) ? damping + rise : damping * 1e3;
+      // There is no length if the matrix is not positive definite, or has overflowed. A negative
+      // eigenvalue of a Hessian is of the size of the scales, and must not be passed by far.
+      const double growth = damping < 1e-4 ? 1e3 : 10;
+      damping = rise > 0 && std::isfinite(rise) ? damping + rise : damping * growth;
     }
     return damping;
   }

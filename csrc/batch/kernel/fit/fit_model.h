@@ -93,6 +93,10 @@ class FitModel {
   /// Leaves what the error bars need among the batch's results, and returns the doubts that call
   /// for a review.
   TORCHQN_ANYWHERE uint8_t conclude(double loss) const {
+    // Newton's model has no observations, and nothing that a review could judge.
+    if (sums_.observations() == 0) {
+      return 0;
+    }
     const std::optional<FitAssessment> fit = assess();
     if (!fit) {
       return kHasWeakDirection | kIsIllConditioned;

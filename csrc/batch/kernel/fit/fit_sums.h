@@ -123,7 +123,6 @@ class SumsOfTrial {
     double& squares = block.is_observed ? sums_.sum_of_squares() : sums_.penalty();
     if (given.stride == 0 && !block.is_convex_function) {
       const double weight = given(0);
-      is_sound_ &= !(weight < 0);
       add_dots(values, weight, &block.values, 1, &squares);
       add_dots(values, weight, columns_, size_, half_gradient_);
       for_each_index(size_, [&](int64_t j) {
@@ -147,7 +146,6 @@ class SumsOfTrial {
       for (int64_t i = 0; i < length_; ++i) {
         weights[i] = given(first_ + i);
         weighted[i] = weights[i] * values[i];
-        is_sound_ &= !(weights[i] < 0);
       }
       add_dots(weighted, 1, &block.values, 1, &squares);
     }
@@ -194,19 +192,22 @@ class SumsOfTrial {
     if (!fit.has_losses) {
       loss = sums_.sum_of_squares() + sums_.penalty();
     }
-    if (fit.matrices != nullptr) {
-      for (int64_t j = 0; j < size; ++j) {
-        for (int64_t k = 0; k <= j; ++k) {
-          sums_.row(j)[k] += fit.matrices[(((item_ * size) + j) * size) + k];
-        }
+    bool has_matrix = false;
+    for (int64_t j = 0; fit.matrices != nullptr && j < size; ++j) {
+      for (int64_t k = 0; k <= j; ++k) {
+        const double entry = fit.matrices[(((item_ * size) + j) * size) + k];
+        sums_.row(j)[k] += entry;
+        has_matrix |= entry != 0;
       }
-      // A coupled term has no squares of its own to add up.
+    }
+    if (has_matrix) {
+      // A coupled term has no squares of its own to add up, and nor has Newton's model.
       sums_.sum_of_squares() = std::abs(loss - sums_.penalty());
     }
     T* gradient = static_cast<T*>(round_.trial_gradients) + (item_ * size);
     for (int64_t j = 0; j < size; ++j) {
       const double whole = (2 * half_gradient_[j]) + (fit.has_gradients ? gradient[j] : 0);
-      gradient[j] = static_cast<T>(is_sound_ && std::isfinite(sums_(j, j)) ? whole : NAN);
+      gradient[j] = static_cast<T>(std::isfinite(sums_(j, j)) ? whole : NAN);
     }
   }
 
@@ -219,8 +220,6 @@ class SumsOfTrial {
   const Rows<const void>* columns_ = nullptr;
   int64_t first_ = 0;
   int64_t length_ = 0;
-  /// A square with a negative weight has no minimum.
-  bool is_sound_ = true;
 };
 
 }  // namespace torchqn::detail::batch

@@ -138,6 +138,10 @@ std::pair<ColumnFinder::Plan, ColumnJacobian> ColumnFinder::search(const Problem
       }
     }
   }
+  refuse_mixed_problems();
+}
+
+void refuse_mixed_problems() {
   C10_THROW_ERROR(ValueError,
                   "each row's loss must depend on its own row of x alone, but some depend on "
                   "others. Look for a sum, a mean or a normalisation over the first dimension");

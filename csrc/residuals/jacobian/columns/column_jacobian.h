@@ -11,6 +11,8 @@ struct ColumnJacobian {
   Columns columns;
 };
 
+[[noreturn]] void refuse_mixed_problems();
+
 /// Finds the Jacobians of problems that have few values, in the cheapest way that agrees with
 /// autograd. It remembers that way for each signature of graph, which changes no result.
 class ColumnFinder {
