@@ -1,6 +1,5 @@
 #include "batch/batch_loop.h"
 
-#include <ATen/Parallel.h>
 #include <ATen/record_function.h>
 #include <c10/core/GradMode.h>
 #include <c10/core/InferenceMode.h>
@@ -28,17 +27,6 @@ void check_start(const Tensor& x0) {
       "x0 must be a plain dense tensor with data. Of a DTensor, pass the local rows");
 }
 
-/// How many fits of so many values each to evaluate at once. On the CPU the function's tensors then
-/// stay in the cache, and the cost of calling it is still small beside its work.
-int64_t chunk_size(int64_t values, at::Device device) {
-  constexpr int64_t kValuesOfThread = int64_t{1} << 16U;
-  constexpr int64_t kFitsOfThread = 4096;
-  constexpr int64_t kThreadsOfDevice = 64;
-  const int64_t threads = device.is_cpu() ? at::get_num_threads() : kThreadsOfDevice;
-  return threads *
-         std::clamp<int64_t>(kValuesOfThread / std::max<int64_t>(1, values), 1, kFitsOfThread);
-}
-
 void warn_of_failures(const ProblemQueue& queue, const Review& review) {
   if (std::ranges::any_of(queue.statuses(), [](Outcome own) { return own.needs_warning(); })) {
     TORCH_WARN("torchqn.minimize_batch: ", summary(queue.statuses()));
@@ -63,9 +51,7 @@ BatchResult solve(const BatchFunction& fun, const Tensor& x0, at::TensorList bat
   const bool is_fit = options.method() == BatchMethod::LevenbergMarquardt;
   Evaluator evaluator(fun, x0, batch_args, is_fit);
   const auto most_running = [&] {
-    return is_fit && !options.fixed_shapes()
-               ? std::min(count, chunk_size(evaluator.values_of_row(), x0.device()))
-               : count;
+    return is_fit && !options.fixed_shapes() ? std::min(count, evaluator.chunk_size()) : count;
   };
   BatchState state(x0, options, most_running(),
                    host.engine ? *host.engine : engine_for(x0.device()));
@@ -97,7 +83,8 @@ BatchResult solve(const BatchFunction& fun, const Tensor& x0, at::TensorList bat
       is_fit ? review_fits(state, evaluator, queue, options, most_running()) : Review();
   warn_of_failures(queue, review);
   BatchResult result = state.result(queue.statuses());
-  result.errors = is_fit ? std::make_shared<BatchErrors>(review.errors) : nullptr;
+  result.source = std::make_shared<BatchSource>(BatchSource{
+      .fun = fun, .batch_args = batch_args.vec(), .options = options, .squares = review.squares});
   return result;
 }
 
@@ -106,19 +93,6 @@ BatchResult solve(const BatchFunction& fun, const Tensor& x0, at::TensorList bat
 BatchResult minimize_batch(const BatchFunction& fun, const at::Tensor& x0,
                            at::TensorList batch_args, const BatchOptions& options) {
   return detail::batch::solve(fun, x0, batch_args, options, {});
-}
-
-at::Tensor BatchResult::covariance(bool absolute_sigma) const {
-  TORCH_CHECK_VALUE(
-      errors, "covariance() needs the final result of a batch with method=LevenbergMarquardt");
-  const at::Tensor covariances = errors->covariances(absolute_sigma);
-  if (errors->far_from_minimum > 0) {
-    TORCH_WARN(
-        "torchqn: ", errors->far_from_minimum,
-        " fits ended more than a tenth of a standard deviation from their minima, which the "
-        "covariance does not include. Use float64, or lower any tolerance that you have set");
-  }
-  return ops::to_device(covariances.to(ops::wide_dtype(x.device())), x.device());
 }
 
 std::ostream& operator<<(std::ostream& stream, const BatchResult& result) {

@@ -47,12 +47,13 @@ Tensor is_semidefinite(const Tensor& matrices, double epsilon) {
 
 class BatchSquareReader::Reading {
  public:
-  Reading(BatchSquareReader& reader, const Tensor& x, const Tensor& losses)
+  Reading(BatchSquareReader& reader, const Tensor& x, const Tensor& losses, bool is_for_errors)
       : reader_(reader),
         x_(x),
         losses_(losses),
-        layout_({{.tensor = x, .shard = {}}}, no_tensors_, alone_, /*counts=*/false),
-        leaves_(layout_) {}
+        is_for_errors_(is_for_errors),
+        own_leaves_(x),
+        leaves_(own_leaves_.get()) {}
 
   BatchSquares of_residuals(const Tensor& residuals) {
     const auto response = [&](const Tensor& seed) {
@@ -64,10 +65,11 @@ class BatchSquareReader::Reading {
     return finish(residuals);
   }
 
-  BatchSquares of_losses(bool needs_robustness) try {
-    const Terms terms =
-        terms_of(losses_, 1,
-                 {.leaves = leaves_, .problems = x_.size(0), .needs_robustness = needs_robustness});
+  BatchSquares of_losses() try {
+    const Terms terms = terms_of(losses_, 1,
+                                 {.leaves = leaves_,
+                                  .problems = x_.size(0),
+                                  .needs_robustness = is_for_errors_ || reader_.is_first_});
     for (size_t i = 0; i < terms.squares.size(); ++i) {
       const Square& square = terms.squares[i];
       add_square(square.residual, terms.weightings[i], [&](const Tensor& seed) {
@@ -85,7 +87,7 @@ class BatchSquareReader::Reading {
   } catch (const NeedsNewton&) {
     squares_ = BatchSquares();
     squares_.is_newtons = x_.new_ones({x_.size(0)}, at::kBool);
-    reader_.meaning_.is_likelihood = true;
+    squares_.is_likelihood = true;
     use_newtons_model();
     return finish(losses_);
   }
@@ -164,7 +166,10 @@ class BatchSquareReader::Reading {
         arrangement.dimension() == dimension_of_problems(residual, x_.size(0));
     if (Tensor& ratios = block.weighting.curvature_ratios; ratios.defined()) {
       ratios = is_as_assumed ? ratios : ratios * NAN;
-      reader_.meaning_.is_robust = true;
+    }
+    squares_.possible_penalties.add(residual, x_.size(0), x_.numel() / x_.size(0));
+    if (is_for_errors_) {
+      squares_.precisions.add(residual, weighting.weights);
     }
     // A square with a negative weight has no minimum. Most weights are one number, repeated.
     if (const Tensor& weights = block.weighting.weights; weights.defined()) {
@@ -177,7 +182,7 @@ class BatchSquareReader::Reading {
 
   /// Each problem takes the lowest argument at which its term is convex, or else Newton's model.
   void add_function(const OuterFunction& function) {
-    reader_.meaning_.is_likelihood |= !function.is_quadratic;
+    squares_.is_likelihood |= !function.is_quadratic;
     const std::vector<std::optional<OuterHessian>> hessians = OuterHessian::of(function);
     Tensor is_left = x_.new_ones({x_.size(0)}, at::kBool);
     for (size_t place = hessians.size(); place-- > 0 && is_left.any().item<bool>();) {
@@ -224,7 +229,13 @@ class BatchSquareReader::Reading {
     }
     if (Tensor& sum = squares_.matrices; matrices.defined()) {
       sum = sum.defined() ? sum + matrices : matrices;
-      reader_.is_coupled_ = true;
+      squares_.is_coupled = true;
+    }
+    if (is_for_errors_ && function.is_quadratic) {
+      const at::AutoGradMode enable_grad(true);
+      const Tensor outputs = stand_in_for(argument);
+      squares_.possible_penalties.add(outputs, x_.size(0), x_.numel() / x_.size(0));
+      squares_.precisions.add(outputs, diagonal.defined() ? diagonal / 2 : outputs.detach() * NAN);
     }
     squares_.blocks.push_back({block, std::move(jacobian.columns), /*is_convex_function=*/true});
     return is_left & ~is_taken;
@@ -233,21 +244,25 @@ class BatchSquareReader::Reading {
   BatchSquareReader& reader_;
   const Tensor& x_;
   const Tensor& losses_;
-  TensorSet no_tensors_;
-  Collectives alone_;
-  Layout layout_;
-  Leaves leaves_;
+  bool is_for_errors_;
+  OwnLeaves own_leaves_;
+  const Leaves& leaves_;
   BatchSquares squares_;
 };
 
-BatchSquares BatchSquareReader::read(const Tensor& x, const Tensor& output, bool needs_robustness) {
+BatchSquares BatchSquareReader::read(const Tensor& x, const Tensor& output, bool is_for_errors) {
   const at::NoGradGuard no_graph;
-  Reading reading(*this, x, output);
-  BatchSquares squares = output.dim() > 1 ? reading.of_residuals(output)
-                                          : reading.of_losses(needs_robustness || is_first_);
+  Reading reading(*this, x, output, is_for_errors);
+  BatchSquares squares = output.dim() > 1 ? reading.of_residuals(output) : reading.of_losses();
+  const auto is_plain = [](const BatchSquares::Block& own) {
+    return !own.is_convex_function && !own.weighting.curvature_ratios.defined();
+  };
   if (std::exchange(is_first_, false)) {
-    meaning_.normalization = output.dim() == 1 ? normalization_of(output) : Normalization();
+    has_plain_squares_ =
+        squares.possible_penalties.is_empty() && std::ranges::all_of(squares.blocks, is_plain);
   }
+  has_residuals_ = output.dim() > 1;
+  has_plain_squares_ &= !squares.is_newtons.defined();
   return squares;
 }
 

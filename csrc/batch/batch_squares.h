@@ -1,8 +1,7 @@
 #pragma once
 
-#include "inference/fit_errors.h"
 #include "residuals/jacobian/columns/column_jacobian.h"
-#include "residuals/loss/normalization.h"
+#include "residuals/loss/observations.h"
 #include "residuals/loss/terms.h"
 #include "residuals/loss/weighted_squares.h"
 
@@ -15,7 +14,7 @@ struct BatchSquares {
     Columns columns = {};
     /// If so, the values are its slopes and the weights its curvatures, which are 2 w r and 2 w.
     bool is_convex_function = false;
-    /// A plain penalty is no observation.
+    /// The steps take a plain penalty for no observation. Error bars go by the values instead.
     bool is_observed = true;
   };
 
@@ -30,6 +29,13 @@ struct BatchSquares {
   /// The machine epsilon of the coarsest block.
   double epsilon = 0;
   bool depends_on_x = false;
+  /// Whether some term is not quadratic in the model's outputs, and whether one couples its
+  /// entries.
+  bool is_likelihood = false;
+  bool is_coupled = false;
+  PossiblePenalties possible_penalties;
+  /// Only a reading for error bars has any.
+  Precisions precisions;
 };
 
 /// Reads the squares from a call of a batch's function, whose graph is whole.
@@ -37,19 +43,20 @@ class BatchSquareReader {
  public:
   /// `output` has a loss for each row of `x`, or a row of residuals. It throws if those have no
   /// Gauss-Newton matrix.
-  BatchSquares read(const Tensor& x, const Tensor& output, bool needs_robustness = false);
+  BatchSquares read(const Tensor& x, const Tensor& output, bool is_for_errors = false);
 
-  /// As the first call has shown it. Whether it is chi-square is left to each fit's end.
-  [[nodiscard]] const LossMeaning& meaning() const { return meaning_; }
-  /// Whether it has terms that couple their entries.
-  [[nodiscard]] bool is_coupled() const { return is_coupled_; }
+  /// Whether the first call has shown squares with constant weights, and nothing that may be a
+  /// penalty.
+  [[nodiscard]] bool has_plain_squares() const { return has_plain_squares_; }
+  /// Whether the function returns the residuals themselves.
+  [[nodiscard]] bool has_residuals() const { return has_residuals_; }
 
  private:
   class Reading;
 
   ColumnFinder jacobians_;
-  LossMeaning meaning_;
-  bool is_coupled_ = false;
+  bool has_plain_squares_ = false;
+  bool has_residuals_ = false;
   bool is_first_ = true;
 };
 

@@ -1,5 +1,6 @@
 #include "batch/evaluator.h"
 
+#include <ATen/Parallel.h>
 #include <ATen/ops/cat.h>
 #include <ATen/ops/empty.h>
 #include <ATen/ops/ones_like.h>
@@ -48,6 +49,15 @@ Evaluator::Evaluator(const BatchFunction& fun, const Tensor& x0, at::TensorList 
   selected_ = whole_;
 }
 
+int64_t Evaluator::chunk_size() const {
+  constexpr int64_t kValuesOfThread = int64_t{1} << 16U;
+  constexpr int64_t kFitsOfThread = 4096;
+  constexpr int64_t kThreadsOfDevice = 64;
+  const int64_t threads = device_.is_cpu() ? at::get_num_threads() : kThreadsOfDevice;
+  return threads * std::clamp<int64_t>(kValuesOfThread / std::max<int64_t>(1, values_of_row_), 1,
+                                       kFitsOfThread);
+}
+
 void Evaluator::select(const Tensor& problems) {
   shape_[0] = problems.numel();
   for (size_t i = 0; i < whole_.size(); ++i) {
@@ -90,9 +100,9 @@ Tensor Evaluator::losses_at(const Tensor& points) const {
   return output.dim() > 1 ? output.square().flatten(1).sum(1) : output;
 }
 
-Evaluator::Result Evaluator::evaluate(const Tensor& points, bool needs_robustness) {
+Evaluator::Result Evaluator::evaluate(const Tensor& points) {
   const auto [x, output] = call(points);
-  return reader_ ? with_squares(x, output, points, needs_robustness)
+  return reader_ ? with_squares(x, output, points, /*is_for_errors=*/false)
                  : with_gradients(x, output, points);
 }
 
@@ -116,7 +126,7 @@ Evaluator::Result Evaluator::with_gradients(const Tensor& x, const Tensor& losse
 }
 
 Evaluator::Result Evaluator::with_squares(const Tensor& x, Tensor output, const Tensor& points,
-                                          bool needs_robustness) {
+                                          bool is_for_errors) {
   if (output.dim() > 1 && is_modulus(output)) {
     const c10::AutoGradMode with_graph(true);
     output = output.square().flatten(1).sum(1);
@@ -129,7 +139,7 @@ Evaluator::Result Evaluator::with_squares(const Tensor& x, Tensor output, const 
   if (x.numel() == 0) {
     return result;
   }
-  const BatchSquares& squares = result.squares.emplace(reader_->read(x, output, needs_robustness));
+  const BatchSquares& squares = result.squares.emplace(reader_->read(x, output, is_for_errors));
   require_gradient(squares.depends_on_x);
   if (squares.gradients.defined()) {
     result.gradients =

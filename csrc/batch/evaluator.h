@@ -26,22 +26,23 @@ class Evaluator {
 
   /// `points` has a row for each selected problem, and the function may keep it. The losses and
   /// the gradients are contiguous, and on the device of `points`.
-  [[nodiscard]] Result evaluate(const Tensor& points, bool needs_robustness = false);
+  [[nodiscard]] Result evaluate(const Tensor& points);
+  /// The two halves of that for a fit. The first returns x as the function got it, and its output.
+  [[nodiscard]] std::pair<Tensor, Tensor> call(const Tensor& points) const;
+  Result with_squares(const Tensor& x, Tensor output, const Tensor& points, bool is_for_errors);
   /// The losses alone, in float64.
   [[nodiscard]] Tensor losses_at(const Tensor& points) const;
 
-  /// The most values that one problem is known to have in any tensor.
-  [[nodiscard]] int64_t values_of_row() const { return values_of_row_; }
+  /// How many fits to evaluate at once. On the CPU the function's tensors then
+  /// stay in the cache, and the cost of calling it is still small beside its work.
+  [[nodiscard]] int64_t chunk_size() const;
   /// Only fits have one.
   [[nodiscard]] const BatchSquareReader& reader() const { return *reader_; }
 
  private:
-  /// Returns x as the function got it, and its output.
-  [[nodiscard]] std::pair<Tensor, Tensor> call(const Tensor& points) const;
   void check_output(const Tensor& output) const;
   [[nodiscard]] Result with_gradients(const Tensor& x, const Tensor& losses,
                                       const Tensor& points) const;
-  Result with_squares(const Tensor& x, Tensor output, const Tensor& points, bool needs_robustness);
 
   const BatchFunction& fun_;
   at::Device device_;
@@ -50,6 +51,7 @@ class Evaluator {
   std::vector<int64_t> shape_;
   std::vector<Tensor> whole_;
   std::vector<Tensor> selected_;
+  /// The most values that one problem is known to have in any tensor.
   int64_t values_of_row_;
   std::unique_ptr<BatchSquareReader> reader_;
 };

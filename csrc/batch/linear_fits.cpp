@@ -24,7 +24,6 @@ LinearizedFits LinearizedFits::of(const Evaluator::Result& evaluation,
       evaluation.gradients.defined() ? own(evaluation.gradients) / 2 : at::zeros_like(points);
   std::vector<ResidualBlock> blocks;
   std::vector<Tensor> jacobians = {points.new_empty({count, 0, size})};
-  std::vector<Tensor> may_be_observed = {points.new_empty({0}, at::kBool)};
   for (const BatchSquares::Block& block : read.blocks) {
     blocks.push_back(block.arranged(own_rows));
     Columns columns = block.columns;
@@ -32,8 +31,6 @@ LinearizedFits LinearizedFits::of(const Evaluator::Result& evaluation,
       column = column.defined() ? own(column) : at::zeros_like(blocks.back().values);
     }
     jacobians.push_back(at::stack(columns, 2));
-    may_be_observed.push_back(
-        points.new_full({block.values.size(1)}, block.is_observed, at::kBool));
     if (block.is_convex_function) {
       const ConvexSquares convex(blocks.back().values,
                                  blocks.back().weighting.weights.nan_to_num(0).clamp_min_(0),
@@ -46,7 +43,11 @@ LinearizedFits LinearizedFits::of(const Evaluator::Result& evaluation,
   Tensor rows = at::cat(
       {at::cat(jacobians, 1) * squares.root_weights.unsqueeze(2), squares.values.unsqueeze(2)}, 2);
   const Tensor gradients = 2 * (slopes + (rows.slice(2, 0, size) * rows.slice(2, size)).sum(1));
-  const Tensor is_observed = rows.any(2) & at::cat(may_be_observed);
+  const Tensor is_observed = rows.any(2);
+  epsilon = std::max(epsilon, read.epsilon);
+  read.possible_penalties.remove_from(is_observed, [&] {
+    return is_like_penalty(rows.slice(2, 0, size), squares.values, points, epsilon);
+  });
   const Tensor all_squares = squares.values.square().sum(1);
   Tensor observations = is_observed.sum(1, false, at::kDouble);
   Tensor observed_squares = squares.values.square().where(is_observed, 0).sum(1);
@@ -58,8 +59,7 @@ LinearizedFits LinearizedFits::of(const Evaluator::Result& evaluation,
     more_rows.slice(1, 0, size).slice(2, 0, size).copy_(roots_of_magnitudes(own(read.matrices)));
     // A coupled term has no squares of its own to add up.
     observed_squares = (losses - all_squares + observed_squares).abs();
-    observations =
-        observations + (squares.root_weights == 0).logical_and(at::cat(may_be_observed)).sum(1);
+    observations = observations + (squares.root_weights == 0).sum(1);
   }
   return {.analysis = FitAnalysis(
               {.triangles = std::get<1>(at::linalg_qr(at::cat({rows, more_rows}, 1), "r")),
@@ -68,11 +68,11 @@ LinearizedFits LinearizedFits::of(const Evaluator::Result& evaluation,
                .is_held = is_pressed(points - lower, upper - points, gradients),
                .observations = observations,
                .sums_of_squares = observed_squares,
-               .epsilons = std::vector<double>(size, std::max(epsilon, read.epsilon))}),
+               .epsilons = std::vector<double>(size, epsilon)}),
           .losses = losses.defined() ? losses : all_squares,
           .gradients = gradients,
           .all_squares = read.matrices.defined() ? losses : all_squares,
-          .robust_sums = squares.robust_sums(is_observed)};
+          .sums = sums_of(squares, is_observed)};
 }
 
 }  // namespace torchqn::detail::batch

@@ -19,7 +19,8 @@ struct LinearizedFits {
   Tensor gradients;
   /// With the penalties.
   Tensor all_squares;
-  Tensor robust_sums;
+  /// Those of `sums_of`.
+  Tensor sums;
 };
 
 }  // namespace torchqn::detail::batch

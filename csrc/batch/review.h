@@ -1,20 +1,10 @@
 // A second look, on the host, at the fits of a batch that their normal equations leave in doubt. It
-// gives them what a single fit gets: a factorisation of J itself, and the test for a plateau. The
-// error bars of a robust loss need a look at every fit.
+// gives them what a single fit gets: a factorisation of J itself, and the test for a plateau.
 #pragma once
 
 #include "batch/batch_state.h"
+#include "batch/error_bars.h"
 #include "batch/problem_queue.h"
-#include "inference/fit_errors.h"
-
-namespace torchqn::detail {
-
-struct BatchErrors : FitErrors {
-  /// The number of fits that ended too far from their minima for their error bars.
-  int64_t far_from_minimum = 0;
-};
-
-}  // namespace torchqn::detail
 
 namespace torchqn::detail::batch {
 
@@ -22,7 +12,7 @@ struct Review {
   /// The fits that ended on a plateau, and those with a parameter that has no effect anywhere.
   std::vector<int64_t> on_plateaus;
   std::vector<int64_t> partly_flat;
-  BatchErrors errors;
+  std::optional<BatchSource::Squares> squares;
 };
 
 /// It changes the points and the statuses of such fits, and evaluates `chunk` at a time.

@@ -1,5 +1,6 @@
 #include "graph/backward.h"
 
+#include <ATen/ExpandUtils.h>
 #include <ATen/ops/cat.h>
 #include <ATen/ops/stack.h>
 #include <c10/util/ScopeExit.h>
@@ -108,6 +109,29 @@ std::vector<Tensor> backward_of_node(const Edge& output, const Tensor& gradient)
   return (*output.function)(std::move(gradients));
 }
 
+std::optional<std::pair<Edge, Tensor>> BackwardSweep::next() {
+  return pending_.empty()
+             ? std::nullopt
+             : std::optional(std::move(pending_.extract(std::prev(pending_.end())).mapped()));
+}
+
+void BackwardSweep::pass_through(const Edge& edge, const Tensor& gradient) {
+  const at::NoGradGuard no_graph;
+  const std::vector<Tensor> gradients = backward_of_node(edge, gradient);
+  for (size_t i = 0; i < gradients.size(); ++i) {
+    if (const Edge& operand = edge.function->next_edge(i);
+        operand.is_valid() && gradients[i].defined()) {
+      arrive(operand, at::sum_to(gradients[i], shape_at(operand)).to(dtype_at(operand)));
+    }
+  }
+}
+
+void BackwardSweep::arrive(const Edge& edge, const Tensor& gradient) {
+  Tensor& sum = pending_.try_emplace({graph_.place_of(edge), edge.input_nr}, edge, Tensor())
+                    .first->second.second;
+  sum = sum.defined() ? sum.add(gradient) : gradient;
+}
+
 std::string missing_derivative_in(const std::exception& error) {
   const std::string_view message = error.what();
   for (const char* phrase :
@@ -121,6 +145,10 @@ std::string missing_derivative_in(const std::exception& error) {
 
 bool is_about_a_freed_graph(const std::exception& error) {
   return mentions(error, "a second time");
+}
+
+bool is_about_an_outdated_graph(const std::exception& error) {
+  return is_about_a_freed_graph(error) || mentions(error, "modified by an inplace");
 }
 
 bool is_about_donated_buffers(const std::exception& error) {

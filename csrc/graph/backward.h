@@ -1,6 +1,8 @@
 // Backward passes that start and end anywhere in a graph. All of them keep it.
 #pragma once
 
+#include <map>
+
 #include "graph/graph.h"
 
 namespace torchqn::detail {
@@ -39,6 +41,30 @@ Tensor joined_with_graph(TensorList vectors);
 /// What one node's backward returns for each operand, before autograd sums it to that operand's
 /// shape.
 std::vector<Tensor> backward_of_node(const Edge& output, const Tensor& gradient);
+/// Whether that works. CopySlices stands for any write in place to a view, and runs only within
+/// autograd's engine.
+inline bool can_be_called(const Node& node) {
+  return node.num_inputs() == 1 && !is_custom(node) && !node.name().ends_with("CopySlices");
+}
+
+/// A backward pass that is made one node at a time, and goes on only where its user says so.
+class BackwardSweep {
+ public:
+  BackwardSweep(const Graph& graph, const Edge& root, const Tensor& seed) : graph_(graph) {
+    arrive(root, seed);
+  }
+
+  /// A tensor with its whole gradient. It comes after all that use it.
+  std::optional<std::pair<Edge, Tensor>> next();
+  /// Hands that gradient on to the operands of the tensor's node.
+  void pass_through(const Edge& edge, const Tensor& gradient);
+
+ private:
+  void arrive(const Edge& edge, const Tensor& gradient);
+
+  const Graph& graph_;
+  std::map<std::pair<size_t, uint32_t>, std::pair<Edge, Tensor>> pending_;
+};
 
 // ---- torch's errors, which have no types of their own
 
@@ -46,6 +72,8 @@ std::vector<Tensor> backward_of_node(const Edge& output, const Tensor& gradient)
 /// otherwise nothing.
 std::string missing_derivative_in(const std::exception& error);
 bool is_about_a_freed_graph(const std::exception& error);
+/// Or one with a tensor that has been written to since.
+bool is_about_an_outdated_graph(const std::exception& error);
 /// A compiled model that has once run backward() without keeping its graph can never keep it.
 bool is_about_donated_buffers(const std::exception& error);
 

@@ -1,5 +1,6 @@
 #include "graph/leaves.h"
 
+#include <ATen/core/functional.h>
 #include <ATen/ops/cat.h>
 #include <ATen/ops/view_as_real.h>
 #include <ATen/ops/zeros.h>
@@ -111,6 +112,12 @@ std::vector<Tensor> Leaves::split(const Tensor& vector) const {
   std::ranges::transform(layout_.parameters(), sizes.begin(), &Parameter::size);
   return vector.split_with_sizes(sizes, -1);
 }
+
+OwnLeaves::OwnLeaves(TensorList tensors)
+    : layout_(
+          c10::fmap(tensors, [](const Tensor& own) { return Listed{.tensor = own, .shard = {}}; }),
+          no_tensors_, alone_, /*counts=*/false),
+      leaves_(layout_) {}
 
 TrainedGraph::TrainedGraph(std::vector<Edge> roots, const Leaves& leaves)
     : Graph(std::move(roots)) {

@@ -41,6 +41,20 @@ class Leaves {
   std::unordered_map<const void*, size_t> indices_;
 };
 
+/// Some tensors that belong to no optimizer, as leaves.
+class OwnLeaves {
+ public:
+  explicit OwnLeaves(TensorList tensors);
+
+  [[nodiscard]] const Leaves& get() const { return leaves_; }
+
+ private:
+  TensorSet no_tensors_;
+  Collectives alone_;
+  Layout layout_;
+  Leaves leaves_;
+};
+
 /// A graph that knows which of its tensors are computed from the parameters.
 class TrainedGraph : public Graph {
  public:

@@ -1,56 +1,27 @@
 #include "inference/covariance.h"
 
 #include <ATen/TensorOperators.h>
-#include <ATen/ops/ones_like.h>
-#include <ATen/ops/stack.h>
 
-#include "inference/fit_errors.h"
+#include "graph/backward.h"
+#include "graph/hooks.h"
 #include "model/fit/linear_fit.h"
 #include "model/gauss_newton/solvers/dense_solver.h"
 
 namespace torchqn::detail {
 namespace {
 
-void warn_unless_at_minimum(const LinearizedLoss& loss, Status status) {
-  const auto fit = assessment_of(loss, loss.analysis());
+void warn_unless_at_minimum(const LinearizedLoss& loss, Status status, bool is_far_by_hessian) {
+  const auto fit = loss.is_likelihood() ? std::nullopt : assessment_of(loss, loss.analysis());
   const bool is_far = fit && fit->is_too_far_for_errors();
-  const bool has_ended = status == Status::GradientTolerance || status == Status::ChangeTolerance ||
-                         status == Status::PrecisionLimit;
-  if (!has_ended || (is_far && fit->decrease > fit->rounding)) {
-    TORCH_WARN("torchqn: the fit has not converged to its minimum (the status is '", status,
-               "'), so the parameters and their covariance are not those of the solution. Raise "
-               "max_iter, lower any tolerance that you have set, or start nearer");
+  const bool has_ended = is_convergence(status) || status == Status::PrecisionLimit;
+  if (!has_ended || (fit ? is_far && fit->decrease > fit->rounding : is_far_by_hessian)) {
+    warn_of_distance(status);
   } else if (is_far &&
              std::ranges::max(loss.analysis().fits().epsilons) > epsilon_of(at::kDouble)) {
     TORCH_WARN(
         "torchqn: rounding moves the parameters by more than a tenth of their standard deviations, "
         "which the covariance does not include. Use float64");
   }
-}
-
-Tensor inverse_of(const FitAnalysis& analysis) {
-  const std::optional<int64_t> value = analysis.findings()[0].undetermined_value;
-  TORCH_CHECK_VALUE(!value, "the parameters are not determined by the data: value ",
-                    value.value_or(0),
-                    " has no effect on the residuals, or one that other values can undo");
-  return analysis.inverses();
-}
-
-void make_robust(FitErrors& errors, const LinearizedLoss& loss, const Tensor& freedom) {
-  const WeightedSquares& squares = loss.squares().weighted();
-  // Direct measurements count as plain squares.
-  const Tensor& penalty = loss.squares().penalty_sums();
-  const Tensor measured =
-      at::stack({penalty[Residuals::kMeasuredSquares], penalty[Residuals::kMeasurements],
-                 penalty[Residuals::kMeasurements]});
-  const Tensor sums =
-      loss.linear().summed(squares.robust_sums(observed_rows(loss.linear())) + measured);
-  errors.variances = robust_variances(wide_on_host(sums).unsqueeze(0),
-                                      loss.analysis().fits().observations, freedom);
-  TORCH_CHECK_VALUE(!errors.variances.isnan().item<bool>(),
-                    "the covariance is not determined, because the robust loss treats most "
-                    "residuals as outliers. Raise its scale");
-  errors.inverses = inverse_of(FitAnalysis(linear_fit_of(loss, squares.nominal_factors())));
 }
 
 /// A low-rank step can be made where the dense matrices do not fit.
@@ -69,29 +40,71 @@ void check_memory(const LinearizedLoss& loss) {
                     "you do not need");
 }
 
-/// Over all ranks.
-LossMeaning meaning_of(const LinearizedLoss& loss) {
-  const Normalization& own = loss.squares().normalization();
-  std::array<double, 3> flags = {own.has_partial_mean ? 1.0 : 0.0, own.has_constants ? 1.0 : 0.0,
-                                 loss.squares().is_chi_square() ? 0.0 : 1.0};
-  // The objective is the mean of the ranks' losses, each of which may be a mean too.
-  double count = 0;
-  loss.layout()
-      .space()
-      .readback()
-      .add(host_tensor({own.count}), &count, Merge::Sum)
-      .add_flags(flags)
-      .fetch();
-  return {.normalization = {.count = count,
-                            .has_partial_mean = flags[0] != 0,
-                            .has_constants = flags[1] != 0},
-          .is_likelihood = loss.is_likelihood(),
-          .is_robust = loss.is_robust(),
-          .is_chi_square = flags[2] == 0};
+/// The objective is the mean of the ranks' losses, each of which may be a mean too.
+Normalization normalization_of_ranks(const LinearizedLoss& loss) {
+  Normalization all = loss.squares().normalization();
+  const VectorSpace& space = loss.layout().space();
+  std::array<double, 3> flags = {all.is_uncertain ? 1.0 : 0.0, all.has_other_factor ? 1.0 : 0.0,
+                                 all.whole_factor};
+  space.readback().add(host_tensor({all.count}), &all.count, Merge::Sum).add_flags(flags).fetch();
+  all.is_uncertain = flags[0] != 0 || all.count <= static_cast<double>(space.collectives().size());
+  all.has_other_factor = flags[1] != 0;
+  all.whole_factor = flags[2];
+  return all;
 }
 
-void warn_of_bounds(const StepLimits& limits) {
-  const Tensor places = (limits.is_pressed & (limits.lower != limits.upper)).nonzero().cpu();
+Tensor summed_on_host(const LinearizedLoss& loss, const Tensor& own) {
+  return wide_on_host(loss.layout().space().collectives().is_distributed()
+                          ? loss.linear().summed(own.to(loss.point().options()).clone())
+                          : own);
+}
+
+SquaresEvidence squares_evidence(const LinearizedLoss& loss) {
+  const Residuals& squares = loss.squares();
+  const Tensor sums = summed_on_host(loss, squares.sums(observed_rows(loss))).unsqueeze(0);
+  return {.analysis = loss.is_robust()
+                          ? FitAnalysis(linear_fit_of(loss, squares.weighted().nominal_factors()))
+                          : loss.analysis(),
+          .sums = sums,
+          .losses = sums.select(1, -2),
+          .all_squares = sums.select(1, -1),
+          .has_constant_weights =
+              !summed_on_host(loss, host_tensor({squares.has_constant_weights() ? 0.0 : 1.0}))
+                   .any()
+                   .item<bool>()};
+}
+
+HessianEvidence hessian_evidence(const LinearizedLoss& loss, const LossGraph* graph,
+                                 bool needs_scores) try {
+  if (graph == nullptr) {
+    return {.inverses = loss.analysis().inverses() / 2};
+  }
+  const HookPause pause(graph->hooked_nodes);
+  return HessianEvidence::of(
+      {.losses = graph->loss,
+       .leaves = loss.squares().leaves(),
+       .is_held = held_values(loss).unsqueeze(0),
+       .factor = loss.squares().factor(),
+       .decays = loss.decays(),
+       .summed = [&](const Tensor& own) { return summed_on_host(loss, own); }},
+      needs_scores);
+} catch (const c10::Error& error) {
+  TORCH_CHECK_VALUE(!is_about_an_outdated_graph(error),
+                    "these error bars need the graph of the last step(), but the parameters or the "
+                    "data have been changed since. Ask for them before that, or call step() again");
+  throw;
+}
+
+}  // namespace
+
+void warn_of_distance(Status status) {
+  TORCH_WARN("torchqn: the fit has not converged to its minimum (the status is '", status,
+             "'), so the parameters and their covariance are not those of the solution. Raise "
+             "max_iter, lower any tolerance that you have set, or start nearer");
+}
+
+void warn_of_bounds(const Tensor& is_pressed) {
+  const Tensor places = is_pressed.nonzero().cpu();
   if (places.numel() > 0) {
     TORCH_WARN("torchqn: value ", places[0].item<int64_t>(), " of the parameters is on its bound",
                places.numel() > 1 ? c10::str(", as are ", places.numel() - 1, " more") : "",
@@ -99,53 +112,33 @@ void warn_of_bounds(const StepLimits& limits) {
   }
 }
 
-}  // namespace
-
-FitStatistics statistics_of(const LinearizedLoss& loss, Status status, bool absolute_sigma) {
-  const bool is_known = absolute_sigma || loss.is_likelihood();
-  const auto check_count = [](double size, double observations) {
-    TORCH_CHECK_VALUE(observations > size,
-                      "the parameters are not determined by the data: there are ",
-                      static_cast<int64_t>(size), " of them, and only ",
-                      static_cast<int64_t>(observations), " residuals");
-  };
+FitErrors errors_of(const GaussNewton& model, Status status, const ErrorOptions& options) {
+  const LinearizedLoss& loss = model.last("covariance()");
+  const int64_t values = loss.point().numel();
   // This saves a network the factorisation, which would be far larger than its steps'.
   if (!loss.is_small()) {
-    if (!(is_known && loss.linear().has_penalty())) {
-      check_count(static_cast<double>(loss.point().numel()),
-                  static_cast<double>(loss.linear().all_rows()));
-    }
+    const bool needs_freedom = !(options.absolute_sigma || options.kind || loss.is_likelihood()) ||
+                               !loss.linear().has_penalty();
+    TORCH_CHECK_VALUE(!needs_freedom || loss.linear().all_rows() > values,
+                      "the parameters are not determined by the data: there are ", values,
+                      " of them, and only ", loss.linear().all_rows(), " residuals");
     check_memory(loss);
   }
-  const FitAnalysis& analysis = loss.analysis();
-  const auto observations = analysis.fits().observations.item<double>();
-  const double freedom = observations - analysis.findings()[0].free_values;
-  if (!is_known) {
-    check_count(observations - freedom, observations);
+  const FitEvidence evidence = {
+      .normalization = normalization_of_ranks(loss),
+      .ranks = static_cast<double>(loss.layout().space().collectives().size()),
+      .squares = loss.is_likelihood() ? std::nullopt : std::optional(squares_evidence(loss)),
+      .hessian = [&](bool needs_scores) {
+        return hessian_evidence(loss, model.final_graph(), needs_scores);
+      }};
+  FitErrors errors = FitErrors::of(evidence, values, options);
+  errors.check_first();
+  errors.covariances = errors.covariances.to(loss.layout().space().wide_options());
+  warn_unless_at_minimum(loss, status, errors.far_from_minimum > 0);
+  if (const StepLimits* limits = loss.limits()) {
+    warn_of_bounds(limits->is_pressed & (limits->lower != limits->upper));
   }
-  const LossMeaning meaning = meaning_of(loss);
-  FitErrors errors = {
-      .inverses = inverse_of(analysis),
-      .variances = noise_variances(analysis.fits().sums_of_squares, host_tensor({freedom})),
-      .known_variance = meaning.known_variance(),
-      .is_likelihood = meaning.is_likelihood,
-      .has_partial_mean = meaning.normalization.has_partial_mean};
-  FitStatistics statistics;
-  if (!loss.is_likelihood()) {
-    statistics.degrees_of_freedom = static_cast<int64_t>(freedom);
-    const double reduced = errors.variances.item<double>() / errors.known_variance;
-    statistics.reduced_chi_square = std::isnan(reduced) ? std::nullopt : std::optional(reduced);
-  }
-  if (loss.is_robust() && !is_known) {
-    make_robust(errors, loss, host_tensor({freedom}));
-  }
-  statistics.covariance =
-      errors.covariances(absolute_sigma)[0].to(loss.layout().space().wide_options());
-  warn_unless_at_minimum(loss, status);
-  if (loss.limits() != nullptr) {
-    warn_of_bounds(*loss.limits());
-  }
-  return statistics;
+  return errors;
 }
 
 }  // namespace torchqn::detail

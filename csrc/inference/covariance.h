@@ -2,21 +2,18 @@
 
 #include <torchqn/report.h>
 
-#include "model/gauss_newton/linearized_loss.h"
+#include "inference/fit_errors.h"
+#include "model/gauss_newton/gauss_newton.h"
 
 namespace torchqn::detail {
 
-struct FitStatistics {
-  at::Tensor covariance;
-  /// The observations less the free values, and the sum of squares over that. They are empty for
-  /// a likelihood, and the second also under a robust loss.
-  std::optional<int64_t> degrees_of_freedom;
-  std::optional<double> reduced_chi_square;
-};
-
-/// Those of a single fit, by the formulas of fit_errors.h. Where a batch's row would get NaN, this
+/// The error bars of LevenbergMarquardt's last model. Where a batch's row would get NaN, this
 /// throws and names the cause. It warns unless the fit is at its minimum. `status` is that of the
 /// last step().
-FitStatistics statistics_of(const LinearizedLoss& loss, Status status, bool absolute_sigma);
+FitErrors errors_of(const GaussNewton& model, Status status, const ErrorOptions& options);
+
+/// For a single fit by any method.
+void warn_of_distance(Status status);
+void warn_of_bounds(const Tensor& is_pressed);
 
 }  // namespace torchqn::detail

@@ -1,55 +1,125 @@
-// For a loss that is the sum of rho(r) over N observations, with psi = rho', the covariance of n
-// parameters is (Huber 1981, section 7.6)
-//
-//     K^2 [sum psi^2 / (N - n)] / mean(psi')^2 (J'J)^-1,
-//     K = 1 + (n / N) var(psi') / mean(psi')^2.
-//
-// J has the nominal weights here, and not those that the robust loss has lowered. For plain squares
-// psi' is constant, and this is s^2 (J'J)^-1.
 #include "inference/fit_errors.h"
 
 #include <ATen/TensorOperators.h>
+#include <ATen/ops/full.h>
+
+#include "ops/ops.h"
+#include "residuals/jacobian/columns/general_passes.h"
 
 namespace torchqn::detail {
 
-double LossMeaning::known_variance() const {
-  if (is_likelihood || (normalization.has_constants && !is_robust)) {
-    // A negative log-likelihood is half of chi-square.
-    return 0.5 / normalization.count;
+FitErrors FitErrors::of(const FitEvidence& evidence, int64_t values, const ErrorOptions& options,
+                        const Tensor& is_wanted) {
+  TORCH_CHECK_VALUE(!options.absolute_sigma || (options.kind != LossKind::LeastSquares &&
+                                                options.kind != LossKind::Sandwich),
+                    "absolute_sigma says that the noise is known, and this kind estimates it from "
+                    "the data. Pass one of the two");
+  const int64_t fits = is_wanted.defined() ? is_wanted.numel() : 1;
+  FitErrors errors = {.covariances = at::full({fits, values, values}, NAN, at::kDouble),
+                      .noise_variances = at::full({fits}, NAN, at::kDouble)};
+  std::optional<HessianEvidence> hessian;
+  // In the order of Meaning::Matrix, each found at its first use.
+  std::array<Tensor, 3> matrices;
+  std::array<Tensor, 3> steps;
+  for (int64_t fit = 0; fit < fits; ++fit) {
+    if (is_wanted.defined() && !is_wanted.accessor<bool, 1>()[fit]) {
+      continue;
+    }
+    std::optional<Meaning> meaning = meaning_of_squares(evidence, fit, options);
+    if (meaning && evidence.squares && !matrices[0].defined()) {
+      matrices[0] = evidence.squares->analysis.inverses().contiguous();
+      // The steps under a robust loss's nominal weights lead elsewhere.
+      steps[0] = is_wanted.defined() && evidence.squares->has_constant_weights
+                     ? evidence.squares->analysis.steps()
+                     : Tensor();
+    }
+    if (!meaning && !hessian) {
+      hessian = evidence.hessian(/*needs_scores=*/options.kind != LossKind::Likelihood &&
+                                 options.kind != LossKind::ChiSquare);
+      matrices[1] = hessian->inverses.contiguous();
+      matrices[2] = hessian->sandwiches.defined() ? hessian->sandwiches.contiguous() : Tensor();
+      steps[1] = steps[2] = hessian->steps;
+    }
+    meaning = meaning ? meaning
+                      : meaning_by_hessian(evidence, *hessian, fit,
+                                           options);  // NOLINT(bugprone-unchecked-optional-access)
+    errors.meaning = fit == 0 ? *meaning : errors.meaning;
+    if (meaning->failure != Meaning::Failure::None) {
+      errors.failures[fit] = *meaning;
+      continue;
+    }
+    const auto source = static_cast<size_t>(meaning->matrix);
+    const double* matrix = matrices.at(source).const_data_ptr<double>() + (fit * values * values);
+    double* covariance = errors.covariances.mutable_data_ptr<double>() + (fit * values * values);
+    std::transform(matrix, matrix + (values * values), covariance,
+                   [&](double own) { return meaning->factor * own; });
+    errors.noise_variances.accessor<double, 1>()[fit] = meaning->noise_variance;
+    bool is_far = false;
+    for (int64_t j = 0; j < values && steps.at(source).defined(); ++j) {
+      is_far |= std::abs(steps.at(source).accessor<double, 2>()[fit][j]) >
+                kNearEnoughForErrors * std::sqrt(covariance[j * (values + 1)]);
+    }
+    errors.far_from_minimum += is_far ? 1 : 0;
   }
-  return is_chi_square && !is_robust ? 1 / normalization.count : NAN;
+  return errors;
 }
 
-Tensor noise_variances(const Tensor& sums_of_squares, const Tensor& freedom) {
-  return (sums_of_squares / freedom).masked_fill_(freedom <= 0, NAN);
+void FitErrors::check_first() const {
+  TORCH_CHECK_VALUE(meaning.failure == Meaning::Failure::None, meaning.words);
 }
 
-Tensor robust_variances(const Tensor& sums, const Tensor& observations, const Tensor& freedom) {
-  const Tensor mean = sums.select(1, 1) / observations;
-  const Tensor spread = (sums.select(1, 2) / observations / mean.square()) - 1;
-  const Tensor correction = 1 + ((1 - (freedom / observations)) * spread);
-  return ((correction / mean).square() * noise_variances(sums.select(1, 0), freedom))
-      .where(mean > 0, NAN);
-}
-
-Tensor FitErrors::covariances(bool absolute_sigma) const {
-  if (!absolute_sigma && !is_likelihood) {
-    TORCH_CHECK_VALUE(variances.defined(),
-                      "covariance() cannot estimate the noise from correlated residuals whose loss "
-                      "has a constant added. Leave the constant out");
-    return inverses * variances.view({-1, 1, 1});
+Tensor FitErrors::standard_errors(const Tensor& values, const Leaves& leaves, bool noise) const {
+  if (!values.defined()) {
+    TORCH_CHECK_VALUE(!noise,
+                      "noise is that of a new measurement, so it needs the function that gives the "
+                      "model's values");
+    return covariances.diagonal(0, 1, 2).sqrt().flatten();
   }
+  const int64_t fits = covariances.size(0);
+  TORCH_CHECK_VALUE(values.is_floating_point() && leaves.reaches_any(edge_of(values)),
+                    "the function must return a real tensor that is computed from the parameters "
+                    "with torch operations, without detach() or no_grad");
+  TORCH_CHECK_VALUE(fits == 1 || (values.dim() > 0 && values.size(0) == fits),
+                    "the function must return a row for each of the ", fits, " fits, got shape ",
+                    values.sizes());
   TORCH_CHECK_VALUE(
-      !std::isnan(known_variance),
-      "absolute_sigma needs a loss that is chi-square itself: the sum of the squares "
-      "of the residuals over their standard deviations. This one is a robust loss, or "
-      "another function of the squares. Return that sum, or leave absolute_sigma out");
-  if (has_partial_mean) {
-    TORCH_WARN(
-        "torchqn: a term of the loss is a mean, and so counts as one observation in the "
-        "covariance. Use a sum for it");
+      !noise || (noise_variances.isfinite() | covariances.flatten(1).isnan().any(1).cpu())
+                    .all()
+                    .item<bool>(),
+      "noise=True needs a sum of squares whose observations all have the same weight. With any "
+      "other loss, the noise of a new measurement "
+      "depends on that measurement. Add its variance to the square of the errors without noise");
+
+  const at::TensorOptions wide = leaves.layout().space().wide_options();
+  if (values.numel() == 0) {
+    return values.new_empty(values.sizes(), wide);
   }
-  return inverses * known_variance;
+  Tensor rows;
+  {
+    const at::AutoGradMode enable_grad(true);
+    rows = values.reshape({fits, -1}).to(wide);
+  }
+  const at::NoGradGuard no_graph;
+  const GeneralPasses passes = {.leaves = leaves, .parameters = leaves.all()};
+  Tensor slopes = covariances.size(1) < rows.size(1) ? passes.forward_mode(rows) : Tensor();
+  slopes = (slopes.defined() ? slopes : passes.reverse_mode(rows)).permute({1, 2, 0});
+  // A value that is held has no part in the error, even where its slope is not finite.
+  const Tensor covariance = covariances.to(wide);
+  slopes = slopes.masked_fill((covariance.diagonal(0, 1, 2) == 0).unsqueeze(1), 0);
+  const Tensor variances = (slopes.bmm(covariance) * slopes).sum(2).clamp_min(0);
+  return (noise ? variances + noise_variances.to(wide).unsqueeze(1) : variances)
+      .sqrt()
+      .view(values.sizes());
+}
+
+Tensor FitErrors::standard_errors(const std::function<Tensor(const Tensor&)>& function,
+                                  const Tensor& point, bool noise) const {
+  const c10::InferenceMode with_autograd(false);
+  const at::AutoGradMode enable_grad(true);
+  const Tensor x = point.detach().clone().requires_grad_();
+  const Tensor errors =
+      standard_errors(function ? function(x) : Tensor(), OwnLeaves(x).get(), noise);
+  return function ? errors : errors.view(real_view(x).sizes());
 }
 
 }  // namespace torchqn::detail

@@ -20,8 +20,8 @@ struct SelfScaled {
 /// as it leaves its start, and H keeps its old scale in every direction that no pair has measured.
 /// The steps are then mostly long moves in those directions, which saturate the units: the network
 /// fits its points and nothing between them. Some overestimate is what makes the method fast. On
-/// the problems of benchmarks/errors.py ssbroyden, 100 left some runs ten times less accurate, and 15
-/// slowed the fits.
+/// the problems of benchmarks/errors.py ssbroyden, 100 left some runs ten times less accurate, and
+/// 15 slowed the fits.
 constexpr double kMostOverestimate = 30;
 
 /// The divisor `tau` of H, raised if H would otherwise pass that limit. h = y'Hy / s'y.

@@ -122,8 +122,19 @@ std::vector<at::Tensor> Optimizer::inverse_hessian_product(
 
 std::vector<at::Tensor> Optimizer::final_gradients() const { return own_state_->final_gradients(); }
 
-at::Tensor Optimizer::covariance(bool absolute_sigma) const {
-  return own_state_->fit_statistics(groups_of(*this), absolute_sigma).covariance;
+at::Tensor Optimizer::covariance(bool absolute_sigma, std::optional<LossKind> kind) const {
+  return own_state_->fit_errors(groups_of(*this), {.absolute_sigma = absolute_sigma, .kind = kind})
+      .covariances[0];
+}
+
+at::Tensor Optimizer::standard_errors(const ErrorOptions& options) const {
+  return own_state_->standard_errors(groups_of(*this), {}, options);
+}
+
+at::Tensor Optimizer::standard_errors(const std::function<at::Tensor()>& function,
+                                      const ErrorOptions& options) const {
+  const at::AutoGradMode enable_grad(true);
+  return own_state_->standard_errors(groups_of(*this), function(), options);
 }
 
 std::vector<JacobianMethod> Optimizer::jacobian_methods() const {

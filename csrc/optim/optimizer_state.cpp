@@ -276,10 +276,17 @@ Spectrum OptimizerState::spectrum(const Groups& groups) {
   return instance_->model().spectrum();
 }
 
-FitStatistics OptimizerState::fit_statistics(const Groups& groups, bool absolute_sigma) {
+FitErrors OptimizerState::fit_errors(const Groups& groups, const ErrorOptions& options) {
   const Access access(*this, "covariance()", groups);
-  return statistics_of(instance_->gauss_newton()->last("covariance()"), report().status,
-                       absolute_sigma);
+  return errors_of(*instance_->gauss_newton(), report().status, options);
+}
+
+Tensor OptimizerState::standard_errors(const Groups& groups, const Tensor& values,
+                                       const ErrorOptions& options) {
+  const FitErrors errors = fit_errors(groups, options);
+  return errors.standard_errors(
+      values, instance_->gauss_newton()->last("standard_errors()").squares().leaves(),
+      options.noise);
 }
 
 std::vector<JacobianMethod> OptimizerState::jacobian_methods(const Groups& groups) {

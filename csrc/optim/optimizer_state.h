@@ -48,7 +48,10 @@ class TORCHQN_API OptimizerState {
   [[nodiscard]] std::vector<Tensor> inverse_hessian_product(const Groups& groups,
                                                             TensorList tensors);
   [[nodiscard]] Spectrum spectrum(const Groups& groups);
-  [[nodiscard]] FitStatistics fit_statistics(const Groups& groups, bool absolute_sigma);
+  [[nodiscard]] FitErrors fit_errors(const Groups& groups, const ErrorOptions& options);
+  /// Those of some values that have a graph from the parameters.
+  [[nodiscard]] Tensor standard_errors(const Groups& groups, const Tensor& values,
+                                       const ErrorOptions& options);
   [[nodiscard]] std::vector<JacobianMethod> jacobian_methods(const Groups& groups);
 
   /// For a caller that tells the user of the status in its own way.

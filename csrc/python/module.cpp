@@ -20,6 +20,8 @@ using detail::default_options;
 using detail::OptimizerState;
 using detail::OptionTable;
 
+using python::to_tuple;
+
 /// The fields of torchqn.Report, in order.
 py::tuple to_tuple(const Report& report) {
   return py::make_tuple(to_string(report.status), report.converged, report.message, report.loss,
@@ -256,11 +258,19 @@ class Binding {
     return py::make_tuple(result.smallest, result.largest, result.condition_number);
   }
 
-  py::tuple fit_statistics(const py::list& param_groups, py::handle shards, bool absolute_sigma) {
-    const detail::FitStatistics fit = run(param_groups, shards, [&](const detail::Groups& groups) {
-      return state_->fit_statistics(groups, absolute_sigma);
+  py::tuple fit_errors(const py::list& param_groups, py::handle shards, const py::tuple& question) {
+    const ErrorOptions options = to_error_options(question);
+    return to_tuple(run(param_groups, shards, [&](const detail::Groups& groups) {
+      return state_->fit_errors(groups, options);
+    }));
+  }
+
+  Tensor standard_errors(const py::list& param_groups, py::handle shards,
+                         const std::optional<Tensor>& values, const py::tuple& question) {
+    const ErrorOptions options = to_error_options(question);
+    return run(param_groups, shards, [&](const detail::Groups& groups) {
+      return state_->standard_errors(groups, values.value_or(Tensor()), options);
     });
-    return py::make_tuple(fit.covariance, fit.degrees_of_freedom, fit.reduced_chi_square);
   }
 
   /// As the numbers of the enum.
@@ -343,12 +353,16 @@ PYBIND11_MODULE(_C, module) {
       .def("inverse_product_of_vector", translating(&Binding::inverse_hessian_product<Tensor>))
       .def("inverse_product_of_tensors",
            translating(&Binding::inverse_hessian_product<std::vector<Tensor>>))
-      .def("fit_statistics", translating(&Binding::fit_statistics))
+      .def("fit_errors", translating(&Binding::fit_errors))
+      .def("standard_errors", translating(&Binding::standard_errors))
       .def("jacobian_methods", translating(&Binding::jacobian_methods))
       .def("spectrum", translating(&Binding::spectrum));
 
   module.def("minimize_batch", torch::wrap_pybind_function(solve_batch));
-  module.def("batch_covariance", torch::wrap_pybind_function(batch_covariance));
+  module.def("batch_errors", torch::wrap_pybind_function(batch_errors), py::arg(), py::arg(),
+             py::arg(), py::arg(), py::arg(), py::arg(), py::arg("needs_reasons") = false);
+  module.def("result_errors", torch::wrap_pybind_function(result_errors));
+  module.def("standard_errors", torch::wrap_pybind_function(standard_errors));
   module.def("batch_summary", batch_summary);
   module.def("default_options", [](const std::string& name) {
     return to_dict(detail::fields_of(*default_options(name)));

@@ -32,6 +32,7 @@ class LevenbergMarquardt : public detail::OptimizerWith<LevenbergMarquardtOption
  public:
   using Optimizer::covariance;
   using Optimizer::jacobian_methods;
+  using Optimizer::standard_errors;
   using OptimizerWith::OptimizerWith;
 };
 

@@ -7,6 +7,18 @@
 
 namespace torchqn {
 
+namespace detail {
+
+/// What was minimised.
+struct MinimizeSource {
+  TensorFunction function = nullptr;
+  std::optional<Bounds> bounds = std::nullopt;
+  double weight_decay = 0;
+  bool maximize = false;
+};
+
+}  // namespace detail
+
 /// The outcome of `minimize`, under the names of SciPy's OptimizeResult.
 struct MinimizeResult {
   /// The solution, in the shape of `x0`.
@@ -29,6 +41,20 @@ struct MinimizeResult {
   int64_t njev;
   /// Hessian-vector products.
   int64_t nhev;
+  /// For the error bars alone. It holds a copy of the function, which they call again.
+  detail::MinimizeSource source = {};
+
+  /// The covariance of the values of `x`, whatever the method. It has the meaning of
+  /// `LevenbergMarquardt::covariance`.
+  [[nodiscard]] TORCHQN_API at::Tensor covariance(
+      bool absolute_sigma = false, std::optional<LossKind> kind = std::nullopt) const;
+  /// The roots of its diagonal, in the shape of `x`.
+  [[nodiscard]] at::Tensor standard_errors(const ErrorOptions& options = {}) const {
+    return standard_errors(nullptr, options);
+  }
+  /// The standard errors of a function's values at `x`.
+  [[nodiscard]] TORCHQN_API at::Tensor standard_errors(const TensorFunction& function,
+                                                       const ErrorOptions& options = {}) const;
 };
 
 /// Minimises a function of one tensor from `x0`, which is left as it is. Unless the options set
@@ -50,6 +76,11 @@ MinimizeResult minimize(const std::function<at::Tensor(const at::Tensor&)>& func
   WithGradients optimizer({x}, options);
   optimizer.step([&] { return function(x); });
   const Report& report = optimizer.report();
+  detail::MinimizeSource source = {
+      .function = function, .weight_decay = options.weight_decay(), .maximize = options.maximize()};
+  if constexpr (requires { options.bounds(); }) {
+    source.bounds = options.bounds();
+  }
   return {.x = x.detach(),
           .fun = report.loss,
           .jac = optimizer.final_gradients().front(),
@@ -59,7 +90,8 @@ MinimizeResult minimize(const std::function<at::Tensor(const at::Tensor&)>& func
           .nit = report.iterations,
           .nfev = report.evaluations,
           .njev = report.evaluations,
-          .nhev = report.hvps};
+          .nhev = report.hvps,
+          .source = std::move(source)};
 }
 
 }  // namespace torchqn

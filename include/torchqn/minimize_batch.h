@@ -1,10 +1,12 @@
 #pragma once
 
 #include <torchqn/bounds.h>
+#include <torchqn/error_bars.h>
 #include <torchqn/options.h>
 
 #include <functional>
 #include <iosfwd>
+#include <map>
 #include <memory>
 #include <vector>
 
@@ -13,7 +15,7 @@ namespace torchqn {
 /// How `minimize_batch` solves each problem.
 enum class BatchMethod : std::uint8_t {
   LBFGS,               ///< For any smooth loss.
-  LevenbergMarquardt,  ///< For sums of squares and likelihoods. It also gives error bars.
+  LevenbergMarquardt,  ///< For sums of squares and likelihoods.
 };
 
 namespace detail {
@@ -22,7 +24,7 @@ template <>
 inline constexpr auto kNames<BatchMethod> =
     std::to_array<std::string_view>({"LBFGS", "LevenbergMarquardt"});
 
-struct BatchErrors;
+struct BatchSource;
 
 }  // namespace detail
 
@@ -42,13 +44,24 @@ struct BatchResult {
   at::Tensor nit;
   /// Evaluations.
   at::Tensor nfev;
-  /// For `covariance()` alone.
-  std::shared_ptr<const detail::BatchErrors> errors = nullptr;
+  /// For the error bars alone. It holds a copy of the function, which they may call again.
+  std::shared_ptr<const detail::BatchSource> source = nullptr;
 
-  /// The covariance of each fit's variables, as [B, p, p], after LevenbergMarquardt. It has the
-  /// meaning of `LevenbergMarquardt::covariance`. A fit that has failed, or whose variables are not
-  /// determined, gets NaN. A variable on its bound gets zeros.
-  [[nodiscard]] TORCHQN_API at::Tensor covariance(bool absolute_sigma = false) const;
+  /// The covariance of each fit's variables, as [B, p, p]. It has the
+  /// meaning of `LevenbergMarquardt::covariance`. A fit that has none gets NaN. A variable on its
+  /// bound gets zeros.
+  [[nodiscard]] TORCHQN_API at::Tensor covariance(
+      bool absolute_sigma = false, std::optional<LossKind> kind = std::nullopt) const;
+  /// The roots of its diagonal, in the shape of `x`.
+  [[nodiscard]] at::Tensor standard_errors(const ErrorOptions& options = {}) const {
+    return standard_errors(nullptr, options);
+  }
+  /// The standard errors of a function's values at `x`. Those have a row for each fit.
+  [[nodiscard]] TORCHQN_API at::Tensor standard_errors(const TensorFunction& function,
+                                                       const ErrorOptions& options = {}) const;
+  /// The reason for each row that gets NaN.
+  [[nodiscard]] TORCHQN_API std::map<int64_t, std::string> covariance_failures(
+      bool absolute_sigma = false, std::optional<LossKind> kind = std::nullopt) const;
 };
 
 /// Writes the number of problems with each status, and what to do about those that have failed.

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <torch/optim/optimizer.h>
+#include <torchqn/error_bars.h>
 #include <torchqn/options.h>
 #include <torchqn/report.h>
 
@@ -64,8 +65,14 @@ class TORCHQN_API Optimizer : public torch::optim::Optimizer {
   /// has reached the minimum, and throws if the residuals do not determine the parameters.
   /// A value on its bound counts as fixed there.
   /// With `absolute_sigma`, the residuals are taken to be divided by their true standard
-  /// deviations.
-  [[nodiscard]] at::Tensor covariance(bool absolute_sigma = false) const;
+  /// deviations. `kind` says what the loss is, and is otherwise found from the loss and the data.
+  [[nodiscard]] at::Tensor covariance(bool absolute_sigma = false,
+                                      std::optional<LossKind> kind = std::nullopt) const;
+  /// The roots of its diagonal.
+  [[nodiscard]] at::Tensor standard_errors(const ErrorOptions& options = {}) const;
+  /// The standard errors of the values that a function computes from the parameters.
+  [[nodiscard]] at::Tensor standard_errors(const std::function<at::Tensor()>& function,
+                                           const ErrorOptions& options = {}) const;
   /// How the last Jacobian was found, for each trainable parameter.
   [[nodiscard]] std::vector<JacobianMethod> jacobian_methods() const;
 

@@ -6,6 +6,7 @@
 #include <torchqn/bfgs.h>
 #include <torchqn/bounds.h>
 #include <torchqn/build_info.h>
+#include <torchqn/error_bars.h>
 #include <torchqn/grad_scaler.h>
 #include <torchqn/gradient_descent.h>
 #include <torchqn/lbfgs.h>

@@ -4,6 +4,7 @@ from typing import Any, TypeAlias
 from torch import Tensor
 from torch.distributed import ProcessGroup
 
+from ._core.fit_errors import Question
 from ._core.shards import Shards
 
 _Fields: TypeAlias = dict[str, Any]
@@ -58,9 +59,12 @@ class Binding:
     def inverse_product_of_tensors(
         self, groups: _Groups, shards: Shards | None, tensors: Sequence[Tensor], /
     ) -> list[Tensor]: ...
-    def fit_statistics(
-        self, groups: _Groups, shards: Shards | None, absolute_sigma: bool, /
-    ) -> tuple[Tensor, int | None, float | None]: ...
+    def fit_errors(
+        self, groups: _Groups, shards: Shards | None, question: Question, /
+    ) -> tuple[Any, ...]: ...
+    def standard_errors(
+        self, groups: _Groups, shards: Shards | None, values: Tensor | None, question: Question, /
+    ) -> Tensor: ...
     def jacobian_methods(self, groups: _Groups, shards: Shards | None, /) -> list[int]: ...
     def spectrum(self, groups: _Groups, shards: Shards | None, /) -> tuple[float, float, float]: ...
 
@@ -73,8 +77,32 @@ def minimize_batch(
     write: Callable[[str], None],
     /,
 ) -> tuple[Any, ...]: ...
-def batch_covariance(
-    x: Tensor, fits: tuple[Any, ...] | None, absolute_sigma: bool, /
+def batch_errors(
+    fun: Callable[[Tensor, list[Tensor]], Tensor],
+    batch_args: list[Tensor],
+    options: _Fields,
+    squares: tuple[Any, ...] | None,
+    ends: tuple[Tensor, Tensor, Tensor],
+    question: Question,
+    /,
+    needs_reasons: bool = False,
+) -> Any: ...
+def result_errors(
+    fun: Callable[[Tensor], Tensor],
+    x: Tensor,
+    value: float,
+    status: int,
+    group: _Fields,
+    question: Question,
+    /,
+) -> tuple[Any, ...]: ...
+def standard_errors(
+    covariances: Tensor,
+    noise_variances: Tensor,
+    function: Callable[[Tensor], Tensor] | None,
+    x: Tensor,
+    noise: bool,
+    /,
 ) -> Tensor: ...
 def batch_summary(codes: bytes, /) -> str: ...
 def default_options(name: str, /) -> _Fields: ...

@@ -94,7 +94,7 @@ class Driver {
       next = finish(Status::NonFinite);
     }
     if (next == Next::Finish) {
-      state_.doubts = step_.end_run(state_.status, state_.value);
+      state_.doubts = step_.end_run(state_.status);
       state_.phase = Phase::Finished;
       // With fixed shapes it is still evaluated.
       p_.assign(p_.trial, p_.x);

@@ -59,7 +59,7 @@ class LbfgsStep {
 
   TORCHQN_ANYWHERE static void move_to_trial() {}
   TORCHQN_ANYWHERE static std::optional<FitAssessment> assess_fit() { return std::nullopt; }
-  TORCHQN_ANYWHERE static uint8_t end_run(Status /*status*/, double /*value*/) { return 0; }
+  TORCHQN_ANYWHERE static uint8_t end_run(Status /*status*/) { return 0; }
 
  private:
   using Source = State::Source;

@@ -6,7 +6,6 @@
 #include "model/fit/fit_assessment.h"
 #include "objective/loss_noise.h"
 #include "ops/passes.h"
-#include "residuals/loss/chi_square.h"
 #include "stopping/outcome.h"
 #include "stopping/point_stats.h"
 #include "vectors/lazy_vector.h"
@@ -63,20 +62,18 @@ struct SquareBlock {
 
 /// What a fit that has converged leaves for its error bars, beside the inverse of its matrix.
 struct FitSummary {
-  TORCHQN_ANYWHERE static FitSummary of(const FitAssessment& fit, double loss, double all_squares,
-                                        double epsilon) {
+  TORCHQN_ANYWHERE static FitSummary of(const FitAssessment& fit, double epsilon) {
     const bool is_far =
         fit.is_too_far_for_errors() && (fit.decrease > fit.rounding || epsilon >= kFloat32Epsilon);
     return {.degrees_of_freedom = fit.degrees_of_freedom,
             .sum_of_squares = fit.sum_of_squares,
-            .is_chi_square = detail::is_chi_square(loss, all_squares) ? 1.0 : 0.0,
+
             .is_far_from_minimum = is_far ? 1.0 : 0.0};
   }
 
   double degrees_of_freedom;
   double sum_of_squares;
-  /// These two are 0 or 1.
-  double is_chi_square;
+  /// 0 or 1.
   double is_far_from_minimum;
 };
 

@@ -10,6 +10,9 @@
 
 namespace torchqn::detail {
 
+/// Error bars are those of the solution only within so many standard deviations of it.
+constexpr double kNearEnoughForErrors = 0.1;
+
 /// What the undamped model says at one point. None of it depends on units.
 struct FitAssessment {
   /// What the step to the model's minimum gains.
@@ -33,8 +36,9 @@ struct FitAssessment {
   [[nodiscard]] TORCHQN_ANYWHERE bool is_no_minimum() const {
     return without_rounding().is_farther_than(1);
   }
-  /// Error bars are those of the solution only within a tenth of a standard deviation of it.
-  [[nodiscard]] TORCHQN_ANYWHERE bool is_too_far_for_errors() const { return is_farther_than(0.1); }
+  [[nodiscard]] TORCHQN_ANYWHERE bool is_too_far_for_errors() const {
+    return is_farther_than(kNearEnoughForErrors);
+  }
 };
 
 /// How the point where a fit has ended may be no solution, though no step lowers the loss.

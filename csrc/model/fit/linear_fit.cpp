@@ -1,15 +1,26 @@
 #include "model/fit/linear_fit.h"
 
 #include <ATen/TensorOperators.h>
+#include <ATen/ops/stack.h>
 
 #include "model/gauss_newton/solvers/normal_matrices.h"
 
 namespace torchqn::detail {
 
-Tensor observed_rows(const Linearization& linear) {
+Tensor observed_rows(const LinearizedLoss& loss) {
+  const Linearization& linear = loss.linear();
   // Few residuals are exactly zero, and only those need a look at J.
-  const Tensor is_nonzero = linear.residuals().to(at::kBool);
-  return is_nonzero.all().item<bool>() ? is_nonzero : is_nonzero | nonzero_rows(linear);
+  Tensor is_observed = linear.residuals().to(at::kBool);
+  if (!is_observed.all().item<bool>()) {
+    is_observed |=
+        flags_of_rows(linear, [](const Tensor& rows, const Tensor&) { return rows.ne(0).any(1); });
+  }
+  loss.squares().possible_penalties().remove_from(is_observed, [&] {
+    return flags_of_rows(linear, [&](const Tensor& rows, const Tensor& residuals) {
+      return is_like_penalty(rows, residuals, loss.point(), loss.squares().epsilon());
+    });
+  });
+  return is_observed;
 }
 
 Tensor held_values(const LinearizedLoss& loss) {
@@ -23,16 +34,16 @@ Tensor held_values(const LinearizedLoss& loss) {
 
 LinearFits linear_fit_of(const LinearizedLoss& loss, const Tensor& row_factors) {
   const Linearization& linear = loss.linear();
-  const Tensor& residuals = linear.residuals();
-  double observations = 0;
-  double squares = 0;
-  std::array<double, 3> measured{};
+  const Tensor is_observed = observed_rows(loss);
+  const Tensor residuals = linear.residuals() * is_observed;
+  std::array<double, 2> sums{};
+  const auto& [observations, squares] = sums;
   double epsilon = loss.squares().epsilon();
   linear.space()
       .readback()
-      .add(observed_rows(linear).sum(residuals.scalar_type()), &observations, Merge::Sum)
-      .add(residuals.dot(residuals), &squares, Merge::Sum)
-      .add(loss.squares().penalty_sums(), measured.data(), Merge::Sum)
+      .add(at::stack({is_observed.sum(residuals.scalar_type()), residuals.dot(residuals)}) +
+               loss.squares().measurements(),
+           sums.data(), Merge::Sum)
       .add_flags({&epsilon, 1})
       .fetch();
   const auto as_row = [](const Tensor& own) { return wide_on_host(own).unsqueeze(0); };
@@ -43,8 +54,8 @@ LinearFits linear_fit_of(const LinearizedLoss& loss, const Tensor& row_factors) 
           .slopes = as_row(linear.penalty_slopes()),
           .points = as_row(loss.point()),
           .is_held = held_values(loss).unsqueeze(0),
-          .observations = host_tensor({observations + measured[Residuals::kMeasurements]}),
-          .sums_of_squares = host_tensor({squares + measured[Residuals::kMeasuredSquares]}),
+          .observations = host_tensor({observations}),
+          .sums_of_squares = host_tensor({squares}),
           .epsilons = loss.layout().for_each_value(epsilon_of_value),
           .column_error = loss.differences() == nullptr ? 0 : loss.differences()->error};
 }

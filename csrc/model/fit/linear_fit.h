@@ -10,7 +10,7 @@ LinearFits linear_fit_of(const LinearizedLoss& loss, const Tensor& row_factors =
 /// That of an analysis of this loss, allowing for the errors of differences.
 std::optional<FitAssessment> assessment_of(const LinearizedLoss& loss, const FitAnalysis& analysis);
 /// Which of this rank's rows are observations.
-Tensor observed_rows(const Linearization& linear);
+Tensor observed_rows(const LinearizedLoss& loss);
 /// By a bound, or by the closure on any rank. It is on the host.
 Tensor held_values(const LinearizedLoss& loss);
 

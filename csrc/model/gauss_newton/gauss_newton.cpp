@@ -3,6 +3,7 @@
 #include "graph/hooks.h"
 #include "model/fit/degeneracy.h"
 #include "model/fit/linear_fit.h"
+#include "residuals/loss/exact_model.h"
 
 namespace torchqn::detail {
 
@@ -65,6 +66,7 @@ const LinearizedLoss& GaussNewton::linearize(Workspace& workspace, const Point& 
     return *linearization_;
   }
   linearization_.reset();
+  final_graph_ = nullptr;
   point_id_ = point.id;
   if (!objective.has_loss_graph_at(point)) {
     objective.evaluate_again(workspace.trial, point);
@@ -120,9 +122,18 @@ Degeneracy GaussNewton::end_run(Workspace& workspace) {
     return Degeneracy::None;
   }
   const LinearizedLoss& loss = linearize(workspace, point);
+  Objective& objective = workspace.objective;
+  const bool keeps_graph = config_.solver && loss.differences() == nullptr &&
+                           (loss.is_small() || (loss.is_likelihood() &&
+                                                space_.shape().whole_size <= kMostValuesOfHessian));
+  if (keeps_graph && !objective.has_loss_graph_at(point) && objective.evaluations_left() > 0) {
+    objective.evaluate_again(workspace.trial, point);
+    objective.adopt_graph(point);
+  }
   // To write the parameters back would outdate a graph that the covariance may still need.
-  if (workspace.objective.has_loss_graph_at(point)) {
-    workspace.objective.accept();
+  if (objective.has_loss_graph_at(point)) {
+    objective.accept();
+    final_graph_ = keeps_graph ? objective.last_call().loss_graph : nullptr;
   }
   return degeneracy_of(loss, workspace);
 }

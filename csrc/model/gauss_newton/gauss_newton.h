@@ -20,8 +20,13 @@ class GaussNewton final : public Model, public GradientSource {
   /// The last one. It throws if there is none.
   [[nodiscard]] const LinearizedLoss& last(const char* function) const;
 
+  /// That of the last model, if a run has ended there and its values are few enough for a Hessian.
+  /// Otherwise null.
+  [[nodiscard]] const LossGraph* final_graph() const { return final_graph_.get(); }
+
   // The gradient comes from the Jacobian wherever that is cheaper than a backward pass.
   Closure::Result evaluate(const Objective& objective, bool is_first) override {
+    final_graph_ = is_first ? nullptr : final_graph_;
     return simulation_.evaluate(objective, is_first);
   }
   Closure::Result add_gradients(Objective& objective, const Point& point, LossGraph graph) override;
@@ -39,6 +44,7 @@ class GaussNewton final : public Model, public GradientSource {
   Simulation simulation_;
   bool has_warned_of_detour_ = false;
   std::optional<LinearizedLoss> linearization_;
+  std::shared_ptr<const LossGraph> final_graph_;
   /// Of the point that it is for.
   uint64_t point_id_ = 0;
 };

@@ -12,13 +12,21 @@
 namespace torchqn::detail {
 namespace {
 
-/// Over all ranks, with weight decay. `has_terms` says whether the loss has a penalty on any rank.
-std::optional<Linearization::Penalty> penalty_of(const Objective& objective,
-                                                 const Residuals& squares, bool has_terms,
-                                                 const Tensor& point) {
+Tensor decays_of(const Objective& objective) {
+  if (objective.config().weight_decays.empty()) {
+    return {};
+  }
   const VectorSpace& space = objective.layout().space();
-  const bool has_decay = !objective.config().weight_decays.empty();
-  if (!has_terms && !has_decay) {
+  const Tensor decays = space.new_vector().zero_();
+  objective.add_decay(decays, space.new_vector().fill_(1));
+  return space.whole(decays);
+}
+
+/// Over all ranks, with weight decay. `has_terms` says whether the loss has a penalty on any rank.
+std::optional<Linearization::Penalty> penalty_of(const VectorSpace& space, const Residuals& squares,
+                                                 bool has_terms, const Tensor& decays,
+                                                 const Tensor& point) {
+  if (!has_terms && !decays.defined()) {
     return std::nullopt;
   }
   Linearization::Penalty penalty = {.slopes = squares.penalty_slopes().clone(),
@@ -27,12 +35,9 @@ std::optional<Linearization::Penalty> penalty_of(const Objective& objective,
     space.collectives().all_reduce(penalty.slopes);
     space.collectives().all_reduce(penalty.curvatures);
   }
-  if (has_decay) {
-    const Tensor decays = space.new_vector().zero_();
-    objective.add_decay(decays, space.new_vector().fill_(0.5));
-    const Tensor halves = space.whole(decays);
-    penalty.curvatures.add_(halves);
-    penalty.slopes.addcmul_(halves, point);
+  if (decays.defined()) {
+    penalty.curvatures.add_(decays, 0.5);
+    penalty.slopes.addcmul_(decays, point, 0.5);
   }
   return penalty;
 }
@@ -81,9 +86,10 @@ LinearizedLoss::LinearizedLoss(Objective& objective, const Point& point, Jacobia
   auto jacobian = find_jacobian(objective, point, finder, simulation, c10::sum_integers(rows));
   squares_->release_graph();
   point_ = space.whole(point.x).clone();
+  decays_ = decays_of(objective);
   linear_ = std::make_unique<Linearization>(
       space, squares_->values(), std::move(jacobian),
-      penalty_of(objective, *squares_, has_penalty_terms_, point_), rows);
+      penalty_of(space, *squares_, has_penalty_terms_, decays_, point_), rows);
 }
 
 std::vector<int64_t> LinearizedLoss::read_loss(const Objective& objective, const LossGraph& graph) {

@@ -68,6 +68,8 @@ class LinearizedLoss {
   [[nodiscard]] bool is_network() const { return is_network_; }
   [[nodiscard]] bool is_robust() const { return is_robust_; }
   [[nodiscard]] bool is_likelihood() const { return is_likelihood_; }
+  /// What weight decay adds to the diagonal of the Hessian. Undefined if there is none.
+  [[nodiscard]] const Tensor& decays() const { return decays_; }
   /// Whether J is only a root of Newton's matrix, so that its rows are no observations.
   [[nodiscard]] bool is_newtons() const { return is_newtons_; }
 
@@ -81,6 +83,7 @@ class LinearizedLoss {
   std::shared_ptr<Residuals> squares_;
   std::unique_ptr<Linearization> linear_;
   Tensor point_;
+  Tensor decays_;
   mutable Tensor column_squares_;
   mutable std::optional<FitAnalysis> analysis_;
   std::optional<StepLimits> limits_;

@@ -10,6 +10,9 @@ namespace torchqn::detail {
 /// The Hessian takes a backward pass for each value. Beyond this many, a single fit is refused.
 constexpr int64_t kMostValuesOfNewton = 200;
 
+/// Error bars take it only once, and so can afford more.
+constexpr int64_t kMostValuesOfHessian = 2000;
+
 /// In the wide dtype, with a row for each problem.
 struct ExactModel {
   /// Of a loss for each problem, times `factor`. It throws if they have no second derivative.

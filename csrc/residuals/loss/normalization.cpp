@@ -1,5 +1,7 @@
 #include "residuals/loss/normalization.h"
 
+#include <set>
+
 #include "graph/saved_fields.h"
 
 namespace torchqn::detail {
@@ -21,36 +23,41 @@ double count_of_weights(const Edge& edge) {
              : 1;
 }
 
-/// A sum that is divided by the number of its entries, or of its rows, is a mean.
-double count_of_quotient(const Edge& edge, const c10::IValue& divisor, int64_t problems) {
-  Edge summed = edge;
-  while (summed.is_valid() && size_at(summed) == problems) {
-    summed = only_operand(*summed.function);
+/// The size of the one number by which a node multiplies, or 1. Of a batch's rows, the first stands
+/// for all.
+double factor_at(const Edge& edge, int64_t problems) try {
+  const Node& node = *edge.function;
+  const std::string name = is(node, Kind::Linear) ? node.name() : "";
+  c10::IValue number;
+  if (name == "MulBackward0") {
+    number = node.next_edge(0).is_valid() ? TORCHQN_SAVED(struct MulBackward0, edge, other_)
+                                          : TORCHQN_SAVED(struct MulBackward0, edge, self_);
+  } else if (name == "MulBackward1") {
+    number = TORCHQN_SAVED(struct MulBackward1, edge, other);
+  } else if (name == "DivBackward0") {
+    number = TORCHQN_SAVED(struct DivBackward0, edge, other_);
+  } else if (name == "DivBackward1") {
+    number = TORCHQN_SAVED(struct DivBackward1, edge, other);
   }
-  if (!summed.is_valid() || size_at(edge) != problems ||
-      (divisor.isTensor() && divisor.toTensor().numel() != 1)) {
+  if (number.isNone() ||
+      (number.isTensor() && number.toTensor().numel() != 1 &&
+       (number.toTensor().numel() != problems || number.toTensor().size(0) != problems))) {
     return 1;
   }
-  const double value =
-      divisor.isTensor() ? divisor.toTensor().item<double>() : divisor.toScalar().toDouble();
-  const auto is_value = [&](int64_t count) { return static_cast<double>(count) == value; };
-  return is_value(size_at(summed) / problems) || (problems == 1 && is_value(shape_at(summed)[0]))
-             ? value
-             : 1;
+  const double size =
+      std::abs((number.isTensor() ? number.toTensor().flatten()[0].item() : number.toScalar())
+                   .toComplexDouble());
+  return is_operation(node, "Div") ? 1 / size : size;
+} catch (const UnknownNode&) {
+  return 1;
 }
 
 /// What a node averages over, or 1.
-double count_at(const Edge& edge, int64_t problems) try {
+double count_at(const Edge& edge) try {
   const Node& node = *edge.function;
   const std::string name = node.name();
   if (is_operation(node, "Mean")) {
     return static_cast<double>(size_at(node.next_edge(0))) / static_cast<double>(size_at(edge));
-  }
-  if (name == "DivBackward0" && is(node, Kind::Linear)) {
-    return count_of_quotient(edge, TORCHQN_SAVED(struct DivBackward0, edge, other_), problems);
-  }
-  if (name == "DivBackward1") {
-    return count_of_quotient(edge, TORCHQN_SAVED(struct DivBackward1, edge, other), problems);
   }
   static const std::unordered_map<std::string, double (*)(const Edge&)> losses = {
       {"MseLossBackward0", count_of_entries<struct MseLossBackward0>},
@@ -66,23 +73,65 @@ double count_at(const Edge& edge, int64_t problems) try {
   return 1;
 }
 
+/// What lies between the loss and one of its tensors.
+struct Path {
+  /// A factor of one over the number of a tensor's entries, or of its rows, may make a mean.
+  void match_counts(const Edge& edge, int64_t problems) {
+    const std::vector<int64_t> shape = shape_at(edge);
+    for (const int64_t size :
+         {size_at(edge) / problems, problems == 1 && !shape.empty() ? shape[0] : 1}) {
+      const auto found = std::ranges::find_if(factors, [&](double own) {
+        return std::abs((own * static_cast<double>(size)) - 1) < 1e-6;
+      });
+      if (found != factors.end()) {
+        factors.erase(found);
+        count *= static_cast<double>(size);
+        is_uncertain = true;
+      }
+    }
+  }
+
+  double count = 1;
+  std::vector<double> factors;
+  bool is_uncertain = false;
+};
+
 }  // namespace
 
 Normalization normalization_of(const Tensor& loss) {
+  const int64_t problems = loss.numel();
   Normalization found;
+  std::set<double> counts;
+  std::unordered_map<const Node*, Path> paths;
   bool is_whole = true;
   walk_graph({edge_of(loss)}, [&](const Edge& edge) {
     const Node& node = *edge.function;
-    const double count = count_at(edge, loss.numel());
-    found.count *= is_whole ? count : 1;
-    found.has_partial_mean |= !is_whole && count != 1;
-    const bool has_one_operand = only_operand(node).is_valid();
-    const bool adds_constant = has_one_operand && is(node, Kind::Addition);
-    found.has_offset |= adds_constant;
-    found.has_constants |= adds_constant && size_at(edge) > loss.numel();
-    is_whole &= has_one_operand;
+    const Edge operand = only_operand(node);
+    Path path = paths[&node];
+    path.count *= count_at(edge);
+    if (const double factor = factor_at(edge, problems); factor != 1) {
+      path.factors.push_back(factor);
+      found.whole_factor *= is_whole ? factor : 1;
+    }
+    path.match_counts(operand.is_valid() ? operand : edge, problems);
+    found.has_offset |= operand.is_valid() && is(node, Kind::Addition);
+    is_whole &= operand.is_valid();
+    if (is(node, Kind::Linear)) {
+      for (const Edge& own : node.next_edges()) {
+        paths.try_emplace(own.function.get(), path);
+      }
+    } else if (node.num_outputs() > 0) {
+      counts.insert(path.count);
+      found.is_uncertain |= path.is_uncertain;
+      found.has_other_factor |= !path.factors.empty();
+    }
     return is(node, Kind::Linear);
   });
+  found.is_uncertain |= counts.size() > 1;
+  // No one factor turns means over different numbers into sums.
+  counts.erase(1);
+  found.count = counts.size() == 1 ? *counts.begin() : 1;
+  found.has_other_factor |= counts.size() > 1;
   return found;
 }
 

@@ -4,15 +4,23 @@
 
 namespace torchqn::detail {
 
-/// What the top of a loss shows of its scale. That changes no step, but it does change error bars
-/// that are not estimated from the residuals.
+/// What the top of a loss suggests of its scale. That changes no step, but it does change error
+/// bars that are not estimated from the residuals.
 struct Normalization {
-  /// If the whole loss is a mean, the number that it divides by.
+  /// Whether the whole loss is a mean beyond doubt: torch has taken it, and nothing has scaled it
+  /// since.
+  [[nodiscard]] bool is_plain_mean() const {
+    return count > 1 && !has_other_factor && !is_uncertain;
+  }
+
+  /// If the loss may be a mean, the number that it divides by.
   double count = 1;
-  /// Whether only some of its terms are means.
-  bool has_partial_mean = false;
-  /// Whether each entry has a constant added, as in the logarithm of a density.
-  bool has_constants = false;
+  /// Whether that is only a factor which happens to match a size, or whether some terms lack it.
+  bool is_uncertain = false;
+  /// Whether some term is multiplied by any other number.
+  bool has_other_factor = false;
+  /// The size of the product of such numbers on the whole loss.
+  double whole_factor = 1;
   /// Whether any constant is added.
   bool has_offset = false;
 };

@@ -14,7 +14,6 @@
 #include <ATen/ops/zeros_like.h>
 
 #include "graph/backward.h"
-#include "residuals/loss/chi_square.h"
 #include "residuals/loss/exact_model.h"
 #include "residuals/loss/penalty.h"
 
@@ -41,8 +40,7 @@ Residuals::Residuals(const LossGraph& graph, const Layout& layout, double factor
       loss_(graph.loss.detach()),
       penalty_slopes_(
           at::zeros({layout.space().shape().whole_size}, layout.space().wide_options())),
-      penalty_curvatures_(penalty_slopes_),
-      penalty_sums_(penalty_slopes_.new_zeros({3})) {
+      penalty_curvatures_(penalty_slopes_) {
   std::vector<ResidualBlock> blocks;
   if (are_returned_) {
     for (const Tensor& own : graph.residuals) {
@@ -78,6 +76,8 @@ void Residuals::use_newtons_model(const Tensor& loss, std::vector<ResidualBlock>
   blocks = {{.values = at::cat({penalty_curvatures_,
                                 loss_.abs().sqrt().view({1}).to(penalty_slopes_.options())})}};
   blocks_.clear();
+  penalties_.clear();
+  possible_penalties_ = {};
   likelihood_ = likelihood_.empty() ? operation_of(*edge_of(loss).function) : likelihood_;
   epsilon_ = epsilon_of(loss.scalar_type());
 }
@@ -109,22 +109,43 @@ void Residuals::add_term(const Tensor& outputs, const ResidualBlock& term,
       term.arranged([](const Tensor& own) { return own.detach().flatten(); });
   const bool is_block = !is_penalty(outputs, leaves_);
   terms_.emplace_back(outputs.numel(), is_block);
+  has_constant_weights_ &= term.weighting.is_constant;
+  if (is_block || is_measurement(outputs)) {
+    precisions_.add(outputs, term.weighting.weights);
+  }
   if (is_block) {
     const double epsilon = epsilon_of(outputs.scalar_type());
     epsilon_ = blocks_.empty() ? epsilon : std::min(epsilon_, epsilon);
     blocks_.push_back(outputs);
     blocks.push_back(flat);
+    possible_penalties_.add(outputs, 1, penalty_slopes_.numel());
   } else {
     add_penalty(outputs,
                 WeightedSquares::of({flat}, penalty_slopes_.new_empty({0}), std::abs(factor_)));
   }
 }
 
-bool Residuals::is_chi_square() const {
-  return are_returned_ ||
-         detail::is_chi_square(
-             factor_ * loss_.item<double>(),
-             (values().dot(values()) + penalty_sums_[kPenaltySquares]).item<double>());
+Tensor Residuals::measurements() const {
+  Tensor sums = values().new_zeros({2});
+  for (const auto& [squares, is_measured] : penalties_) {
+    if (is_measured.defined()) {
+      sums += at::stack({is_measured.sum(sums.scalar_type()),
+                         (squares.values * is_measured).dot(squares.values)});
+    }
+  }
+  return sums;
+}
+
+Tensor Residuals::sums(const Tensor& is_observed) const {
+  Tensor sums = sums_of(squares_, is_observed);
+  Tensor all_squares = values().dot(values());
+  for (const auto& [squares, is_measured] : penalties_) {
+    sums = is_measured.defined() ? sums + sums_of(squares, is_measured) : sums;
+    all_squares += squares.values.dot(squares.values);
+  }
+  const auto total = all_squares.item<double>();
+  return at::cat({wide_on_host(sums), precisions_.sums(1, std::abs(factor_))[0],
+                  host_tensor({are_returned_ ? total : factor_ * loss_.item<double>(), total})});
 }
 
 void Residuals::hold(const std::vector<Tensor>& masks) {
@@ -148,13 +169,20 @@ void Residuals::add_penalty(const Tensor& outputs, const WeightedSquares& square
   // Each entry belongs to a value of its own, so a pass from the roots of the weights gives J's
   // diagonal.
   const Tensor diagonal = gradient(squares.root_weights);
-  penalty_slopes_ = penalty_slopes_ + gradient(squares.root_weights * squares.values);
+  const Tensor slopes = gradient(squares.root_weights * squares.values);
+  penalty_slopes_ = penalty_slopes_ + slopes;
   penalty_curvatures_ = penalty_curvatures_.addcmul(diagonal, diagonal);
   has_penalty_ = true;
-  const Tensor sums =
-      at::stack({squares.root_weights.sign().sum(), squares.values.dot(squares.values)});
-  penalty_sums_.add_(
-      at::cat({is_measurement(outputs) ? sums : at::zeros_like(sums), sums.slice(0, 1)}));
+  Tensor is_measured;
+  if (is_measurement(outputs)) {
+    // An entry that is met exactly cannot be told from a masked one here, unless none is masked.
+    const Tensor is_unmasked =
+        (squares.values != 0) | (diagonal.count_nonzero() == outputs.numel());
+    is_measured = is_unmasked & ~is_multiple(slopes, diagonal.square() * leaves_.values(),
+                                             epsilon_of(outputs.scalar_type()))
+                                     .all();
+  }
+  penalties_.emplace_back(squares, is_measured);
 }
 
 std::vector<Tensor> Residuals::term_values_of(const LossGraph& graph) const {

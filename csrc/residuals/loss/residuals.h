@@ -3,6 +3,7 @@
 #include "objective/loss_graph.h"
 #include "residuals/loss/convex_term.h"
 #include "residuals/loss/normalization.h"
+#include "residuals/loss/observations.h"
 
 namespace torchqn::detail {
 
@@ -24,24 +25,28 @@ class Residuals {
   /// r at another point, under the same weights. Undefined if its squares have other shapes.
   [[nodiscard]] Tensor values_of(const LossGraph& graph) const;
 
-  /// The number of direct measurements of parameters, the sum of their squares, and that of all the
-  /// penalty's squares. None of those is part of r.
-  enum PenaltySum : std::uint8_t { kMeasurements, kMeasuredSquares, kPenaltySquares };
-  [[nodiscard]] const Tensor& penalty_sums() const { return penalty_sums_; }
+  /// The number of direct measurements of parameters, and the sum of their squares. Those are no
+  /// part of r.
+  [[nodiscard]] Tensor measurements() const;
+  [[nodiscard]] const PossiblePenalties& possible_penalties() const { return possible_penalties_; }
+  /// On the host: those of SquareSum, then the loss, and then the sum of all squares, with the
+  /// penalty's.
+  [[nodiscard]] Tensor sums(const Tensor& is_observed) const;
+  [[nodiscard]] bool has_constant_weights() const { return has_constant_weights_; }
   /// Of all parameters' values, those that must stay where they are. Undefined if there are none.
   [[nodiscard]] const Tensor& held() const { return held_; }
   /// The first term that is not quadratic in the model's outputs, by its topmost operation, or an
   /// empty string. A loss with such a term is taken as a negative log-likelihood.
   [[nodiscard]] const std::string& likelihood() const { return likelihood_; }
   [[nodiscard]] const Normalization& normalization() const { return normalization_; }
-  /// Whether the loss is the weighted sum of the squares itself, and no other function of them.
-  [[nodiscard]] bool is_chi_square() const;
   /// Undefined unless the loss has Newton's model. It is then half of the Hessian, q is half of the
   /// gradient, and r has a zero for each value and then the root of the loss's size.
   [[nodiscard]] const Tensor& newton_matrix() const { return newton_matrix_; }
   /// Whether the closure has returned them all as they are, so that they can be read without a
   /// graph.
   [[nodiscard]] bool are_returned() const { return are_returned_ && !has_penalty_; }
+  /// On the loss.
+  [[nodiscard]] double factor() const { return factor_; }
   /// The machine epsilon of the finest block.
   [[nodiscard]] double epsilon() const { return epsilon_; }
 
@@ -76,11 +81,15 @@ class Residuals {
   WeightedSquares squares_;
   Tensor penalty_slopes_;
   Tensor penalty_curvatures_;
-  Tensor penalty_sums_;
+  /// The penalty's terms, and for each one whether its entries measure the parameters.
+  std::vector<std::pair<WeightedSquares, Tensor>> penalties_;
+  PossiblePenalties possible_penalties_;
+  Precisions precisions_;
   Tensor held_;
   Tensor newton_matrix_;
   double epsilon_ = 0;
   bool has_penalty_ = false;
+  bool has_constant_weights_ = true;
 };
 
 }  // namespace torchqn::detail

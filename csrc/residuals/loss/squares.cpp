@@ -69,7 +69,8 @@ Match of_norm(const Tensor& vector, const c10::IValue& order,
                       return at::where(norms > 0, gradient.reshape(norms.sizes()) / (2 * norms),
                                        0.0);
                     },
-                .shares = norms.numel() > 1 ? (real.detach() / norms).square_() : Tensor()};
+                .shares = norms.numel() > 1 ? (real.detach() / norms).square_() : Tensor(),
+                .is_norm = true};
 }
 
 Tensor factor_of(const Edge& product, size_t side) {
@@ -280,7 +281,9 @@ Match match_weighted_square(const Edge& edge, const SquareSearch& search) try {
   for (size_t side = 0; side < (divides ? 1 : 2); ++side) {
     const Edge& own = edge.function->next_edge(side);
     const Node& node = *own.function;
-    if (size_at(own) != size_at(edge)) {
+    // A weight that is itself a function of squares makes a robust loss, as in r^2 / (1 + r^2).
+    if (size_at(own) != size_at(edge) ||
+        squares_behind(edge.function->next_edge(1 - side), search)) {
       continue;
     }
     const bool is_plain = is_operation(node, "Pow") ||

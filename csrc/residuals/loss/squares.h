@@ -16,6 +16,7 @@ struct Square {
   std::optional<double> linear_beyond = std::nullopt;
   /// For norms, each entry's share of its squared norm. Undefined if there is only one norm.
   Tensor shares = {};
+  bool is_norm = false;
 };
 
 struct SquareSearch {

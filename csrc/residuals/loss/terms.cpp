@@ -4,7 +4,6 @@
 // is linear in that tensor, as `m` is in `m - y * m.log()`.
 #include "residuals/loss/terms.h"
 
-#include <ATen/ExpandUtils.h>
 #include <ATen/TensorOperators.h>
 #include <ATen/ops/full_like.h>
 
@@ -52,17 +51,17 @@ Edge common_to_factors(const Node& product) {
 class Descent {
  public:
   Descent(const Edge& root, const Tensor& seed, const SquareSearch& search)
-      : search_(search), graph_({root}, search.leaves), sources_(graph_) {
+      : search_(search),
+        graph_({root}, search.leaves),
+        sources_(graph_),
+        sweep_(graph_, root, seed) {
     // Beside other terms such a weight is a part of a likelihood, as a learned variance is.
     search_.takes_trained_weights = false;
-    arrive(root, seed);
   }
 
   Terms run() {
-    // A tensor comes after all that use it, so its seed is complete.
-    while (!pending_.empty()) {
-      const auto [edge, seed] = pending_.extract(std::prev(pending_.end())).mapped();
-      visit(edge, seed);
+    while (const auto next = sweep_.next()) {
+      visit(next->first, next->second);
     }
     for (OuterFunction& function : terms_.functions) {
       check_curvature(function);
@@ -82,11 +81,6 @@ class Descent {
   [[nodiscard]] std::string parameter_behind(const Edge& edge) const {
     const size_t index = search_.leaves.behind(edge).front();
     return c10::str("parameter ", search_.leaves.layout().parameters()[index].position);
-  }
-
-  void arrive(const Edge& edge, const Tensor& seed) {
-    Tensor& sum = pending_.try_emplace(key_of(edge), edge, Tensor()).first->second.second;
-    sum = sum.defined() ? sum + seed : seed;
   }
 
   void visit(const Edge& edge, const Tensor& seed) {
@@ -110,17 +104,11 @@ class Descent {
   }
 
   void pass_through(const Edge& edge, const Tensor& seed) {
-    const at::NoGradGuard no_grad;
     const Node& node = *edge.function;
     first_kink_ = first_kink_.empty() && is(node, Kind::Kink) && !is_operation(node, "Where")
                       ? operation_of(node)
                       : first_kink_;
-    const std::vector<Tensor> gradients = backward_of_node(edge, seed);
-    for (size_t i = 0; i < gradients.size(); ++i) {
-      if (const Edge& operand = node.next_edge(i); operand.is_valid() && gradients[i].defined()) {
-        arrive(operand, at::sum_to(gradients[i], shape_at(operand)).to(dtype_at(operand)));
-      }
-    }
+    sweep_.pass_through(edge, seed);
   }
 
   void add_top(const Edge& edge, const Tensor& seed, const Edge& source) {
@@ -221,7 +209,7 @@ class Descent {
   SquareSearch search_;
   TrainedGraph graph_;
   Sources sources_;
-  std::map<Key, std::pair<Edge, Tensor>> pending_;
+  BackwardSweep sweep_;
   /// From an origin to the place of its function among the terms.
   std::map<Key, size_t> places_;
   std::string first_kink_;

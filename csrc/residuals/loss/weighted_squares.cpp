@@ -2,7 +2,6 @@
 
 #include <ATen/TensorOperators.h>
 #include <ATen/ops/cat.h>
-#include <ATen/ops/stack.h>
 
 namespace torchqn::detail {
 
@@ -44,15 +43,6 @@ WeightedSquares WeightedSquares::of(const std::vector<ResidualBlock>& blocks, co
     });
   }
   return squares;
-}
-
-Tensor WeightedSquares::robust_sums(const Tensor& is_observed) const {
-  // A rank may have plain squares where another has robust ones.
-  const Tensor slopes = (is_robust() ? curvature_ratios / nominal_ratios : at::ones_like(values))
-                            .where(is_observed, 0);
-  const Tensor squares =
-      (is_robust() ? values.square() / nominal_ratios : values.square()).where(is_observed, 0);
-  return at::stack({squares.sum(-1), slopes.sum(-1), slopes.square().sum(-1)}, -1);
 }
 
 }  // namespace torchqn::detail

@@ -23,9 +23,6 @@ struct WeightedSquares {
                             double factor = 1);
 
   [[nodiscard]] bool is_robust() const { return curvature_ratios.defined(); }
-  /// With psi the derivative of a robust loss: the sums of psi^2, of psi' and of its square over
-  /// the observations, each in units of the nominal weight. They lie along the last dimension.
-  [[nodiscard]] Tensor robust_sums(const Tensor& is_observed) const;
   /// The factors that give the rows of J their nominal weights.
   [[nodiscard]] Tensor nominal_factors() const {
     return is_robust() ? nominal_ratios.sqrt() : Tensor();

@@ -91,7 +91,8 @@ Weighting weighting_of(const Square& square, const Tensor& first, const Tensor& 
     const Tensor sizes = residual.abs() / *square.linear_beyond;
     return {.weights = weights,
             .curvature_ratios = (sizes <= 1).to(weights.options()),
-            .nominal_weights = weights * sizes.clamp_min(1)};
+            .nominal_weights = weights * sizes.clamp_min(1),
+            .is_constant = false};
   }
   const bool has_norms = square.shares.defined() && first.numel() > search.problems;
   if (!second.defined() && !has_norms) {
@@ -154,8 +155,8 @@ std::optional<Weighting> plain_weighting(const Square& square, const Edge& root,
       return std::nullopt;
     }
   }
-  // A product may have weights of its own, of any sign.
-  if (is(*square.edge.function, Kind::Product)) {
+  // A product may have weights of its own, of any sign, and those of a norm are not constant.
+  if (is(*square.edge.function, Kind::Product) || square.is_norm) {
     return std::nullopt;
   }
   return weighting_of(square, square.residual.new_full({}, factor).expand(shape_at(square.edge)),
@@ -175,6 +176,8 @@ std::vector<Weighting> weightings_of(const std::vector<Square>& squares, const E
   for (size_t i = 0; i < squares.size(); ++i) {
     weightings.push_back(weighting_of(squares[i], first[i].defined() ? first[i].detach() : first[i],
                                       second[i], search));
+    weightings.back().is_constant &=
+        !squares[i].is_norm && !(first[i].defined() && first[i].requires_grad());
   }
   return weightings;
 }

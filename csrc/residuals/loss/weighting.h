@@ -14,6 +14,8 @@ struct Weighting {
   Tensor curvature_ratios = {};
   /// The weight that the entry would have if it were small.
   Tensor nominal_weights = {};
+  /// Whether the loss is known to be these squares plus a constant.
+  bool is_constant = true;
 };
 
 /// The first dimension of a tensor that has an index for each of several problems, if there is one.

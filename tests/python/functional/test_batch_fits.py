@@ -1,6 +1,7 @@
 """minimize_batch by LevenbergMarquardt: its minima, its error bars and its chunks."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -117,8 +118,12 @@ def test_a_bad_row_changes_no_other(kind, fixed_shapes):
         )
     assert clean.success.all()
     assert_same_rows(result, clean, list(range(3, 40)))
-    assert result.covariance()[:2].isnan().all()
-    torch.testing.assert_close(result.covariance()[3:], clean.covariance(), rtol=1e-9, atol=0)
+    # The last of these losses is no likelihood of the data, nor is that of row 2.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*In row 2,")
+        covariances = result.covariance(kind=(own := "sandwich" if kind == "counts" else None))
+    assert covariances[:2].isnan().all()
+    torch.testing.assert_close(covariances[3:], clean.covariance(kind=own), rtol=1e-9, atol=0)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -182,7 +187,7 @@ def test_a_callback_stops_the_fits_that_have_not_begun():
 
 def test_only_the_results_count_against_the_memory_for_each_fit():
     x0, data = decays(1)
-    with pytest.raises(ValueError, match=r"needs 200\d{6} bytes .* use LBFGS"):
+    with pytest.raises(ValueError, match=r"needs 192\d{6} bytes .* use LBFGS"):
         fit(misfit, x0.expand(10**6, -1), data[:, :1].expand(10**6, 400), max_bytes=10**8)
 
 
@@ -262,11 +267,10 @@ def test_the_method_is_named_as_for_minimize(method):
         (misfit, "SSBroyden", "method must be .*LevenbergMarquardt"),
         (misfit, "nothing", "method must be .*LevenbergMarquardt"),
         (residuals, "LBFGS", "Only method=LevenbergMarquardt takes residuals"),
-        (misfit, "LBFGS", r"covariance\(\) needs .* method=LevenbergMarquardt"),
         (lambda x, y: residuals(x, y).T, "LevenbergMarquardt", "or a row of residuals"),
         (lambda x, y: residuals(x.detach(), y), "LevenbergMarquardt", "no gradient for x"),
         (lambda x, y: residuals(x, y).abs().sum(1), "LevenbergMarquardt", "L1 loss.*LBFGS"),
-        (lambda x, y: -misfit(x, y), "LevenbergMarquardt", "not convex"),
+        (lambda x, y: x.sum(1), "LevenbergMarquardt", "linear"),
         (lambda x, y: residuals(x - x.mean(0), y), "LevenbergMarquardt", "its own row of x alone"),
         (lambda x, y: misfit(x, y).sqrt(), "LevenbergMarquardt", "chi-square itself"),
     ],

@@ -1,6 +1,7 @@
 """The models and the losses that a batch of fits takes, and how it finds their Jacobians."""
 
 import itertools
+import re
 
 import pytest
 import torch
@@ -228,13 +229,10 @@ LOSSES = {
 }
 
 
-def covariance_or_refusal(source, absolute_sigma):
-    try:
-        return source.covariance(absolute_sigma)
-    except ValueError as error:
-        return str(error)
+QUESTIONS = [{}, {"absolute_sigma": True}, {"kind": "chi_square"}, {"kind": "sandwich"}]
 
 
+@pytest.mark.filterwarnings("ignore:.*get NaN for their error bars")
 @pytest.mark.parametrize("count", [1, 5, 16])
 @pytest.mark.parametrize("name", LOSSES)
 def test_a_loss_has_the_minimum_and_the_covariance_of_one_fit(name, count):
@@ -248,13 +246,14 @@ def test_a_loss_has_the_minimum_and_the_covariance_of_one_fit(name, count):
         optimizer = torchqn.LevenbergMarquardt([x], max_iter=500)
         optimizer.step(lambda x=x, row=row: loss(x[None], data[row, None]).sum())
         torch.testing.assert_close(result.x[row], x.detach(), rtol=1e-4, atol=1e-5)
-        for absolute_sigma in (False, True):
-            expected = covariance_or_refusal(optimizer, absolute_sigma)
-            actual = covariance_or_refusal(result, absolute_sigma)
-            if isinstance(expected, str):
-                assert actual == expected
+        for question in QUESTIONS:
+            if reason := result.covariance_failures(**question).get(row):
+                with pytest.raises(ValueError, match=re.escape(reason[:40])):
+                    optimizer.covariance(**question)
             else:
-                torch.testing.assert_close(actual[row], expected, rtol=1e-3, atol=1e-9)
+                expected = optimizer.covariance(**question)
+                actual = result.covariance(**question)[row]
+                torch.testing.assert_close(actual, expected, rtol=1e-3, atol=1e-9)
 
 
 def test_each_row_takes_the_lowest_cut_at_which_it_is_convex():
@@ -272,7 +271,8 @@ def test_each_row_takes_the_lowest_cut_at_which_it_is_convex():
         alone = torchqn.minimize(
             lambda x, y: loss(x[None], y)[0], x0[row], "LevenbergMarquardt", args=(data[row, None],)
         )
-        torch.testing.assert_close(result.covariance()[row], alone.covariance(), rtol=1e-4, atol=0)
+        covariances = (own.covariance(kind="likelihood") for own in (result, alone))
+        torch.testing.assert_close(next(covariances)[row], next(covariances), rtol=1e-4, atol=0)
 
 
 def test_a_constant_beside_correlated_residuals_is_refused_for_the_covariance():

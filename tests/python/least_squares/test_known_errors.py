@@ -107,5 +107,3 @@ def test_printing_shows_the_doubts_and_never_fails():
     assert "no error bars: the parameters are not" in str(fit(lambda p: p.sum() - DATA))
     other = torchqn.minimize(lambda x: x @ x, [1.0])
     assert str(other) == repr(other)
-    with pytest.raises(ValueError, match="LevenbergMarquardt"):
-        other.standard_errors()

@@ -18,6 +18,7 @@ RANDOM = torch.Generator().manual_seed(0)
 LABELS, COUNTS = Z.sigmoid().bernoulli(generator=RANDOM), torch.poisson(Z.exp(), RANDOM)
 WEIGHTS, NOISY = 0.5 + X[:, 0].abs(), Z + noise(120, seed=1)
 CLASSES = (X[:, :3] + noise((120, 3), seed=2)).argmax(1)
+ONE_HOT = functional.one_hot(CLASSES).double()
 
 
 def fit(loss, start, **options):
@@ -93,7 +94,8 @@ def assert_is_newtons_fit(loss, start, iterations=15, **options):
     assert distance_to_minimum(loss, result.x) < 1e-3
     expected = inverse_hessian(loss, result.x)
     errors = expected.diag().sqrt()
-    assert ((result.covariance() - expected) / errors / errors[:, None]).abs().max() < 1e-5
+    departures = (result.covariance(kind="likelihood") - expected) / errors / errors[:, None]
+    assert departures.abs().max() < 1e-5
 
 
 @pytest.mark.parametrize("name", OF_PREDICTOR)
@@ -160,7 +162,7 @@ def test_counts_around_a_curve(form, background, solver):
     assert result.nit <= 30
     assert distance_to_minimum(loss, result.x) < 1e-2
     expected = inverse_hessian(loss, result.x).diag().sqrt()
-    assert_close(result.standard_errors(), expected, rtol=0.2, atol=0)
+    assert_close(result.standard_errors(), expected, rtol=1e-6, atol=0)
 
 
 @pytest.mark.parametrize("family", ["Binomial", "Poisson", "Gamma"])
@@ -201,7 +203,7 @@ def test_generalised_linear_models_agree_with_statsmodels(seed, family):
         ),
         lambda z, reduction: functional.poisson_nll_loss(z[:, 0], COUNTS, reduction=reduction),
         lambda z, reduction: functional.cross_entropy(z, CLASSES, WEIGHTS[:3], reduction=reduction),
-        lambda z, reduction: functional.cross_entropy(z, X[:, :3].softmax(1), reduction=reduction),
+        lambda z, reduction: functional.cross_entropy(z, ONE_HOT, reduction=reduction),
     ],
 )
 def test_a_mean_has_the_error_bars_of_the_sum(loss):
@@ -213,10 +215,15 @@ def test_a_mean_has_the_error_bars_of_the_sum(loss):
     assert_close(of_mean.covariance(), of_sum.covariance(), rtol=1e-4, atol=0)
 
 
-def test_a_mean_beside_another_term_is_pointed_out():
-    result = fit(lambda w: OF_PREDICTOR["logits"](X @ w) + (X @ w).cosh().mean(), [0] * 4)
-    with pytest.warns(UserWarning, match="a term of the loss is a mean"):
-        result.covariance()
+def test_a_mean_beside_a_penalty_has_the_error_bars_of_the_sum():
+    def loss(w):
+        return OF_PREDICTOR["logits"](X @ w) + 1.2 * w.square().sum()
+
+    def of_mean(w):
+        return functional.binary_cross_entropy_with_logits(X @ w, LABELS) + w.square().sum() / 100
+
+    result = fit(of_mean, [0] * 4)
+    assert_close(result.covariance(), inverse_hessian(loss, result.x))
 
 
 def test_a_log_likelihood_may_be_maximised():
@@ -230,7 +237,7 @@ def test_a_log_likelihood_may_be_maximised():
 def test_separable_classes_have_no_error_bars_to_trust():
     result = fit(lambda w: functional.softplus(-Z.sign() * (X @ w)).sum(), [0] * 4, max_iter=25)
     assert result.fun < 1e-6
-    assert (result.standard_errors() > result.x.abs()).all()
+    assert (result.standard_errors(kind="likelihood") > result.x.abs()).all()
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -263,6 +270,9 @@ REFUSED = {
     "lasso": (lambda z, w: bernoulli(z.sigmoid()) + w.abs().sum(), "L1.*Abs"),
     "1-norm": (lambda z, w: (z - NOISY).norm(1), "L1.*Norm"),
     "hinge": (lambda z, w: (1 - z * LABELS).clamp(min=0).sum(), "L1.*Clamp"),
+}
+# With few values, these have Newton's steps.
+REFUSED_IF_LARGE = {
     "energy": (lambda z, w: (z**2 / 2 - NOISY * z).sum(), "linear term"),
     "concave": (lambda z, w: (z + 99).log().sum(), "not convex.*Log"),
     "negative squares": (lambda z, w: -(z - NOISY).square().sum(), "negative weight"),
@@ -274,16 +284,16 @@ REFUSED = {
 }
 
 
-@pytest.mark.parametrize("name", REFUSED)
+@pytest.mark.parametrize("name", REFUSED | REFUSED_IF_LARGE)
 def test_other_losses_are_refused_before_anything_moves(name):
-    loss, cause = REFUSED[name]
-    w, points = variable(0.1, 0.2, 0.3, 0.4), []
+    loss, cause = (REFUSED | REFUSED_IF_LARGE)[name]
+    w, points = variable(0.1, 0.2, 0.3, 0.4, *[0] * 200 * (name in REFUSED_IF_LARGE)), []
     optimizer = torchqn.LevenbergMarquardt([w])
     before = copy.deepcopy(optimizer.state_dict())
 
     def closure():
         points.append(w.tolist())
-        return loss(X @ w, w)
+        return loss(X @ w[:4], w)
 
     with pytest.raises(ValueError, match=f"{cause}.*Use SSBroyden"):
         optimizer.step(closure)

@@ -229,9 +229,9 @@ def test_error_bars_from_products_outlast_the_checks_at_the_end_of_a_fit():
     def residuals(p):
         return p[1 : count + 1, None] * (-p[0] * times).exp() + p[count + 1 :, None] - data
 
-    start = torch.ones(2 * count + 1)
-    result = torchqn.minimize(residuals, start, "LevenbergMarquardt", solver="low_rank")
-    assert result.covariance.optimizer.jacobian_methods() == ["products"]
-    jacobian = torch.func.jacfwd(residuals)(result.x).flatten(0, 1)
-    variances = (jacobian.T @ jacobian).inverse().diag() * result.fun / (2 * count - 1)
-    assert_close(result.standard_errors(), variances.sqrt())
+    p = torch.ones(2 * count + 1, requires_grad=True)
+    optimizer = fitted([p], lambda: residuals(p), solver="low_rank")
+    assert optimizer.jacobian_methods() == ["products"]
+    jacobian = torch.func.jacfwd(residuals)(p.detach()).flatten(0, 1)
+    variances = (jacobian.T @ jacobian).inverse().diag() * optimizer.report.loss / (2 * count - 1)
+    assert_close(optimizer.standard_errors(), variances.sqrt())

@@ -93,8 +93,10 @@ def test_correlated_noise_may_have_any_units():
 @pytest.mark.parametrize("start", [(1, 1), (0, 0)])
 def test_two_factors_that_merely_have_equal_values_are_no_square(start):
     p = variable(*start)
-    with pytest.raises(ValueError, match="not convex"):
-        fitted([p], lambda: p[0] * p[1] + (p - 2).square().sum())
+    optimizer = fitted([p], lambda: p[0] * p[1] + (p - 2).square().sum())
+    assert_close(p.detach(), torch.full_like(p, 4 / 3))
+    hessian = torch.tensor([[2.0, 1], [1, 2]]).to(p)
+    assert_close(optimizer.covariance(kind="likelihood"), hessian.inverse())
 
 
 def test_a_gaussian_prior_may_be_a_quadratic_form():

@@ -19,9 +19,9 @@ from torchqn import LevenbergMarquardt
 
 
 class Fit:
-    def __init__(self, points=40, dtype=torch.float64, device="cpu"):
+    def __init__(self, points=40, dtype=torch.float64, device="cpu", width=8):
         torch.manual_seed(0)
-        self.net = networks.perceptron((1, 8, 1)).to(device, dtype)
+        self.net = networks.perceptron((1, width, 1)).to(device, dtype)
         self.params = list(self.net.parameters())
         self.x = torch.linspace(-1, 1, points, dtype=dtype, device=device)[:, None]
 
@@ -79,7 +79,7 @@ def test_every_kind_of_closure_gives_the_same_iterates(closure):
     ],
 )
 def test_another_loss_is_refused_with_its_cause_before_anything_moves(loss, cause):
-    fit = Fit()
+    fit = Fit(width=70)
     start, optimizer = flat(fit.params), LevenbergMarquardt(fit.params)
     with pytest.raises(ValueError, match=f"{cause}.*SSBroyden"):
         optimizer.step(lambda: loss(fit))

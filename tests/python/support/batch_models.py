@@ -168,14 +168,11 @@ class Fits:
             args=(row,),
         )
         if model.noise is None:
-            slopes = torch.func.jacfwd(
-                lambda x: model.curve(torch, x, torch.tensor(model.points)).log()
+            hessian = torch.autograd.functional.hessian(
+                lambda x: self.loss(x[None].to(self.data), self.data[row, None])[0],
+                torch.tensor(result.x),
             )
-            weighted = (
-                slopes(torch.tensor(result.x)).numpy()
-                * self.data[row, :, None].sqrt().cpu().numpy()
-            )
-            result.errors = np.linalg.norm(np.linalg.pinv(weighted), axis=1)
+            result.errors = hessian.inverse().diag().sqrt().numpy()
         else:
             variance = 2 * result.cost / (len(result.fun) - len(result.x))
             result.errors = np.linalg.norm(np.linalg.pinv(result.jac), axis=1) * variance**0.5

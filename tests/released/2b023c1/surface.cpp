@@ -57,7 +57,8 @@ void batches() {
                      BatchOptions()
                          .bounds(Bounds{.lower = nullopt, .upper = 0.5})
                          .callback([&](const BatchResult& /*so_far*/) { ++rounds; }));
-  const auto& [x, fun, jac, success, status, nit, nfev] = result;
+  const auto& [x, fun, jac, success, status, nit, nfev] = std::tie(
+      result.x, result.fun, result.jac, result.success, result.status, result.nit, result.nfev);
   REQUIRE(x.equal(x0 + 0.5) && fun.eq(4.5).all().item<bool>() && jac.equal(x0 - 3));
   REQUIRE(success.all().item<bool>() && status == std::vector(3, Status::GradientTolerance));
   REQUIRE(nfev.gt(nit).all().item<bool>() && rounds > 0);

@@ -247,8 +247,10 @@ void bounds_and_minimize() {
     const Bounds bounds = {.lower = nullopt, .upper = upper};
     REQUIRE(minimize(distance, x0, LBFGSOptions().bounds(bounds)).x.equal(half));
   }
+  const MinimizeResult result = minimize<BFGS>(distance, x0);
   const auto [x, fun, jac, success, status, message, nit, nfev, njev, nhev] =
-      minimize<BFGS>(distance, x0);
+      std::tie(result.x, result.fun, result.jac, result.success, result.status, result.message,
+               result.nit, result.nfev, result.njev, result.nhev);
   REQUIRE(x.allclose(x0 + 1) && fun < 1e-12 && jac.allclose(x0) && success);
   REQUIRE(status == Status::GradientTolerance && !message.empty());
   REQUIRE(nit > 0 && nfev > nit && njev == nfev && nhev == 0);

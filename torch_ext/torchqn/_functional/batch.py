@@ -2,14 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._core.extension import native
+from .._core.fit_errors import LossKind
 from .._core.optimizer import Optimizer, check_plain_addition, wants_to_stop, write_progress
 from .._core.report import Status
+from .error_bars import FitCovariance
+from .inference_mode import outside_inference_mode
 from .minimize import as_floating, as_tensor, find_method
 
 _STATUSES = tuple(Status)
@@ -38,32 +42,54 @@ class BatchResult:
     status: list[Status]
     nit: Tensor
     nfev: Tensor
-    _fits: tuple[Any, ...] | None = None
+    _fits: FitCovariance | None = None
 
-    def covariance(self, absolute_sigma: bool = False) -> Tensor:
-        """The covariance of each fit's variables, as ``[B, p, p]``, after LevenbergMarquardt.
+    def covariance(self, absolute_sigma: bool = False, *, kind: LossKind | None = None) -> Tensor:
+        """The covariance of each fit's variables, as ``[B, p, p]`` in float64.
 
-        It has the meaning of :meth:`LevenbergMarquardt.covariance`. A fit that has failed, or
-        whose variables are not determined, gets NaN. That includes columns of the Jacobian that
-        are dependent to within 3e-7, or 2e-6 in float32. A variable on its bound gets zeros,
-        without a warning. The result is float64.
+        It has the meaning and the arguments of :meth:`LevenbergMarquardt.covariance`, whatever the
+        method. Each row is judged alone, and gets NaN where a single fit would raise an error. A
+        variable on its bound gets zeros, without a warning.
 
-        For this, a robust loss takes one more call for each fit, which ``nfev`` does not count.
-        Its residuals must have the problems along their first dimension, or the fits get NaN.
-
-        Args:
-            absolute_sigma: Whether the residuals are already divided by their standard deviations.
-                Otherwise each fit's noise is estimated from its own residuals.
+        Except for plain squares after LevenbergMarquardt, it calls ``fun`` once more for each fit.
+        A robust loss must have the problems along the first dimension of its residuals.
         """
-        return native.batch_covariance(self.x, self._fits, bool(absolute_sigma))
+        return self._final().errors((absolute_sigma, kind, False)).covariances
+
+    def standard_errors(
+        self,
+        absolute_sigma: bool = False,
+        of: Callable[[Tensor], Tensor] | None = None,
+        *,
+        kind: LossKind | None = None,
+        noise: bool = False,
+    ) -> Tensor:
+        """As :meth:`OptimizeResult.standard_errors`. ``of`` gets all rows, and gives one for each."""
+        return self._final().standard_errors(self.x, of, absolute_sigma, kind, noise)
+
+    def covariance_failures(
+        self, absolute_sigma: bool = False, *, kind: LossKind | None = None
+    ) -> dict[int, str]:
+        """The reason for each row to which :meth:`covariance` gives NaN."""
+        find = self._final().find
+        if not (isinstance(find, partial) and find.func is native.batch_errors):
+            raise ValueError("the reasons need the function, which is not saved with a result")
+        with outside_inference_mode():
+            reasons: dict[int, str] = find((absolute_sigma, kind, False), needs_reasons=True)
+        return reasons
+
+    def _final(self) -> FitCovariance:
+        if not isinstance(self._fits, FitCovariance):
+            raise ValueError("error bars need the final result, and not one that a callback gets")
+        return self._fits
 
     def __repr__(self) -> str:
         return native.batch_summary(bytes(map(_STATUSES.index, self.status)))
 
 
-def _result_from(fields: tuple[Any, ...]) -> BatchResult:
-    x, fun, jac, success, codes, nit, nfev, fits = fields
-    return BatchResult(x, fun, jac, success, [_STATUSES[code] for code in codes], nit, nfev, fits)
+def _result_from(fields: tuple[Any, ...], errors: FitCovariance | None = None) -> BatchResult:
+    x, fun, jac, success, codes, nit, nfev, _ = fields
+    return BatchResult(x, fun, jac, success, [_STATUSES[code] for code in codes], nit, nfev, errors)
 
 
 def _named_tensor(values: Any, name: str, device: torch.device | None = None) -> Tensor:
@@ -144,7 +170,7 @@ def minimize_batch(
         batch_args: Tensors with a row for each problem, which are cut to match ``x``.
         args: Further arguments, which are passed as they are.
         method: ``"LBFGS"``, for any smooth loss, or ``"LevenbergMarquardt"``, for sums of squares
-            and likelihoods. The second is several times faster, and gives error bars.
+            and likelihoods. The second is several times faster.
         bounds: ``(lower, upper)``. Each is ``None``, or broadcasts to ``x0``.
         history_size: The number of pairs that LBFGS keeps for each problem.
         max_iter: The most iterations. The default is 200 for each variable, and at least 1,000.
@@ -181,29 +207,36 @@ def minimize_batch(
                 )
             raise
         if not isinstance(losses, Tensor):
-            raise TypeError(f"fun must return a tensor of losses, got a {type(losses).__name__}")
+            raise TypeError(
+                f"fun must return a tensor of losses, got a {type(losses).__name__}. "
+                "Join several blocks of residuals with torch.cat(blocks, 1)"
+            )
         return losses
 
+    rows = [
+        _named_tensor(own, f"batch_args[{i}]", start.device)
+        for i, own in enumerate(_as_tuple(batch_args))
+    ]
+    settings = {
+        "method": _name_of(method),
+        "bounds": _as_box(bounds, start.device),
+        "history_size": history_size,
+        "max_iter": max_iter,
+        "max_eval": max_eval,
+        "tolerance_grad": tolerance_grad,
+        "tolerance_change": tolerance_change,
+        "fixed_shapes": fixed_shapes,
+        "progress": progress,
+        "max_bytes": max_bytes,
+    }
     fields = native.minimize_batch(
         losses_of,
         start,
-        [
-            _named_tensor(own, f"batch_args[{i}]", start.device)
-            for i, own in enumerate(_as_tuple(batch_args))
-        ],
-        {
-            "method": _name_of(method),
-            "bounds": _as_box(bounds, start.device),
-            "history_size": history_size,
-            "max_iter": max_iter,
-            "max_eval": max_eval,
-            "tolerance_grad": tolerance_grad,
-            "tolerance_change": tolerance_change,
-            "fixed_shapes": fixed_shapes,
-            "progress": progress,
-            "max_bytes": max_bytes,
-        },
+        rows,
+        settings,
         None if callback is None else lambda own: wants_to_stop(callback, _result_from(own)),
         write_progress,
     )
-    return _result_from(fields)
+    x, losses, _, success, *_, squares = fields
+    find = partial(native.batch_errors, losses_of, rows, settings, squares, (x, losses, success))
+    return _result_from(fields, FitCovariance(find, settings["method"] == "LevenbergMarquardt"))

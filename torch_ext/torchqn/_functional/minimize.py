@@ -16,8 +16,9 @@ from .._core.optimizer import HessianOptimizer, Optimizer
 from .._core.report import Report, Status
 from .._methods.gauss_newton import LevenbergMarquardt
 from . import gradient_check, refusals
+from .error_bars import FitCovariance
 from .inference_mode import outside_inference_mode
-from .result import FitCovariance, OptimizeResult
+from .result import OptimizeResult
 
 # From a point to what the user's function returns there. It may set the point's `.grad`.
 _Objective = Callable[[Tensor], Any]
@@ -179,6 +180,23 @@ def _sum_of_squares(residuals: Tensor) -> Tensor:
     return torch.vdot(flat, flat).real
 
 
+def _error_bars(
+    optimizer: Optimizer, objective: _Objective, x: Tensor, report: Report
+) -> FitCovariance:
+    if isinstance(optimizer, LevenbergMarquardt):
+        return FitCovariance(optimizer._errors, is_fit=True)
+    code, (group,) = list(Status).index(report.status), optimizer.param_groups
+    is_alone = optimizer._process_group is None
+
+    def value_at(point: Tensor) -> Tensor:
+        if not is_alone:
+            raise ValueError("on several ranks, error bars need method='LevenbergMarquardt'")
+        return as_tensor(objective(point))
+
+    errors = partial(native.result_errors, value_at, x, report.loss, code, group)
+    return FitCovariance(errors, is_fit=False)
+
+
 def _solve(optimizer: Optimizer, x: Tensor, objective: _Objective) -> OptimizeResult:
     """Takes back a success if the function's values contradict its gradient."""
     start = x.detach().clone()
@@ -207,7 +225,7 @@ def _solve(optimizer: Optimizer, x: Tensor, objective: _Objective) -> OptimizeRe
         hess_inv=optimizer.inverse_hessian_product
         if isinstance(optimizer, HessianOptimizer)
         else None,
-        covariance=FitCovariance(optimizer) if isinstance(optimizer, LevenbergMarquardt) else None,
+        covariance=_error_bars(optimizer, objective, x.detach(), report),
     )
 
 

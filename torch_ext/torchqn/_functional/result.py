@@ -8,19 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.fit_statistics import FitStatistics
+from .._core.fit_errors import LossKind
 from .._core.report import Status
-from .._methods.gauss_newton import LevenbergMarquardt
-
-
-@dataclass(frozen=True)
-class FitCovariance:
-    """A result's ``covariance``, which also serves its other error bars."""
-
-    optimizer: LevenbergMarquardt
-
-    def __call__(self, absolute_sigma: bool = False) -> Tensor:
-        return self.optimizer.covariance(absolute_sigma)
+from .error_bars import FitCovariance
 
 
 @dataclass(frozen=True)
@@ -41,7 +31,8 @@ class OptimizeResult:
         njev: Gradients, one for each call.
         nhev: Hessian-vector products.
         hess_inv: Multiplies a tensor by the method's inverse Hessian, if it keeps one.
-        covariance: With ``LevenbergMarquardt``, its :meth:`~LevenbergMarquardt.covariance`.
+        covariance: As :meth:`LevenbergMarquardt.covariance`, whatever the method. After any other
+            it calls the function once more.
     """
 
     x: Tensor
@@ -73,18 +64,37 @@ class OptimizeResult:
             raise KeyError(name)
         return getattr(self, name)
 
-    def standard_errors(self, absolute_sigma: bool = False) -> Tensor:
-        """The roots of the diagonal of ``covariance(absolute_sigma)``, in the shape of ``x``.
+    def standard_errors(
+        self,
+        absolute_sigma: bool = False,
+        of: Callable[[Tensor], Tensor] | None = None,
+        *,
+        kind: LossKind | None = None,
+        noise: bool = False,
+    ) -> Tensor:
+        """The roots of the diagonal of ``covariance``, in the shape of ``x``.
 
         A complex ``x`` has a last dimension for the errors of its real and imaginary parts.
-        """
-        errors = self._statistics(absolute_sigma).covariance.diagonal().sqrt()
-        return errors.view(self._real_values().shape)
 
-    def summary(self, names: Sequence[str] | None = None, absolute_sigma: bool = False) -> str:
+        Args:
+            absolute_sigma: As for ``covariance``.
+            of: A function of ``x``. The errors are then those of its values, in their shape.
+            kind: As for ``covariance``.
+            noise: Whether to add the noise of a new measurement of those values.
+        """
+        return self._error_bars().standard_errors(self.x, of, absolute_sigma, kind, noise)
+
+    def summary(
+        self,
+        names: Sequence[str] | None = None,
+        absolute_sigma: bool = False,
+        *,
+        kind: LossKind | None = None,
+    ) -> str:
         """A table of a fit: its values, their standard errors, and their strong correlations.
 
-        For a sum of squares it also has the degrees of freedom and the reduced chi-square.
+        It says what the loss has been read as. For a sum of squares it also has the degrees of
+        freedom and the reduced chi-square.
 
         Example:
             >>> t = torch.arange(4.0, dtype=torch.float64)
@@ -93,6 +103,7 @@ class OptimizeResult:
             >>> print(fit.summary(["offset", "slope"]))  # doctest: +ELLIPSIS
             Converged...
             loss: 0.082, after ... iterations
+            read as: a sum of squares with unknown noise
             degrees of freedom: 2
             reduced chi-square: 0.041
               offset           1.09 +/- 0.169
@@ -103,16 +114,17 @@ class OptimizeResult:
         Args:
             names: One for each value of ``x``.
             absolute_sigma: As for ``covariance``.
+            kind: As for ``covariance``.
         """
-        values = self._real_values().flatten().tolist()
+        values = (torch.view_as_real(self.x) if self.x.is_complex() else self.x).flatten().tolist()
         names = [f"x[{i}]" for i in range(len(values))] if names is None else names
         if len(names) != len(values):
             raise ValueError(f"there are {len(names)} names for {len(values)} values")
-        table = self._statistics(absolute_sigma).table(names, values)
+        table = self._error_bars().errors((absolute_sigma, kind, False)).table(names, values)
         return f"{self.message}\nloss: {self.fun:.6g}, after {self.nit} iterations\n{table}"
 
     def __str__(self) -> str:
-        if self.covariance is None:
+        if not (isinstance(self.covariance, FitCovariance) and self.covariance.is_fit):
             return repr(self)
         # Printing must not fail, nor warn far from the text that the warning is about.
         with warnings.catch_warnings(record=True) as doubts:
@@ -122,10 +134,7 @@ class OptimizeResult:
             except (ValueError, RuntimeError) as error:
                 return f"{self!r}\nThere are no error bars: {error}"
 
-    def _real_values(self) -> Tensor:
-        return torch.view_as_real(self.x) if self.x.is_complex() else self.x
-
-    def _statistics(self, absolute_sigma: bool) -> FitStatistics:
+    def _error_bars(self) -> FitCovariance:
         if not isinstance(self.covariance, FitCovariance):
-            raise ValueError("error bars need method='LevenbergMarquardt'")
-        return self.covariance.optimizer._statistics(absolute_sigma)
+            raise ValueError("error bars need a result that torchqn.minimize has made")
+        return self.covariance

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 from typing_extensions import Unpack
 
-from .._core.fit_statistics import FitStatistics
+from .._core.fit_errors import FitErrors, LossKind, Question, in_either_order
 from .._core.kept_graph import KeptGraph
 from .._core.optimizer import Optimizer
 from .._core.options import Bound, CommonOptions, DampedOptions, arguments
@@ -48,7 +48,7 @@ class LevenbergMarquardt(SquaresOptimizer):
 
     The closure returns the loss, with or without calling ``backward()``. It may instead return the
     residuals, as one tensor of several elements or a tuple of tensors. The loss may also be a
-    likelihood, or any other smooth convex function of the model's outputs
+    likelihood, or with few parameters any smooth function
     (docs/how_to/least_squares.md).
 
     Example:
@@ -104,13 +104,12 @@ class LevenbergMarquardt(SquaresOptimizer):
         del settings["history_size"], settings["line_search_fn"]
         super().__init__(params, settings)
 
-    def covariance(self, absolute_sigma: bool = False) -> Tensor:
+    def covariance(self, absolute_sigma: bool = False, *, kind: LossKind | None = None) -> Tensor:
         """The covariance of a fit's parameters, with their values end to end, in float64.
 
-        It is ``s^2 (J'J)^-1``, where ``s^2`` is the sum of squares over the number of
-        observations less that of parameters, as in ``scipy.optimize.curve_fit``. For a negative
-        log-likelihood it is the inverse of the loss's curvature. Under a robust loss it is Huber's
-        covariance of the robust estimate (docs/how_to/error_bars.md).
+        For squares it is ``s^2 (J'J)^-1``, as in ``scipy.optimize.curve_fit``, and under a robust
+        loss Huber's. Any other loss is taken for a negative log-likelihood, summed or a mean, if
+        the data bear that out (docs/how_to/error_bars.md).
 
         A value that equal bounds fix has a variance of zero. So has one that ends on its bound,
         with a warning. It also warns unless the run has reached the minimum.
@@ -118,16 +117,39 @@ class LevenbergMarquardt(SquaresOptimizer):
         Args:
             absolute_sigma: Whether the residuals are divided by their true standard deviations, so
                 that ``s`` is 1. It makes no difference to a likelihood.
+            kind: What the loss is: ``"least_squares"`` with unknown noise, ``"chi_square"`` or
+                -2 log L, ``"likelihood"`` for -log L, or ``"sandwich"`` for any sum of
+                independent terms.
 
         Raises:
-            ValueError: If the residuals do not determine the parameters.
+            ValueError: If the data do not determine the parameters, or leave open what the loss is.
         """
-        return self._statistics(absolute_sigma).covariance
+        return FitErrors(*self._errors((absolute_sigma, kind, False))).covariances[0]
 
-    def _statistics(self, absolute_sigma: bool) -> FitStatistics:
-        return FitStatistics(
-            *self._binding.fit_statistics(self._groups(), self._shards, absolute_sigma)
-        )
+    def standard_errors(
+        self,
+        of: Callable[[], Tensor] | None = None,
+        absolute_sigma: bool = False,
+        *,
+        kind: LossKind | None = None,
+        noise: bool = False,
+    ) -> Tensor:
+        """The roots of the diagonal of :meth:`covariance`, or the errors of a function's values.
+
+        Args:
+            of: Computes a tensor from the parameters, as ``lambda: net(x)`` does.
+            absolute_sigma: As for :meth:`covariance`.
+            kind: As for :meth:`covariance`.
+            noise: Whether to add the noise of a new measurement of those values.
+        """
+        function, is_absolute = in_either_order(of, absolute_sigma)
+        with torch.enable_grad():
+            values = None if function is None else function()
+        question = (is_absolute, kind, noise)
+        return self._binding.standard_errors(self._groups(), self._shards, values, question)
+
+    def _errors(self, question: Question) -> tuple[Any, ...]:
+        return self._binding.fit_errors(self._groups(), self._shards, question)
 
 
 class StochasticGaussNewton(SquaresOptimizer):

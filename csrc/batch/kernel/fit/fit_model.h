@@ -92,7 +92,7 @@ class FitModel {
 
   /// Leaves what the error bars need among the batch's results, and returns the doubts that call
   /// for a review.
-  TORCHQN_ANYWHERE uint8_t conclude(double loss) const {
+  TORCHQN_ANYWHERE uint8_t conclude() const {
     // Newton's model has no observations, and nothing that a review could judge.
     if (sums_.observations() == 0) {
       return 0;
@@ -116,8 +116,7 @@ class FitModel {
                        : INFINITY;
       doubts |= equations_.solution(j) * sums_(j, j) > most_inflation ? kIsIllConditioned : 0;
     }
-    round_.summaries[p_.index] =
-        FitSummary::of(*fit, loss, sum_of_squares() + sums_.penalty(), epsilon_);
+    round_.summaries[p_.index] = FitSummary::of(*fit, epsilon_);
     return doubts |
            (may_be_weak(looseness, sums_.observations(), sum_of_squares()) ? kHasWeakDirection : 0);
   }

@@ -103,8 +103,8 @@ class MarquardtStep {
   }
 
   /// Returns the doubts that call for a review.
-  TORCHQN_ANYWHERE uint8_t end_run(Status status, double value) {
-    return is_convergence(status) || status == Status::PrecisionLimit ? model_.conclude(value) : 0;
+  TORCHQN_ANYWHERE uint8_t end_run(Status status) {
+    return is_convergence(status) || status == Status::PrecisionLimit ? model_.conclude() : 0;
   }
 
  private:

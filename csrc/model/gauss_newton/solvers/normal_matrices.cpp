@@ -179,9 +179,14 @@ double values_in_tile(int64_t rows, int64_t columns, at::Device device) {
                                  : std::min(rows, tile_height(columns, device)) * columns);
 }
 
-Tensor nonzero_rows(const Linearization& linear) {
+Tensor flags_of_rows(const Linearization& linear,
+                     const std::function<Tensor(const Tensor&, const Tensor&)>& test) {
   std::vector<Tensor> flags = {linear.residuals().new_empty({0}, at::kBool)};
-  for_row_tiles(linear, [&](const Tensor& tile) { flags.push_back(tile.ne(0).any(1)); });
+  int64_t top = 0;
+  for_row_tiles(linear, [&](const Tensor& tile) {
+    flags.push_back(test(tile, linear.residuals().narrow(0, top, tile.size(0))));
+    top += tile.size(0);
+  });
   return at::cat(flags);
 }
 

@@ -4,6 +4,7 @@
 // residuals then stops at the weights, and the last node before each is a use.
 #include "residuals/jacobian/layers/find_uses.h"
 
+#include "graph/backward.h"
 #include "graph/saved_fields.h"
 #include "residuals/jacobian/rules/rules.h"
 #include "residuals/jacobian/rules/views.h"
@@ -87,9 +88,7 @@ std::vector<Edge> UseFinder::add_uses_at(const Edge& edge, BlockGraph& found) co
       });
   const TableEntry* entry = rule_for(node);
   auto by_rule = entry == nullptr || is_empty ? std::vector<Use>() : uses_by_rule(*entry, site);
-  // CopySlices stands for any write in place to a view, and runs only within autograd's engine.
-  const bool can_call = by_rule && !is_empty && node.num_inputs() == 1 && !is_custom(node) &&
-                        !node.name().ends_with("CopySlices");
+  const bool can_call = by_rule && !is_empty && can_be_called(node);
   std::vector<Use> uses = std::move(by_rule).value_or(std::vector<Use>());
 
   std::vector<Edge> with_rows;
