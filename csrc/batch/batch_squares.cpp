@@ -3,7 +3,6 @@
 #include "batch/batch_squares.h"
 
 #include <ATen/TensorOperators.h>
-#include <ATen/ops/arange.h>
 #include <ATen/ops/ones_like.h>
 #include <ATen/ops/stack.h>
 #include <ATen/ops/where.h>
@@ -113,8 +112,11 @@ class BatchSquareReader::Reading {
     }
     // Unlike a single fit's, this Hessian has no Jacobian whose check would show that the rows are
     // mixed.
-    if (reader_.is_first_) {
-      check_independence(gradients);
+    const auto with_factors = [&](const Tensor& factors) {
+      return leaves_.gradient({edge_of(losses_)}, factors.to(losses_.options()));
+    };
+    if (reader_.is_first_ && !are_independent(gradients, with_factors)) {
+      refuse_mixed_problems();
     }
     const Tensor is_chosen = squares_.is_newtons.unsqueeze(1);
     for (BatchSquares::Block& block : squares_.blocks) {
@@ -129,16 +131,6 @@ class BatchSquareReader::Reading {
     squares_.gradients = chosen(is_chosen, gradients, squares_.gradients);
     squares_.matrices = chosen(is_chosen.unsqueeze(2), hessians / 2, squares_.matrices);
     squares_.epsilon = std::max(squares_.epsilon, epsilon_of(losses_.scalar_type()));
-  }
-
-  /// A factor on one problem's loss must multiply its own gradient, and no other.
-  void check_independence(const Tensor& gradients) const {
-    const Tensor factors = at::arange(x_.size(0), losses_.options()).remainder_(3).exp2_();
-    const Tensor found = leaves_.gradient({edge_of(losses_)}, factors).view(gradients.sizes()) /
-                         factors.unsqueeze(1);
-    if (((found - gradients).abs() > 1e-3 * (found.abs() + gradients.abs())).any().item<bool>()) {
-      refuse_mixed_problems();
-    }
   }
 
   [[nodiscard]] Tensor response_at(const Edge& edge, const Tensor& seed) const {

@@ -33,7 +33,7 @@ class DoubtfulFits : SomeFits {
       const FitAnalysis::Finding& finding = fits.analysis.findings()[i];
       const std::optional<FitAssessment>& fit = finding.assessment;
       const bool is_polished = fit && is_ill_conditioned(i);
-      if (finding.is_cancelling || (is_polished && !has_tolerances && fit->is_no_minimum())) {
+      if (finding.is_cancelling || (is_polished && !has_tolerances && fit->may_be_running_off())) {
         queue_.set_status(problem(i), Status::PrecisionLimit);
       } else if (is_polished && is_within_rounding(*fit) && !has_converged(i)) {
         queue_.set_status(problem(i), Status::ChangeTolerance);
@@ -170,7 +170,12 @@ Review review_fits(BatchState& state, Evaluator& evaluator, ProblemQueue& queue,
     std::erase_if(problems, std::not_fn(test));
     return at::tensor(problems, at::kLong);
   };
-  const Tensor doubtful = problems_where([&](int64_t own) { return queue.doubts()[own] != 0; });
+  const Tensor doubtful = problems_where([&](int64_t own) {
+    // Steps from an ill-conditioned J'J may crawl. A limit that the user has set still holds.
+    return queue.statuses()[own] == Status::MaxIter
+               ? !options.max_iter() && (queue.doubts()[own] & kIsIllConditioned) != 0
+               : queue.doubts()[own] != 0;
+  });
   Review review;
   for (int64_t first = 0; first < doubtful.numel(); first += chunk) {
     DoubtfulFits(state, evaluator, queue, options, doubtful.slice(0, first, first + chunk))

@@ -54,16 +54,22 @@ std::optional<Scores> Scores::of(const Tensor& losses, const Leaves& leaves, dou
   Scores scores;
   std::map<int64_t, Tensor> by_count;
   for (const auto& [edge, seed] : tensors) {
-    const std::optional<int64_t> dimension = dimension_of_problems(seed, problems);
-    if (seed.is_complex() || (problems > 1 && !dimension)) {
+    if (seed.is_complex()) {
       return std::nullopt;
     }
-    const Arrangement arrangement(seed.sizes(), problems, dimension);
+    const std::optional<int64_t> dimension = dimension_of_problems(seed, problems);
+    const auto response = [&, &edge = edge](const Tensor& own) {
+      return gradients_at({edge}, {edge_of(losses)}, own)[0];
+    };
+    const Arrangement arrangement =
+        problems == 1 || std::ranges::count(seed.sizes(), problems) == 1
+            ? Arrangement(seed.sizes(), problems, dimension)
+            : Arrangement::by_response(response, problems, losses.options());
     Tensor terms = arrangement.rows_of(stand_in_for(edge) * seed.detach())
                        .to(leaves.layout().space().wide_options());
     // The classes of one observation belong together, if another tensor has just one entry for it.
-    const int64_t first_size = seed.size(dimension == 0 ? 1 : 0);
-    if (std::ranges::any_of(tensors, [&](const auto& own) {
+    const int64_t first_size = seed.size(dimension == 0 && seed.dim() > 1 ? 1 : 0);
+    if (terms.size(1) % first_size == 0 && std::ranges::any_of(tensors, [&](const auto& own) {
           return size_at(own.first) == problems * first_size;
         })) {
       terms = terms.reshape({problems, first_size, -1}).sum(2);

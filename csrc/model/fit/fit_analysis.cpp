@@ -116,7 +116,7 @@ FitAnalysis::Finding FitAnalysis::finding_of(int64_t fit, const Tensor& is_used,
   finding.is_cancelling =
       observations > static_cast<double>(size) &&
       std::max(model_squares, assessment.sum_of_squares) < least_share * effects &&
-      (!finding.assessment || assessment.is_no_minimum());
+      (!finding.assessment || assessment.may_be_running_off());
   return finding;
 }
 

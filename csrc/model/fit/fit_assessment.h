@@ -33,8 +33,9 @@ struct FitAssessment {
   [[nodiscard]] TORCHQN_ANYWHERE bool is_farther_than(double deviations) const {
     return decrease * degrees_of_freedom > deviations * deviations * sum_of_squares;
   }
-  [[nodiscard]] TORCHQN_ANYWHERE bool is_no_minimum() const {
-    return without_rounding().is_farther_than(1);
+  /// A valley that leads to infinity may have little left to gain, but never next to nothing.
+  [[nodiscard]] TORCHQN_ANYWHERE bool may_be_running_off() const {
+    return without_rounding().is_too_far_for_errors();
   }
   [[nodiscard]] TORCHQN_ANYWHERE bool is_too_far_for_errors() const {
     return is_farther_than(kNearEnoughForErrors);

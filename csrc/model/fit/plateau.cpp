@@ -199,8 +199,8 @@ Tensor has_saturated_combination(const EndedFits& fits, const Tensor& is_chosen)
   const Tensor matrices = relative_matrices(fits, is_chosen);
   const Tensor weakest = std::get<1>(ops::eigh_of_batch(matrices)).select(2, 0) * is_chosen;
   // Where the values' effects differ by many decades, the eigenvalue itself is only rounding.
-  const Tensor terms = matrices * weakest.unsqueeze(1) * weakest.unsqueeze(2);
-  const Tensor curvatures = 1 + terms.sum({1, 2}) - (1e-15 * terms.abs().sum({1, 2}));
+  const Tensor curvatures =
+      1 + (matrices * weakest.unsqueeze(1) * weakest.unsqueeze(2)).sum({1, 2});
   const Tensor directions =
       (weakest / weakest.abs().amax(1, true)).nan_to_num_(0, 0, 0) * (curvatures < 1).unsqueeze(1);
   const std::array room = {room_along(fits, directions), room_along(fits, -directions)};

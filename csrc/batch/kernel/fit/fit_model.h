@@ -104,7 +104,7 @@ class FitModel {
     // Beyond this variance inflation, J'J has lost more than half of its digits.
     const double most_inflation = std::min(1e9, 1 / least_pivot());
     double* inverse = round_.inverses + (p_.index * p_.size * p_.size);
-    uint8_t doubts = fit->is_no_minimum() ? kHasWeakDirection : 0;
+    uint8_t doubts = fit->may_be_running_off() ? kHasWeakDirection : 0;
     double looseness = 0;
     for (int64_t j = 0; j < p_.size; ++j) {
       equations_.solve_for_unit(j);

@@ -104,7 +104,9 @@ class MarquardtStep {
 
   /// Returns the doubts that call for a review.
   TORCHQN_ANYWHERE uint8_t end_run(Status status) {
-    return is_convergence(status) || status == Status::PrecisionLimit ? model_.conclude() : 0;
+    return is_convergence(status) || status == Status::PrecisionLimit || status == Status::MaxIter
+               ? model_.conclude()
+               : 0;
   }
 
  private:

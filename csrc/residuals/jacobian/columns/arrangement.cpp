@@ -7,6 +7,7 @@
 #include <ATen/TensorOperators.h>
 #include <ATen/ops/arange.h>
 #include <ATen/ops/cat.h>
+#include <ATen/ops/ones_like.h>
 #include <ATen/ops/searchsorted.h>
 #include <ATen/ops/where.h>
 #include <c10/util/accumulate.h>
@@ -29,6 +30,18 @@ Arrangement::Arrangement(const Tensor& problem_of_entry, int64_t problems)
   places_ = at::where(ranks < starts.slice(0, 1).unsqueeze(1),
                       order.take(ranks.clamp_max(problem_of_entry.numel() - 1)),
                       problem_of_entry.numel());
+}
+
+// The response to seeds 1, 2, 3 and so on, over that to ones, is each entry's problem plus 1.
+Arrangement Arrangement::by_response(const std::function<Tensor(const Tensor&)>& response,
+                                     int64_t problems, const at::TensorOptions& options) {
+  const Tensor numbers = at::arange(1, problems + 1, options);
+  return {(response(numbers) / response(at::ones_like(numbers)))
+                  .nan_to_num(0, 0, 0)
+                  .round()
+                  .to(at::kLong) -
+              1,
+          problems};
 }
 
 Tensor Arrangement::rows_of(const Tensor& entries) const {

@@ -15,6 +15,10 @@ class Arrangement {
   /// The problems may then have different numbers of entries.
   Arrangement(const Tensor& problem_of_entry, int64_t problems);
 
+  /// For a tensor whose gradient is `response` of the seeds on the problems' losses.
+  static Arrangement by_response(const std::function<Tensor(const Tensor&)>& response,
+                                 int64_t problems, const at::TensorOptions& options);
+
   [[nodiscard]] int64_t problems() const { return problems_; }
   /// The most entries of one problem.
   [[nodiscard]] int64_t length() const { return length_; }

@@ -11,17 +11,6 @@
 namespace torchqn::detail {
 namespace {
 
-/// The response to seeds 1, 2, 3 and so on, over that to ones, is each entry's problem plus 1.
-Tensor problems_of_entries(const ProblemGraph& graph, const ColumnFinder::Response& response) {
-  const Tensor numbers =
-      at::arange(1, graph.problems() + 1, graph.leaves().layout().space().options());
-  return (response(numbers) / response(at::ones_like(numbers)))
-             .nan_to_num(0, 0, 0)
-             .round()
-             .to(at::kLong) -
-         1;
-}
-
 std::optional<Columns> general_columns(const ProblemGraph& graph, const Arrangement& arrangement,
                                        JacobianMethod method) {
   const bool is_forward = method == JacobianMethod::Columns;
@@ -69,7 +58,12 @@ bool ColumnFinder::passes_check(const ColumnJacobian& jacobian, const ProblemGra
       {(excess.any(1) & expected.isfinite().all(1)).sum(), (all_sizes > 0).sum(1).max()}));
   if (plan.method == JacobianMethod::Rows) {
     // These are autograd's own gradients, so only their arrangement is in doubt.
-    return 4 * counts[0] <= static_cast<double>(graph.problems());
+    const auto with_factors = [&](const Tensor& factors) {
+      return graph.gradient_from(
+          graph.root(), arrangement.entries_of(seeds * factors.to(seeds.options()).unsqueeze(1)));
+    };
+    return 4 * counts[0] <= static_cast<double>(graph.problems()) &&
+           are_independent(expected, with_factors);
   }
   // A column of zeros, as beside an amplitude that starts at 0, has shown nothing.
   plan.is_proven =
@@ -82,7 +76,8 @@ bool ColumnFinder::passes_check(const ColumnJacobian& jacobian, const ProblemGra
 std::optional<ColumnJacobian> ColumnFinder::follow(Plan& plan, const ProblemGraph& graph,
                                                    const Response& response) {
   const Arrangement arrangement =
-      plan.is_scattered ? Arrangement(problems_of_entries(graph, response), graph.problems())
+      plan.is_scattered ? Arrangement::by_response(response, graph.problems(),
+                                                   graph.leaves().layout().space().options())
                         : Arrangement(shape_at(graph.root()), graph.problems(), plan.dimension);
   std::optional<Columns> columns = plan.method == JacobianMethod::OnePass
                                        ? broadcast_pass(graph, arrangement, plan.memory)
@@ -139,6 +134,14 @@ std::pair<ColumnFinder::Plan, ColumnJacobian> ColumnFinder::search(const Problem
     }
   }
   refuse_mixed_problems();
+}
+
+bool are_independent(const Tensor& gradients,
+                     const std::function<Tensor(const Tensor&)>& with_factors) {
+  // Powers of 2 change no rounding.
+  const Tensor factors = at::arange(gradients.size(0), gradients.options()).remainder_(3).exp2_();
+  const Tensor found = with_factors(factors).view(gradients.sizes()) / factors.unsqueeze(1);
+  return !((found - gradients).abs() > 1e-3 * (found.abs() + gradients.abs())).any().item<bool>();
 }
 
 void refuse_mixed_problems() {

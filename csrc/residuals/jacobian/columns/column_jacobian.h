@@ -11,6 +11,9 @@ struct ColumnJacobian {
   Columns columns;
 };
 
+/// A factor on each problem's outputs must multiply its own row of the gradients, and no other.
+bool are_independent(const Tensor& gradients,
+                     const std::function<Tensor(const Tensor&)>& with_factors);
 [[noreturn]] void refuse_mixed_problems();
 
 /// Finds the Jacobians of problems that have few values, in the cheapest way that agrees with
