@@ -56,18 +56,20 @@ for name, value, error, true in zip(names, result.x, result.standard_errors(), t
     print(f"{name:10} {value:.3f} +- {error:.3f}   (true: {true:.3f})")
 
 # %%
-# The derivatives of the curve carry that uncertainty from the parameters to each point of the plot.
+# Given a function of the parameters, it returns the errors of that function's values. So we get a
+# band for the curve, and with ``noise=True`` a wider one for a new measurement.
 
 fine = torch.linspace(0, 8, 400)
 curve = wave(result.x, fine)
-jacobian = torch.autograd.functional.jacobian(lambda parameters: wave(parameters, fine), result.x)
-spread = ((jacobian @ result.covariance()) * jacobian).sum(1).sqrt()
+spread = result.standard_errors(of=lambda parameters: wave(parameters, fine))
+scatter = result.standard_errors(of=lambda parameters: wave(parameters, fine), noise=True)
 
 figure, panel = plt.subplots(figsize=(7, 3.6), layout="constrained")
 panel.plot(times, measured, "k.", label="measured")
 panel.plot(fine, curve, label="fitted")
-band = curve - 2 * spread, curve + 2 * spread
-panel.fill_between(fine, *band, alpha=0.3, label="two standard deviations")
+for errors, label in (spread, "the curve"), (scatter, "a new measurement"):
+    band = curve - 2 * errors, curve + 2 * errors
+    panel.fill_between(fine, *band, color="C0", alpha=0.2, label=f"two errors of {label}")
 panel.set(xlabel="time")
 panel.legend()
 plt.show()

@@ -63,7 +63,7 @@ print(result)
 # pixels that share a decay time.
 
 fitted = result.x[:, 1].masked_fill(~result.success, torch.nan).view_as(truth)
-errors = result.covariance().diagonal(dim1=1, dim2=2).sqrt()[:, 1].view_as(truth)
+errors = result.standard_errors()[:, 1].view_as(truth)
 for decay in truth.unique():
     region = (truth == decay) & ~fitted.isnan()
     print(
