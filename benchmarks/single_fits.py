@@ -1,8 +1,9 @@
-"""The time of one fit with its error bars, beside curve_fit, lmfit and scikit-learn.
+"""The time of one fit with its error bars, beside the specialised tools.
 
-The curve is a decay with three parameters, for which the peers take finite differences. The
-logistic regressions have no penalty, and scikit-learn gives no error bars for them. Each time is
-the least of many runs on one thread. A gradient is one call of the loss and of backward().
+The curve is a decay with three parameters. For that and for iminuit's likelihoods the peers take
+finite differences of NumPy functions. The logistic regressions have no penalty, and scikit-learn
+gives no error bars for them. Each time is the least of many runs on one thread. A gradient is one
+call of the loss and of backward().
 """
 
 import timeit
@@ -61,6 +62,55 @@ def curve(points: int) -> Case:
     return Case(lambda p: p[0] * (-p[1] * t).exp() + p[2] - y, [1, 1, 1], peers)
 
 
+def by_statsmodels(name: str, y: torch.Tensor, x: torch.Tensor) -> Any:
+    import statsmodels.api
+
+    result = getattr(statsmodels.api, name)(y.numpy(), x.numpy()).fit(disp=False, maxiter=200)
+    assert np.isfinite(result.bse).all()
+    return result.params
+
+
+def by_iminuit(loss: Callable[[Any], float], start: list[float]) -> Any:
+    from iminuit import Minuit
+
+    peer = Minuit(loss, start)
+    peer.errordef = Minuit.LIKELIHOOD
+    return np.array(peer.migrad().hesse().values)
+
+
+def negative_binomial(points: int) -> Case:
+    from scipy.special import gammaln
+
+    x = torch.randn(points, 3, dtype=torch.float64)
+    y = torch.distributions.NegativeBinomial(2, logits=x.sum(1) / 3 - np.log(2)).sample()
+
+    def loss(p: Any, x: Any, y: Any, lib: Any, lgamma: Callable[[Any], Any]) -> Any:
+        z, size = x @ p[:3], 1 / p[3]
+        of_size = lgamma(size) - lgamma(y + size) - size * lib.log(size)
+        return (of_size - y * z + (y + size) * lib.log(size + lib.exp(z))).sum()
+
+    start, arrays = [0, 0, 0, 1.0], (x.numpy(), y.numpy(), np, gammaln)
+    peers = {
+        "statsmodels": lambda: by_statsmodels("NegativeBinomial", y, x),
+        "iminuit": lambda: by_iminuit(lambda p: loss(p, *arrays), start),
+    }
+    return Case(lambda p: loss(p, x, y, torch, torch.lgamma), start, peers)
+
+
+def histogram(bins: int) -> Case:
+    def means(p: Any, t: Any, lib: Any) -> Any:
+        return p[0] * lib.exp(-(((t - p[1]) / p[2]) ** 2) / 2) + p[3]
+
+    def loss(p: Any, t: Any, counts: Any, lib: Any) -> Any:
+        return ((own := means(p, t, lib)) - counts * lib.log(own)).sum()
+
+    t, start = torch.linspace(0, 10, bins, dtype=torch.float64), [20, 4.2, 1, 4.0]
+    counts = torch.poisson(means((25, 4, 0.8, 3), t, torch))
+    arrays = t.numpy(), counts.numpy(), np
+    peers = {"iminuit": lambda: by_iminuit(lambda p: loss(p, *arrays), start)}
+    return Case(lambda p: loss(p, t, counts, torch), start, peers)
+
+
 def logistic(points: int, features: int) -> Case:
     from sklearn.linear_model import LogisticRegression
 
@@ -68,7 +118,10 @@ def logistic(points: int, features: int) -> Case:
     y = (x.sum(1) / features**0.5).sigmoid().bernoulli()
     loss = torch.nn.BCEWithLogitsLoss(reduction="sum")
     peer = LogisticRegression(C=np.inf, solver="newton-cholesky", fit_intercept=False, tol=1e-8)
-    peers = {"scikit-learn": lambda: peer.fit(x.numpy(), y.numpy()).coef_[0]}
+    peers = {
+        "scikit-learn": lambda: peer.fit(x.numpy(), y.numpy()).coef_[0],
+        "statsmodels": lambda: by_statsmodels("Logit", y, x),
+    }
     return Case(lambda w: loss(x @ w, y), [0] * features, peers)
 
 
@@ -85,6 +138,10 @@ def main() -> None:
         f"a curve, {most:,} points": curve(most),
         "logistic, 500 by 10": logistic(500, 10),
         f"logistic, {most // 10:,} by 50": logistic(most // 10, 50),
+        "negative binomial, 500": negative_binomial(500),
+        f"negative binomial, {most // 10:,}": negative_binomial(most // 10),
+        "a histogram, 50 bins": histogram(50),
+        f"a histogram, {most // 10:,} bins": histogram(most // 10),
     }
     rows = []
     with threadpool_limits(1):

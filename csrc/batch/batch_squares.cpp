@@ -115,7 +115,15 @@ class BatchSquareReader::Reading {
     const auto with_factors = [&](const Tensor& factors) {
       return leaves_.gradient({edge_of(losses_)}, factors.to(losses_.options()));
     };
-    if (reader_.is_first_ && !are_independent(gradients, with_factors)) {
+    // Near a minimum a gradient is mostly rounding, beside one that would change the loss by its
+    // own size.
+    const auto noise = [&] {
+      return (hessians.diagonal(0, 1, 2) * losses_.unsqueeze(1) * epsilon_of(losses_.scalar_type()))
+          .abs()
+          .sqrt();
+    };
+    if (reader_.is_first_ && !is_for_errors_ &&
+        !are_independent(gradients, noise(), with_factors)) {
       refuse_mixed_problems();
     }
     const Tensor is_chosen = squares_.is_newtons.unsqueeze(1);

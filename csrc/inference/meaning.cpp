@@ -232,12 +232,15 @@ Meaning tested_likelihood(const FitEvidence& evidence, const HessianEvidence& he
   constexpr const char* kAdvice =
       "Pass kind='likelihood' if it is -log L as written, kind='chi_square' if it is chi-square or "
       "-2 log L, or kind='sandwich' for any sum of independent terms";
+  const auto has_odd_factor = [&](double scale) {
+    const double left = normalization.whole_factor * scale / evidence.ranks;
+    // A half is part of any Gaussian density.
+    return !normalization.is_plain_mean() && std::abs(left - 1) > 1e-6 &&
+           std::abs(left - 0.5) > 1e-6;
+  };
   if (!hessian.scatter.defined()) {
     // The data can say nothing, so the graph must leave no doubt.
-    // A half is part of any Gaussian density.
-    if ((scales.size() == 1 &&
-         (normalization.whole_factor == 1 || normalization.whole_factor == 0.5)) ||
-        normalization.is_plain_mean()) {
+    if ((scales.size() == 1 && !has_odd_factor(evidence.ranks)) || normalization.is_plain_mean()) {
       return as_meaning(scales.back());
     }
     return failed(
@@ -250,7 +253,15 @@ Meaning tested_likelihood(const FitEvidence& evidence, const HessianEvidence& he
   // beyond this.
   const double tolerance = std::max(1.5, std::exp(6 / std::sqrt(scatter[3])));
   const auto is_borne_out = [&](double factor) {
-    return factor * scatter[0] < tolerance && factor * scatter[2] > 1 / tolerance;
+    // A factor that is written out may be part of the density or not. If the data would rather do
+    // without it, a third of the doubt is enough.
+    const double departure = std::abs(std::log(factor * scatter[1]));
+    const bool prefers_none =
+        has_odd_factor(factor) &&
+        departure >
+            std::max(std::abs(std::log(evidence.ranks * scatter[1] / normalization.whole_factor)),
+                     std::log(tolerance) / 3);
+    return !prefers_none && factor * scatter[0] < tolerance && factor * scatter[2] > 1 / tolerance;
   };
   if (const std::optional<Scale> found = chosen_scale(scales, normalization, is_borne_out)) {
     return as_meaning(*found);

@@ -31,10 +31,13 @@ std::vector<std::pair<Edge, Tensor>> first_large_tensors(const TrainedGraph& gra
   BackwardSweep sweep(graph, edge_of(losses), at::full_like(losses, factor));
   while (const auto next = sweep.next()) {
     const auto& [edge, seed] = *next;
-    if (graph.is_trained(edge) && size_at(edge) > most) {
+    // Terms that are picked from a larger tensor keep their places in that.
+    const Node& node = *edge.function;
+    const bool picks = (is(node, Kind::Selection) || is(node, Kind::Lookup)) &&
+                       can_be_called(node) && size_at(node.next_edge(0)) > size_at(edge);
+    if (graph.is_trained(edge) && size_at(edge) > most && !picks) {
       found.push_back(*next);
-    } else if (graph.is_trained(edge) && can_be_called(*edge.function) &&
-               !leaf_at(edge).defined()) {
+    } else if (graph.is_trained(edge) && can_be_called(node) && !leaf_at(edge).defined()) {
       sweep.pass_through(edge, seed);
     }
   }

@@ -108,10 +108,12 @@ Normalization normalization_of(const Tensor& loss) {
     const Node& node = *edge.function;
     const Edge operand = only_operand(node);
     Path path = paths[&node];
-    path.count *= count_at(edge);
-    if (const double factor = factor_at(edge, problems); factor != 1) {
+    const double count = count_at(edge);
+    const double factor = factor_at(edge, problems);
+    path.count *= count;
+    found.whole_factor *= is_whole ? factor / count : 1;
+    if (factor != 1) {
       path.factors.push_back(factor);
-      found.whole_factor *= is_whole ? factor : 1;
     }
     path.match_counts(operand.is_valid() ? operand : edge, problems);
     found.has_offset |= operand.is_valid() && is(node, Kind::Addition);

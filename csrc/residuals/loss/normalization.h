@@ -19,7 +19,7 @@ struct Normalization {
   bool is_uncertain = false;
   /// Whether some term is multiplied by any other number.
   bool has_other_factor = false;
-  /// The size of the product of such numbers on the whole loss.
+  /// The size of all factors on the whole loss, with those of its means.
   double whole_factor = 1;
   /// Whether any constant is added.
   bool has_offset = false;

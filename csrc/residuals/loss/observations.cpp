@@ -36,6 +36,20 @@ Edge behind_reshapes(Edge edge) {
   return edge;
 }
 
+/// The lowest tensor whose entries are the same, in the same order, but for constants.
+Edge behind_scalings(Edge edge) {
+  for (; edge.is_valid(); edge = only_operand(*edge.function)) {
+    const Node& node = *edge.function;
+    const bool keeps_order = is(node, Kind::Reshape) || is(node, Kind::Join) ||
+                             (is(node, Kind::Linear) && is(node, Kind::Entrywise));
+    if (!keeps_order || !only_operand(node).is_valid() ||
+        size_at(only_operand(node)) != size_at(edge)) {
+      break;
+    }
+  }
+  return edge;
+}
+
 /// A line's residual at the origin has the values of a penalty on its offset, but not its graph.
 bool mixes_parameters(const Edge& root) {
   bool is_found = false;
@@ -113,7 +127,7 @@ Tensor sums_of(const WeightedSquares& squares, const Tensor& is_observed) {
 }
 
 void PossiblePenalties::add(const Tensor& residual, int64_t problems, int64_t values) {
-  std::vector<Edge> parts = {behind_reshapes(edge_of(residual))};
+  std::vector<Edge> parts = {behind_scalings(edge_of(residual))};
   const auto is_row = [&](const Edge& own) {
     return own.is_valid() && !shape_at(own).empty() &&
            shape_at(own).back() * problems == size_at(own);

@@ -66,9 +66,14 @@ bool has_constant_curvature(const OuterFunction& function) try {
   const Tensor second = differentiate(
       gradients_at({argument}, function.sum.roots, function.sum.seeds, /*create_graph=*/true)[0]);
   const Tensor third = differentiate(second);
-  // A batch's row with bad data is NaN, and must not decide for the others.
+  // A batch's row with bad data is NaN, and must not decide for the others. But torch's third
+  // derivative of some operations, such as logcumsumexp, is NaN throughout.
+  const auto is_zero = [](const Tensor& own) {
+    return !own.nan_to_num(0).any().item<bool>() &&
+           2 * own.isnan().sum().item<int64_t>() <= own.numel();
+  };
   return second.defined() && second.detach().nan_to_num(0).any().item<bool>() &&
-         (!third.defined() || !third.detach().nan_to_num(0).any().item<bool>());
+         (!third.defined() || is_zero(third.detach()));
 } catch (const std::exception& error) {
   give_way(error);
   return false;

@@ -11,6 +11,7 @@
 #include <set>
 
 #include "graph/backward.h"
+#include "residuals/loss/exact_model.h"
 #include "residuals/loss/outer_hessian.h"
 #include "residuals/loss/sources.h"
 
@@ -191,8 +192,17 @@ class Descent {
         return !function.is_quadratic;
       });
     }
+    const bool has_few_values = search_.leaves.layout().space().shape().whole_size <=
+                                kMostValuesOfNewton * search_.problems;
     for (const Edge& root : terms_.linear.roots) {
-      if (kinds.contains(root.function->name())) {
+      // Newton's model is better than one that leaves out a real curvature, where it can be had.
+      bool is_familiar = true;
+      walk_graph({root}, [&](const Edge& edge) {
+        is_familiar &= kinds.contains(edge.function->name()) ||
+                       (edge != root && is(*edge.function, Kind::Linear));
+        return has_few_values;
+      });
+      if (is_familiar) {
         continue;
       }
       if (!first_kink_.empty()) {

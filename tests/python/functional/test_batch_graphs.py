@@ -233,7 +233,9 @@ QUESTIONS = [{}, {"absolute_sigma": True}, {"kind": "chi_square"}, {"kind": "san
 
 
 # Some of these losses fit so well that their sandwich is smaller than the tolerance of the run.
-@pytest.mark.filterwarnings("ignore:.*(get NaN for their error bars|not converged|from their minima)")
+@pytest.mark.filterwarnings(
+    "ignore:.*(get NaN for their error bars|not converged|from their minima)"
+)
 @pytest.mark.parametrize("count", [1, 5, 16])
 @pytest.mark.parametrize("name", LOSSES)
 def test_a_loss_has_the_minimum_and_the_covariance_of_one_fit(name, count):

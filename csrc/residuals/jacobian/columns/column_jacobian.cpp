@@ -63,7 +63,7 @@ bool ColumnFinder::passes_check(const ColumnJacobian& jacobian, const ProblemGra
           graph.root(), arrangement.entries_of(seeds * factors.to(seeds.options()).unsqueeze(1)));
     };
     return 4 * counts[0] <= static_cast<double>(graph.problems()) &&
-           are_independent(expected, with_factors);
+           are_independent(expected, std::sqrt(graph.epsilon()) * all_sizes, with_factors);
   }
   // A column of zeros, as beside an amplitude that starts at 0, has shown nothing.
   plan.is_proven =
@@ -136,12 +136,12 @@ std::pair<ColumnFinder::Plan, ColumnJacobian> ColumnFinder::search(const Problem
   refuse_mixed_problems();
 }
 
-bool are_independent(const Tensor& gradients,
+bool are_independent(const Tensor& gradients, const Tensor& noise,
                      const std::function<Tensor(const Tensor&)>& with_factors) {
   // Powers of 2 change no rounding.
   const Tensor factors = at::arange(gradients.size(0), gradients.options()).remainder_(3).exp2_();
   const Tensor found = with_factors(factors).view(gradients.sizes()) / factors.unsqueeze(1);
-  return !((found - gradients).abs() > 1e-3 * (found.abs() + gradients.abs())).any().item<bool>();
+  return !((found - gradients).abs() > noise + (1e-3 * gradients.abs())).any().item<bool>();
 }
 
 void refuse_mixed_problems() {

@@ -12,7 +12,8 @@ struct ColumnJacobian {
 };
 
 /// A factor on each problem's outputs must multiply its own row of the gradients, and no other.
-bool are_independent(const Tensor& gradients,
+/// Those may be off by `noise`.
+bool are_independent(const Tensor& gradients, const Tensor& noise,
                      const std::function<Tensor(const Tensor&)>& with_factors);
 [[noreturn]] void refuse_mixed_problems();
 

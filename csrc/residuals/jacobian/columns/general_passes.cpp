@@ -1,6 +1,6 @@
 #include "residuals/jacobian/columns/general_passes.h"
 
-#include <ATen/ops/zeros_like.h>
+#include <ATen/ops/ones_like.h>
 
 #include "graph/backward.h"
 #include "graph/giving_way.h"
@@ -39,7 +39,8 @@ Tensor GeneralPasses::reverse_mode(const Tensor& rows) const {
 }
 
 Tensor GeneralPasses::forward_mode(const Tensor& rows) const try {
-  const Tensor seed = at::zeros_like(rows).requires_grad_();
+  // Any v would do, but some backward passes take its logarithm, as that of logcumsumexp does.
+  const Tensor seed = at::ones_like(rows).requires_grad_();
   Tensor products;
   {
     const at::AutoGradMode enable_grad(true);
