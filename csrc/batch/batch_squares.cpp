@@ -75,6 +75,10 @@ class BatchSquareReader::Reading {
         return square.weights(response_at(square.edge, seed)).expand_as(square.residual);
       });
     }
+    if (is_for_errors_ && !std::ranges::all_of(terms.functions, &OuterFunction::is_quadratic)) {
+      squares_.is_likelihood = true;
+      return finish(losses_);
+    }
     std::ranges::for_each(terms.functions, [&](const OuterFunction& own) { add_function(own); });
     if (!terms.linear.roots.empty()) {
       squares_.gradients = gradients_at({edge_of(x_)}, terms.linear.roots, terms.linear.seeds)[0];
@@ -106,7 +110,11 @@ class BatchSquareReader::Reading {
   /// It takes the place of the whole loss, since one term's Hessian may make up for another's. The
   /// kernel raises its damping until that is positive definite.
   void use_newtons_model() {
-    const auto [gradients, hessians] = ExactModel::of(losses_, leaves_);
+    // Error bars take their own Hessian.
+    if (is_for_errors_ && squares_.is_likelihood) {
+      return;
+    }
+    const auto [gradients, hessians] = ExactModel::of(losses_, leaves_, 1, /*joins_passes=*/false);
     if (reader_.is_first_ && !hessians.any().item<bool>()) {
       refuse_loss("this one is linear in x, or has kinks and no curvature like an L1 loss");
     }
@@ -137,7 +145,8 @@ class BatchSquareReader::Reading {
                                     : exact.new_zeros({}));
     };
     squares_.gradients = chosen(is_chosen, gradients, squares_.gradients);
-    squares_.matrices = chosen(is_chosen.unsqueeze(2), hessians / 2, squares_.matrices);
+    squares_.matrices =
+        chosen(is_chosen.unsqueeze(2), hessians.nan_to_num(0, 0, 0) / 2, squares_.matrices);
     squares_.epsilon = std::max(squares_.epsilon, epsilon_of(losses_.scalar_type()));
   }
 

@@ -29,12 +29,13 @@ class DoubtfulFits : SomeFits {
     const bool has_tolerances = options_.tolerance_grad() || options_.tolerance_change();
     const LinearizedFits fits = polished();
     const Tensor summaries = points.new_full({size(), kNumbersOfSummary}, NAN);
+    std::vector<int64_t> without_minimum;
     for (int64_t i = 0; i < size(); ++i) {
       const FitAnalysis::Finding& finding = fits.analysis.findings()[i];
       const std::optional<FitAssessment>& fit = finding.assessment;
       const bool is_polished = fit && is_ill_conditioned(i);
       if (finding.is_cancelling || (is_polished && !has_tolerances && fit->may_be_running_off())) {
-        queue_.set_status(problem(i), Status::PrecisionLimit);
+        without_minimum.push_back(problem(i));
       } else if (is_polished && is_within_rounding(*fit) && !has_converged(i)) {
         queue_.set_status(problem(i), Status::ChangeTolerance);
       }
@@ -43,7 +44,11 @@ class DoubtfulFits : SomeFits {
             FitSummary::of(*fit, state_.epsilon());
       }
     }
+    // A plateau is the more telling reason, so it is looked for first.
     look_at_weak_directions(fits, found);
+    for (const int64_t own : without_minimum) {
+      queue_.set_status(own, Status::PrecisionLimit);
+    }
     const BatchState::Results& results = state_.results();
     write(results.points, points);
     write(results.gradients, fits.gradients);

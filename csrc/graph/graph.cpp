@@ -69,20 +69,16 @@ void walk_graph(const std::vector<Edge>& roots, const std::function<bool(const E
   }
 }
 
-namespace {
-
-/// A batch of backward passes copies the constant factor of a batched product for each of them.
-int64_t size_of_constant_matrices(const Edge& edge) {
+int64_t size_of_pass_at(const Edge& edge) {
   const Node& node = *edge.function;
   if (!is_operation(node, "Bmm") || !is(node, Kind::Linear)) {
-    return 0;
+    return size_at(edge);
   }
+  // A batch of passes copies the constant factor of a batched product for each of them.
   const size_t shared = node.next_edge(0).is_valid() ? 1 : 2;
-  return size_at(edge) / std::max<int64_t>(1, shape_at(edge)[shared]) *
-         shape_at(only_operand(node))[3 - shared];
+  return size_at(edge) + (size_at(edge) / std::max<int64_t>(1, shape_at(edge)[shared]) *
+                          shape_at(only_operand(node))[3 - shared]);
 }
-
-}  // namespace
 
 Graph::Graph(std::vector<Edge> roots) {
   // Depth first, on a stack of its own, since an unrolled solver is deeper than the call stack.
@@ -97,8 +93,7 @@ Graph::Graph(std::vector<Edge> roots) {
     pending.pop_back();
     if (edge.is_valid() && places_.emplace(edge.function.get(), nodes_.size()).second) {
       nodes_.emplace_back(edge.function, 0);
-      total_size_ +=
-          static_cast<double>(size_at(nodes_.back()) + size_of_constant_matrices(nodes_.back()));
+      total_size_ += static_cast<double>(size_of_pass_at(nodes_.back()));
     }
   }
 }

@@ -24,6 +24,8 @@ std::vector<Edge> edges_of(TensorList tensors);
 /// Of the tensor that an edge stands for. A nested tensor has the shape [-1].
 std::vector<int64_t> shape_at(const Edge& edge);
 int64_t size_at(const Edge& edge);
+/// The values that a backward pass takes there.
+int64_t size_of_pass_at(const Edge& edge);
 at::ScalarType dtype_at(const Edge& edge);
 at::Device device_at(const Edge& edge);
 /// The tensor itself if it is a leaf, and otherwise undefined.

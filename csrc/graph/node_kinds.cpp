@@ -35,7 +35,7 @@ constexpr auto kOperationGroups = [] {
       {" Add Sub Rsub ", bits(Addition, Linear, Entrywise)},
       {" Neg MaskedFill ", bits(Linear, Entrywise)},
       {" Sum Nansum Mean NllLoss NllLoss2D ", bits(Linear, Local)},
-      {" Diagonal Trace Flip Cumsum ", bits(Linear)},
+      {" Diagonal DiagEmbed Trace Tril Triu Flip Roll Repeat ConstantPadNd Cumsum ", bits(Linear)},
       {" Mul Dot Mv Mm Bmm ", bits(Product) | kLinearInOne},
       {" Div LinalgSolveEx LinalgSolveTriangular LinalgLuSolve CholeskySolve ", kLinearInOne},
       {" Where Clamp ClampMin ClampMax ", bits(Kink, Entrywise) | kLinearInOne},

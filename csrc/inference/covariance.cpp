@@ -113,6 +113,9 @@ void warn_of_bounds(const Tensor& is_pressed) {
 }
 
 FitErrors errors_of(const GaussNewton& model, Status status, const ErrorOptions& options) {
+  TORCH_CHECK_VALUE(
+      status != Status::NonFinite,
+      "there are no error bars, because the run has ended on a value that is not finite");
   const LinearizedLoss& loss = model.last("covariance()");
   const int64_t values = loss.point().numel();
   // This saves a network the factorisation, which would be far larger than its steps'.

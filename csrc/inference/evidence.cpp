@@ -57,13 +57,19 @@ void add_scatter(HessianEvidence& evidence, const HessianEvidence::Source& sourc
   // all of them, as N log(sigma) does, or to none, as the integral of a rate does. So the least
   // eigenvalue is taken without that mean, and the largest with it.
   const Tensor centred = products - (sums.mT() * sums / observations.clamp_min(1).view({-1, 1, 1}));
-  const Tensor least = eigenvalues_of(centred, source.is_held).amin(1);
+  const Tensor of_centred = eigenvalues_of(centred, source.is_held);
+  const Tensor least = of_centred.amin(1);
   const Tensor eigenvalues = eigenvalues_of(products, source.is_held);
   const Tensor traces = products.diagonal(0, 1, 2).sum(1);
   const Tensor carriers = traces.square() / source.summed(whitened.square().sum(2).square().sum(1));
   evidence.observations = observations;
+  // A large mean may also show that a part of each term has been summed apart, as in c @ X @ p. The
+  // sandwich would then be wrong, and that is ruled out only if B is much like a multiple of H.
+  const Tensor is_whole =
+      (sums.square().sum({1, 2}) < 25 * traces) | (of_centred.amax(1) < 3 * least);
   evidence.sandwiches = roots.mT().bmm(centred).bmm(roots).where(
-      (least > 1e-6 * eigenvalues.amin(1)).view({-1, 1, 1}), NAN);
+      (is_whole & (least > 1e-6 * eigenvalues.amin(1))).view({-1, 1, 1}), NAN);
+  evidence.mean_count = scores ? scores->mean_count : 1;
   evidence.scatter = at::stack({least, eigenvalues.mean(1), eigenvalues.amax(1), carriers}, 1);
   evidence.factors = scores ? scores->factors : std::vector<Tensor>();
 }
@@ -72,7 +78,8 @@ void add_scatter(HessianEvidence& evidence, const HessianEvidence::Source& sourc
 
 HessianEvidence HessianEvidence::of(const Source& source, bool needs_scores) {
   const at::NoGradGuard no_graph;
-  const ExactModel model = ExactModel::of(source.losses, source.leaves, source.factor);
+  const ExactModel model =
+      ExactModel::of(source.losses, source.leaves, source.factor, /*joins_passes=*/true);
   Tensor hessians = source.summed(model.hessians);
   hessians =
       source.decays.defined() ? hessians + wide_on_host(source.decays).diag_embed() : hessians;
@@ -80,7 +87,11 @@ HessianEvidence HessianEvidence::of(const Source& source, bool needs_scores) {
       ProblemGraph(edge_of(source.losses), source.leaves, source.losses.numel()).epsilon();
   const Tensor roots = roots_of_inverses(hessians, source.is_held, epsilon);
   const Tensor inverses = roots.mT().bmm(roots);
-  const Tensor gradients = source.summed(model.gradients).masked_fill(source.is_held, 0);
+  Tensor gradients = source.summed(model.gradients);
+  gradients = source.decays.defined()
+                  ? gradients + wide_on_host(source.decays * source.leaves.values())
+                  : gradients;
+  gradients = gradients.masked_fill(source.is_held, 0);
   HessianEvidence evidence = {
       .inverses = inverses,
       .steps = -inverses.bmm(gradients.unsqueeze(2)).squeeze(2),

@@ -50,12 +50,14 @@ struct HessianEvidence {
 
   // The rest is undefined unless the loss has terms, whose scores g_i sum to B = sum g_i g_i'.
   Tensor observations = {};
-  /// H^-1 B H^-1, from scores whose mean has been taken out. NaN where they do not scatter.
+  /// H^-1 B H^-1, from scores whose mean has been taken out. NaN where they do not scatter,
+  /// or seem to be only parts of the terms.
   Tensor sandwiches = {};
   /// The least, the mean and the largest eigenvalue of H^-1 B, and the number of observations that
   /// carry them.
   Tensor scatter = {};
   std::vector<Tensor> factors = {};
+  double mean_count = 1;
 };
 
 struct FitEvidence {

@@ -100,7 +100,8 @@ Tensor FitErrors::standard_errors(const Tensor& values, const Leaves& leaves, bo
     rows = values.reshape({fits, -1}).to(wide);
   }
   const at::NoGradGuard no_graph;
-  const GeneralPasses passes = {.leaves = leaves, .parameters = leaves.all()};
+  const GeneralPasses passes = {
+      .leaves = leaves, .parameters = leaves.all(), .batch_for = passes_in_cache};
   Tensor slopes = covariances.size(1) < rows.size(1) ? passes.forward_mode(rows) : Tensor();
   slopes = (slopes.defined() ? slopes : passes.reverse_mode(rows)).permute({1, 2, 0});
   // A value that is held has no part in the error, even where its slope is not finite.

@@ -54,6 +54,9 @@ class SquaresOfFit {
         loss_(entry(squares.losses, fit)) {}
 
   [[nodiscard]] bool is_robust() const { return sums_[Sum::kDeparture] > 0; }
+  [[nodiscard]] bool has_hubers_covariance() const {
+    return std::isfinite(sums_[Sum::kSlopes]) && !finding_.undetermined_value;
+  }
   /// Whether the loss is its squares plus some constant, and no other function of them.
   [[nodiscard]] bool is_additive() const {
     return !is_robust() && (squares_.has_constant_weights || !has_constant());
@@ -164,29 +167,34 @@ class SquaresOfFit {
         count > evidence_.ranks) {
       scales.push_back({.factor = count, .is_mean = true, .words = "the mean of chi-square"});
     }
-    if (has_constant()) {
-      for (const Scale& own : std::vector(scales)) {
+    // Half of chi-square is a negative log-likelihood, which may have its constant or not.
+    for (const Scale& own : std::vector(scales)) {
+      if (has_constant() || is_unit(2 * own.factor) ||
+          std::abs((2 * own.factor * normalization.whole_factor / evidence_.ranks) - 1) < 1e-6) {
         scales.push_back({.factor = 2 * own.factor,
                           .is_mean = own.is_mean,
                           .words = own.is_mean ? "the mean of a Gaussian negative log-likelihood"
                                                : "a Gaussian negative log-likelihood"});
       }
-      if (const auto found = std::ranges::find_if(
-              scales, [&](const Scale& own) { return has_gaussian_constant(own.factor); });
-          found != scales.end()) {
-        return *found;
-      }
-    } else if (scales.size() == 1 && !normalization.has_other_factor) {
-      return as_written;
+    }
+    if (const auto found = std::ranges::find_if(
+            scales,
+            [&](const Scale& own) { return has_constant() && has_gaussian_constant(own.factor); });
+        found != scales.end()) {
+      return *found;
     }
     // Chi-square scatters by sqrt(2 / freedom), and the user's deviations may be rough. A factor of
     // 2 must still show.
-    const double tolerance =
-        std::max(has_constant() ? 1.4 : 3, std::exp(4 * std::sqrt(2 / std::max(freedom_, 1e-3))));
+    const double tolerance = std::max(1.4, std::exp(4 * std::sqrt(2 / std::max(freedom_, 1e-3))));
     const auto is_borne_out = [&](double factor) {
       return freedom_ <= 0 ||
              std::abs(std::log(factor * observed_squares_ / freedom_)) < std::log(tolerance);
     };
+    // Weights for each point are taken as they are, unless they seem to hold that half.
+    if (scales.size() == 1 && !normalization.has_other_factor &&
+        !is_borne_out(2 * as_written.factor)) {
+      return as_written;
+    }
     const std::optional<Scale> found = chosen_scale(scales, normalization, is_borne_out);
     // As in curve_fit, deviations that are simply wrong are the user's business.
     const bool is_just_off = !found && !has_constant() && normalization.is_plain_mean() &&
@@ -220,10 +228,17 @@ Meaning tested_likelihood(const FitEvidence& evidence, const HessianEvidence& he
   const Normalization& normalization = evidence.normalization;
   std::vector<Scale> scales = {
       {.factor = evidence.ranks, .is_mean = false, .words = "a negative log-likelihood"}};
-  if (normalization.count > evidence.ranks) {
-    scales.push_back({.factor = normalization.count,
-                      .is_mean = true,
-                      .words = "the mean of a negative log-likelihood"});
+  double count = normalization.count;
+  if (hessian.scatter.defined() && count == 1) {
+    // The mean may lie under another function, as in log(s) + mse / s^2, or leave out the points
+    // that are masked.
+    const double observations = entry(hessian.observations, fit);
+    count = std::abs((normalization.whole_factor * observations) - 1) < 1e-6 ? observations
+                                                                             : hessian.mean_count;
+  }
+  if (count > evidence.ranks) {
+    scales.push_back(
+        {.factor = count, .is_mean = true, .words = "the mean of a negative log-likelihood"});
   }
   const auto as_meaning = [](const Scale& own) {
     return Meaning{
@@ -241,7 +256,9 @@ Meaning tested_likelihood(const FitEvidence& evidence, const HessianEvidence& he
   if (!hessian.scatter.defined()) {
     // The data can say nothing, so the graph must leave no doubt.
     if ((scales.size() == 1 && !has_odd_factor(evidence.ranks)) || normalization.is_plain_mean()) {
-      return as_meaning(scales.back());
+      Meaning meaning = as_meaning(scales.back());
+      meaning.words += ", which the data cannot test";
+      return meaning;
     }
     return failed(
         Failure::Contradicted,
@@ -249,25 +266,35 @@ Meaning tested_likelihood(const FitEvidence& evidence, const HessianEvidence& he
         kAdvice);
   }
   const auto scatter = hessian.scatter.accessor<double, 2>()[fit];
-  // Scatter from few observations is itself uncertain. Fewer than one right likelihood in 1,000 is
-  // beyond this.
-  const double tolerance = std::max(1.5, std::exp(6 / std::sqrt(scatter[3])));
+  // Scatter from few observations is itself uncertain, and more often too small than too large. In
+  // simulations of twenty models, about 1 right likelihood in 5,000 was beyond each of these
+  // limits. No model of real data is exact, so they stay some way from 1.
+  const double spread = 1 / std::sqrt(scatter[3]);
+  const double most = std::max(1.5, std::exp(2 * spread));
+  const double least = std::min(1 / 1.5, std::exp(-5.5 * spread));
   const auto is_borne_out = [&](double factor) {
     // A factor that is written out may be part of the density or not. If the data would rather do
-    // without it, a third of the doubt is enough.
+    // without it, less evidence is enough.
     const double departure = std::abs(std::log(factor * scatter[1]));
     const bool prefers_none =
         has_odd_factor(factor) &&
         departure >
             std::max(std::abs(std::log(evidence.ranks * scatter[1] / normalization.whole_factor)),
-                     std::log(tolerance) / 3);
-    return !prefers_none && factor * scatter[0] < tolerance && factor * scatter[2] > 1 / tolerance;
+                     -std::log(least) / 3);
+    return !prefers_none && factor * scatter[0] < most && factor * scatter[2] > least;
   };
-  if (const std::optional<Scale> found = chosen_scale(scales, normalization, is_borne_out)) {
+  // A 2 on the whole loss is usually that of -2 log L.
+  const auto may_be_doubled = [&](double factor) {
+    return std::abs((normalization.whole_factor * factor / evidence.ranks) - 2) < 1e-6 &&
+           is_borne_out(factor / 2);
+  };
+  if (const std::optional<Scale> found = chosen_scale(scales, normalization, is_borne_out);
+      found && !may_be_doubled(found->factor)) {
     return as_meaning(*found);
   }
   if (std::ranges::any_of(hessian.factors,
-                          [&](const Tensor& own) { return are_counts(own[fit]); })) {
+                          [&](const Tensor& own) { return are_counts(own[fit]); }) &&
+      !has_odd_factor(evidence.ranks)) {
     return as_meaning(scales[0]);
   }
   return failed(Failure::Contradicted,
@@ -287,6 +314,10 @@ std::optional<Meaning> meaning_of_squares(const FitEvidence& evidence, int64_t f
     return std::nullopt;
   }
   const SquaresOfFit own(evidence, *evidence.squares, fit);
+  // Huber's covariance is for one kind of function of squares. Any other may be a likelihood.
+  if (own.is_robust() && !options.kind && !own.has_hubers_covariance()) {
+    return std::nullopt;
+  }
   return options.kind == LossKind::ChiSquare && !own.is_additive()
              ? std::nullopt
              : std::optional(own.meaning(options));
@@ -320,8 +351,9 @@ Meaning meaning_by_hessian(const FitEvidence& evidence, const HessianEvidence& h
   if (options.kind == LossKind::Sandwich) {
     return is_nan(hessian.sandwiches)
                ? failed(Failure::Undetermined,
-                        "the terms of the loss do not scatter in every direction of the "
-                        "parameters, so kind='sandwich' has nothing to go by")
+                        "kind='sandwich' needs each observation's whole term, but these do not "
+                        "scatter in every direction, or a part of them is summed apart. Let the "
+                        "loss be the sum of one tensor")
                : Meaning{.matrix = Sandwich, .factor = 1, .words = "a sum of independent terms"};
   }
   const double freedom = entry(hessian.observations, fit) - entry(hessian.free_values, fit);

@@ -18,6 +18,7 @@
 #include "graph/backward.h"
 #include "residuals/jacobian/columns/arrangement.h"
 #include "residuals/jacobian/columns/general_passes.h"
+#include "residuals/loss/normalization.h"
 #include "residuals/loss/weighting.h"
 
 namespace torchqn::detail {
@@ -26,7 +27,7 @@ namespace {
 /// The first tensors with more than `most` entries, each with its seed.
 std::vector<std::pair<Edge, Tensor>> first_large_tensors(const TrainedGraph& graph,
                                                          const Tensor& losses, double factor,
-                                                         int64_t most) {
+                                                         int64_t most, double& mean_count) {
   std::vector<std::pair<Edge, Tensor>> found;
   BackwardSweep sweep(graph, edge_of(losses), at::full_like(losses, factor));
   while (const auto next = sweep.next()) {
@@ -38,6 +39,7 @@ std::vector<std::pair<Edge, Tensor>> first_large_tensors(const TrainedGraph& gra
     if (graph.is_trained(edge) && size_at(edge) > most && !picks) {
       found.push_back(*next);
     } else if (graph.is_trained(edge) && can_be_called(node) && !leaf_at(edge).defined()) {
+      mean_count = std::max(mean_count, count_at(edge));
       sweep.pass_through(edge, seed);
     }
   }
@@ -51,11 +53,11 @@ std::optional<Scores> Scores::of(const Tensor& losses, const Leaves& leaves, dou
   const int64_t problems = losses.numel();
   const int64_t values = leaves.layout().space().shape().whole_size / problems;
   const TrainedGraph graph({edge_of(losses)}, leaves);
-  // A few sums that are stacked before they are added are no observations either.
-  const auto tensors =
-      first_large_tensors(graph, losses, factor, problems * std::max<int64_t>(4, values));
   Scores scores;
-  std::map<int64_t, Tensor> by_count;
+  // A few sums that are stacked before they are added are no observations either.
+  const auto tensors = first_large_tensors(
+      graph, losses, factor, problems * std::max<int64_t>(4, values), scores.mean_count);
+  std::map<int64_t, std::pair<Tensor, Tensor>> by_count;
   for (const auto& [edge, seed] : tensors) {
     if (seed.is_complex()) {
       return std::nullopt;
@@ -68,17 +70,25 @@ std::optional<Scores> Scores::of(const Tensor& losses, const Leaves& leaves, dou
         problems == 1 || std::ranges::count(seed.sizes(), problems) == 1
             ? Arrangement(seed.sizes(), problems, dimension)
             : Arrangement::by_response(response, problems, losses.options());
-    Tensor terms = arrangement.rows_of(stand_in_for(edge) * seed.detach())
-                       .to(leaves.layout().space().wide_options());
     // The classes of one observation belong together, if another tensor has just one entry for it.
     const int64_t first_size = seed.size(dimension == 0 && seed.dim() > 1 ? 1 : 0);
-    if (terms.size(1) % first_size == 0 && std::ranges::any_of(tensors, [&](const auto& own) {
-          return size_at(own.first) == problems * first_size;
-        })) {
-      terms = terms.reshape({problems, first_size, -1}).sum(2);
-    }
-    Tensor& sum = by_count[terms.size(1)];
-    sum = sum.defined() ? sum + terms : terms;
+    const bool has_classes = arrangement.length() % first_size == 0 &&
+                             std::ranges::any_of(tensors, [&](const auto& own) {
+                               return size_at(own.first) == problems * first_size;
+                             });
+    const int64_t count = has_classes ? first_size : arrangement.length();
+    const auto as_terms = [&](const Tensor& entries) {
+      return arrangement.rows_of(entries)
+          .to(leaves.layout().space().wide_options())
+          .reshape({problems, count, -1})
+          .sum(2);
+    };
+    // Some backward passes, such as that of logcumsumexp, have no derivative where a seed is zero.
+    const Tensor terms = as_terms(stand_in_for(edge) * seed.detach().where(seed != 0, 1e-30));
+    const Tensor seeds = as_terms(seed.detach().abs());
+    auto& [all_terms, all_seeds] = by_count[count];
+    all_terms = all_terms.defined() ? all_terms + terms : terms;
+    all_seeds = all_seeds.defined() ? all_seeds + seeds : seeds;
     const Node& node = *edge.function;
     const bool has_factors = is_operation(node, "Mul") && is(node, Kind::Linear);
     const Tensor own =
@@ -96,14 +106,18 @@ std::optional<Scores> Scores::of(const Tensor& losses, const Leaves& leaves, dou
     return std::nullopt;
   }
   std::vector<Tensor> all;
-  std::ranges::transform(by_count, std::back_inserter(all),
-                         [](const auto& own) { return own.second; });
+  std::vector<Tensor> seeds;
+  for (const auto& [_, own] : by_count) {
+    all.push_back(own.first);
+    seeds.push_back(own.second);
+  }
   const Tensor columns =
-      GeneralPasses{.leaves = leaves, .parameters = leaves.all()}.forward_mode(at::cat(all, 1));
+      GeneralPasses{.leaves = leaves, .parameters = leaves.all(), .batch_for = passes_in_cache}
+          .forward_mode(at::cat(all, 1));
   if (!columns.defined()) {
     return std::nullopt;
   }
-  scores.gradients = columns.permute({1, 2, 0});
+  scores.gradients = columns.masked_fill_(at::cat(seeds, 1) == 0, 0).permute({1, 2, 0});
   return scores;
 }
 

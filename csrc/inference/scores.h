@@ -14,6 +14,8 @@ struct Scores {
   Tensor gradients;
   /// The constant factors on the terms of each tensor, as [problems, entries].
   std::vector<Tensor> factors;
+  /// The most that any node between the terms and the loss averages over.
+  double mean_count = 1;
 };
 
 /// Whether a problem's factors are counts, as those of a histogram's bins are. A term then stands

@@ -263,5 +263,27 @@ TEST(LevenbergMarquardt, RefusesAClosureThatHasFreedItsGraph) {
   EXPECT_TRUE(x.allclose(at::ones_like(x)));
 }
 
+TEST(ErrorBars, ComeWithTheResultOfAnyMethod) {
+  const at::Tensor sample = at::randn({200}, at::kDouble);
+  const auto loss = [&](const at::Tensor& p) {
+    return (p[1] + (((sample - p[0]) / p[1].exp()).square() / 2)).sum();
+  };
+  const MinimizeResult result = minimize(loss, at::zeros({2}, at::kDouble));
+  const double deviation = sample.std(/*unbiased=*/false).item<double>();
+  const at::Tensor expected = at::tensor({deviation, std::sqrt(0.5)}, at::kDouble) / std::sqrt(200);
+  EXPECT_TRUE(result.standard_errors().allclose(expected, 1e-4));
+  EXPECT_TRUE(result.covariance(false, LossKind::ChiSquare)
+                  .diagonal()
+                  .allclose(2 * expected.square(), 1e-4));
+  EXPECT_TRUE(result.standard_errors([](const at::Tensor& p) { return p[1].exp(); })
+                  .allclose(deviation * expected[1], 1e-4));
+
+  const at::Tensor mean = at::zeros({1}, at::kDouble).requires_grad_();
+  LevenbergMarquardt optimizer({mean});
+  optimizer.step([&] { return mean - sample; });
+  EXPECT_TRUE(optimizer.standard_errors([&] { return mean; }, {.noise = true})
+                  .allclose(sample.std() * std::sqrt(1 + (1.0 / 200))));
+}
+
 }  // namespace
 }  // namespace torchqn::test

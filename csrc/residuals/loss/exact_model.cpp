@@ -9,7 +9,8 @@
 
 namespace torchqn::detail {
 
-ExactModel ExactModel::of(const Tensor& losses, const Leaves& leaves, double factor) try {
+ExactModel ExactModel::of(const Tensor& losses, const Leaves& leaves, double factor,
+                          bool joins_passes) try {
   Tensor gradients;
   {
     const at::AutoGradMode enable_grad(true);
@@ -22,9 +23,11 @@ ExactModel ExactModel::of(const Tensor& losses, const Leaves& leaves, double fac
   }
   TORCH_CHECK(!Graph({edge_of(gradients)}).lacks_derivative(),
               "the double backward of an operation is not implemented");
-  const Tensor hessians =
-      GeneralPasses{.leaves = leaves, .parameters = leaves.all()}.reverse_mode(gradients).movedim(
-          1, 0);
+  const GeneralPasses passes = {
+      .leaves = leaves, .parameters = leaves.all(), .batch_for = [=](double values) {
+        return joins_passes ? passes_in_cache(values) : 1;
+      }};
+  const Tensor hessians = passes.reverse_mode(gradients).movedim(1, 0);
   return {.gradients = gradients.detach(), .hessians = (hessians + hessians.mT()) / 2};
 } catch (const std::exception& error) {
   refuse_missing_derivative(error, "the whole loss");

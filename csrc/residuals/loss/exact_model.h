@@ -16,7 +16,9 @@ constexpr int64_t kMostValuesOfHessian = 2000;
 /// In the wide dtype, with a row for each problem.
 struct ExactModel {
   /// Of a loss for each problem, times `factor`. It throws if they have no second derivative.
-  static ExactModel of(const Tensor& losses, const Leaves& leaves, double factor = 1);
+  /// Passes that are made together are faster, but round with the number of problems.
+  static ExactModel of(const Tensor& losses, const Leaves& leaves, double factor,
+                       bool joins_passes);
 
   Tensor gradients;
   Tensor hessians;

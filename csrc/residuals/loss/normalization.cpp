@@ -52,7 +52,32 @@ double factor_at(const Edge& edge, int64_t problems) try {
   return 1;
 }
 
-/// What a node averages over, or 1.
+/// What lies between the loss and one of its tensors.
+struct Path {
+  /// A factor of one over the number of a tensor's entries, or of its rows, may make a mean.
+  void match_counts(const Edge& edge, int64_t problems) {
+    const std::vector<int64_t> shape = shape_at(edge);
+    for (const int64_t size :
+         {size_at(edge) / problems, problems == 1 && !shape.empty() ? shape[0] : 1}) {
+      const auto found = std::ranges::find_if(factors, [&](double own) {
+        return std::abs((own * static_cast<double>(size)) - 1) < 1e-6;
+      });
+      // A half beside two parameters is no mean.
+      if (size > 4 && found != factors.end()) {
+        factors.erase(found);
+        count *= static_cast<double>(size);
+        is_uncertain = true;
+      }
+    }
+  }
+
+  double count = 1;
+  std::vector<double> factors;
+  bool is_uncertain = false;
+};
+
+}  // namespace
+
 double count_at(const Edge& edge) try {
   const Node& node = *edge.function;
   const std::string name = node.name();
@@ -72,31 +97,6 @@ double count_at(const Edge& edge) try {
 } catch (const UnknownNode&) {
   return 1;
 }
-
-/// What lies between the loss and one of its tensors.
-struct Path {
-  /// A factor of one over the number of a tensor's entries, or of its rows, may make a mean.
-  void match_counts(const Edge& edge, int64_t problems) {
-    const std::vector<int64_t> shape = shape_at(edge);
-    for (const int64_t size :
-         {size_at(edge) / problems, problems == 1 && !shape.empty() ? shape[0] : 1}) {
-      const auto found = std::ranges::find_if(factors, [&](double own) {
-        return std::abs((own * static_cast<double>(size)) - 1) < 1e-6;
-      });
-      if (found != factors.end()) {
-        factors.erase(found);
-        count *= static_cast<double>(size);
-        is_uncertain = true;
-      }
-    }
-  }
-
-  double count = 1;
-  std::vector<double> factors;
-  bool is_uncertain = false;
-};
-
-}  // namespace
 
 Normalization normalization_of(const Tensor& loss) {
   const int64_t problems = loss.numel();

@@ -25,6 +25,8 @@ struct Normalization {
   bool has_offset = false;
 };
 
+/// What a node averages over, or 1.
+double count_at(const Edge& edge);
 /// The tensor may have the losses of several problems.
 Normalization normalization_of(const Tensor& loss);
 

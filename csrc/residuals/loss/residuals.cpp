@@ -63,7 +63,8 @@ Residuals::Residuals(const LossGraph& graph, const Layout& layout, double factor
 bool Residuals::has_few_values() const { return penalty_slopes_.numel() <= kMostValuesOfNewton; }
 
 void Residuals::use_newtons_model(const Tensor& loss, std::vector<ResidualBlock>& blocks) {
-  const auto [gradients, hessians] = ExactModel::of(loss, leaves_, std::copysign(1, factor_));
+  const auto [gradients, hessians] =
+      ExactModel::of(loss, leaves_, std::copysign(1, factor_), /*joins_passes=*/true);
   if (!hessians.any().item<bool>()) {
     refuse_loss(
         "this one is linear in the parameters, or has kinks and no curvature like an L1 loss");

@@ -272,6 +272,19 @@ Match match_plain_square(const Edge& edge) try {
 
 Match match_square(const Edge& edge, const SquareSearch& search);
 
+/// Whether a weight is a function of the residual's own square, which makes a robust loss such as
+/// r^2 / (1 + r^2).
+bool is_of_same_square(const Edge& weight, const Tensor& residual, const SquareSearch& search) {
+  return std::ranges::any_of(
+      squares_behind(weight, search).value_or(std::vector<Square>()), [&](const Square& own) {
+        if (own.residual.sizes() != residual.sizes()) {
+          return false;
+        }
+        const Tensor products = own.residual.detach() * residual.detach();
+        return !products.lt(0).any().item<bool>() || !products.gt(0).any().item<bool>();
+      });
+}
+
 /// A product or a quotient of two tensors that both have a gradient: r^2 w, r^2 / w or (r / w) r.
 Match match_weighted_square(const Edge& edge, const SquareSearch& search) try {
   const bool divides = edge.function->name() == "DivBackward0";
@@ -281,16 +294,17 @@ Match match_weighted_square(const Edge& edge, const SquareSearch& search) try {
   for (size_t side = 0; side < (divides ? 1 : 2); ++side) {
     const Edge& own = edge.function->next_edge(side);
     const Node& node = *own.function;
-    // A weight that is itself a function of squares makes a robust loss, as in r^2 / (1 + r^2).
-    if (size_at(own) != size_at(edge) ||
-        squares_behind(edge.function->next_edge(1 - side), search)) {
+    if (size_at(own) != size_at(edge)) {
       continue;
     }
     const bool is_plain = is_operation(node, "Pow") ||
                           (is_operation(node, "Mul") && node.next_edge(0) == node.next_edge(1));
     if (const Match square = is_plain ? match_square(own, search) : std::nullopt) {
-      return of_trained_weight(square->residual,
-                               divides ? divisor_of(edge) : factor_of(edge, 1 - side), divides);
+      return is_of_same_square(edge.function->next_edge(1 - side), square->residual, search)
+                 ? std::nullopt
+                 : of_trained_weight(square->residual,
+                                     divides ? divisor_of(edge) : factor_of(edge, 1 - side),
+                                     divides);
     }
     if (!divides && node.name() == "DivBackward0" &&
         node.next_edge(0) == edge.function->next_edge(1 - side)) {

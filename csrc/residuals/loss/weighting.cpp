@@ -47,9 +47,11 @@ std::vector<int64_t> dimensions_within_problem(const Tensor& tensor, int64_t pro
   return dimensions;
 }
 
-/// h for each square, from g with its graph. It is undefined where g is constant.
+/// h for each square, from g with its graph. It is undefined where g is constant. Each `turn` takes
+/// other vectors z.
 std::vector<Tensor> second_derivatives(const std::vector<Edge>& edges,
-                                       const std::vector<Tensor>& first, int64_t problems) try {
+                                       const std::vector<Tensor>& first, int64_t problems,
+                                       int64_t turn) try {
   std::vector<Tensor> outputs;
   std::vector<Tensor> seeds;
   std::vector<Tensor> probes(first.size());
@@ -57,7 +59,7 @@ std::vector<Tensor> second_derivatives(const std::vector<Edge>& edges,
     if (first[i].defined() && first[i].requires_grad() && first[i].numel() > problems) {
       const std::vector<int64_t> own = dimensions_within_problem(first[i], problems);
       const Tensor direction = (first[i] / first[i].abs().amax(own, true)).nan_to_num_();
-      const Tensor random = random_like(direction);
+      const Tensor random = random_like(direction).roll(turn * static_cast<int64_t>(i + 1));
       probes[i] = random - (direction * (direction * random).sum(own, true) /
                             direction.square().sum(own, true).clamp_min(1));
       outputs.push_back(first[i]);
@@ -170,12 +172,24 @@ std::vector<Weighting> weightings_of(const std::vector<Square>& squares, const E
   std::ranges::transform(squares, edges.begin(), &Square::edge);
   const std::vector<Tensor> first =
       gradients_at(edges, {root}, seed, /*create_graph=*/search.needs_robustness);
-  const std::vector<Tensor> second = second_derivatives(edges, first, search.problems);
+  const std::vector<Tensor> second = second_derivatives(edges, first, search.problems, 0);
+  const std::vector<Tensor> again = second_derivatives(edges, first, search.problems, 1);
   std::vector<Weighting> weightings;
   weightings.reserve(squares.size());
   for (size_t i = 0; i < squares.size(); ++i) {
     weightings.push_back(weighting_of(squares[i], first[i].defined() ? first[i].detach() : first[i],
                                       second[i], search));
+    // If the ratios depend on z, the function joins several squares, as a mixture of Gaussians
+    // does.
+    if (Tensor& ratios = weightings.back().curvature_ratios;
+        ratios.defined() && again[i].defined()) {
+      const Tensor other =
+          weighting_of(squares[i], first[i].detach(), again[i], search).curvature_ratios;
+      ratios = ratios.where(
+          (ratios - other).abs().mean(dimensions_within_problem(ratios, search.problems), true) <
+              1e-2,
+          NAN);
+    }
     weightings.back().is_constant &=
         !squares[i].is_norm && !(first[i].defined() && first[i].requires_grad());
   }

@@ -10,7 +10,8 @@ struct Weighting {
   /// monotone functions lie between.
   Tensor weights = {};
   /// These two are for a robust loss, and are undefined if the weights are constants. The first is
-  /// the loss's second derivative by an entry, over the one that its weight gives.
+  /// the loss's second derivative by an entry, over the one that its weight gives. It is NaN if the
+  /// loss is no sum over the entries.
   Tensor curvature_ratios = {};
   /// The weight that the entry would have if it were small.
   Tensor nominal_weights = {};

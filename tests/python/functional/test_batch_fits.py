@@ -279,3 +279,24 @@ def test_misuse_is_refused_by_name(fun, method, message):
     x0, data = decays(6)
     with pytest.raises(ValueError, match=message):
         torchqn.minimize_batch(fun, x0, (data,), method=method).covariance(absolute_sigma=True)
+
+
+def test_a_row_that_all_others_use_is_refused():
+    x0, data = decays(50)
+    with pytest.raises(ValueError, match="its own row of x alone"):
+        fit(
+            lambda x: x[:1, :1] * (-x[:, 1:2] * TIMES).exp() + x[:, 2:] - data,
+            x0,
+            fixed_shapes=True,
+        )
+
+
+def test_rows_that_crawl_on_the_normal_equations_are_finished():
+    powers = torch.linspace(3, 4, 40, dtype=torch.float64)[:, None] ** torch.arange(8)
+    data = powers[:, 1].sin() + 0.01 * torch.randn(20, 40, dtype=torch.float64)
+    basis = torch.linalg.qr(powers / powers.norm(dim=0)).Q
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "torchqn")
+        result = fit(lambda x, y: x @ powers.T - y, torch.zeros(20, 8).double(), data)
+    least = (data - data @ basis @ basis.T).square().sum(1)
+    torch.testing.assert_close(result.fun, least, rtol=1e-6, atol=0)

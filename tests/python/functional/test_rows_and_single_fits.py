@@ -131,7 +131,7 @@ def test_where_the_single_fit_has_no_error_bars_the_row_has_none(residuals, succ
         batch = torchqn.minimize_batch(
             lambda x: residuals(x.T[..., None]), start.repeat(2, 1), method="LevenbergMarquardt"
         )
-        with pytest.raises((ValueError, RuntimeError), match=r"not determined|needs the Jacobian"):
+        with pytest.raises((ValueError, RuntimeError), match=r"not determined|not finite"):
             single.covariance()
     assert [single.success, *batch.success] == [succeeds] * 3
     assert succeeds or batch.status == [single.status] * 2

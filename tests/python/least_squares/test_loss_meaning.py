@@ -1,7 +1,7 @@
 """Error bars follow what a loss is, and not how it is written."""
 
 import pickle
-from contextlib import suppress
+import re
 
 import numpy as np
 import pytest
@@ -122,10 +122,12 @@ def test_the_labels_have_the_errors_of_their_sum(errors, loss):
     assert_same(errors(loss, [0, 0, 0]), hessian_errors(of_labels, x))
 
 
-@pytest.mark.parametrize(("factor", "words"), [(7, "suggests 7"), (0.03, "suggests 0.03")])
-def test_a_factor_on_a_likelihood_is_named(errors, factor, words):
-    with pytest.raises(ValueError, match=f"{words}|suggests {0.99 * factor:.1g}.*kind="):
+@pytest.mark.parametrize("factor", [7, 0.03])
+def test_a_factor_on_a_likelihood_is_named(errors, factor):
+    with pytest.raises(ValueError, match="kind='likelihood'") as refusal:
         errors(lambda w: factor * of_labels(w), [0, 0, 0])
+    found = re.search(r"suggests (\S+) times", str(refusal.value))[1]
+    assert float(found) == pytest.approx(factor, rel=0.15)
 
 
 def test_twice_a_gaussian_likelihood_is_chi_square(errors):
@@ -281,7 +283,7 @@ def test_a_row_that_contradicts_the_likelihood_gets_nan_and_a_reason():
 
 
 def test_a_hessian_that_is_not_positive_definite_is_named(errors):
-    with pytest.raises(ValueError, match="not positive definite"), suppress(UserWarning):
+    with pytest.raises(ValueError, match="not positive definite"):
         errors(lambda w: of_labels(torch.stack([w[0] + w[1], w[2], w[2]])), [0, 0, 0])
 
 
@@ -334,3 +336,108 @@ def test_a_pickled_fit_keeps_its_error_bars():
         assert torch.equal(copy.standard_errors(), result.standard_errors())
         with pytest.raises(ValueError, match="not saved with a result"):
             copy.covariance(kind="sandwich")
+
+
+def test_half_of_chi_square_is_never_taken_for_the_whole(errors):
+    t = torch.linspace(0, 5, 500).double()
+    deviations = 0.01 + 0.005 * t
+    y = decay((3, 0.8, 0.5), t) + deviations * noise(500)
+    expected = errors_of_residuals(lambda p: (decay(p, t) - y) / deviations, START, True)
+
+    def half(p):
+        return 0.5 * ((decay(p, t) - y) / deviations).square().sum()
+
+    assert_same(errors(half, START, absolute_sigma=True), expected)
+    with pytest.raises(ValueError, match="kind='likelihood'"):
+        errors(
+            lambda p: ((decay(p, t) - y) ** 2 / (2 * deviations**2)).sum(),
+            START,
+            absolute_sigma=True,
+        )
+
+
+def test_twice_a_likelihood_is_refused(errors):
+    with pytest.raises(ValueError, match="kind='chi_square'"):
+        errors(lambda w: 2 * of_labels(w), [0, 0, 0])
+
+
+def density(r, width=1):
+    return (-((r / width) ** 2) / 2).exp() / width
+
+
+PEAKS = noise(200) + 4 * LABELS
+OTHER_LIKELIHOODS = {
+    "known widths": (
+        lambda p: -(density(PEAKS - p[0]) + density(PEAKS - p[1])).log().sum(),
+        [0, 3],
+    ),
+    "prior": (lambda w: of_labels(w) - Normal(0, 1.2).log_prob(w).sum(), [0, 0, 0]),
+    "product": (lambda w: -((2 * LABELS - 1) * (X @ w)).sigmoid().prod().log(), [0, 0, 0]),
+    "censored": (lambda w: ((z := X @ w).logcumsumexp(0) - z)[LABELS > 0].sum(), [0, 0, 0]),
+}
+
+
+@pytest.mark.parametrize("name", OTHER_LIKELIHOODS)
+def test_a_likelihood_that_looks_like_another_loss_has_the_inverse_hessian(name):
+    loss, start = OTHER_LIKELIHOODS[name]
+    for method in ("LevenbergMarquardt", "BFGS"):
+        result = torchqn.minimize(loss, start, method)
+        assert_same(result.standard_errors(), hessian_errors(loss, result.x))
+
+
+def test_a_mean_may_be_masked_or_lie_under_a_function(errors):
+    keep, y = (torch.arange(200) % 3 > 0).double(), X.sum(1) + noise(200, seed=1)
+
+    def of_kept(w):
+        return (keep * of_labels(w, "none")).sum()
+
+    def profiled(p):
+        return p[3] + functional.mse_loss(X @ p[:3], y) / (2 * p[3]).exp() / 2
+
+    x = torchqn.minimize(of_kept, [0] * 3).x
+    assert_same(errors(lambda w: of_kept(w) / keep.sum(), [0] * 3), hessian_errors(of_kept, x))
+    x = torchqn.minimize(profiled, [0] * 4).x
+    assert_same(errors(profiled, [0] * 4), hessian_errors(profiled, x) / 200**0.5)
+
+
+def test_a_sandwich_needs_whole_terms(errors):
+    def with_picks(w):
+        return functional.softplus(X @ w).sum() - (X @ w)[LABELS > 0].sum()
+
+    expected = errors(of_labels, [0] * 3, kind="sandwich")
+    assert_same(errors(with_picks, [0] * 3, kind="sandwich"), expected)
+    counts, design = torch.poisson((1 + X[:, 0] / 2).exp()), functional.pad(X, (0, 1), value=1)
+    with pytest.raises(ValueError, match="summed apart"):
+        errors(lambda w: (design @ w).exp().sum() - counts @ design @ w, [0] * 4, kind="sandwich")
+
+
+@pytest.mark.parametrize("method", ["LevenbergMarquardt", "BFGS"])
+def test_weight_decay_is_a_prior(method):
+    result = torchqn.minimize(of_labels, [0] * 3, method, weight_decay=5)
+    expected = hessian_errors(lambda w: of_labels(w) + 2.5 * w @ w, result.x)
+    assert_same(result.standard_errors(), expected)
+
+
+def test_an_effective_variance_goes_into_the_residuals(errors):
+    t, y = TIMES + noise(40, 0.3), 1 + 2 * TIMES + noise(40, 0.5, seed=1)
+
+    def variances(p):
+        return 0.25 + (p[1] * torch.full_like(t, 0.3)) ** 2
+
+    expected = errors_of_residuals(
+        lambda p: (p[0] + p[1] * t - y) / variances(p).sqrt(), [0, 1], True
+    )
+    actual = errors(
+        lambda p: ((p[0] + p[1] * t - y) ** 2 / variances(p)).sum(), [0, 1], absolute_sigma=True
+    )
+    assert_same(actual, expected)
+
+
+def test_a_narrow_peak_on_a_flat_background_has_error_bars():
+    events = torch.cat([5 + noise(100, 0.1), 10 * torch.rand(400).double()])
+
+    def loss(p):
+        return -(0.08 * density(events - p[0], 0.1) + 0.08).log().sum()
+
+    result = torchqn.minimize(loss, [5.05], "LevenbergMarquardt")
+    assert_same(result.standard_errors(), hessian_errors(loss, result.x))

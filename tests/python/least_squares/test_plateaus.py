@@ -155,3 +155,16 @@ def test_random_saturating_starts_give_no_false_claim(in_batch):
     runs = [saturating_fits.run(seed, in_batch) for seed in range(60)]
     assert [run.seed for run in runs if run.is_false] == []
     assert sum(run.agrees for run in runs) >= 0.7 * len(runs)
+
+
+@pytest.mark.filterwarnings("ignore:torchqn")
+def test_values_that_run_off_with_little_left_to_gain_have_not_converged():
+    t = torch.linspace(0.1, 3, 16, dtype=torch.float64)
+    concave = 25 - 0.3 * t - 0.02 * t**2 + 0.3 * (-1) ** torch.arange(16)
+
+    def residuals(x):
+        return x[..., :1] * (-x[..., 1:2] * t).exp() + x[..., 2:] - concave
+
+    start = torch.tensor([[15.0, 1, 4]], dtype=torch.float64)
+    for solve in (torchqn.minimize, torchqn.minimize_batch):
+        assert not solve(residuals, start, method="LevenbergMarquardt", max_iter=5000).success

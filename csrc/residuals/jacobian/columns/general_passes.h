@@ -7,6 +7,11 @@
 
 namespace torchqn::detail {
 
+/// A choice of `batch_for` where there is no limit on memory.
+inline int64_t passes_in_cache(double values) {
+  return static_cast<int64_t>(std::clamp(0x1p18 / values, 1.0, 64.0));
+}
+
 struct GeneralPasses {
   /// Both take [problems, rows] with its graph, and give [values, problems, rows] in its dtype.
   /// Reverse mode makes a pass for each row.

@@ -139,7 +139,7 @@ BlockGraph UseFinder::uses_below(const Tensor& residuals) const {
       continue;
     }
     const Edge& edge = graph_.nodes()[place];
-    found.size += static_cast<double>(size_at(edge));
+    found.size += static_cast<double>(size_of_pass_at(edge));
     ++found.nodes;
     found.epsilon = std::max(found.epsilon, epsilon_at(edge));
     for (const Edge& operand : add_uses_at(edge, found)) {
