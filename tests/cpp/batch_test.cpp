@@ -22,10 +22,9 @@ TEST(Batch, FitsLinesWithTheTextbooksCovariance) {
       at::zeros({5, 2}, at::kDouble), {data},
       BatchOptions().method(BatchMethod::LevenbergMarquardt));
   const at::Tensor inverse = design.t().mm(design).inverse();
-  const auto& [x, fun, jac, success, status, nit, nfev] = result;
-  EXPECT_TRUE(x.allclose(data.mm(design).mm(inverse), 0, 1e-6));
+  EXPECT_TRUE(result.x.allclose(data.mm(design).mm(inverse), 0, 1e-6));
   EXPECT_TRUE(result.covariance(/*absolute_sigma=*/true).allclose(inverse));
-  EXPECT_TRUE(result.covariance().allclose(fun.view({5, 1, 1}) / 7 * inverse));
+  EXPECT_TRUE(result.covariance().allclose(result.fun.view({5, 1, 1}) / 7 * inverse));
 }
 
 TEST(Batch, FitsWaitEquallyOftenForAnyNumberOfProblems) {
