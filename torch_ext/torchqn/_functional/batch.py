@@ -64,7 +64,7 @@ class BatchResult:
         kind: LossKind | None = None,
         noise: bool = False,
     ) -> Tensor:
-        """As :meth:`OptimizeResult.standard_errors`. ``of`` gets all rows, and gives one for each."""
+        """As :meth:`OptimizeResult.standard_errors`. ``of`` gets all rows, and gives as many."""
         return self._final().standard_errors(self.x, of, absolute_sigma, kind, noise)
 
     def covariance_failures(

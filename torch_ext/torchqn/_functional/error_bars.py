@@ -23,12 +23,15 @@ def _from_saved(answers: dict[Any, Any], question: Question) -> Any:
     return tuple(own.clone() if isinstance(own, Tensor) else own for own in answer)
 
 
+_NONE_SAVED = partial(_from_saved, {})
+
+
 @dataclass(frozen=True, repr=False)
 class FitCovariance:
     """A result's ``covariance``, which also serves its other error bars."""
 
     # It gives the fields of FitErrors, and may hold the user's function.
-    find: Callable[[Question], Any] = partial(_from_saved, {})
+    find: Callable[[Question], Any] = _NONE_SAVED
     # Whether the method is one for fits, whose error bars are printed and saved unasked.
     is_fit: bool = False
 
