@@ -41,8 +41,8 @@ TEST(Batch, FitsWaitEquallyOftenForAnyNumberOfProblems) {
         valleys.starts.to(test_device()), {valleys.ends.to(test_device())}, options);
     expect_same_result(result,
                        minimize_batch(Valleys::losses, valleys.starts, {valleys.ends}, options));
-    EXPECT_EQ(result.covariance().device(), test_device());
     EXPECT_EQ(reads[2] - reads[1], reads.back() - reads[reads.size() - 2]);
+    EXPECT_EQ(result.covariance().device(), test_device());
     return reads[2] - reads[1];
   };
   EXPECT_EQ(waits_of_a_round(5), waits_of_a_round(50));
