@@ -6,12 +6,14 @@ gets the same time. Of its steps, which have 20 iterations each, the last one th
 loss by a tenth is kept. "Last" is what the error would have been without that choice.
 
 With --refine, ours also gets 100 further points after each step: those of 20,000 random ones at
-which the equation fits worst (Lu, Meng, Mao and Karniadakis 2021). The peer gets none.
+which the equation fits worst (Lu, Meng, Mao and Karniadakis 2021). The peer gets none. With --tune,
+ours has tune_weight_decay, and "last" is then the error to go by.
 
 The error is the relative L2 error on points that neither loss has. Gains are taken seed by seed.
 The table has medians, with the worst seed in brackets. All runs use one thread.
 """
 
+import argparse
 import contextlib
 import io
 import math
@@ -81,10 +83,12 @@ def by_peer(problem: Problem, steps: int) -> float:
 class Supervisor(dde.callbacks.Callback):
     """Ends a run of ours when it ends itself or its time is up, and keeps its best parameters."""
 
-    def __init__(self, problem: Problem, seconds: float) -> None:
+    def __init__(self, problem: Problem, seconds: float, tunes: bool) -> None:
         super().__init__()
         self.parameters = parameters_of(problem)
-        self.optimizer = torchqn.LevenbergMarquardt(self.parameters, callback=self.is_time_up)
+        self.optimizer = torchqn.LevenbergMarquardt(
+            self.parameters, callback=self.is_time_up, tune_weight_decay=tunes
+        )
         self.best = math.inf, parameters_to_vector(self.parameters)
         self.last_time = time.perf_counter()
         self.deadline = self.last_time + seconds
@@ -112,13 +116,13 @@ class Refiner(dde.callbacks.Callback):
             data.add_anchors(candidates[misfits.argsort()[-100:]])
 
 
-def compare(name: str, dtype: str, seed: int, steps: int, refines: bool) -> Run:
+def compare(name: str, dtype: str, seed: int, arguments: argparse.Namespace) -> Run:
     peer = make(name, dtype, seed)
-    seconds = by_peer(peer, steps)
+    seconds = by_peer(peer, arguments.steps)
     ours = make(name, dtype, seed)
-    supervisor = Supervisor(ours, seconds)
+    supervisor = Supervisor(ours, seconds, arguments.tune)
     ours.model.compile(supervisor.optimizer, verbose=0)
-    callbacks = [supervisor, Refiner()] if refines else [supervisor]
+    callbacks = [supervisor, Refiner()] if arguments.refine else [supervisor]
     ours.model.train(iterations=10**9, display_every=1, callbacks=callbacks, verbose=0)
     last, report = ours.error(), supervisor.optimizer.report
     vector_to_parameters(supervisor.best[1].detach(), supervisor.parameters)
@@ -195,6 +199,7 @@ def main() -> None:
         "--steps", type=harness.count, default=2000, help="of each of the peer's stages"
     )
     parser.add_argument("--refine", action="store_true", help="add points between our steps")
+    parser.add_argument("--tune", action="store_true", help="let ours set its weight decay")
     arguments = parser.parse_args()
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.seeds)
     torch.set_num_threads(1)
@@ -203,7 +208,7 @@ def main() -> None:
     by_peer(make("predators", "float64", 0), 1)
     results = {
         dtype: {
-            name: [compare(name, dtype, seed, arguments.steps, arguments.refine) for seed in seeds]
+            name: [compare(name, dtype, seed, arguments) for seed in seeds]
             for name in arguments.problems
         }
         for dtype in arguments.dtypes

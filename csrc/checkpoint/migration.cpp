@@ -9,7 +9,8 @@ int64_t format_of(const Fields& shared) { return shared.at("format_version").toI
 
 bool predates(const Fields& shared, const std::string& name) {
   return (format_of(shared) == 1 && name == "free_pairs") ||
-         (format_of(shared) < 4 && name == "solver_rank");
+         (format_of(shared) < 4 && name == "solver_rank") ||
+         (format_of(shared) < 5 && name == "tuned_decay");
 }
 
 void migrate_shared(Fields& shared) {
@@ -34,7 +35,10 @@ Fields options_since(const Fields& shared) {
     return {{"shrink", false}};
   }
   if (format_of(shared) < 4 && name == "LevenbergMarquardt") {
-    return {{"bounds", {}}, {"solver", "dense"}};
+    return {{"bounds", {}}, {"solver", "dense"}, {"tune_weight_decay", false}};
+  }
+  if (format_of(shared) < 5 && name == "LevenbergMarquardt") {
+    return {{"tune_weight_decay", false}};
   }
   if (format_of(shared) > 1) {
     return {};

@@ -28,8 +28,8 @@ void warn_unless_at_minimum(const LinearizedLoss& loss, Status status, bool is_f
 void check_memory(const LinearizedLoss& loss) {
   const Linearization& linear = loss.linear();
   const int64_t columns = linear.jacobian().columns();
-  const DenseSolver::Memory needed =
-      DenseSolver::memory_for(linear.all_rows(), columns, linear.space().device());
+  const DenseSolver::Memory needed = DenseSolver::memory_for(std::max(linear.all_rows(), columns),
+                                                             columns, linear.space().device());
   const double bytes = sizeof(double) * (needed.matrices + needed.tiles);
   const int64_t max_bytes = loss.budget().options.max_bytes;
   TORCH_CHECK_VALUE(bytes <= static_cast<double>(max_bytes),
@@ -59,7 +59,7 @@ Tensor summed_on_host(const LinearizedLoss& loss, const Tensor& own) {
                           : own);
 }
 
-SquaresEvidence squares_evidence(const LinearizedLoss& loss) {
+SquaresEvidence squares_evidence(const LinearizedLoss& loss, std::optional<TunedNoise> tuned) {
   const Residuals& squares = loss.squares();
   const Tensor sums = summed_on_host(loss, squares.sums(observed_rows(loss))).unsqueeze(0);
   return {.analysis = loss.is_robust()
@@ -71,7 +71,8 @@ SquaresEvidence squares_evidence(const LinearizedLoss& loss) {
           .has_constant_weights =
               !summed_on_host(loss, host_tensor({squares.has_constant_weights() ? 0.0 : 1.0}))
                    .any()
-                   .item<bool>()};
+                   .item<bool>(),
+          .tuned = tuned};
 }
 
 HessianEvidence hessian_evidence(const LinearizedLoss& loss, const LossGraph* graph,
@@ -112,7 +113,13 @@ void warn_of_bounds(const Tensor& is_pressed) {
   }
 }
 
-FitErrors errors_of(const GaussNewton& model, Status status, const ErrorOptions& options) {
+FitErrors errors_of(const GaussNewton& model, const Report& report, const ErrorOptions& options) {
+  const Status status = report.status;
+  const auto tuned =
+      report.noise && report.effective_parameters
+          ? std::optional(TunedNoise{.effective_parameters = *report.effective_parameters,
+                                     .deviation = *report.noise})
+          : std::nullopt;
   TORCH_CHECK_VALUE(
       status != Status::NonFinite,
       "there are no error bars, because the run has ended on a value that is not finite");
@@ -122,7 +129,7 @@ FitErrors errors_of(const GaussNewton& model, Status status, const ErrorOptions&
   if (!loss.is_small()) {
     const bool needs_freedom = !(options.absolute_sigma || options.kind || loss.is_likelihood()) ||
                                !loss.linear().has_penalty();
-    TORCH_CHECK_VALUE(!needs_freedom || loss.linear().all_rows() > values,
+    TORCH_CHECK_VALUE(tuned || !needs_freedom || loss.linear().all_rows() > values,
                       "the parameters are not determined by the data: there are ", values,
                       " of them, and only ", loss.linear().all_rows(), " residuals");
     check_memory(loss);
@@ -130,14 +137,17 @@ FitErrors errors_of(const GaussNewton& model, Status status, const ErrorOptions&
   const FitEvidence evidence = {
       .normalization = normalization_of_ranks(loss),
       .ranks = static_cast<double>(loss.layout().space().collectives().size()),
-      .squares = loss.is_likelihood() ? std::nullopt : std::optional(squares_evidence(loss)),
+      .squares = loss.is_likelihood() ? std::nullopt : std::optional(squares_evidence(loss, tuned)),
       .hessian = [&](bool needs_scores) {
         return hessian_evidence(loss, model.final_graph(), needs_scores);
       }};
   FitErrors errors = FitErrors::of(evidence, values, options);
   errors.check_first();
   errors.covariances = errors.covariances.to(loss.layout().space().wide_options());
-  warn_unless_at_minimum(loss, status, errors.far_from_minimum > 0);
+  // A tuned run stops short of the minimum on purpose.
+  if (!tuned) {
+    warn_unless_at_minimum(loss, status, errors.far_from_minimum > 0);
+  }
   if (const StepLimits* limits = loss.limits()) {
     warn_of_bounds(limits->is_pressed & (limits->lower != limits->upper));
   }

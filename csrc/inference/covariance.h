@@ -8,9 +8,9 @@
 namespace torchqn::detail {
 
 /// The error bars of LevenbergMarquardt's last model. Where a batch's row would get NaN, this
-/// throws and names the cause. It warns unless the fit is at its minimum. `status` is that of the
+/// throws and names the cause. It warns unless the fit is at its minimum. `report` is that of the
 /// last step().
-FitErrors errors_of(const GaussNewton& model, Status status, const ErrorOptions& options);
+FitErrors errors_of(const GaussNewton& model, const Report& report, const ErrorOptions& options);
 
 /// For a single fit by any method.
 void warn_of_distance(Status status);

@@ -8,6 +8,11 @@
 
 namespace torchqn::detail {
 
+struct TunedNoise {
+  double effective_parameters;
+  double deviation;
+};
+
 /// Of a loss that is made of squares.
 struct SquaresEvidence {
   /// Under a robust loss, with the nominal weights.
@@ -23,6 +28,8 @@ struct SquaresEvidence {
   bool knows_squares = true;
   /// The fits that have turned out not to be squares. Undefined if there are none.
   Tensor is_other = {};
+  /// The noise that has been found with a tuned weight decay.
+  std::optional<TunedNoise> tuned = std::nullopt;
 };
 
 /// Of any smooth loss, from its Hessian H.

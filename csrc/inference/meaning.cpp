@@ -48,7 +48,8 @@ class SquaresOfFit {
         sums_(squares.sums.accessor<double, 2>()[fit]),
         finding_(squares.analysis.findings()[fit]),
         observations_(entry(squares.analysis.fits().observations, fit)),
-        freedom_(observations_ - finding_.free_values),
+        freedom_(observations_ -
+                 (squares.tuned ? squares.tuned->effective_parameters : finding_.free_values)),
         observed_squares_(entry(squares.analysis.fits().sums_of_squares, fit)),
         all_squares_(entry(squares.all_squares, fit)),
         loss_(entry(squares.losses, fit)) {}
@@ -109,6 +110,11 @@ class SquaresOfFit {
                     "the parameters are not determined by the data: there are ",
                     static_cast<int64_t>(finding_.free_values), " of them, and only ",
                     static_cast<int64_t>(observations_), " residuals");
+    }
+    if (const auto& tuned = squares_.tuned) {
+      const double precision = sums_[Sum::kPrecisions + 1] / sums_[Sum::kPrecisions];
+      return {.factor = std::pow(tuned->deviation, 2) * (std::isfinite(precision) ? precision : 1),
+              .words = "a sum of squares with a tuned weight decay"};
     }
     if (!is_robust()) {
       return {.factor = observed_squares_ / freedom_,

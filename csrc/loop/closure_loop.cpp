@@ -12,7 +12,8 @@ Outcome ClosureLoop::run(Workspace& workspace, Method& method, Reporter& reporte
     outcome = in_view_of(method.model->end_run(workspace), outcome);
   }
   reporter.count_as_torch_does();
-  return stopping_.end_step(workspace.report, outcome, method.step->is_monotone());
+  return stopping_.end_step(workspace.report, method.step->end_step(workspace.report, outcome),
+                            method.step->is_monotone());
 }
 
 Outcome ClosureLoop::start_and_iterate(Workspace& workspace, Method& method,
@@ -29,11 +30,22 @@ Outcome ClosureLoop::start_and_iterate(Workspace& workspace, Method& method,
       return Status::MaxEval;
     }
     reporter.iterating();
-    if (const auto failure = iterate(workspace, method)) {
+    const std::optional<Outcome> failure = iterate(workspace, method);
+    workspace.report.iterations += failure ? 0 : 1;
+    const bool may_retune =
+        !failure || is_convergence(failure->status) || failure->status == Status::PrecisionLimit;
+    const Retuning retuning = may_retune ? method.step->retune(workspace) : Retuning::None;
+    if (retuning == Retuning::None && failure) {
       return *failure;
     }
-    ++workspace.report.iterations;
-    outcome = stopping_.after_iteration(workspace, *method.model);
+    // A change of the objective counts as an iteration, so that max_iter limits those too.
+    workspace.report.iterations += failure ? 1 : 0;
+    if (retuning == Retuning::Finished) {
+      outcome = stopping_.end_run({Status::ChangeTolerance, Cause::Tuned});
+    } else {
+      outcome = retuning == Retuning::None ? stopping_.after_iteration(workspace, *method.model)
+                                           : stopping_.begin_step(workspace);
+    }
     if (reporter.iterated(outcome.value_or(Status::MaxIter))) {
       return outcome.value_or(Status::Stopped);
     }

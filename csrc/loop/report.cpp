@@ -1,5 +1,7 @@
 #include "loop/report.h"
 
+#include <c10/util/StringUtil.h>
+
 #include <array>
 #include <ostream>
 
@@ -68,6 +70,11 @@ constexpr auto kCauses = std::to_array<std::string_view>({
     "The loss or the gradient has become NaN or infinite after steps of a fixed length, so "
     "training has probably diverged. Lower lr, and go back to earlier parameters. If it goes on, "
     "check the data, and any log, sqrt or division (torch.autograd.detect_anomaly).",
+    "Converged: the error that is to be expected on new points has stopped falling, so further "
+    "steps would only fit the noise.",
+    "Not converged, and the model already uses a degree of freedom for every few residuals. If the "
+    "data are noisy, it is fitting the noise: start again with tune_weight_decay. If they are "
+    "exact, call step() again, and check on points kept aside.",
 });
 
 const Wording& wording(Status status) { return kWordings.at(static_cast<size_t>(status)); }
@@ -81,9 +88,14 @@ std::ostream& operator<<(std::ostream& stream, Status status) {
 }
 
 std::ostream& operator<<(std::ostream& stream, const Report& report) {
+  const std::string tuning =
+      report.weight_decay
+          ? c10::str("weight_decay ", *report.weight_decay, ", noise ", report.noise.value_or(0),
+                     ", ", report.effective_parameters.value_or(0), " effective parameters. ")
+          : "";
   return stream << report.status << ": loss " << report.loss << ", grad_norm " << report.grad_norm
                 << " after " << report.iterations << " iterations and " << report.evaluations
-                << " evaluations. " << report.message;
+                << " evaluations. " << tuning << report.message;
 }
 
 void detail::set_outcome(Report& report, Outcome outcome) {

@@ -54,10 +54,13 @@ void Objective::configure(ObjectiveConfig config, std::optional<Box> box) {
   loss_scale_.attach(config.scaler);
   box_ = std::move(box);
   config_ = std::move(config);
+  groups_ = config_.weight_decays.size();
   if (std::ranges::all_of(config_.weight_decays, [](double decay) { return decay == 0; })) {
     config_.weight_decays.clear();
   }
 }
+
+void Objective::set_weight_decay(double decay) { config_.weight_decays.assign(groups_, decay); }
 
 void Objective::end() {
   closure_ = nullptr;

@@ -64,6 +64,8 @@ class Objective {
   /// The box of the groups' bounds, if they have any. It throws if they are not valid.
   std::optional<Box> make_box(const std::vector<c10::IValue>& bounds);
   void configure(ObjectiveConfig config, std::optional<Box> box);
+  /// For all groups. Points that were evaluated before are outdated.
+  void set_weight_decay(double decay);
   /// The closure is lent for the duration of one step.
   void begin(const Closure& closure) {
     closure_ = &closure;
@@ -165,6 +167,7 @@ class Objective {
   Report& report_;
   CollectiveCounter closure_collectives_;
   ObjectiveConfig config_;
+  size_t groups_ = 0;
   std::optional<Box> box_;
   LossScale loss_scale_;
   const Closure* closure_ = nullptr;

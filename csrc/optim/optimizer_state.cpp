@@ -278,7 +278,7 @@ Spectrum OptimizerState::spectrum(const Groups& groups) {
 
 FitErrors OptimizerState::fit_errors(const Groups& groups, const ErrorOptions& options) {
   const Access access(*this, "covariance()", groups);
-  return errors_of(*instance_->gauss_newton(), report().status, options);
+  return errors_of(*instance_->gauss_newton(), report(), options);
 }
 
 Tensor OptimizerState::standard_errors(const Groups& groups, const Tensor& values,

@@ -28,7 +28,8 @@ py::tuple to_tuple(const Report& report) {
                         report.grad_norm, report.iterations, report.evaluations, report.hvps,
                         report.skipped_pairs, report.restarts, report.total_iterations,
                         report.total_evaluations, report.total_hvps, report.total_skipped_pairs,
-                        report.total_restarts);
+                        report.total_restarts, report.weight_decay, report.noise,
+                        report.effective_parameters);
 }
 
 /// The functions made here hold no reference, so they can be copied and dropped without the GIL.

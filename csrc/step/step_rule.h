@@ -40,6 +40,9 @@ struct Start {
   std::function<void()> on_rejection = {};
 };
 
+/// What a rule that tunes the objective has done after an iteration.
+enum class Retuning : std::uint8_t { None, NewObjective, Finished };
+
 /// Decides how far to go.
 class StepRule : public Part {
  public:
@@ -48,6 +51,12 @@ class StepRule : public Part {
 
   /// Called when an examination has found progress that the rule's own steps had missed.
   virtual void after_rescue() {}
+
+  /// After each iteration, and after one that has found no step. It may evaluate the current point
+  /// anew.
+  virtual Retuning retune(Workspace& /*workspace*/) { return Retuning::None; }
+  /// Adds what it knows to the end of a step().
+  virtual Outcome end_step(Report& /*report*/, Outcome outcome) const { return outcome; }
 
   /// Whether it never accepts a rise of the objective.
   [[nodiscard]] virtual bool is_monotone() const { return true; }

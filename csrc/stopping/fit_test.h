@@ -43,7 +43,8 @@ TORCHQN_ANYWHERE inline bool overrules_gradient_test(const FitAssessment& fit) {
 
 /// A value that nothing depends on may simply be unused, so that calls only for a warning.
 TORCHQN_ANYWHERE inline Outcome in_view_of(Degeneracy degeneracy, Outcome outcome) {
-  if (degeneracy == Degeneracy::None || outcome.cause == Cause::Flat) {
+  if (degeneracy == Degeneracy::None || outcome.cause == Cause::Flat ||
+      outcome.cause == Cause::Tuned) {
     return outcome;
   }
   if (degeneracy == Degeneracy::Flat) {

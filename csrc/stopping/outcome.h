@@ -21,7 +21,9 @@ enum class Cause : std::uint8_t {
   PartlyFlat,
   Plateau,
   Noise,
-  Divergence
+  Divergence,
+  Tuned,
+  MuchFreedom
 };
 
 /// How a step ends.

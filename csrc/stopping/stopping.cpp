@@ -24,6 +24,7 @@ constexpr auto kSavedStages = std::to_array<Stage>({
     {Stall::Slow, std::nullopt},
     {Stall::Stuck, std::nullopt},
     {Stall::None, Outcome(Status::PrecisionLimit, Cause::Flat)},
+    {Stall::None, Outcome(Status::ChangeTolerance, Cause::Tuned)},
 });
 
 /// Sums in another order, as on a GPU, change a loss by less than this.

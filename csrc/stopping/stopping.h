@@ -36,6 +36,12 @@ class Stopping {
   /// At the start of a step(), and after each iteration. Empty unless the run has ended.
   std::optional<Outcome> begin_step(Workspace& workspace);
   std::optional<Outcome> after_iteration(Workspace& workspace, Model& model);
+  /// For a reason that the method has found.
+  Outcome end_run(Outcome outcome) {
+    run_.resume();
+    run_.ending = outcome;
+    return outcome;
+  }
   /// Adds to the outcome of a step() what only several of them can show.
   Outcome end_step(const Report& report, Outcome outcome, bool has_search);
 

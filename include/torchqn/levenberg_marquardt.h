@@ -23,6 +23,9 @@ class TORCHQN_API LevenbergMarquardtOptions
   TORCHQN_OPTION(std::optional<Bounds>, bounds, std::nullopt);
   /// Only the dense solver refuses a problem for `max_dense_bytes`. The other keeps within it.
   TORCHQN_OPTION(Solver, solver, Solver::Auto);
+  /// For noisy data: whether to set the weight decay from the data, and stop before the noise is
+  /// fitted.
+  TORCHQN_OPTION(bool, tune_weight_decay, false);
 };
 
 /// Damped Gauss-Newton steps, for a sum of squares or a likelihood. The closure returns that loss

@@ -5,6 +5,7 @@
 #include <cstdint>
 #include <iosfwd>
 #include <limits>
+#include <optional>
 #include <string>
 #include <string_view>
 
@@ -59,6 +60,13 @@ struct Report {
   int64_t total_skipped_pairs = 0;
   /// The same for `restarts`.
   int64_t total_restarts = 0;
+
+  /// With `tune_weight_decay`, the decay that it has set, and otherwise empty.
+  std::optional<double> weight_decay = std::nullopt;
+  /// Its estimate of the standard deviation of the data's noise.
+  std::optional<double> noise = std::nullopt;
+  /// The number of parameters that the data determine under that decay.
+  std::optional<double> effective_parameters = std::nullopt;
 };
 
 /// The extreme eigenvalues of the matrix that `inverse_hessian_product` applies.

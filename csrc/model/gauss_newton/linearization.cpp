@@ -30,6 +30,19 @@ Linearization Linearization::with_fixed(const Tensor& is_fixed, const Tensor& of
   return rest;
 }
 
+Linearization Linearization::with_penalty(Penalty penalty) const {
+  Linearization other = *this;
+  other.penalty_ = std::move(penalty);
+  other.has_penalty_ = true;
+  return other;
+}
+
+double Linearization::agreed(const Tensor& scalar) const {
+  double value = 0;
+  space_.readback().add(scalar.to(residuals_.options()), &value, Merge::Max).fetch();
+  return value;
+}
+
 Tensor Linearization::summed(Tensor values) const {
   space_.collectives().all_reduce(values);
   return values;

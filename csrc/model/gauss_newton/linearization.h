@@ -27,6 +27,8 @@ class Linearization {
   /// The model of the other values, once those that are fixed have made a move with this image.
   [[nodiscard]] Linearization with_fixed(const Tensor& is_fixed, const Tensor& offset_image) const;
 
+  [[nodiscard]] Linearization with_penalty(Penalty penalty) const;
+
   [[nodiscard]] const VectorSpace& space() const { return space_; }
   [[nodiscard]] const Tensor& residuals() const { return residuals_; }
   [[nodiscard]] const Jacobian& jacobian() const { return *jacobian_; }
@@ -40,6 +42,8 @@ class Linearization {
   [[nodiscard]] const Tensor& penalty_curvatures() const { return penalty_.curvatures; }
   [[nodiscard]] bool has_penalty() const { return has_penalty_; }
 
+  /// A number that every rank has computed, as one on which they agree to the last bit.
+  [[nodiscard]] double agreed(const Tensor& scalar) const;
   /// Sums over the ranks, in place.
   [[nodiscard]] Tensor summed(Tensor values) const;
   /// The rows of all ranks, one after another, and the inverse of that.

@@ -145,7 +145,7 @@ Tensor Residuals::sums(const Tensor& is_observed) const {
     all_squares += squares.values.dot(squares.values);
   }
   const auto total = all_squares.item<double>();
-  return at::cat({wide_on_host(sums), precisions_.sums(1, std::abs(factor_))[0],
+  return at::cat({wide_on_host(sums), precision_sums(),
                   host_tensor({are_returned_ ? total : factor_ * loss_.item<double>(), total})});
 }
 

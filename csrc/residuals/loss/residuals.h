@@ -32,6 +32,7 @@ class Residuals {
   /// On the host: those of SquareSum, then the loss, and then the sum of all squares, with the
   /// penalty's.
   [[nodiscard]] Tensor sums(const Tensor& is_observed) const;
+  [[nodiscard]] Tensor precision_sums() const { return precisions_.sums(1, std::abs(factor_))[0]; }
   [[nodiscard]] bool has_constant_weights() const { return has_constant_weights_; }
   /// Of all parameters' values, those that must stay where they are. Undefined if there are none.
   [[nodiscard]] const Tensor& held() const { return held_; }

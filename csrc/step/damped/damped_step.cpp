@@ -64,6 +64,10 @@ Attempt DampedStep::attempt(Workspace& workspace, Model& /*model*/, const Start&
     const LinearizedLoss& loss = config_.model->linearize(workspace, start.origin);
     SolverTable solvers = solvers_;
     const std::unique_ptr<Damping> damping = Damping::begin(loss, config_.damping, state, solvers);
+    if (config_.tunes_decay) {
+      tuner_.look_at(loss, solvers_, damping->state().damping,
+                     [&] { workspace.objective.closure().poll(); });
+    }
     const Attempt attempt = find_step(workspace, start, loss, *damping, solvers);
     if (attempt.failure) {
       return attempt;
@@ -91,7 +95,7 @@ bool DampedStep::saturates(Workspace& workspace, std::vector<double> squares_bef
 }
 
 Attempt DampedStep::find_step(Workspace& workspace, const Start& start, const LinearizedLoss& loss,
-                              Damping& damping, SolverTable& solvers) const {
+                              Damping& damping, SolverTable& solvers) {
   Objective& objective = workspace.objective;
   const Point& origin = start.origin;
   const Point& trial = workspace.trial;
@@ -142,6 +146,12 @@ Attempt DampedStep::find_step(Workspace& workspace, const Start& start, const Li
     outcome.ratio = decrease / predicted;
     if (outcome.ratio > TrialOutcome::kLeastRatio && trial.change > 0) {
       damping.accept(outcome, prediction, system);
+      // The trace costs as much as the factorisation, and changes slowly.
+      const double many = static_cast<double>(loss.linear().all_rows()) / 4;
+      if (++steps_ % 10 == 0 && !config_.tunes_decay && loss.is_network() &&
+          !loss.is_likelihood() && static_cast<double>(loss.point().numel()) > many) {
+        has_much_freedom_ = system.hat_trace() > many;
+      }
       const DampedSolver::Facts facts = system.facts();
       for (SolverKind* kind : solvers.all()) {
         kind->after_step(facts, workspace.direction);
@@ -162,6 +172,17 @@ Attempt DampedStep::find_step(Workspace& workspace, const Start& start, const Li
   return {.failure = objective.evaluations_left() <= 0 ? Status::MaxEval : judge.diagnosis()};
 }
 
+Outcome DampedStep::end_step(Report& report, Outcome outcome) const {
+  if (config_.tunes_decay) {
+    tuner_.add_to(report);
+    return outcome;
+  }
+  report.weight_decay = report.noise = report.effective_parameters = std::nullopt;
+  return outcome == Outcome(Status::MaxIter) && has_much_freedom_
+             ? Outcome(Status::MaxIter, Cause::MuchFreedom)
+             : outcome;
+}
+
 void DampedStep::after_rescue() {
   damping_ = {};
   std::ranges::for_each(solvers_.all(), &SolverKind::forget);
@@ -169,6 +190,7 @@ void DampedStep::after_rescue() {
 
 void DampedStep::transfer(StateArchive& archive) {
   damping_.transfer(archive);
+  tuner_.transfer(archive);
   if (!archive.predates("solver_rank")) {
     for (SolverKind* kind : solvers_.all()) {
       kind->transfer(archive);

@@ -65,6 +65,19 @@ def _finite(word: str) -> float:
     return value
 
 
+def read_numbers(path: Path) -> Tensor:
+    """A table whose columns are parted by white space."""
+    widths: set[int] = set()
+
+    def parse(words: list[str]) -> list[float]:
+        widths.add(len(words))
+        if len(widths) > 1:
+            raise ValueError(f"it has {len(words)} columns, unlike the lines before it")
+        return [_finite(word) for word in words]
+
+    return torch.tensor(list(_rows(path, parse)), dtype=torch.float64)
+
+
 def _libsvm_row(words: list[str]) -> tuple[float, dict[int, float]]:
     features: dict[int, float] = {}
     for word in words[1:]:

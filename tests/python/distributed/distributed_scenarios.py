@@ -38,6 +38,7 @@ from distributed_squares import (
     masks_and_a_robust_loss_count_over_all_ranks,
     the_covariance_is_that_of_all_the_data,
     the_low_rank_solver_trains_as_on_one_process,
+    the_tuned_decay_is_that_of_all_the_data,
     unequal_shares_solve_the_joint_problem,
 )
 from problems import FOR_SQUARES, flat, train, with_backward
@@ -259,6 +260,8 @@ def scenarios(ranks):
         found[f"low-rank-{wrapping}-{limit}"] = partial(
             the_low_rank_solver_trains_as_on_one_process, wrapping, limit
         )
+    for solver in ("dense", "low_rank"):
+        found[f"tuned-{solver}"] = partial(the_tuned_decay_is_that_of_all_the_data, solver)
     for wrapping in ("plain", "ddp") if ranks == 2 else ():
         found[f"trials-{wrapping}"] = partial(
             a_fault_at_any_trial_on_one_rank_is_an_error_on_all, wrapping

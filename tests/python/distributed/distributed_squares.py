@@ -9,7 +9,7 @@ import torch.distributed as dist
 
 import torchqn
 from distributed_job import Job, assert_same_on_all_ranks
-from fits import decay, decay_data, fitted
+from fits import decay, decay_data, fitted, noise
 from problems import flat, variable, with_backward
 
 
@@ -50,6 +50,25 @@ def the_covariance_is_that_of_all_the_data(_):
     torch.testing.assert_close(
         covariance(own, process_group=dist.group.WORLD), expected, rtol=1e-5, atol=0
     )
+
+
+def the_tuned_decay_is_that_of_all_the_data(solver, _):
+    x = noise((120, 20)) / torch.arange(1, 21)
+    y = x.sum(1) + noise(120, 0.2, seed=1)
+
+    def report(rows, **options):
+        w = variable(*[0] * 20)
+        return fitted(
+            [w], lambda: (x @ w - y)[rows].square().mean(), tune_weight_decay=True, **options
+        ).report
+
+    with pytest.warns(UserWarning, match="no process_group"):
+        expected = report(slice(None))
+    own = slice(dist.get_rank(), None, dist.get_world_size())
+    found = report(own, process_group=dist.group.WORLD, solver=solver)
+    assert_same_on_all_ranks([found.weight_decay, found.noise, found.iterations])
+    assert found.weight_decay == pytest.approx(expected.weight_decay, rel=0.1)
+    assert found.noise == pytest.approx(expected.noise, rel=0.02)
 
 
 def a_loss_that_one_rank_refuses_and_sharding_are_errors_on_all(_):

@@ -35,6 +35,7 @@ def _importable(monkeypatch):
         ("iteration dense -n 100", "SciPy"),
         ("iteration levenberg_marquardt -n 200", "over the floor"),
         ("iteration stochastic_gauss_newton -n 8", "121"),
+        ("noisy_data . --sets impedance --methods torchqn Adam --splits 1", "impedance"),
         ("single_fits --most 5000", "logistic, 500 by 10"),
     ],
 )

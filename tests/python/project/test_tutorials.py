@@ -54,6 +54,13 @@ def test_minibatch_training():
     assert ours < adam / 3
 
 
+def test_noisy_data():
+    output = output_of("noisy_data")
+    plain, tuned = map(float, re.findall(r"on new patients: (\S+)", output))
+    assert tuned < 0.75 < 1 < plain
+    assert int(re.search(r"within the band: (\d+)", output)[1]) >= 90
+
+
 def test_fit_each_pixel():
     rows = re.findall(
         r"fitted +(\S+) ms.* errors of (\S+) .* of (\S+)", output_of("fit_each_pixel")

@@ -53,6 +53,9 @@ class Report:
         total_hvps: The same for ``hvps``.
         total_skipped_pairs: The same for ``skipped_pairs``.
         total_restarts: The same for ``restarts``.
+        weight_decay: With ``tune_weight_decay``, the decay that it has set, and otherwise ``None``.
+        noise: Its estimate of the standard deviation of the data's noise.
+        effective_parameters: The number of parameters that the data determine under that decay.
     """
 
     status: Status
@@ -70,11 +73,21 @@ class Report:
     total_hvps: int
     total_skipped_pairs: int
     total_restarts: int
+    weight_decay: float | None = None
+    noise: float | None = None
+    effective_parameters: float | None = None
 
     def __str__(self) -> str:
+        tuning = ""
+        if self.weight_decay is not None:
+            tuning = (
+                f" weight_decay {self.weight_decay:.3g}, noise {self.noise:.3g}, "
+                f"{self.effective_parameters:.1f} effective parameters."
+            )
         return (
             f"{self.status}: loss {self.loss:.6g}, grad_norm {self.grad_norm:.6g} after "
-            f"{self.iterations} iterations and {self.evaluations} evaluations. {self.message}"
+            f"{self.iterations} iterations and {self.evaluations} evaluations.{tuning} "
+            f"{self.message}"
         )
 
 

@@ -72,6 +72,8 @@ class LevenbergMarquardt(SquaresOptimizer):
             ``"low_rank"`` leaves out what the damping hides, in a time that is linear in the
             points. ``"auto"`` takes the one that it expects to be faster
             (docs/how_to/large_problems.md).
+        tune_weight_decay: For noisy data: whether to set the weight decay from the data, and stop
+            before the noise is fitted (docs/how_to/noisy_data.md).
         max_dense_bytes: The memory for the Jacobian and the solver. The dense solver refuses a
             problem that needs more, and the low-rank one keeps within it. The default is half of a
             GPU's memory, or 4 GiB on the CPU.
@@ -95,6 +97,7 @@ class LevenbergMarquardt(SquaresOptimizer):
         scaling: bool | None = None,
         bounds: tuple[Bound, Bound] | None = None,
         solver: Literal["auto", "dense", "low_rank"] = "auto",
+        tune_weight_decay: bool = False,
         max_dense_bytes: int | None = None,
         history_size: int | None = None,
         line_search_fn: str | None = None,

@@ -87,6 +87,8 @@ DampedSolver::Solution LowRankSolver::solve(const Tensor& residuals, const Tenso
           .image = subspace_.image_at(minimum)};
 }
 
+double LowRankSolver::hat_trace() const { return subspace_.hat_trace(); }
+
 double LowRankKind::cost(const Linearization& linear, double row_cost) const {
   // The first damping hides nearly all of a network's spectrum.
   constexpr int64_t kFirstRank = 32;

@@ -20,6 +20,7 @@ class LowRankSolver final : public DampedSolver {
 
   void factor(double damping) override;
   [[nodiscard]] Solution solve(const Tensor& residuals, const Tensor& slopes) const override;
+  [[nodiscard]] double hat_trace() const override;
   [[nodiscard]] int64_t rank() const { return subspace_.size(); }
 
  private:

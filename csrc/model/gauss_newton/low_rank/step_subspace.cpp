@@ -5,6 +5,7 @@
 #include <ATen/ops/linalg_solve_triangular.h>
 #include <ATen/record_function.h>
 
+#include "model/gauss_newton/solvers/normal_matrices.h"
 #include "ops/factorizations.h"
 #include "vectors/layout.h"
 
@@ -112,6 +113,11 @@ Tensor StepSubspace::slopes_of(const Tensor& residuals, const Tensor& penalty_sl
   const Tensor slopes = images_.products_with(residuals);
   return linear_.summed(penalty_slopes.defined() ? slopes + vectors_.products_with(penalty_slopes)
                                                  : slopes);
+}
+
+double StepSubspace::hat_trace() const {
+  return static_cast<double>(size()) -
+         (damping_ * linear_.agreed(inverse_diagonal(triangle_.t()).sum()));
 }
 
 Tensor StepSubspace::minimum_for(const Tensor& slopes) const {

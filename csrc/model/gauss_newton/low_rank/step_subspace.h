@@ -41,6 +41,8 @@ class StepSubspace {
   [[nodiscard]] Tensor slopes_of(const Tensor& residuals, const Tensor& penalty_slopes) const;
   /// The z that minimises 2 slopes'z + |Fz|^2 + damping |z|^2.
   [[nodiscard]] Tensor minimum_for(const Tensor& slopes) const;
+  /// That of F (F'F + damping I)^-1 F'.
+  [[nodiscard]] double hat_trace() const;
 
  private:
   const Linearization& linear_;

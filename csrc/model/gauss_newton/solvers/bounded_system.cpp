@@ -71,12 +71,13 @@ double BoundedSystem::length_at(double damping) {
 }
 
 double BoundedSystem::length_of(const Tensor& step) const {
-  return std::sqrt(agreed(step.dot(scaled(step))));
+  return std::sqrt(linear_.agreed(step.dot(scaled(step))));
 }
 
 double BoundedSystem::fall_of_squared_length() const {
   const Tensor pull = scaled(plain_.step);
-  return -2 * agreed(pull.dot(system_->solve(at::zeros_like(linear_.residuals()), pull).step));
+  return -2 *
+         linear_.agreed(pull.dot(system_->solve(at::zeros_like(linear_.residuals()), pull).step));
 }
 
 BoundedSystem::Solution BoundedSystem::minimum(double damping) {
@@ -91,13 +92,14 @@ BoundedSystem::Solution BoundedSystem::minimum(double damping) {
   Solution best = offset_;
   for (int64_t round = 1;; ++round) {
     Tensor changing;
-    if (agreed(((plain_.step < limits_->lower) | (plain_.step > limits_->upper)).any()) != 0) {
+    if (linear_.agreed(((plain_.step < limits_->lower) | (plain_.step > limits_->upper)).any()) !=
+        0) {
       changing = advance(best, plain_.step, damping);
     } else {
       best = plain_;
       changing = leaving_bounds(best, damping);
     }
-    is_cut_short_ = agreed(changing.any()) != 0;
+    is_cut_short_ = linear_.agreed(changing.any()) != 0;
     if (!is_cut_short_ || round == rounds) {
       return best;
     }
@@ -111,7 +113,7 @@ Tensor BoundedSystem::advance(Solution& best, const Tensor& target, double dampi
   const Tensor way = target - best.step;
   const Tensor reach = at::where(inside != target, (inside - best.step) / way, 2.0);
   // Up to the first bound the path is straight, and so the model falls.
-  const double first = agreed(reach.min());
+  const double first = linear_.agreed(reach.min());
   const double value = value_of(best, damping);
   for (double share = 1;; share = share > kLeastShare ? std::max(share / 4, first) : first) {
     const Tensor is_stopped = reach <= share;
@@ -134,9 +136,9 @@ Tensor BoundedSystem::leaving_bounds(const Solution& solution, double damping) c
 
 double BoundedSystem::value_of(const Solution& solution, double damping) const {
   const auto& [step, image] = solution;
-  return agreed(linear_.summed(image.dot(image.add(linear_.residuals(), 2)).view({1}))[0] +
-                step.dot((2 * linear_.penalty_slopes()) + (linear_.penalty_curvatures() * step) +
-                         (damping * scaled(step))));
+  return linear_.agreed(linear_.summed(image.dot(image.add(linear_.residuals(), 2)).view({1}))[0] +
+                        step.dot((2 * linear_.penalty_slopes()) +
+                                 (linear_.penalty_curvatures() * step) + (damping * scaled(step))));
 }
 
 BoundedSystem::Solution BoundedSystem::solve_past_bounds(const Tensor& residuals) const {
@@ -159,15 +161,6 @@ BoundedSystem::Solution BoundedSystem::with_image(const Tensor& step) const {
 
 Tensor BoundedSystem::scaled(const Tensor& step) const {
   return scales_.defined() ? step * scales_ : step;
-}
-
-double BoundedSystem::agreed(const Tensor& scalar) const {
-  double value = 0;
-  linear_.space()
-      .readback()
-      .add(scalar.to(linear_.residuals().options()), &value, Merge::Max)
-      .fetch();
-  return value;
 }
 
 }  // namespace torchqn::detail

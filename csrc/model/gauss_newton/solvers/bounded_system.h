@@ -26,6 +26,8 @@ class BoundedSystem {
   [[nodiscard]] Solution solve(const Tensor& residuals) const;
 
   [[nodiscard]] DampedSolver::Facts facts() const;
+  /// Of the last minimum.
+  [[nodiscard]] double hat_trace() const { return system_->hat_trace(); }
 
  private:
   void build_system(double damping);
@@ -39,7 +41,6 @@ class BoundedSystem {
   [[nodiscard]] Tensor leaving_bounds(const Solution& solution, double damping) const;
   /// Moves towards a target beyond the bounds, and returns the values that those have stopped.
   Tensor advance(Solution& best, const Tensor& target, double damping) const;
-  [[nodiscard]] double agreed(const Tensor& scalar) const;
 
   const LinearizedLoss& loss_;
   const Linearization& linear_;

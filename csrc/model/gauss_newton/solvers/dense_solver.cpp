@@ -109,6 +109,14 @@ DampedSolver::Solution DenseSolver::solve(const Tensor& residuals, const Tensor&
           .image = (damping_ * dual) - residuals};
 }
 
+double DenseSolver::hat_trace() const {
+  const Tensor variances = inverse_diagonal(triangle_);
+  return static_cast<double>(variances.numel()) -
+         linear_.agreed(is_dual_
+                            ? damping_ * variances.sum()
+                            : variances.dot(linear_.penalty_curvatures().add(scales_, damping_)));
+}
+
 bool DenseKind::applies(const Linearization& linear, const SolverBudget& budget) const {
   const auto [matrices, tiles] = DenseSolver::memory_for(
       linear.all_rows(), linear.jacobian().columns(), linear.space().device());

@@ -22,6 +22,7 @@ class DenseSolver final : public DampedSolver {
 
   void factor(double damping) override;
   [[nodiscard]] Solution solve(const Tensor& residuals, const Tensor& slopes) const override;
+  [[nodiscard]] double hat_trace() const override;
 
  private:
   bool try_cholesky();

@@ -8,6 +8,7 @@
 #include <ATen/ops/cat.h>
 #include <ATen/ops/geqrf.h>
 #include <ATen/ops/linalg_qr.h>
+#include <ATen/ops/linalg_solve_triangular.h>
 #include <ATen/ops/ormqr.h>
 #include <ATen/ops/where.h>
 #include <ATen/record_function.h>
@@ -270,6 +271,24 @@ Tensor row_triangle(const Linearization& linear, const Tensor& weights, double s
                      [&](const Tensor& tile) { add_rows(triangle, tile.t()); });
   }
   return triangle;
+}
+
+Tensor inverse_diagonal(const Tensor& triangle) {
+  // In blocks of columns of the inverse, which skips its zeros and needs no second matrix.
+  constexpr int64_t kWidth = 256;
+  const int64_t size = triangle.size(0);
+  const Tensor sums = triangle.new_zeros({size});
+  for (int64_t first = 0; first < size; first += kWidth) {
+    const int64_t end = std::min(size, first + kWidth);
+    const Tensor units = triangle.new_zeros({end, end - first});
+    units.diagonal(-first).fill_(1);
+    sums.slice(0, 0, end).add_(
+        at::linalg_solve_triangular(triangle.slice(0, 0, end).slice(1, 0, end), units,
+                                    /*upper=*/true)
+            .square_()
+            .sum(1));
+  }
+  return sums;
 }
 
 }  // namespace torchqn::detail

@@ -34,4 +34,7 @@ Tensor model_triangle(const Linearization& linear, const Tensor& factors);
 /// The same with R'R = J W J' + shift I.
 Tensor row_triangle(const Linearization& linear, const Tensor& weights, double shift);
 
+/// The diagonal of (R'R)^-1, for an upper triangle R.
+Tensor inverse_diagonal(const Tensor& triangle);
+
 }  // namespace torchqn::detail

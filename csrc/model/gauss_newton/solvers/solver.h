@@ -61,6 +61,9 @@ class DampedSolver {
   /// Prepares for a damping. It cannot fail: a solver that may lose accuracy has its own way out.
   virtual void factor(double damping) = 0;
   [[nodiscard]] virtual Solution solve(const Tensor& residuals, const Tensor& slopes) const = 0;
+  /// The trace of J (J'J + D + damping S)^-1 J', which is the number of values that the residuals
+  /// determine.
+  [[nodiscard]] virtual double hat_trace() const = 0;
 
   Facts facts;
 };

@@ -1,0 +1,164 @@
+// With N observations, of which the parameters use up gamma, the evidence is greatest at
+//
+//     decay = gamma s^2 / x'x,      s^2 = r'r / (N - gamma).
+//
+// That holds for a linear model at its minimum. A network also bends its features towards the
+// noise, and so uses up more than gamma. With u = 1 - gamma / N, each estimate here therefore
+// divides r'r / N by a higher power of u than the first. Those powers were chosen on the six sets
+// of benchmarks/noisy_data.py.
+//
+// The decay begins far too low, and the residuals that count are those at the minimum of the linear
+// model. From above, an exact equation that is not yet solved would pass for noise, and then never
+// be.
+#include "step/damped/decay_tuner.h"
+
+#include <ATen/TensorOperators.h>
+
+#include "distributed/refusal.h"
+#include "model/fit/linear_fit.h"
+
+namespace torchqn::detail {
+namespace {
+
+/// The first decay, and the least that is looked at, as a share of the damping.
+constexpr double kLeastShareOfDamping = 1e-4;
+/// A run ends after so many iterations that have not visibly lowered the error to be expected.
+constexpr int64_t kMostIdleIterations = 10;
+
+/// The minimum of the Gauss-Newton model under some decay.
+struct RidgeFit {
+  RidgeFit(const LinearizedLoss& loss, SolverTable solvers, double decay,
+           const std::function<void()>& poll) {
+    const Linearization& whole = loss.linear();
+    const Tensor& x = loss.point();
+    // The solver's damping stands in for the decay, since that is exact in all of them.
+    const Tensor present = loss.decays().defined() ? loss.decays() / 2 : x.new_zeros({});
+    const Linearization linear =
+        whole.with_penalty({.slopes = whole.penalty_slopes().addcmul(decay - present, x),
+                            .curvatures = (whole.penalty_curvatures() - present).clamp_min_(0)});
+    const auto solver = solvers.prepare(
+        {.linear = linear, .scales = {}, .damping = decay, .budget = loss.budget(), .poll = poll});
+    solver->factor(decay);
+    const auto [step, image] = solver->solve(linear.residuals(), linear.penalty_slopes());
+    hat_trace = solver->hat_trace();
+    linear.space()
+        .readback()
+        .add((linear.residuals() + image).square().sum(), &squares, Merge::Sum)
+        .add((x + step).square().sum(), &weights, Merge::Mean)
+        .fetch();
+  }
+
+  double hat_trace = 0;
+  /// r'r and x'x
+  double squares = 0;
+  double weights = 0;
+};
+
+}  // namespace
+
+void DecayTuner::look_at(const LinearizedLoss& loss, const SolverTable& solvers, double damping,
+                         const std::function<void()>& poll) {
+  if (loss.is_likelihood()) {
+    refuse(
+        "tune_weight_decay needs a loss that is a sum of squares, and this one is not. Set "
+        "weight_decay yourself");
+  }
+  const Linearization& linear = loss.linear();
+  double count = 0;
+  double squares = 0;
+  std::array<double, 3> precisions{};
+  linear.space()
+      .readback()
+      .add(observed_rows(loss).sum(linear.residuals().scalar_type()), &count, Merge::Sum)
+      .add(linear.residuals().square().sum(), &squares, Merge::Sum)
+      .add(loss.squares().precision_sums(), precisions.data(), Merge::Sum)
+      .fetch();
+  State next = state_;
+  // While the damping hides the decay, a look at the model without it is costly, and seldom worth
+  // it.
+  const bool looks = next.iterations_to_wait == 0;
+  next.iterations_to_wait -= looks ? 0 : 1;
+  double unexplained = 0;
+  const auto share_left = [&] {
+    return std::max(1 - (next.effective_parameters / count), 1 / count);
+  };
+  if (looks) {
+    const double decay = std::max(state_.decay, kLeastShareOfDamping * damping);
+    const RidgeFit fit(loss, solvers, decay, poll);
+    next.effective_parameters = std::max(0.0, fit.hat_trace);
+    unexplained = fit.squares / squares;
+    // Under a decay that is too low, the model's minimum has huge weights, which would let it rise
+    // only slowly. If that minimum leaves much of the residuals, they are noise, and there is no
+    // need for such caution.
+    const double weights =
+        unexplained > 0.25 ? linear.agreed(loss.point().square().sum()) : fit.weights;
+    const double wanted = fit.hat_trace * fit.squares / count / std::pow(share_left(), 4) / weights;
+    // A decay that has settled lets the run converge as any other does.
+    if (!(std::abs((wanted / state_.decay) - 1) < 0.01)) {
+      next.decay =
+          std::isnan(wanted)
+              ? decay
+              : std::clamp(wanted, std::max(state_.decay / 4, std::numeric_limits<double>::min()),
+                           10 * decay);
+    }
+    next.iterations_to_wait = wanted < decay && next.decay < damping / 100 ? 4 : 0;
+  }
+  const double precision = precisions[1] / precisions[0];
+  next.noise = std::sqrt(squares / count / std::pow(share_left(), 1.5) /
+                         (std::isfinite(precision) ? precision : 1));
+  // This is generalised cross-validation (Craven and Wahba 1979), whose own power is 2. A fall of
+  // less than its sampling error is no gain. But residuals that the model can still explain are no
+  // noise.
+  const double error = squares / count / std::pow(share_left(), 3);
+  const bool has_fallen =
+      state_.lowest_error == 0 || error < (1 - (1 / std::sqrt(count))) * state_.lowest_error;
+  next.lowest_error = has_fallen ? error : state_.lowest_error;
+  next.idle_iterations =
+      has_fallen || (looks && unexplained < 0.5) ? 0 : state_.idle_iterations + (looks ? 1 : 0);
+  next_ = next;
+}
+
+Retuning DecayTuner::retune(Workspace& workspace) {
+  const std::optional<State> next = std::exchange(next_, std::nullopt);
+  if (!next) {
+    return Retuning::None;
+  }
+  const double before = std::exchange(state_, *next).decay;
+  const bool is_finished = state_.idle_iterations >= kMostIdleIterations;
+  if (is_finished) {
+    // On other data, the estimates begin anew.
+    state_.decay = before;
+    state_.lowest_error = 0;
+    state_.idle_iterations = 0;
+  }
+  add_to(workspace.report);
+  if (state_.decay == before) {
+    return is_finished ? Retuning::Finished : Retuning::None;
+  }
+  workspace.objective.set_weight_decay(weight_decay());
+  workspace.objective.evaluate_again(workspace.trial, workspace.current);
+  std::swap(workspace.current, workspace.trial);
+  workspace.objective.accept();
+  return Retuning::NewObjective;
+}
+
+void DecayTuner::add_to(Report& report) const {
+  if (state_.decay > 0) {
+    report.weight_decay = weight_decay();
+    report.noise = state_.noise;
+    report.effective_parameters = state_.effective_parameters;
+  }
+}
+
+void DecayTuner::transfer(StateArchive& archive) {
+  if (!archive.predates("tuned_decay")) {
+    archive.magnitude("tuned_decay", state_.decay);
+    archive.magnitude("lowest_estimated_error", state_.lowest_error);
+    archive.count("idle_iterations", state_.idle_iterations);
+    archive.count("iterations_to_wait", state_.iterations_to_wait);
+    archive.magnitude("effective_parameters", state_.effective_parameters);
+    archive.magnitude("noise", state_.noise);
+  }
+}
+
+}  // namespace torchqn::detail

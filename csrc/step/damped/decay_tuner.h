@@ -1,0 +1,41 @@
+#pragma once
+
+#include "model/gauss_newton/linearized_loss.h"
+#include "step/step_rule.h"
+
+namespace torchqn::detail {
+
+/// Sets the weight decay from the evidence for it in the data (MacKay 1992; Foresee and Hagan
+/// 1997), and finds when further steps would only fit the noise.
+class DecayTuner {
+ public:
+  /// As the option of that name means it. It is 0 before the first iteration.
+  [[nodiscard]] double weight_decay() const { return 2 * state_.decay; }
+  void add_to(Report& report) const;
+
+  /// Takes in the model at the start of an iteration, whose steps have at least this damping.
+  void look_at(const LinearizedLoss& loss, const SolverTable& solvers, double damping,
+               const std::function<void()>& poll);
+  /// At the end of that iteration, it acts on what it has seen.
+  Retuning retune(Workspace& workspace);
+
+  void transfer(StateArchive& archive);
+
+ private:
+  struct State {
+    /// The objective is r'r + decay x'x.
+    double decay = 0;
+    /// The lowest estimate of the error on new points, or 0, and the iterations since that last
+    /// fell visibly.
+    double lowest_error = 0;
+    int64_t idle_iterations = 0;
+    int64_t iterations_to_wait = 0;
+    double effective_parameters = 0;
+    double noise = 0;
+  };
+
+  State state_;
+  std::optional<State> next_;
+};
+
+}  // namespace torchqn::detail
