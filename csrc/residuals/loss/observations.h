@@ -17,7 +17,9 @@ enum SquareSum : std::uint8_t {
   kDeparture,
   /// Each of these two is the first of three: the count, the sum, and the sum of the logarithms.
   kWeights,
-  kPrecisions = kWeights + 3,
+  kSumOfWeights,
+  kSumOfLogWeights,
+  kPrecisions,
 };
 
 /// The weights that the differences between a model and its data have in the loss. A term (r / s)^2

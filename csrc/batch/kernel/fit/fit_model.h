@@ -92,7 +92,7 @@ class FitModel {
 
   /// Leaves what the error bars need among the batch's results, and returns the doubts that call
   /// for a review.
-  TORCHQN_ANYWHERE uint8_t conclude() const {
+  [[nodiscard]] TORCHQN_ANYWHERE uint8_t conclude() const {
     // Newton's model has no observations, and nothing that a review could judge.
     if (sums_.observations() == 0) {
       return 0;
