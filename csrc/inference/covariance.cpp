@@ -147,6 +147,8 @@ FitErrors errors_of(const GaussNewton& model, const Report& report, const ErrorO
   // A tuned run stops short of the minimum on purpose.
   if (!tuned) {
     warn_unless_at_minimum(loss, status, errors.far_from_minimum > 0);
+  } else if (!is_convergence(status) && status != Status::PrecisionLimit) {
+    warn_of_distance(status);
   }
   if (const StepLimits* limits = loss.limits()) {
     warn_of_bounds(limits->is_pressed & (limits->lower != limits->upper));

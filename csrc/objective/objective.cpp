@@ -60,7 +60,9 @@ void Objective::configure(ObjectiveConfig config, std::optional<Box> box) {
   }
 }
 
-void Objective::set_weight_decay(double decay) { config_.weight_decays.assign(groups_, decay); }
+void Objective::set_weight_decay(double decay) {
+  config_.weight_decays.assign(decay == 0 ? 0 : groups_, decay);
+}
 
 void Objective::end() {
   closure_ = nullptr;

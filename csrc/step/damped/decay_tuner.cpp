@@ -9,13 +9,14 @@
 //
 // The decay begins far too low, and the residuals that count are those at the minimum of the linear
 // model. From above, an exact equation that is not yet solved would pass for noise, and then never
-// be.
+// be. For the same reason there is no decay at all while the residuals are smooth.
 #include "step/damped/decay_tuner.h"
 
 #include <ATen/TensorOperators.h>
 
 #include "distributed/refusal.h"
 #include "model/fit/linear_fit.h"
+#include "step/damped/neighbours.h"
 
 namespace torchqn::detail {
 namespace {
@@ -54,6 +55,20 @@ struct RidgeFit {
   double weights = 0;
 };
 
+/// The next decay, from the one that has been `tried`.
+double towards(double wanted, double tried, double present) {
+  // A decay that has settled lets the run converge as any other does.
+  if (std::abs((wanted / present) - 1) < 0.01 || std::isnan(wanted)) {
+    return present;
+  }
+  // The whole way would overshoot by turns where gamma is near N. Far from the goal it does not
+  // matter.
+  const double ratio = wanted / tried;
+  const double factor =
+      ratio > 1 ? std::max(std::sqrt(ratio), ratio / 3) : std::min(std::sqrt(ratio), 3 * ratio);
+  return std::clamp(tried * factor, present / 4, 10 * tried);
+}
+
 }  // namespace
 
 void DecayTuner::look_at(const LinearizedLoss& loss, const SolverTable& solvers, double damping,
@@ -64,58 +79,65 @@ void DecayTuner::look_at(const LinearizedLoss& loss, const SolverTable& solvers,
         "weight_decay yourself");
   }
   const Linearization& linear = loss.linear();
-  double count = 0;
-  double squares = 0;
+  const Tensor is_observed = observed_rows(loss);
+  struct {
+    double count = 0;
+    double squares = 0;
+    double trace = 0;
+  } totals;
   std::array<double, 3> precisions{};
   linear.space()
       .readback()
-      .add(observed_rows(loss).sum(linear.residuals().scalar_type()), &count, Merge::Sum)
-      .add(linear.residuals().square().sum(), &squares, Merge::Sum)
+      .add(is_observed.sum(linear.residuals().scalar_type()), &totals.count, Merge::Sum)
+      .add(linear.residuals().square().sum(), &totals.squares, Merge::Sum)
+      .add(linear.jacobian().squared_norm(loss.point().options()), &totals.trace, Merge::Sum)
       .add(loss.squares().precision_sums(), precisions.data(), Merge::Sum)
       .fetch();
-  State next = state_;
-  // While the damping hides the decay, a look at the model without it is costly, and seldom worth
-  // it.
-  const bool looks = next.iterations_to_wait == 0;
-  next.iterations_to_wait -= looks ? 0 : 1;
-  double unexplained = 0;
-  const auto share_left = [&] {
-    return std::max(1 - (next.effective_parameters / count), 1 / count);
-  };
-  if (looks) {
-    const double decay = std::max(state_.decay, kLeastShareOfDamping * damping);
+  State& next = next_.emplace(state_);
+  bool may_be_idle = false;
+  if (next.iterations_to_wait > 0) {
+    --next.iterations_to_wait;
+  } else {
+    const Neighbours neighbours(linear, is_observed);
+    next.distinct_share = neighbours.distinct_share;
+    // Kinks can drive the damping up without limit.
+    const double decay =
+        std::max({state_.decay, kLeastShareOfDamping * std::min(damping, 1e-4 * totals.trace),
+                  std::numeric_limits<double>::min()});
     const RidgeFit fit(loss, solvers, decay, poll);
     next.effective_parameters = std::max(0.0, fit.hat_trace);
-    unexplained = fit.squares / squares;
+    const double unexplained = fit.squares / totals.squares;
     // Under a decay that is too low, the model's minimum has huge weights, which would let it rise
     // only slowly. If that minimum leaves much of the residuals, they are noise, and there is no
     // need for such caution.
     const double weights =
         unexplained > 0.25 ? linear.agreed(loss.point().square().sum()) : fit.weights;
-    const double wanted = fit.hat_trace * fit.squares / count / std::pow(share_left(), 4) / weights;
-    // A decay that has settled lets the run converge as any other does.
-    if (!(std::abs((wanted / state_.decay) - 1) < 0.01)) {
-      next.decay =
-          std::isnan(wanted)
-              ? decay
-              : std::clamp(wanted, std::max(state_.decay / 4, std::numeric_limits<double>::min()),
-                           10 * decay);
-    }
-    next.iterations_to_wait = wanted < decay && next.decay < damping / 100 ? 4 : 0;
+    const double wanted = fit.hat_trace * fit.squares / (totals.count * next.distinct_share) /
+                          std::pow(next.share_left(totals.count), 4) / weights;
+    const bool is_smooth = neighbours.roughness < 0.2;
+    next.decay = is_smooth ? 0 : towards(wanted, decay, state_.decay);
+    // While the damping hides the decay, a look at the model without it is costly, and seldom worth
+    // it.
+    next.iterations_to_wait = is_smooth ? 2 : wanted < decay && next.decay < damping / 100 ? 4 : 0;
+    may_be_idle = !is_smooth && unexplained > 0.5;
+    next.idle_iterations = may_be_idle ? next.idle_iterations : 0;
   }
+  const double mean_square = totals.squares / std::max(1.0, totals.count);
   const double precision = precisions[1] / precisions[0];
-  next.noise = std::sqrt(squares / count / std::pow(share_left(), 1.5) /
+  next.noise = std::sqrt(mean_square / std::pow(next.share_left(totals.count), 1.5) /
                          (std::isfinite(precision) ? precision : 1));
   // This is generalised cross-validation (Craven and Wahba 1979), whose own power is 2. A fall of
-  // less than its sampling error is no gain. But residuals that the model can still explain are no
-  // noise.
-  const double error = squares / count / std::pow(share_left(), 3);
+  // less than its sampling error is no gain.
+  const double error = mean_square / std::pow(next.share_left(totals.count), 3);
   const bool has_fallen =
-      state_.lowest_error == 0 || error < (1 - (1 / std::sqrt(count))) * state_.lowest_error;
+      state_.lowest_error == 0 || error < (1 - (1 / std::sqrt(totals.count))) * state_.lowest_error;
   next.lowest_error = has_fallen ? error : state_.lowest_error;
-  next.idle_iterations =
-      has_fallen || (looks && unexplained < 0.5) ? 0 : state_.idle_iterations + (looks ? 1 : 0);
-  next_ = next;
+  next.idle_iterations = has_fallen ? 0 : next.idle_iterations + (may_be_idle ? 1 : 0);
+}
+
+double DecayTuner::State::share_left(double count) const {
+  const double distinct = std::max(1.0, count * distinct_share);
+  return std::max(1 - (effective_parameters / distinct), 1 / distinct);
 }
 
 Retuning DecayTuner::retune(Workspace& workspace) {
@@ -143,7 +165,7 @@ Retuning DecayTuner::retune(Workspace& workspace) {
 }
 
 void DecayTuner::add_to(Report& report) const {
-  if (state_.decay > 0) {
+  if (state_.decay > 0 || state_.effective_parameters > 0) {
     report.weight_decay = weight_decay();
     report.noise = state_.noise;
     report.effective_parameters = state_.effective_parameters;
@@ -157,6 +179,7 @@ void DecayTuner::transfer(StateArchive& archive) {
     archive.count("idle_iterations", state_.idle_iterations);
     archive.count("iterations_to_wait", state_.iterations_to_wait);
     archive.magnitude("effective_parameters", state_.effective_parameters);
+    archive.magnitude("distinct_share", state_.distinct_share);
     archive.magnitude("noise", state_.noise);
   }
 }

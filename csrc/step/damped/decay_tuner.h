@@ -23,6 +23,9 @@ class DecayTuner {
 
  private:
   struct State {
+    /// Of so many observations, the share that the parameters have not used up.
+    [[nodiscard]] double share_left(double count) const;
+
     /// The objective is r'r + decay x'x.
     double decay = 0;
     /// The lowest estimate of the error on new points, or 0, and the iterations since that last
@@ -31,6 +34,7 @@ class DecayTuner {
     int64_t idle_iterations = 0;
     int64_t iterations_to_wait = 0;
     double effective_parameters = 0;
+    double distinct_share = 1;
     double noise = 0;
   };
 

@@ -134,3 +134,20 @@ def test_a_likelihood_is_refused_before_anything_moves():
     with pytest.raises(ValueError, match="needs a loss that is a sum of squares"):
         optimizer.step(lambda: binary_cross_entropy_with_logits(net(X), Y.sigmoid()))
     assert_same_state(optimizer.state_dict(), before)
+
+
+@pytest.mark.parametrize("deviation", [0, 0.05])
+def test_a_wave_that_the_network_cannot_yet_follow_is_no_noise(deviation):
+    x = torch.linspace(-1, 1, 200).double()[:, None]
+    net, y = networks.perceptron((1, 16, 16, 1)).double(), (20 * x).sin()
+    data = y + noise((200, 1), deviation)
+    fitted(net.parameters(), lambda: net(x) - data, tune_weight_decay=True, max_iter=200)
+    assert (net(x) - y).square().mean().sqrt() < 1e-4 + 0.7 * deviation
+
+
+def test_repeated_rows_count_once():
+    net = network()
+    x, y = X.repeat(3, 1), Y.repeat(3, 1)
+    optimizer = fitted(net.parameters(), lambda: mse_loss(net(x), y), tune_weight_decay=True)
+    assert optimizer.report.noise == pytest.approx(0.3, rel=0.15)
+    assert mse_loss(net(X_NEW), Y_NEW).sqrt() < 0.4
