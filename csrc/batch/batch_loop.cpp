@@ -7,6 +7,7 @@
 #include <algorithm>
 #include <ostream>
 
+#include "batch/differentiable.h"
 #include "batch/problem_queue.h"
 #include "batch/review.h"
 #include "loop/progress_bar.h"
@@ -39,10 +40,8 @@ void warn_of_failures(const ProblemQueue& queue, const Review& review) {
   }
 }
 
-}  // namespace
-
-BatchResult solve(const BatchFunction& fun, const Tensor& x0, at::TensorList batch_args,
-                  const BatchOptions& options, const Host& host) {
+BatchResult run(const BatchFunction& fun, const Tensor& x0, at::TensorList batch_args,
+                const BatchOptions& options, const Host& host) {
   RECORD_USER_SCOPE("torchqn::minimize_batch");
   check_start(x0);
   const c10::InferenceMode with_autograd(false);
@@ -85,6 +84,17 @@ BatchResult solve(const BatchFunction& fun, const Tensor& x0, at::TensorList bat
   BatchResult result = state.result(queue.statuses());
   result.source = std::make_shared<BatchSource>(BatchSource{
       .fun = fun, .batch_args = batch_args.vec(), .options = options, .squares = review.squares});
+  return result;
+}
+
+}  // namespace
+
+BatchResult solve(const BatchFunction& fun, const Tensor& x0, at::TensorList batch_args,
+                  const BatchOptions& options, const Host& host) {
+  BatchResult result = run(fun, x0, batch_args, options, host);
+  if (options.differentiable()) {
+    make_differentiable(result, fun, batch_args, options);
+  }
   return result;
 }
 

@@ -5,8 +5,8 @@
 #include <ATen/ops/cat.h>
 #include <ATen/ops/full.h>
 #include <ATen/ops/ones_like.h>
-#include <ATen/ops/view_as_complex.h>
 
+#include "batch/batch_of_one.h"
 #include "batch/some_fits.h"
 #include "distributed/refusal.h"
 #include "inference/covariance.h"
@@ -152,7 +152,7 @@ FitErrors find_errors(const BatchResult& result, const ErrorOptions& options) {
     errors.noise_variances = at::full({result.x.size(0)}, NAN, at::kDouble);
     errors.far_from_minimum = squares->far_from_minimum;
   } else {
-    errors = errors_by_calls(*result.source, result.x, wide_on_host(result.fun),
+    errors = errors_by_calls(*result.source, result.x, wide_on_host(result.fun.detach()),
                              result.success.cpu(), options);
   }
   return errors;
@@ -168,46 +168,20 @@ FitErrors errors_of(const BatchResult& result, const ErrorOptions& options) {
 }
 
 FitErrors errors_of(const MinimizeResult& result, const ErrorOptions& options) {
-  const MinimizeSource& own = result.source;
-  const Tensor real = real_view(result.x);
-  const Tensor x = real.to(c10::promoteTypes(real.scalar_type(), at::kFloat)).unsqueeze(0);
-  const double sign = own.maximize ? -1 : 1;
-  const auto decay_at = [&](const Tensor& rows) {
-    return own.weight_decay / 2 * rows.square().sum();
-  };
-  const auto fun = [&](const Tensor& rows, TensorList /*none*/) {
-    const Tensor point = rows.squeeze(0).to(real.scalar_type());
-    Tensor value = own.function(result.x.is_complex() ? at::view_as_complex(point) : point);
-    TORCH_CHECK_VALUE(value.defined() && value.requires_grad(),
-                      "error bars need a function that autograd can differentiate twice, and this "
-                      "one's value has no graph");
-    const bool is_loss = value.numel() == 1 && !value.is_complex();
-    if (!is_loss && own.weight_decay == 0 && !own.maximize) {
-      return (value.is_complex() ? at::view_as_real(value.resolve_conj()) : value).reshape({1, -1});
-    }
-    value = is_loss ? value : value.abs().square().sum();
-    value = own.maximize ? -value : value;
-    return (own.weight_decay == 0 ? value : value + decay_at(rows)).reshape({1});
-  };
-  const auto side = [](const Bound& bound) {
-    return bound.value().isTuple() ? bound.value().toTupleRef().elements()[0] : bound.value();
-  };
-  BatchOptions settings;
-  if (own.bounds) {
-    settings.bounds(Bounds{Bound(side(own.bounds->lower)), Bound(side(own.bounds->upper))});
-  }
-  const Tensor loss = host_tensor({(sign * result.fun) + decay_at(x).item<double>()});
-  FitErrors errors = errors_by_calls({.fun = fun, .batch_args = {}, .options = settings}, x, loss,
-                                     loss.isfinite(), options);
   TORCH_CHECK_VALUE(std::isfinite(result.fun),
                     "there are no error bars where the function is not finite");
+  const BatchOfOne one(result);
+  const Tensor& x = one.x;
+  const Tensor loss = host_tensor({one.loss});
+  FitErrors errors = errors_by_calls({.fun = one.fun, .batch_args = {}, .options = one.options}, x,
+                                     loss, loss.isfinite(), options);
   errors.check_first();
   if (errors.far_from_minimum > 0 ||
       !(is_convergence(result.status) || result.status == Status::PrecisionLimit)) {
     warn_of_distance(result.status);
   }
-  if (own.bounds) {
-    const batch::BatchState box(x, settings, /*slots=*/0, batch::engine_for(at::kCPU));
+  if (result.source.bounds) {
+    const batch::BatchState box(x, one.options, /*slots=*/0, batch::engine_for(at::kCPU));
     warn_of_bounds((errors.covariances[0].diagonal() == 0) & (box.lower() != box.upper())[0]);
   }
   errors.covariances = beside(x, errors.covariances);

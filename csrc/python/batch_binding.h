@@ -2,7 +2,7 @@
 #pragma once
 
 #include "batch/batch_loop.h"
-#include "python/error_binding.h"
+#include "python/result_binding.h"
 
 namespace torchqn::python {
 

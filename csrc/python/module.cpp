@@ -363,6 +363,7 @@ PYBIND11_MODULE(_C, module) {
   module.def("batch_errors", torch::wrap_pybind_function(batch_errors), py::arg(), py::arg(),
              py::arg(), py::arg(), py::arg(), py::arg(), py::arg("needs_reasons") = false);
   module.def("result_errors", torch::wrap_pybind_function(result_errors));
+  module.def("differentiable_solution", torch::wrap_pybind_function(differentiable_solution));
   module.def("standard_errors", torch::wrap_pybind_function(standard_errors));
   module.def("batch_summary", batch_summary);
   module.def("default_options", [](const std::string& name) {

@@ -57,14 +57,23 @@ struct MinimizeResult {
                                                        const ErrorOptions& options = {}) const;
 };
 
+namespace detail {
+
+/// `result.x` with a graph, unless grad mode is off.
+TORCHQN_API at::Tensor differentiable_solution(const MinimizeResult& result);
+
+}  // namespace detail
+
 /// Minimises a function of one tensor from `x0`, which is left as it is. Unless the options set
-/// `max_iter`, it allows 200 iterations for each variable, and at least 1,000.
+/// `max_iter`, it allows 200 iterations for each variable, and at least 1,000. If `differentiable`,
+/// the result's `x` has a gradient by every tensor that the function or the bounds use.
 ///
 ///     const auto result = torchqn::minimize<torchqn::BFGS>(function, torch::zeros(2));
 template <class Method = LBFGS>
   requires requires(Method::Options options) { options.max_iter(); }
 MinimizeResult minimize(const std::function<at::Tensor(const at::Tensor&)>& function,
-                        const at::Tensor& x0, typename Method::Options options = {}) {
+                        const at::Tensor& x0, typename Method::Options options = {},
+                        bool differentiable = false) {
   if (!options.find("max_iter")->is_set) {
     options.max_iter(detail::default_max_iter(x0.numel()));
   }
@@ -81,17 +90,25 @@ MinimizeResult minimize(const std::function<at::Tensor(const at::Tensor&)>& func
   if constexpr (requires { options.bounds(); }) {
     source.bounds = options.bounds();
   }
-  return {.x = x.detach(),
-          .fun = report.loss,
-          .jac = optimizer.final_gradients().front(),
-          .success = report.converged,
-          .status = report.status,
-          .message = report.message,
-          .nit = report.iterations,
-          .nfev = report.evaluations,
-          .njev = report.evaluations,
-          .nhev = report.hvps,
-          .source = std::move(source)};
+  MinimizeResult result = {.x = x.detach(),
+                           .fun = report.loss,
+                           .jac = optimizer.final_gradients().front(),
+                           .success = report.converged,
+                           .status = report.status,
+                           .message = report.message,
+                           .nit = report.iterations,
+                           .nfev = report.evaluations,
+                           .njev = report.evaluations,
+                           .nhev = report.hvps,
+                           .source = std::move(source)};
+  // A decay that the method has tuned is part of what it has minimised.
+  result.source.weight_decay = report.weight_decay.value_or(result.source.weight_decay);
+  if (differentiable) {
+    TORCH_CHECK_VALUE(!report.weight_decay,
+                      "differentiable needs a minimum, and tune_weight_decay stops short of one");
+    result.x = detail::differentiable_solution(result);
+  }
+  return result;
 }
 
 }  // namespace torchqn

@@ -87,6 +87,9 @@ class TORCHQN_API BatchOptions : public detail::OptionList {
   TORCHQN_OPTION(std::optional<double>, tolerance_change, std::nullopt, detail::tolerance());
   /// Whether every call gets all the rows, finished ones too.
   TORCHQN_OPTION(bool, fixed_shapes, false);
+  /// Whether `x` and `fun` of the result have a gradient by every tensor that the function or the
+  /// bounds use.
+  TORCHQN_OPTION(bool, differentiable, false);
   /// Whether to draw a bar of the finished problems on standard error.
   TORCHQN_OPTION(bool, progress, false);
   /// A batch that needs more memory is refused. The default is half of a GPU's memory, or 4 GiB.

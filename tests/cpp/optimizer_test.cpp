@@ -263,13 +263,39 @@ TEST(LevenbergMarquardt, RefusesAClosureThatHasFreedItsGraph) {
   EXPECT_TRUE(x.allclose(at::ones_like(x)));
 }
 
+TEST(Differentiable, SolutionsHaveTheGradientsOfTheirClosedForms) {
+  const at::Tensor size = at::full({}, 3, at::kDouble).requires_grad_();
+  const auto losses = [&](const at::Tensor& x) {
+    return ((x - 1).square() + (size * x.square())).sum(-1);
+  };
+  minimize(losses, at::zeros({2}, at::kDouble), {}, /*differentiable=*/true).x.sum().backward();
+  EXPECT_NEAR(size.grad().item<double>(), -2.0 / 16, 1e-7);
+  size.mutable_grad().zero_();
+  minimize_batch([&](const at::Tensor& x, at::TensorList) { return losses(x); },
+                 at::zeros({5, 1}, at::kDouble), {}, BatchOptions().differentiable(true))
+      .fun.sum()
+      .backward();
+  EXPECT_NEAR(size.grad().item<double>(), 5.0 / 16, 1e-7);
+}
+
+TEST(TunedDecay, FindsTheNoise) {
+  const at::Tensor x = at::randn({400, 20}, at::kDouble);
+  const at::Tensor y = x.select(1, 0) + (0.5 * at::randn({400}, at::kDouble));
+  const at::Tensor w = at::zeros({20}, at::kDouble).requires_grad_();
+  LevenbergMarquardt optimizer({w},
+                               LevenbergMarquardtOptions().tune_weight_decay(true).max_iter(100));
+  optimizer.step([&] { return x.mv(w) - y; });
+  EXPECT_TRUE(optimizer.report().converged);
+  EXPECT_NEAR(optimizer.report().noise.value_or(0), 0.5, 0.07);
+}
+
 TEST(ErrorBars, ComeWithTheResultOfAnyMethod) {
   const at::Tensor sample = at::randn({200}, at::kDouble);
   const auto loss = [&](const at::Tensor& p) {
     return (p[1] + (((sample - p[0]) / p[1].exp()).square() / 2)).sum();
   };
   const MinimizeResult result = minimize(loss, at::zeros({2}, at::kDouble));
-  const double deviation = sample.std(/*unbiased=*/false).item<double>();
+  const auto deviation = sample.std(/*unbiased=*/false).item<double>();
   const at::Tensor expected = at::tensor({deviation, std::sqrt(0.5)}, at::kDouble) / std::sqrt(200);
   EXPECT_TRUE(result.standard_errors().allclose(expected, 1e-4));
   EXPECT_TRUE(result.covariance(false, LossKind::ChiSquare)
@@ -281,7 +307,7 @@ TEST(ErrorBars, ComeWithTheResultOfAnyMethod) {
   const at::Tensor mean = at::zeros({1}, at::kDouble).requires_grad_();
   LevenbergMarquardt optimizer({mean});
   optimizer.step([&] { return mean - sample; });
-  EXPECT_TRUE(optimizer.standard_errors([&] { return mean; }, {.noise = true})
+  EXPECT_TRUE(optimizer.standard_errors([&] { return mean.clone(); }, {.noise = true})
                   .allclose(sample.std() * std::sqrt(1 + (1.0 / 200))));
 }
 

@@ -96,6 +96,9 @@ def result_errors(
     question: Question,
     /,
 ) -> tuple[Any, ...]: ...
+def differentiable_solution(
+    fun: Callable[[Tensor], Tensor], x: Tensor, value: float, status: int, group: _Fields, /
+) -> Tensor: ...
 def standard_errors(
     covariances: Tensor,
     noise_variances: Tensor,

@@ -144,6 +144,7 @@ def minimize_batch(
     callback: Callable[[BatchResult], Any] | None = None,
     progress: bool = False,
     max_bytes: int | None = None,
+    differentiable: bool = False,
 ) -> BatchResult:
     """Minimises an independent problem for each row of ``x0``, which is left as it is.
 
@@ -187,6 +188,8 @@ def minimize_batch(
         progress: Whether to draw a bar of the finished problems on standard error.
         max_bytes: A batch that needs more memory is refused. The default is
             half of a GPU's memory, or 4 GiB on the CPU.
+        differentiable: Whether ``x`` and ``fun`` of the result have a gradient by every tensor that
+            ``fun`` or the bounds use (docs/how_to/differentiable.md).
     """
     if not callable(fun):
         raise TypeError(f"fun must be callable, got {fun!r}")
@@ -228,6 +231,7 @@ def minimize_batch(
         "fixed_shapes": fixed_shapes,
         "progress": progress,
         "max_bytes": max_bytes,
+        "differentiable": differentiable,
     }
     fields = native.minimize_batch(
         losses_of,
@@ -238,5 +242,6 @@ def minimize_batch(
         write_progress,
     )
     x, losses, _, success, *_, squares = fields
-    find = partial(native.batch_errors, losses_of, rows, settings, squares, (x, losses, success))
+    ends = x.detach(), losses.detach(), success
+    find = partial(native.batch_errors, losses_of, rows, settings, squares, ends)
     return _result_from(fields, FitCovariance(find, settings["method"] == "LevenbergMarquardt"))

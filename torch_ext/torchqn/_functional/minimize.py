@@ -180,21 +180,31 @@ def _sum_of_squares(residuals: Tensor) -> Tensor:
     return torch.vdot(flat, flat).real
 
 
+def _value_at(optimizer: Optimizer, objective: _Objective, point: Tensor) -> Tensor:
+    if optimizer._process_group is not None:
+        raise ValueError(
+            "on several ranks there is no gradient through the solution, and error bars need "
+            "method='LevenbergMarquardt'"
+        )
+    value = objective(point)
+    return _as_loss(value) if isinstance(value, tuple | list) else as_tensor(value)
+
+
+def _ending(
+    optimizer: Optimizer, objective: _Objective, x: Tensor, value: float, status: Status
+) -> tuple[_Objective, Tensor, float, int, dict[str, Any]]:
+    """What C++ needs to take up the function again at its solution."""
+    function = partial(_value_at, optimizer, objective)
+    return function, x.detach(), value, list(Status).index(status), optimizer.param_groups[0]
+
+
 def _error_bars(
     optimizer: Optimizer, objective: _Objective, x: Tensor, report: Report
 ) -> FitCovariance:
     if isinstance(optimizer, LevenbergMarquardt):
         return FitCovariance(optimizer._errors, is_fit=True)
-    code, (group,) = list(Status).index(report.status), optimizer.param_groups
-    is_alone = optimizer._process_group is None
-
-    def value_at(point: Tensor) -> Tensor:
-        if not is_alone:
-            raise ValueError("on several ranks, error bars need method='LevenbergMarquardt'")
-        return as_tensor(objective(point))
-
-    errors = partial(native.result_errors, value_at, x, report.loss, code, group)
-    return FitCovariance(errors, is_fit=False)
+    ending = _ending(optimizer, objective, x, report.loss, report.status)
+    return FitCovariance(partial(native.result_errors, *ending), is_fit=False)
 
 
 def _solve(optimizer: Optimizer, x: Tensor, objective: _Objective) -> OptimizeResult:
@@ -239,6 +249,7 @@ def minimize(
     args: Any = (),
     jac: Callable[..., Any] | bool | None = None,
     options: Mapping[str, Any] | None = None,
+    differentiable: bool = False,
     **more_options: Any,
 ) -> OptimizeResult:
     """Minimises ``fun(x, *args)`` from ``x0``, which is left as it is.
@@ -263,7 +274,9 @@ def minimize(
             ``(value, gradient)``. ``x0`` must then be a tensor.
         options: The optimizer's options. ``max_iter`` defaults to 200 for each variable, and at
             least 1,000. ``bounds`` is ``(lower, upper)``. A ``callback`` gets a :class:`Report`.
-        **more_options: The same, as keywords.
+        differentiable: Whether the result's ``x`` has a gradient by every tensor that ``fun`` or
+            the bounds use (docs/how_to/differentiable.md).
+        **more_options: Further options, as keywords.
     """
     try:
         kind: Callable[..., Optimizer] = find_method("LBFGS" if method is None else method)
@@ -280,4 +293,14 @@ def minimize(
     if jac:
         settings.setdefault("hvp", "finite_difference")
     objective = partial(_with_jac, fun, jac, args) if jac else partial(_with_autograd, fun, args)
-    return _solve(kind([x], **settings), x, objective)
+    if differentiable and (jac or settings.get("tune_weight_decay")):
+        raise ValueError(
+            "differentiable=True needs autograd's second derivatives at a minimum, so it cannot go "
+            "with jac or tune_weight_decay"
+        )
+    optimizer = kind([x], **settings)
+    result = _solve(optimizer, x, objective)
+    if not differentiable:
+        return result
+    ending = _ending(optimizer, objective, x, result.fun, result.status)
+    return replace(result, x=native.differentiable_solution(*ending))

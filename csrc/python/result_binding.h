@@ -1,5 +1,5 @@
-// The error bars of results. Python keeps the function and the point, and hands them back for each
-// question.
+// The error bars of results, and gradients through them. Python keeps the function and the point,
+// and hands them back for each question.
 #pragma once
 
 #include "batch/error_bars.h"
@@ -49,8 +49,8 @@ inline at::Tensor standard_errors(const at::Tensor& covariances, const at::Tenso
       [&, own = to_function(function)] { return errors.standard_errors(own, x, noise); });
 }
 
-inline py::tuple result_errors(py::handle function, const at::Tensor& x, double value, int code,
-                               const py::dict& group, const py::tuple& question) {
+inline MinimizeResult to_result(py::handle function, const at::Tensor& x, double value, int code,
+                                const py::dict& group) {
   LBFGSOptions options;
   for (size_t i = 0; i < options.table().size(); ++i) {
     if (const std::string name = options.table()[i].name;
@@ -67,8 +67,20 @@ inline py::tuple result_errors(py::handle function, const at::Tensor& x, double 
                    .bounds = options.bounds(),
                    .weight_decay = options.weight_decay(),
                    .maximize = options.maximize()};
+  return result;
+}
+
+inline py::tuple result_errors(py::handle function, const at::Tensor& x, double value, int code,
+                               const py::dict& group, const py::tuple& question) {
+  const MinimizeResult result = to_result(function, x, value, code, group);
   return to_tuple(without_gil(
       [&, asked = to_error_options(question)] { return detail::errors_of(result, asked); }));
+}
+
+inline at::Tensor differentiable_solution(py::handle function, const at::Tensor& x, double value,
+                                          int code, const py::dict& group) {
+  const MinimizeResult result = to_result(function, x, value, code, group);
+  return without_gil([&] { return detail::differentiable_solution(result); });
 }
 
 }  // namespace torchqn::python
