@@ -70,6 +70,11 @@ def test_fit_each_pixel():
     assert errors == pytest.approx(scatters, rel=0.1)
 
 
+def test_learning_through_fits():
+    equal, learned = last_numbers(output_of("learning_through_fits"))
+    assert learned < equal / 2
+
+
 def test_libtorch_application():
     assert float(output_of("libtorch_application").split()[-1]) < 1e-4
 
