@@ -20,15 +20,14 @@ void make_differentiable(BatchResult& result, const BatchFunction& fun, TensorLi
     return;
   }
   const int64_t count = found.size(0);
-  const Tensor has_ended = at::empty({count}, at::kBool);
-  std::ranges::transform(result.status, has_ended.mutable_data_ptr<bool>(), [](Status own) {
-    return is_convergence(own) || own == Status::PrecisionLimit;
-  });
+  const Tensor is_final = at::empty({count}, at::kBool);
+  std::ranges::transform(result.status, is_final.mutable_data_ptr<bool>(),
+                         [](Status own) { return has_ended(own); });
   // Zero times a failed row's NaN would spoil the gradient of whatever the rows share. So such a
   // row repeats a sound one.
   const Tensor rows =
-      at::arange(count, at::kLong).where(has_ended, has_ended.to(at::kByte).argmax());
-  const bool have_all_ended = has_ended.all().item<bool>();
+      at::arange(count, at::kLong).where(is_final, is_final.to(at::kByte).argmax());
+  const bool have_all_ended = is_final.all().item<bool>();
   const auto sound = [&](const Tensor& all) {
     return have_all_ended ? all : all.index_select(0, ops::to_device(rows, all.device()));
   };
@@ -48,7 +47,7 @@ void make_differentiable(BatchResult& result, const BatchFunction& fun, TensorLi
        .losses = output.dim() > 1 ? output.square().flatten(1).sum(1) : output,
        .lower = side(bounds.lower, -INFINITY),
        .upper = side(bounds.upper, INFINITY),
-       .has_ended = ops::to_device(has_ended, found.device()),
+       .has_ended = ops::to_device(is_final, found.device()),
        .found_x = found,
        .found_losses = result.fun});
 }

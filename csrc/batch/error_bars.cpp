@@ -176,8 +176,7 @@ FitErrors errors_of(const MinimizeResult& result, const ErrorOptions& options) {
   FitErrors errors = errors_by_calls({.fun = one.fun, .batch_args = {}, .options = one.options}, x,
                                      loss, loss.isfinite(), options);
   errors.check_first();
-  if (errors.far_from_minimum > 0 ||
-      !(is_convergence(result.status) || result.status == Status::PrecisionLimit)) {
+  if (errors.far_from_minimum > 0 || !has_ended(result.status)) {
     warn_of_distance(result.status);
   }
   if (result.source.bounds) {

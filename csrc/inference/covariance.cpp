@@ -13,8 +13,7 @@ namespace {
 void warn_unless_at_minimum(const LinearizedLoss& loss, Status status, bool is_far_by_hessian) {
   const auto fit = loss.is_likelihood() ? std::nullopt : assessment_of(loss, loss.analysis());
   const bool is_far = fit && fit->is_too_far_for_errors();
-  const bool has_ended = is_convergence(status) || status == Status::PrecisionLimit;
-  if (!has_ended || (fit ? is_far && fit->decrease > fit->rounding : is_far_by_hessian)) {
+  if (!has_ended(status) || (fit ? is_far && fit->decrease > fit->rounding : is_far_by_hessian)) {
     warn_of_distance(status);
   } else if (is_far &&
              std::ranges::max(loss.analysis().fits().epsilons) > epsilon_of(at::kDouble)) {
@@ -147,7 +146,7 @@ FitErrors errors_of(const GaussNewton& model, const Report& report, const ErrorO
   // A tuned run stops short of the minimum on purpose.
   if (!tuned) {
     warn_unless_at_minimum(loss, status, errors.far_from_minimum > 0);
-  } else if (!is_convergence(status) && status != Status::PrecisionLimit) {
+  } else if (!has_ended(status)) {
     warn_of_distance(status);
   }
   if (const StepLimits* limits = loss.limits()) {

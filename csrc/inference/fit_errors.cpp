@@ -7,6 +7,18 @@
 #include "residuals/jacobian/columns/general_passes.h"
 
 namespace torchqn::detail {
+namespace {
+
+bool is_far(const Tensor& steps, int64_t fit, const double* covariance) {
+  bool is_found = false;
+  for (int64_t j = 0; steps.defined() && j < steps.size(1); ++j) {
+    is_found |= std::abs(steps.accessor<double, 2>()[fit][j]) >
+                kNearEnoughForErrors * std::sqrt(covariance[j * (steps.size(1) + 1)]);
+  }
+  return is_found;
+}
+
+}  // namespace
 
 FitErrors FitErrors::of(const FitEvidence& evidence, int64_t values, const ErrorOptions& options,
                         const Tensor& is_wanted) {
@@ -54,12 +66,7 @@ FitErrors FitErrors::of(const FitEvidence& evidence, int64_t values, const Error
     std::transform(matrix, matrix + (values * values), covariance,
                    [&](double own) { return meaning->factor * own; });
     errors.noise_variances.accessor<double, 1>()[fit] = meaning->noise_variance;
-    bool is_far = false;
-    for (int64_t j = 0; j < values && steps.at(source).defined(); ++j) {
-      is_far |= std::abs(steps.at(source).accessor<double, 2>()[fit][j]) >
-                kNearEnoughForErrors * std::sqrt(covariance[j * (values + 1)]);
-    }
-    errors.far_from_minimum += is_far ? 1 : 0;
+    errors.far_from_minimum += is_far(steps.at(source), fit, covariance) ? 1 : 0;
   }
   return errors;
 }

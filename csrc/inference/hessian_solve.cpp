@@ -17,10 +17,10 @@ Tensor row_dots(const Tensor& first, const Tensor& second) { return (first * sec
 
 }  // namespace
 
-ProblemHessians::ProblemHessians(Tensor gradients, Tensor x, const Tensor& is_held)
+ProblemHessians::ProblemHessians(Tensor gradients, Tensor x, Tensor is_held)
     : gradients_(std::move(gradients)),
       x_(std::move(x)),
-      is_held_(is_held),
+      is_held_(std::move(is_held)),
       epsilon_(epsilon_of(x_.scalar_type())) {}
 
 Tensor ProblemHessians::times(const Tensor& vectors) const {

@@ -9,7 +9,7 @@ namespace torchqn::detail {
 class ProblemHessians {
  public:
   /// `gradients` has its graph from `x`, which has the problems first.
-  ProblemHessians(Tensor gradients, Tensor x, const Tensor& is_held);
+  ProblemHessians(Tensor gradients, Tensor x, Tensor is_held);
 
   /// With the rows and columns of the held values too.
   [[nodiscard]] Tensor times(const Tensor& vectors) const;

@@ -46,6 +46,13 @@ std::vector<std::pair<Edge, Tensor>> first_large_tensors(const TrainedGraph& gra
   return found;
 }
 
+/// The seed times the constant that a tensor's own node multiplies it by, if it does.
+Tensor with_own_factors(const Edge& edge, const Tensor& seed) {
+  const Node& node = *edge.function;
+  const bool has_factors = is_operation(node, "Mul") && is(node, Kind::Linear);
+  return has_factors ? backward_of_node(edge, seed).at(node.next_edge(0).is_valid() ? 0 : 1) : seed;
+}
+
 }  // namespace
 
 std::optional<Scores> Scores::of(const Tensor& losses, const Leaves& leaves, double factor) {
@@ -89,11 +96,8 @@ std::optional<Scores> Scores::of(const Tensor& losses, const Leaves& leaves, dou
     auto& [all_terms, all_seeds] = by_count[count];
     all_terms = all_terms.defined() ? all_terms + terms : terms;
     all_seeds = all_seeds.defined() ? all_seeds + seeds : seeds;
-    const Node& node = *edge.function;
-    const bool has_factors = is_operation(node, "Mul") && is(node, Kind::Linear);
-    const Tensor own =
-        has_factors ? backward_of_node(edge, seed).at(node.next_edge(0).is_valid() ? 0 : 1) : seed;
-    scores.factors.push_back(arrangement.rows_of(own.detach()) / std::abs(factor));
+    scores.factors.push_back(arrangement.rows_of(with_own_factors(edge, seed).detach()) /
+                             std::abs(factor));
   }
   if (by_count.empty()) {
     return std::nullopt;

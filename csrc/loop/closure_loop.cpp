@@ -8,7 +8,7 @@ namespace torchqn::detail {
 
 Outcome ClosureLoop::run(Workspace& workspace, Method& method, Reporter& reporter) {
   Outcome outcome = start_and_iterate(workspace, method, reporter);
-  if (is_convergence(outcome.status) || outcome.status == Status::PrecisionLimit) {
+  if (has_ended(outcome.status)) {
     outcome = in_view_of(method.model->end_run(workspace), outcome);
   }
   reporter.count_as_torch_does();
@@ -32,9 +32,8 @@ Outcome ClosureLoop::start_and_iterate(Workspace& workspace, Method& method,
     reporter.iterating();
     const std::optional<Outcome> failure = iterate(workspace, method);
     workspace.report.iterations += failure ? 0 : 1;
-    const bool may_retune =
-        !failure || is_convergence(failure->status) || failure->status == Status::PrecisionLimit;
-    const Retuning retuning = may_retune ? method.step->retune(workspace) : Retuning::None;
+    const Retuning retuning =
+        !failure || has_ended(failure->status) ? method.step->retune(workspace) : Retuning::None;
     if (retuning == Retuning::None && failure) {
       return *failure;
     }

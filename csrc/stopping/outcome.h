@@ -7,6 +7,10 @@ namespace torchqn::detail {
 constexpr bool is_convergence(Status status) {
   return status == Status::GradientTolerance || status == Status::ChangeTolerance;
 }
+/// Whether more iterations would gain nothing.
+constexpr bool has_ended(Status status) {
+  return is_convergence(status) || status == Status::PrecisionLimit;
+}
 
 /// What is known of the reason for a status, beyond the status itself.
 enum class Cause : std::uint8_t {

@@ -86,7 +86,7 @@ std::vector<bool> wrong_parameters(const std::vector<JacobianPart>& parts,
   const Tensor found = at::empty({std::ssize(products), of_blocks[0].numel()}, at::kDouble);
   readback.add(at::stack(of_blocks), found.mutable_data_ptr<double>(), Merge::Max).fetch();
   for (int64_t block = 0; block < found.size(0); ++block) {
-    const double* excess = found[block].const_data_ptr<double>();
+    const auto* excess = found[block].const_data_ptr<double>();
     const double* allowances = excess + point.numel();
     for (size_t i = 0; i < is_wrong.size(); ++i) {
       const double* first = std::exchange(excess, excess + leaves.layout().parameters()[i].size);

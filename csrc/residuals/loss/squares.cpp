@@ -291,7 +291,7 @@ Match match_weighted_square(const Edge& edge, const SquareSearch& search) try {
   const auto divisor_of = [](const Edge& own) {
     return TORCHQN_SAVED(struct DivBackward0, own, other_).toTensor();
   };
-  for (size_t side = 0; side < (divides ? 1 : 2); ++side) {
+  for (size_t side = 0; side < (divides ? 1U : 2U); ++side) {
     const Edge& own = edge.function->next_edge(side);
     const Node& node = *own.function;
     if (size_at(own) != size_at(edge)) {

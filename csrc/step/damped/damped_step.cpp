@@ -77,7 +77,7 @@ Attempt DampedStep::attempt(Workspace& workspace, Model& /*model*/, const Start&
         workspace.objective.evaluations_left() <= config_.max_trials ||
         !saturates(workspace, loss.squares_on_host())) {
       damping_ = damping->state();
-      solvers_ = solvers;
+      solvers_ = std::move(solvers);
       return attempt;
     }
     state = *shorter;
@@ -146,12 +146,7 @@ Attempt DampedStep::find_step(Workspace& workspace, const Start& start, const Li
     outcome.ratio = decrease / predicted;
     if (outcome.ratio > TrialOutcome::kLeastRatio && trial.change > 0) {
       damping.accept(outcome, prediction, system);
-      // The trace costs as much as the factorisation, and changes slowly.
-      const double many = static_cast<double>(loss.linear().all_rows()) / 4;
-      if (++steps_ % 10 == 0 && !config_.tunes_decay && loss.is_network() &&
-          !loss.is_likelihood() && static_cast<double>(loss.point().numel()) > many) {
-        has_much_freedom_ = system.hat_trace() > many;
-      }
+      look_at_freedom(loss, system);
       const DampedSolver::Facts facts = system.facts();
       for (SolverKind* kind : solvers.all()) {
         kind->after_step(facts, workspace.direction);
@@ -170,6 +165,15 @@ Attempt DampedStep::find_step(Workspace& workspace, const Start& start, const Li
     damping.reject(outcome);
   }
   return {.failure = objective.evaluations_left() <= 0 ? Status::MaxEval : judge.diagnosis()};
+}
+
+void DampedStep::look_at_freedom(const LinearizedLoss& loss, const BoundedSystem& system) {
+  // The trace costs as much as the factorisation, and changes slowly.
+  const double many = static_cast<double>(loss.linear().all_rows()) / 4;
+  if (++steps_ % 10 == 0 && !config_.tunes_decay && loss.is_network() && !loss.is_likelihood() &&
+      static_cast<double>(loss.point().numel()) > many) {
+    has_much_freedom_ = system.hat_trace() > many;
+  }
 }
 
 Outcome DampedStep::end_step(Report& report, Outcome outcome) const {

@@ -41,6 +41,7 @@ class DampedStep final : public StepRule {
  private:
   Attempt find_step(Workspace& workspace, const Start& start, const LinearizedLoss& loss,
                     Damping& damping, SolverTable& solvers);
+  void look_at_freedom(const LinearizedLoss& loss, const BoundedSystem& system);
   /// Whether the model has all but stopped responding to some value at the workspace's trial point.
   [[nodiscard]] bool saturates(Workspace& workspace, std::vector<double> squares_before) const;
 

@@ -118,7 +118,8 @@ void DecayTuner::look_at(const LinearizedLoss& loss, const SolverTable& solvers,
     next.decay = is_smooth ? 0 : towards(wanted, decay, state_.decay);
     // While the damping hides the decay, a look at the model without it is costly, and seldom worth
     // it.
-    next.iterations_to_wait = is_smooth ? 2 : wanted < decay && next.decay < damping / 100 ? 4 : 0;
+    const int64_t while_hidden = wanted < decay && next.decay < damping / 100 ? 4 : 0;
+    next.iterations_to_wait = is_smooth ? 2 : while_hidden;
     may_be_idle = !is_smooth && unexplained > 0.5;
     next.idle_iterations = may_be_idle ? next.idle_iterations : 0;
   }

@@ -104,9 +104,7 @@ class MarquardtStep {
 
   /// Returns the doubts that call for a review.
   TORCHQN_ANYWHERE uint8_t end_run(Status status) {
-    return is_convergence(status) || status == Status::PrecisionLimit || status == Status::MaxIter
-               ? model_.conclude()
-               : 0;
+    return has_ended(status) || status == Status::MaxIter ? model_.conclude() : 0;
   }
 
  private:

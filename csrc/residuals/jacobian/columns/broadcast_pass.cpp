@@ -271,13 +271,13 @@ class BroadcastPass {
       return !graph_.is_trained(own) ||
              (shape_at(own) == shape && c10::isFloatingType(dtype_at(own)));
     };
-    if (graph_.is_selection(edge) || --nodes_left < 0) {
-      add_columns(edge, flow, factor);
-    } else if (is(node, Kind::Reshape)) {
+    const bool may_go_on = !graph_.is_selection(edge) && --nodes_left >= 0;
+    if (may_go_on && is(node, Kind::Reshape)) {
       const std::vector<int64_t> below = shape_at(node.next_edge(0));
       add_coefficient(node.next_edge(0), reshaped_to(flow, std::ssize(shape), below),
                       factor.defined() ? factor.reshape(below) : factor, nodes_left);
-    } else if (is(node, Kind::Entrywise) && std::ranges::all_of(node.next_edges(), is_alike)) {
+    } else if (may_go_on && is(node, Kind::Entrywise) &&
+               std::ranges::all_of(node.next_edges(), is_alike)) {
       const std::vector<Tensor> factors =
           backward_of_node(edge, factor.defined() ? factor.to(dtype_at(edge))
                                                   : flow.gradient.new_ones(shape, dtype_at(edge)));
