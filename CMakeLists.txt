@@ -69,9 +69,13 @@ endif()
 # Loops that -O2 leaves scalar, or does not unroll. They include nothing of torch's.
 set_source_files_properties(
   csrc/batch/kernel/fit/cpu_fits.cpp csrc/model/bounds/cauchy_path.cpp csrc/model/algebra/gram.cpp csrc/model/algebra/triangle.cpp
-  csrc/model/gauss_newton/low_rank/pivot_choice.cpp
+  csrc/model/gauss_newton/low_rank/pivot_choice.cpp csrc/model/gauss_newton/sparse/independent_blocks.cpp
+  csrc/model/gauss_newton/sparse/normal_product.cpp csrc/model/gauss_newton/sparse/sparse_cholesky.cpp
+  csrc/residuals/jacobian/sparse/colour_plan.cpp csrc/residuals/jacobian/sparse/pattern_search.cpp
+  csrc/residuals/jacobian/sparse/sparsity.cpp
   PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON SKIP_PRECOMPILE_HEADERS ON
              COMPILE_OPTIONS "$<$<CONFIG:Release>:-O3>;-ffp-contract=off")
+include(cmake/Eigen.cmake)
 
 # The library with its hidden symbols: what libtorchqn is made of, and what the tests link.
 add_library(torchqn_internal INTERFACE)

@@ -1,4 +1,4 @@
-"""setuptools' build backend, which asks for torch and for nvcc only if they are missing.
+"""setuptools' build backend, which asks for torch, nvcc and Eigen only if they are missing.
 
 A build serves one minor version of torch. A plain ``torch`` among the build requirements would
 compile against the newest, and not against the user's.
@@ -6,6 +6,7 @@ compile against the newest, and not against the user's.
 
 import os
 import shutil
+from pathlib import Path
 from typing import Any
 
 from setuptools.build_meta import (
@@ -30,6 +31,8 @@ __all__ = [
 
 # NVIDIA's own packages, which have had a whole nvcc since CUDA 13.
 _NVCC = "cuda-toolkit[nvcc,cccl,cudart,crt,nvvm]==13.0.*"
+# Eigen publishes no Python package. This one holds its headers, which cmake/Eigen.cmake finds.
+_EIGEN = "cmeel-eigen>=3.4,<3.5"
 
 
 def _lacks_nvcc(cuda_major: int | None) -> bool:
@@ -47,7 +50,12 @@ def get_requires_for_build_wheel(config_settings: dict[str, Any] | None = None) 
     torch = installed_torch.find()
     # Without a torch, the install will take the newest, so the build must take that too.
     cuda_major = installed_torch.cuda_major(torch) if torch else 13
-    return ([] if torch else ["torch>=2.11"]) + ([_NVCC] if _lacks_nvcc(cuda_major) else [])
+    missing = {
+        "torch>=2.11": not torch,
+        _NVCC: _lacks_nvcc(cuda_major),
+        _EIGEN: not Path("/usr/include/eigen3").is_dir(),
+    }
+    return [requirement for requirement, is_missing in missing.items() if is_missing]
 
 
 get_requires_for_build_editable = get_requires_for_build_wheel

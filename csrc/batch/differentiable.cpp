@@ -25,8 +25,7 @@ void make_differentiable(BatchResult& result, const BatchFunction& fun, TensorLi
                          [](Status own) { return has_ended(own); });
   // Zero times a failed row's NaN would spoil the gradient of whatever the rows share. So such a
   // row repeats a sound one.
-  const Tensor rows =
-      at::arange(count, at::kLong).where(is_final, is_final.to(at::kByte).argmax());
+  const Tensor rows = at::arange(count, at::kLong).where(is_final, is_final.to(at::kByte).argmax());
   const bool have_all_ended = is_final.all().item<bool>();
   const auto sound = [&](const Tensor& all) {
     return have_all_ended ? all : all.index_select(0, ops::to_device(rows, all.device()));

@@ -46,7 +46,9 @@ LinearizedFits LinearizedFits::of(const Evaluator::Result& evaluation,
   const Tensor is_observed = rows.any(2);
   epsilon = std::max(epsilon, read.epsilon);
   read.possible_penalties.remove_from(is_observed, [&] {
-    return is_like_penalty(rows.slice(2, 0, size), squares.values, points, epsilon);
+    const Tensor jacobians = rows.slice(2, 0, size);
+    return is_like_penalty(jacobians.ne(0).sum(2), squares.values,
+                           jacobians.matmul(points.unsqueeze(2)).squeeze(2), epsilon);
   });
   const Tensor all_squares = squares.values.square().sum(1);
   Tensor observations = is_observed.sum(1, false, at::kDouble);

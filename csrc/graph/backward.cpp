@@ -1,9 +1,11 @@
 #include "graph/backward.h"
 
 #include <ATen/ExpandUtils.h>
+#include <ATen/core/functional.h>
 #include <ATen/ops/cat.h>
 #include <ATen/ops/stack.h>
 #include <c10/util/ScopeExit.h>
+#include <torch/csrc/autograd/anomaly_mode.h>
 #include <torch/csrc/autograd/engine.h>
 
 #include "graph/giving_way.h"
@@ -101,6 +103,27 @@ Tensor joined_with_graph(TensorList vectors) {
   std::vector<Tensor> copies(vectors.size());
   std::ranges::transform(vectors, copies.begin(), [](const Tensor& own) { return own.mul(1); });
   return at::cat(copies);
+}
+
+Tensor joined_rows(TensorList tensors, at::TensorOptions options) {
+  const at::AutoGradMode enable_grad(true);
+  return joined_with_graph(
+      c10::fmap(tensors, [&](const Tensor& own) { return own.reshape({-1}).to(options); }));
+}
+
+using torch::autograd::AnomalyMode;
+
+NanCheckPause::NanCheckPause()
+    : was_checking_(AnomalyMode::is_enabled() && AnomalyMode::should_check_nan()) {
+  if (was_checking_) {
+    AnomalyMode::set_enabled(true, /*check_nan=*/false);
+  }
+}
+
+NanCheckPause::~NanCheckPause() {
+  if (was_checking_) {
+    AnomalyMode::set_enabled(true, /*check_nan=*/true);
+  }
 }
 
 std::vector<Tensor> backward_of_node(const Edge& output, const Tensor& gradient) {

@@ -37,6 +37,20 @@ class BatchedBackward {
 /// Vectors end to end. In a backward pass each gets a gradient in memory of its own: a slice could
 /// begin at an odd offset, which the backward of `view_as_real` refuses.
 Tensor joined_with_graph(TensorList vectors);
+/// The same for the entries of any tensors, in one dtype.
+Tensor joined_rows(TensorList tensors, at::TensorOptions options);
+
+/// While it lives, torch's anomaly detection lets NaN pass.
+class NanCheckPause {
+ public:
+  NanCheckPause();
+  NanCheckPause(const NanCheckPause&) = delete;
+  NanCheckPause& operator=(const NanCheckPause&) = delete;
+  ~NanCheckPause();
+
+ private:
+  bool was_checking_;
+};
 
 /// What one node's backward returns for each operand, before autograd sums it to that operand's
 /// shape.

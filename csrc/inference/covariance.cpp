@@ -11,12 +11,17 @@ namespace torchqn::detail {
 namespace {
 
 void warn_unless_at_minimum(const LinearizedLoss& loss, Status status, bool is_far_by_hessian) {
-  const auto fit = loss.is_likelihood() ? std::nullopt : assessment_of(loss, loss.analysis());
+  std::optional<FitAssessment> fit;
+  if (!loss.is_likelihood()) {
+    fit = loss.is_large_and_sparse() ? std::optional<FitAssessment>(SparseFit(loss).minimum())
+                                     : assessment_of(loss, loss.analysis());
+  }
+  const double epsilon =
+      std::max(loss.squares().epsilon(), epsilon_of(loss.layout().dtypes().back()));
   const bool is_far = fit && fit->is_too_far_for_errors();
   if (!has_ended(status) || (fit ? is_far && fit->decrease > fit->rounding : is_far_by_hessian)) {
     warn_of_distance(status);
-  } else if (is_far &&
-             std::ranges::max(loss.analysis().fits().epsilons) > epsilon_of(at::kDouble)) {
+  } else if (is_far && epsilon > epsilon_of(at::kDouble)) {
     TORCH_WARN(
         "torchqn: rounding moves the parameters by more than a tenth of their standard deviations, "
         "which the covariance does not include. Use float64");
@@ -58,12 +63,11 @@ Tensor summed_on_host(const LinearizedLoss& loss, const Tensor& own) {
                           : own);
 }
 
-SquaresEvidence squares_evidence(const LinearizedLoss& loss, std::optional<TunedNoise> tuned) {
+SquaresEvidence squares_evidence(const LinearizedLoss& loss, FitAnalysis analysis,
+                                 std::optional<TunedNoise> tuned) {
   const Residuals& squares = loss.squares();
   const Tensor sums = summed_on_host(loss, squares.sums(observed_rows(loss))).unsqueeze(0);
-  return {.analysis = loss.is_robust()
-                          ? FitAnalysis(linear_fit_of(loss, squares.weighted().nominal_factors()))
-                          : loss.analysis(),
+  return {.analysis = std::move(analysis),
           .sums = sums,
           .losses = sums.select(1, -2),
           .all_squares = sums.select(1, -1),
@@ -93,6 +97,62 @@ HessianEvidence hessian_evidence(const LinearizedLoss& loss, const LossGraph* gr
                     "these error bars need the graph of the last step(), but the parameters or the "
                     "data have been changed since. Ask for them before that, or call step() again");
   throw;
+}
+
+FitEvidence evidence_of(const LinearizedLoss& loss) {
+  return {.normalization = normalization_of_ranks(loss),
+          .ranks = static_cast<double>(loss.layout().space().collectives().size())};
+}
+
+FitErrors dense_errors(const LinearizedLoss& loss, const LossGraph* graph,
+                       std::optional<TunedNoise> tuned, const ErrorOptions& options) {
+  if (!loss.is_small()) {
+    check_memory(loss);
+  }
+  FitEvidence evidence = evidence_of(loss);
+  if (!loss.is_likelihood()) {
+    evidence.squares = squares_evidence(
+        loss,
+        loss.is_robust()
+            ? FitAnalysis(linear_fit_of(loss, loss.squares().weighted().nominal_factors()))
+            : loss.analysis(),
+        tuned);
+  }
+  evidence.hessian = [&](bool needs_scores) { return hessian_evidence(loss, graph, needs_scores); };
+  FitErrors errors = FitErrors::of(evidence, loss.point().numel(), options);
+  errors.covariances = errors.covariances.to(loss.layout().space().wide_options());
+  return errors;
+}
+
+FitErrors sparse_errors(const LinearizedLoss& loss, std::optional<TunedNoise> tuned,
+                        const ErrorOptions& options) {
+  const auto factored = [&](const Tensor& row_factors) {
+    auto fit = std::make_shared<SparseFit>(loss, row_factors);
+    TORCH_CHECK_VALUE(
+        fit->system().can_factor(),
+        "these error bars need a sparse Cholesky factor, which does not fit in max_dense_bytes=",
+        loss.budget().options.max_bytes,
+        ", or else torchqn was built without Eigen. Raise that limit, and call step() again");
+    return fit;
+  };
+  auto fit = factored(loss.is_robust() ? loss.squares().weighted().nominal_factors() : Tensor());
+  FitEvidence evidence = evidence_of(loss);
+  if (!loss.is_likelihood()) {
+    evidence.squares = squares_evidence(loss, fit->analysis(), tuned);
+  }
+  std::optional<Meaning> meaning = meaning_of_squares(evidence, 0, options);
+  if (!meaning) {
+    // Twice the Gauss-Newton matrix stands for the Hessian. Only whether it has an inverse is read.
+    fit = loss.is_robust() ? factored({}) : fit;
+    const bool is_singular = fit->analysis().findings()[0].undetermined_value.has_value();
+    meaning = meaning_by_hessian(
+        evidence, {.inverses = host_tensor({is_singular ? NAN : 1.0}).view({1, 1, 1})}, 0, options);
+    meaning->factor /= 2;
+  }
+  return {.covariances = {},
+          .noise_variances = host_tensor({meaning->noise_variance}),
+          .sparse = std::make_shared<SparseCovariance>(fit, meaning->factor, loss),
+          .meaning = *meaning};
 }
 
 }  // namespace
@@ -126,23 +186,16 @@ FitErrors errors_of(const GaussNewton& model, const Report& report, const ErrorO
   const int64_t values = loss.point().numel();
   // This saves a network the factorisation, which would be far larger than its steps'.
   if (!loss.is_small()) {
-    const bool needs_freedom = !(options.absolute_sigma || options.kind || loss.is_likelihood()) ||
-                               !loss.linear().has_penalty();
-    TORCH_CHECK_VALUE(tuned || !needs_freedom || loss.linear().all_rows() > values,
+    const bool is_known = options.absolute_sigma || options.kind || loss.is_likelihood();
+    TORCH_CHECK_VALUE(tuned || (is_known && loss.linear().has_penalty()) ||
+                          loss.linear().all_rows() + (is_known ? 1 : 0) > values,
                       "the parameters are not determined by the data: there are ", values,
                       " of them, and only ", loss.linear().all_rows(), " residuals");
-    check_memory(loss);
   }
-  const FitEvidence evidence = {
-      .normalization = normalization_of_ranks(loss),
-      .ranks = static_cast<double>(loss.layout().space().collectives().size()),
-      .squares = loss.is_likelihood() ? std::nullopt : std::optional(squares_evidence(loss, tuned)),
-      .hessian = [&](bool needs_scores) {
-        return hessian_evidence(loss, model.final_graph(), needs_scores);
-      }};
-  FitErrors errors = FitErrors::of(evidence, values, options);
+  FitErrors errors = loss.is_large_and_sparse() && model.final_graph() == nullptr
+                         ? sparse_errors(loss, tuned, options)
+                         : dense_errors(loss, model.final_graph(), tuned, options);
   errors.check_first();
-  errors.covariances = errors.covariances.to(loss.layout().space().wide_options());
   // A tuned run stops short of the minimum on purpose.
   if (!tuned) {
     warn_unless_at_minimum(loss, status, errors.far_from_minimum > 0);

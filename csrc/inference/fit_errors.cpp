@@ -18,14 +18,28 @@ bool is_far(const Tensor& steps, int64_t fit, const double* covariance) {
   return is_found;
 }
 
+Tensor variances_by_slopes(const Tensor& values, const Leaves& leaves, const Tensor& covariances) {
+  const at::TensorOptions wide = leaves.layout().space().wide_options();
+  Tensor rows;
+  {
+    const at::AutoGradMode enable_grad(true);
+    rows = values.reshape({covariances.size(0), -1}).to(wide);
+  }
+  const at::NoGradGuard no_graph;
+  const GeneralPasses passes = {
+      .leaves = leaves, .parameters = leaves.all(), .batch_for = passes_in_cache};
+  Tensor slopes = covariances.size(1) < rows.size(1) ? passes.forward_mode(rows) : Tensor();
+  slopes = (slopes.defined() ? slopes : passes.reverse_mode(rows)).permute({1, 2, 0});
+  // A value that is held has no part in the error, even where its slope is not finite.
+  const Tensor covariance = covariances.to(wide);
+  slopes = slopes.masked_fill((covariance.diagonal(0, 1, 2) == 0).unsqueeze(1), 0);
+  return (slopes.bmm(covariance) * slopes).sum(2).clamp_min(0);
+}
+
 }  // namespace
 
 FitErrors FitErrors::of(const FitEvidence& evidence, int64_t values, const ErrorOptions& options,
                         const Tensor& is_wanted) {
-  TORCH_CHECK_VALUE(!options.absolute_sigma || (options.kind != LossKind::LeastSquares &&
-                                                options.kind != LossKind::Sandwich),
-                    "absolute_sigma says that the noise is known, and this kind estimates it from "
-                    "the data. Pass one of the two");
   const int64_t fits = is_wanted.defined() ? is_wanted.numel() : 1;
   FitErrors errors = {.covariances = at::full({fits, values, values}, NAN, at::kDouble),
                       .noise_variances = at::full({fits}, NAN, at::kDouble)};
@@ -80,17 +94,18 @@ Tensor FitErrors::standard_errors(const Tensor& values, const Leaves& leaves, bo
     TORCH_CHECK_VALUE(!noise,
                       "noise is that of a new measurement, so it needs the function that gives the "
                       "model's values");
-    return covariances.diagonal(0, 1, 2).sqrt().flatten();
+    return (sparse ? sparse->variances() : covariances.diagonal(0, 1, 2)).sqrt().flatten();
   }
-  const int64_t fits = covariances.size(0);
+  const int64_t fits = noise_variances.numel();
   TORCH_CHECK_VALUE(values.is_floating_point() && leaves.reaches_any(edge_of(values)),
                     "the function must return a real tensor that is computed from the parameters "
                     "with torch operations, without detach() or no_grad");
   TORCH_CHECK_VALUE(fits == 1 || (values.dim() > 0 && values.size(0) == fits),
                     "the function must return a row for each of the ", fits, " fits, got shape ",
                     values.sizes());
+  const Tensor has_noise = noise_variances.isfinite();
   TORCH_CHECK_VALUE(
-      !noise || (noise_variances.isfinite() | covariances.flatten(1).isnan().any(1).cpu())
+      !noise || (sparse ? has_noise : has_noise | covariances.flatten(1).isnan().any(1).cpu())
                     .all()
                     .item<bool>(),
       "noise=True needs a sum of squares whose observations all have the same weight. With any "
@@ -101,20 +116,8 @@ Tensor FitErrors::standard_errors(const Tensor& values, const Leaves& leaves, bo
   if (values.numel() == 0) {
     return values.new_empty(values.sizes(), wide);
   }
-  Tensor rows;
-  {
-    const at::AutoGradMode enable_grad(true);
-    rows = values.reshape({fits, -1}).to(wide);
-  }
-  const at::NoGradGuard no_graph;
-  const GeneralPasses passes = {
-      .leaves = leaves, .parameters = leaves.all(), .batch_for = passes_in_cache};
-  Tensor slopes = covariances.size(1) < rows.size(1) ? passes.forward_mode(rows) : Tensor();
-  slopes = (slopes.defined() ? slopes : passes.reverse_mode(rows)).permute({1, 2, 0});
-  // A value that is held has no part in the error, even where its slope is not finite.
-  const Tensor covariance = covariances.to(wide);
-  slopes = slopes.masked_fill((covariance.diagonal(0, 1, 2) == 0).unsqueeze(1), 0);
-  const Tensor variances = (slopes.bmm(covariance) * slopes).sum(2).clamp_min(0);
+  const Tensor variances = sparse ? sparse->variances_of(values, leaves).unsqueeze(0)
+                                  : variances_by_slopes(values, leaves, covariances);
   return (noise ? variances + noise_variances.to(wide).unsqueeze(1) : variances)
       .sqrt()
       .view(values.sizes());

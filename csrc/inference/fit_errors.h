@@ -4,6 +4,7 @@
 #include <map>
 
 #include "inference/meaning.h"
+#include "inference/sparse_covariance.h"
 
 namespace torchqn::detail {
 
@@ -12,6 +13,10 @@ struct TORCHQN_API FitErrors {
   static FitErrors of(const FitEvidence& evidence, int64_t values, const ErrorOptions& options,
                       const Tensor& is_wanted = {});
 
+  /// [fits, values, values], even for a sparse fit.
+  [[nodiscard]] Tensor matrices() const {
+    return sparse ? sparse->matrix().unsqueeze(0) : covariances;
+  }
   /// Throws the reason why the first fit has no covariance, if there is one.
   void check_first() const;
   /// Those of `values`, which have a graph from the parameters, and in a batch a row for each fit.
@@ -26,6 +31,8 @@ struct TORCHQN_API FitErrors {
   /// [fits, values, values] and [fits]. NaN for a fit that has none. The second stays on the host.
   Tensor covariances;
   Tensor noise_variances;
+  /// For a sparse fit, this takes the place of `covariances`.
+  std::shared_ptr<SparseCovariance> sparse = nullptr;
   /// Of the first fit.
   Meaning meaning = {};
   std::map<int64_t, Meaning> failures = {};

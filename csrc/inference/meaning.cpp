@@ -313,6 +313,10 @@ Meaning tested_likelihood(const FitEvidence& evidence, const HessianEvidence& he
 
 std::optional<Meaning> meaning_of_squares(const FitEvidence& evidence, int64_t fit,
                                           const ErrorOptions& options) {
+  TORCH_CHECK_VALUE(!options.absolute_sigma || (options.kind != LossKind::LeastSquares &&
+                                                options.kind != LossKind::Sandwich),
+                    "absolute_sigma says that the noise is known, and this kind estimates it from "
+                    "the data. Pass one of the two");
   if (!evidence.squares || options.kind == LossKind::Likelihood ||
       options.kind == LossKind::Sandwich ||
       (evidence.squares->is_other.defined() &&

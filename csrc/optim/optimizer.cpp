@@ -124,7 +124,7 @@ std::vector<at::Tensor> Optimizer::final_gradients() const { return own_state_->
 
 at::Tensor Optimizer::covariance(bool absolute_sigma, std::optional<LossKind> kind) const {
   return own_state_->fit_errors(groups_of(*this), {.absolute_sigma = absolute_sigma, .kind = kind})
-      .covariances[0];
+      .matrices()[0];
 }
 
 at::Tensor Optimizer::standard_errors(const ErrorOptions& options) const {

@@ -362,6 +362,12 @@ PYBIND11_MODULE(_C, module) {
   module.def("minimize_batch", torch::wrap_pybind_function(solve_batch));
   module.def("batch_errors", torch::wrap_pybind_function(batch_errors), py::arg(), py::arg(),
              py::arg(), py::arg(), py::arg(), py::arg(), py::arg("needs_reasons") = false);
+  using detail::SparseCovariance;
+  py::class_<SparseCovariance, std::shared_ptr<SparseCovariance>>(module, "SparseCovariance")
+      .def("variances", &SparseCovariance::variances)
+      .def("matrix", torch::wrap_pybind_function([](const SparseCovariance& own) {
+             return without_gil([&] { return own.matrix(); });
+           }));
   module.def("result_errors", torch::wrap_pybind_function(result_errors));
   module.def("differentiable_solution", torch::wrap_pybind_function(differentiable_solution));
   module.def("standard_errors", torch::wrap_pybind_function(standard_errors));

@@ -21,7 +21,8 @@ inline ErrorOptions to_error_options(const py::tuple& question) {
 
 /// The fields of FitErrors in Python, in order.
 inline py::tuple to_tuple(const detail::FitErrors& errors) {
-  return py::make_tuple(errors.covariances, errors.noise_variances, errors.meaning.words,
+  return py::make_tuple(errors.sparse ? py::cast(errors.sparse) : py::cast(errors.covariances),
+                        errors.noise_variances, errors.meaning.words,
                         errors.meaning.degrees_of_freedom, errors.meaning.reduced_chi_square);
 }
 
@@ -42,9 +43,14 @@ auto without_gil(const Body& body) {
   return body();
 }
 
-inline at::Tensor standard_errors(const at::Tensor& covariances, const at::Tensor& noise_variances,
+inline at::Tensor standard_errors(py::handle covariances, const at::Tensor& noise_variances,
                                   py::handle function, const at::Tensor& x, bool noise) {
-  const detail::FitErrors errors = {.covariances = covariances, .noise_variances = noise_variances};
+  detail::FitErrors errors = {.covariances = {}, .noise_variances = noise_variances};
+  if (py::isinstance<detail::SparseCovariance>(covariances)) {
+    errors.sparse = covariances.cast<std::shared_ptr<detail::SparseCovariance>>();
+  } else {
+    errors.covariances = covariances.cast<at::Tensor>();
+  }
   return without_gil(
       [&, own = to_function(function)] { return errors.standard_errors(own, x, noise); });
 }

@@ -25,6 +25,8 @@ struct Attempt {
   bool is_truncated = false;
   /// Whether it was sought among a few directions.
   bool is_in_subspace = false;
+  /// Whether the residuals were already as small as their rounding.
+  bool began_at_rounding = false;
 };
 
 /// The circumstances of an attempt.

@@ -92,6 +92,7 @@ void Stopping::record(const Workspace& workspace, const Point& origin, const Att
   }
   remember(next);
   reevaluations_ = 0;
+  is_at_rounding_ = attempt.began_at_rounding;
   has_gained_too_much_ =
       is_monotone &&
       origin.value - next.value > (threshold::kLuckyGain * std::abs(attempt.step * attempt.slope)) +
@@ -130,7 +131,8 @@ void Stopping::review_fit(Workspace& workspace, Model& model) {
   const GradientSource* source = workspace.objective.config().gradient_source;
   const bool is_costly = source != nullptr && source->takes_differences();
   if (config_.tolerances.gradient || config_.tolerances.change ||
-      workspace.current.optimality == 0 || !(has_passed || has_gained_little_ || is_costly)) {
+      workspace.current.optimality == 0 ||
+      !(has_passed || has_gained_little_ || is_at_rounding_ || is_costly)) {
     return;
   }
   const auto fit = model.assess_fit(workspace, workspace.current.precision.epsilon());
@@ -143,7 +145,7 @@ void Stopping::review_fit(Workspace& workspace, Model& model) {
     if (overrules_gradient_test(*fit)) {
       run_.ending = std::nullopt;
     }
-  } else if (is_settled(*fit)) {
+  } else if (is_settled(*fit) || (is_at_rounding_ && is_within_rounding(*fit))) {
     run_.resume();
     run_.ending = Status::ChangeTolerance;
   } else if (is_within_rounding(*fit) ? is_mixed : run_.detector.small_changes == 1) {

@@ -98,6 +98,7 @@ class Stopping {
   int64_t reevaluations_ = 0;
   /// Whether the last iteration lowered the loss by only a small share of it.
   bool has_gained_little_ = false;
+  bool is_at_rounding_ = false;
   /// Whether it fell by far more than its slope allows, as it does after a lucky draw.
   bool has_gained_too_much_ = false;
   /// Whether this step() has seen two losses at one point.

@@ -11,10 +11,10 @@ namespace detail {
 
 /// What was minimised.
 struct MinimizeSource {
-  TensorFunction function = nullptr;
-  std::optional<Bounds> bounds = std::nullopt;
-  double weight_decay = 0;
-  bool maximize = false;
+  TensorFunction function = nullptr;            ///< It returns the loss.
+  std::optional<Bounds> bounds = std::nullopt;  ///< As in the options.
+  double weight_decay = 0;                      ///< As in the options.
+  bool maximize = false;                        ///< As in the options.
 };
 
 }  // namespace detail

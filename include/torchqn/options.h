@@ -50,6 +50,7 @@ enum class Solver : std::uint8_t {
   Auto,     ///< By whichever of the others is expected to be faster, and fits in memory.
   Dense,    ///< Exactly, in a time that is cubic in the size.
   LowRank,  ///< Within a subspace that holds what the damping does not hide.
+  Sparse,   ///< Exactly, where each residual depends on a few of the values.
 };
 
 namespace detail {
@@ -58,7 +59,7 @@ template <>
 inline constexpr auto kNames<Sampling> = std::to_array<std::string_view>({"random", "krylov"});
 template <>
 inline constexpr auto kNames<Solver> =
-    std::to_array<std::string_view>({"auto", "dense", "low_rank"});
+    std::to_array<std::string_view>({"auto", "dense", "low_rank", "sparse"});
 template <>
 inline constexpr auto kNames<LineSearch> = std::to_array<std::string_view>(
     {"", "armijo", "wolfe", "strong_wolfe", "exact", "adaptive", "hybrid"});

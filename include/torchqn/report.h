@@ -87,6 +87,7 @@ enum class JacobianMethod : std::uint8_t {
   Unused,       ///< No residual depends on it.
   Products,     ///< It was not formed: the step came from its products with vectors.
   Differences,  ///< From an evaluation or two for each of its values, as for a simulation.
+  Sparse,       ///< From a pass for each set of values that share no residual.
 };
 
 /// Writes the name of the status.

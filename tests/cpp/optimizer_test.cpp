@@ -278,6 +278,16 @@ TEST(Differentiable, SolutionsHaveTheGradientsOfTheirClosedForms) {
   EXPECT_NEAR(size.grad().item<double>(), 5.0 / 16, 1e-7);
 }
 
+TEST(SparseFit, HasTheMeansOfItsGroupsAndTheirErrors) {
+  const at::Tensor data = at::randn({600, 4}, at::kDouble);
+  const at::Tensor means = at::zeros({600, 1}, at::kDouble).requires_grad_();
+  LevenbergMarquardt optimizer({means});
+  optimizer.step([&] { return means - data; });
+  EXPECT_EQ(optimizer.jacobian_methods(), std::vector{JacobianMethod::Sparse});
+  EXPECT_TRUE(means.allclose(data.mean(1, true), 1e-6, 1e-7));
+  EXPECT_TRUE(optimizer.standard_errors().allclose((data.var(1).mean() / 4).sqrt()));
+}
+
 TEST(TunedDecay, FindsTheNoise) {
   const at::Tensor x = at::randn({400, 20}, at::kDouble);
   const at::Tensor y = x.select(1, 0) + (0.5 * at::randn({400}, at::kDouble));

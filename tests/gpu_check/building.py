@@ -111,6 +111,7 @@ def build(machine, log):
     options = [
         f"-DPython_EXECUTABLE={sys.executable}",
         f"-DTORCHQN_CUDA={'ON' if wants_kernels else 'OFF'}",
+        "-DFETCHCONTENT_FULLY_DISCONNECTED=ON",
         *(f"-DTORCHQN_{name}=ON" for name in ("PYTHON", "CUDA_TESTS", "ALL_CPUS")),
     ]
     log.require("configuring", "cmake", "-S", ROOT, "-B", work, *options, *common)

@@ -68,6 +68,10 @@ class Binding:
     def jacobian_methods(self, groups: _Groups, shards: Shards | None, /) -> list[int]: ...
     def spectrum(self, groups: _Groups, shards: Shards | None, /) -> tuple[float, float, float]: ...
 
+class SparseCovariance:
+    def variances(self) -> Tensor: ...
+    def matrix(self) -> Tensor: ...
+
 def minimize_batch(
     fun: Callable[[Tensor, list[Tensor]], Tensor],
     x0: Tensor,
@@ -100,7 +104,7 @@ def differentiable_solution(
     fun: Callable[[Tensor], Tensor], x: Tensor, value: float, status: int, group: _Fields, /
 ) -> Tensor: ...
 def standard_errors(
-    covariances: Tensor,
+    covariances: Tensor | SparseCovariance,
     noise_variances: Tensor,
     function: Callable[[Tensor], Tensor] | None,
     x: Tensor,

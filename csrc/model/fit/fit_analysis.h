@@ -46,6 +46,8 @@ class FitAnalysis {
     /// the model cannot show to be a minimum.
     bool is_cancelling = false;
   };
+  /// For one fit that has been analysed by other means. It has no steps and no matrices.
+  FitAnalysis(LinearFits fit, const Finding& finding) : fits_(std::move(fit)), findings_{finding} {}
   [[nodiscard]] const std::vector<Finding>& findings() const { return findings_; }
 
   /// To the minima. They mean nothing where there is no assessment.

@@ -12,13 +12,11 @@ Tensor observed_rows(const LinearizedLoss& loss) {
   // Few residuals are exactly zero, and only those need a look at J.
   Tensor is_observed = linear.residuals().to(at::kBool);
   if (!is_observed.all().item<bool>()) {
-    is_observed |=
-        flags_of_rows(linear, [](const Tensor& rows, const Tensor&) { return rows.ne(0).any(1); });
+    is_observed |= entries_in_rows(linear) > 0;
   }
   loss.squares().possible_penalties().remove_from(is_observed, [&] {
-    return flags_of_rows(linear, [&](const Tensor& rows, const Tensor& residuals) {
-      return is_like_penalty(rows, residuals, loss.point(), loss.squares().epsilon());
-    });
+    return is_like_penalty(entries_in_rows(linear), linear.residuals(),
+                           linear.jacobian().times(loss.point()), loss.squares().epsilon());
   });
   return is_observed;
 }
@@ -32,7 +30,7 @@ Tensor held_values(const LinearizedLoss& loss) {
   return (loss.limits() != nullptr ? is_held | loss.limits()->is_pressed : is_held).cpu();
 }
 
-LinearFits linear_fit_of(const LinearizedLoss& loss, const Tensor& row_factors) {
+LinearFits fit_without_triangle(const LinearizedLoss& loss) {
   const Linearization& linear = loss.linear();
   const Tensor is_observed = observed_rows(loss);
   const Tensor residuals = linear.residuals() * is_observed;
@@ -50,7 +48,7 @@ LinearFits linear_fit_of(const LinearizedLoss& loss, const Tensor& row_factors) 
   const auto epsilon_of_value = [&](size_t i) {
     return std::max(epsilon, epsilon_of(loss.layout().parameters()[i].tensor.scalar_type()));
   };
-  return {.triangles = as_row(model_triangle(linear, row_factors)),
+  return {.triangles = {},
           .slopes = as_row(linear.penalty_slopes()),
           .points = as_row(loss.point()),
           .is_held = held_values(loss).unsqueeze(0),
@@ -58,6 +56,12 @@ LinearFits linear_fit_of(const LinearizedLoss& loss, const Tensor& row_factors) 
           .sums_of_squares = host_tensor({squares}),
           .epsilons = loss.layout().for_each_value(epsilon_of_value),
           .column_error = loss.differences() == nullptr ? 0 : loss.differences()->error};
+}
+
+LinearFits linear_fit_of(const LinearizedLoss& loss, const Tensor& row_factors) {
+  LinearFits fit = fit_without_triangle(loss);
+  fit.triangles = wide_on_host(model_triangle(loss.linear(), row_factors)).unsqueeze(0);
+  return fit;
 }
 
 std::optional<FitAssessment> assessment_of(const LinearizedLoss& loss,

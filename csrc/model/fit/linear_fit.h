@@ -7,6 +7,7 @@ namespace torchqn::detail {
 
 /// The rows of J are multiplied by `row_factors`, unless that is undefined.
 LinearFits linear_fit_of(const LinearizedLoss& loss, const Tensor& row_factors = {});
+LinearFits fit_without_triangle(const LinearizedLoss& loss);
 /// That of an analysis of this loss, allowing for the errors of differences.
 std::optional<FitAssessment> assessment_of(const LinearizedLoss& loss, const FitAnalysis& analysis);
 /// Which of this rank's rows are observations.

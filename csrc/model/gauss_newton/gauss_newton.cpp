@@ -3,6 +3,7 @@
 #include "graph/hooks.h"
 #include "model/fit/degeneracy.h"
 #include "model/fit/linear_fit.h"
+#include "model/fit/sparse_fit.h"
 #include "residuals/loss/exact_model.h"
 
 namespace torchqn::detail {
@@ -30,7 +31,7 @@ bool is_plain(const Objective& objective, const LossGraph& graph) {
 
 Closure::Result GaussNewton::add_gradients(Objective& objective, const Point& point,
                                            LossGraph graph) {
-  if (simulation_.is_in_use() || !is_plain(objective, graph)) {
+  if (simulation_.is_in_use() || config_.solver == Solver::Sparse || !is_plain(objective, graph)) {
     return simulation_.add_gradients(objective, point, std::move(graph));
   }
   try {
@@ -54,6 +55,9 @@ void GaussNewton::configure(Config config) {
   TORCH_CHECK_VALUE(!space_.shape().is_sharded,
                     "a Gauss-Newton method does not support sharded parameters, such as those of "
                     "FSDP2. Use DDP, or SSBroyden with a history_size");
+  TORCH_CHECK_VALUE(
+      config.solver != Solver::Sparse || !space_.collectives().is_distributed(),
+      "solver='sparse' does not work on several ranks. Use solver='auto', or one process");
   config_ = config;
   simulation_.configure(config.max_bytes);
 }
@@ -72,8 +76,10 @@ const LinearizedLoss& GaussNewton::linearize(Workspace& workspace, const Point& 
     objective.evaluate_again(workspace.trial, point);
     objective.adopt_graph(point);
   }
-  const LinearizedLoss& loss = linearization_.emplace(
-      objective, point, finder_, config_.solver ? &simulation_ : nullptr, config_);
+  const LinearizedLoss& loss =
+      linearization_.emplace(objective, point, finder_, config_.solver ? &simulation_ : nullptr,
+                             config_, sparse_structure_);
+  sparse_structure_ = loss.budget().sparse;
   if (const std::optional<Detour>& detour = loss.detour();
       detour && !has_warned_of_detour_ &&
       (detour->to_rows == Detour::Obstacle::None || config_.solver == Solver::Auto)) {
@@ -94,11 +100,23 @@ const LinearizedLoss& GaussNewton::last(const char* function) const {
 }
 
 std::optional<FitMinimum> GaussNewton::assess_fit(Workspace& workspace, double epsilon) {
-  if (!LinearizedLoss::is_small(space_)) {
+  // A run that has just been loaded has no model yet to tell whether it is sparse.
+  const bool is_sparse =
+      linearization_ ? sparse_structure_ != nullptr : may_be_sparse(config_, space_);
+  if (!LinearizedLoss::is_small(space_) && !is_sparse) {
     return std::nullopt;
   }
   const LinearizedLoss& loss = linearize(workspace, workspace.current);
-  if (!loss.budget().has_rows || loss.is_newtons()) {
+  if (loss.is_large_and_sparse()) {
+    std::optional<FitMinimum> fit =
+        SparseFit(loss, {}, std::max(epsilon, loss.squares().epsilon())).minimum();
+    if (fit) {
+      const Tensor whole = std::exchange(fit->step, {});
+      space_.take_own(fit->step, whole.to(space_.wide_options()));
+    }
+    return fit;
+  }
+  if (!loss.is_small() || !loss.budget().has_rows || loss.is_newtons()) {
     return std::nullopt;
   }
   const bool holds_some = epsilon < epsilon_of(loss.layout().dtypes().back());

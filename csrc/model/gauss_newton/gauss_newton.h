@@ -41,6 +41,7 @@ class GaussNewton final : public Model, public GradientSource {
   const VectorSpace& space_;
   Config config_{};
   JacobianFinder finder_;
+  std::shared_ptr<const SparseStructure> sparse_structure_;
   Simulation simulation_;
   bool has_warned_of_detour_ = false;
   std::optional<LinearizedLoss> linearization_;

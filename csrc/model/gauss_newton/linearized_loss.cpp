@@ -7,6 +7,7 @@
 #include "graph/hooks.h"
 #include "model/fit/linear_fit.h"
 #include "model/gauss_newton/solvers/normal_matrices.h"
+#include "model/gauss_newton/sparse/sparse_structure.h"
 #include "residuals/loss/exact_model.h"
 
 namespace torchqn::detail {
@@ -74,7 +75,8 @@ FoundJacobian root_of_newtons_model(const Objective& objective, const Residuals&
 }  // namespace
 
 LinearizedLoss::LinearizedLoss(Objective& objective, const Point& point, JacobianFinder& finder,
-                               Simulation* simulation, SolverOptions options)
+                               Simulation* simulation, SolverOptions options,
+                               std::shared_ptr<const SparseStructure> earlier)
     : budget_{.options = options} {
   const VectorSpace& space = objective.layout().space();
   const LossGraph graph = *objective.last_call().loss_graph;
@@ -85,6 +87,10 @@ LinearizedLoss::LinearizedLoss(Objective& objective, const Point& point, Jacobia
   }
   auto jacobian = find_jacobian(objective, point, finder, simulation, c10::sum_integers(rows));
   squares_->release_graph();
+  if (const auto* sparse = SparseJacobian::of(*jacobian)) {
+    budget_.sparse = SparseStructure::of(*sparse, std::move(earlier), budget_.options.max_bytes,
+                                         space.wide_options());
+  }
   point_ = space.whole(point.x).clone();
   decays_ = decays_of(objective);
   linear_ = std::make_unique<Linearization>(
@@ -158,13 +164,18 @@ std::shared_ptr<const Jacobian> LinearizedLoss::find_jacobian(Objective& objecti
     } else if (read != nullptr && read->jacobian) {
       found = *read->jacobian;
     } else {
-      found = finder.find(
-          {.blocks = squares_->blocks(),
-           .factors = squares_->weighted().root_weights,
-           .held = squares_->held(),
-           .instead_of_rows = instead_of_rows},
-          squares_->leaves(), memory, [&] { objective.closure().poll(); },
-          when_to_use_products(options, all_rows, columns));
+      const RowSource source = {.blocks = squares_->blocks(),
+                                .factors = squares_->weighted().root_weights,
+                                .held = squares_->held(),
+                                .instead_of_rows = instead_of_rows};
+      const auto poll = [&] { objective.closure().poll(); };
+      const auto sparse = may_be_sparse(options, space)
+                              ? finder.find_sparse(source, squares_->leaves(), memory, poll,
+                                                   options.solver == Solver::Sparse)
+                              : std::nullopt;
+      found = sparse ? *sparse
+                     : finder.find(source, squares_->leaves(), memory, poll,
+                                   when_to_use_products(options, all_rows, columns));
     }
     is_network = found.is_network ? 1 : 0;
     lacks_rows = found.jacobian->has_rows() ? 0 : 1;

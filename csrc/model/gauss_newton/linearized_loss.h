@@ -31,9 +31,10 @@ struct ReadLoss {
 class LinearizedLoss {
  public:
   /// It throws if the loss has no Gauss-Newton matrix, or if the solver cannot keep within its
-  /// memory. `simulation` may be null.
+  /// memory. `simulation` may be null, and so may the structure of an `earlier` point.
   LinearizedLoss(Objective& objective, const Point& point, JacobianFinder& finder,
-                 Simulation* simulation, SolverOptions options);
+                 Simulation* simulation, SolverOptions options,
+                 std::shared_ptr<const SparseStructure> earlier);
 
   [[nodiscard]] const Linearization& linear() const { return *linear_; }
   [[nodiscard]] const Layout& layout() const { return squares_->leaves().layout(); }
@@ -45,6 +46,8 @@ class LinearizedLoss {
   /// can afford a factorisation for each trial, and one of J itself to judge where a run has ended.
   static bool is_small(const VectorSpace& space) { return space.shape().whole_size <= 500; }
   [[nodiscard]] bool is_small() const { return is_small(layout().space()); }
+  /// Whether it is judged by a SparseFit, and not by its `analysis`.
+  [[nodiscard]] bool is_large_and_sparse() const { return budget_.sparse && !is_small(); }
   /// The diagonal of J'J + D. It is an estimate if J has no rows. All ranks must ask together.
   [[nodiscard]] const Tensor& column_squares() const;
   /// The same and then r'r, as numbers that all ranks agree on.

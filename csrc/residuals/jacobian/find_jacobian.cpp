@@ -5,6 +5,7 @@
 #include "residuals/jacobian/find_jacobian.h"
 
 #include <ATen/TensorOperators.h>
+#include <ATen/core/functional.h>
 #include <ATen/ops/cat.h>
 #include <ATen/record_function.h>
 
@@ -248,12 +249,8 @@ class JacobianSearch {
 
   /// All residuals, end to end, with their graph.
   [[nodiscard]] Tensor joined_blocks() const {
-    const at::AutoGradMode enable_grad(true);
-    std::vector<Tensor> flat(blocks_.size());
-    std::ranges::transform(blocks_, flat.begin(), [&](const Block& own) {
-      return own.residuals.reshape({-1}).to(scales_.options());
-    });
-    return joined_with_graph(flat);
+    return joined_rows(c10::fmap(blocks_, [](const Block& own) { return own.residuals; }),
+                       scales_.options());
   }
 
   void set_dense(const Tensor& matrix, const std::vector<size_t>& parameters,
@@ -402,6 +399,33 @@ std::optional<FoundJacobian> JacobianFinder::find_by_columns(const RowSource& so
                          [&](size_t i) { return is_used[i]; });
 } catch (const OverMemoryLimit&) {
   return std::nullopt;
+}
+
+std::optional<FoundJacobian> JacobianFinder::find_sparse(const RowSource& source,
+                                                         const Leaves& leaves, MemoryLimit memory,
+                                                         const std::function<void()>& poll,
+                                                         bool is_required) {
+  const std::shared_ptr<const Jacobian> jacobian = sparse_.find({.blocks = source.blocks,
+                                                                 .factors = source.factors,
+                                                                 .leaves = leaves,
+                                                                 .memory = memory,
+                                                                 .poll = poll,
+                                                                 .is_required = is_required});
+  if (!jacobian) {
+    return std::nullopt;
+  }
+  std::vector methods(leaves.layout().parameters().size(), JacobianMethod::Unused);
+  walk_graph(edges_of(source.blocks), [&](const Edge& edge) {
+    if (const auto index = leaves.parameter_at(edge)) {
+      methods[*index] = JacobianMethod::Sparse;
+    }
+    return true;
+  });
+  return FoundJacobian{
+      .jacobian = source.held.defined() ? jacobian->with_column_scales(~source.held) : jacobian,
+      .methods = methods,
+      .is_network = false,
+      .detour = std::nullopt};
 }
 
 FoundJacobian JacobianFinder::find(const RowSource& source, const Leaves& leaves,

@@ -6,6 +6,7 @@
 #include "residuals/jacobian/detour.h"
 #include "residuals/jacobian/forms/factored_jacobian.h"
 #include "residuals/jacobian/layers/owners.h"
+#include "residuals/jacobian/sparse/sparse_finder.h"
 
 namespace torchqn::detail {
 
@@ -52,6 +53,12 @@ class JacobianFinder {
   std::optional<FoundJacobian> find_by_columns(const RowSource& source, const Leaves& leaves,
                                                MemoryLimit memory);
 
+  /// For residuals that each depend on a few of the values. Empty for any others, unless it
+  /// `is_required`, and for a graph that does not allow it.
+  std::optional<FoundJacobian> find_sparse(const RowSource& source, const Leaves& leaves,
+                                           MemoryLimit memory, const std::function<void()>& poll,
+                                           bool is_required);
+
   struct Remembered {
     std::vector<int64_t> shapes;
     Plan plan;
@@ -59,6 +66,7 @@ class JacobianFinder {
 
  private:
   ColumnFinder columns_;
+  SparseFinder sparse_;
   /// For each block, with and without a limit on the passes.
   std::vector<Remembered> within_limit_;
   std::vector<Remembered> without_limit_;

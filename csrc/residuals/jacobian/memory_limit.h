@@ -44,6 +44,9 @@ class MemoryLimit {
 
   /// The values that count so far, and the way to take some of them back.
   [[nodiscard]] double counted() const { return (bytes_ / sizeof(double)) - uncounted_; }
+  [[nodiscard]] double values_left() const {
+    return uncounted_ + ((static_cast<double>(max_bytes_) - bytes_) / sizeof(double));
+  }
   void release(double values) { bytes_ -= sizeof(double) * values; }
 
   /// How many backward passes to make together, if each takes a copy of a graph with this many
@@ -51,9 +54,8 @@ class MemoryLimit {
   [[nodiscard]] int64_t batch_for(double values, int64_t most = 64) const {
     // Larger batches fall out of the cache.
     constexpr double kMostValues = 1U << 21U;
-    const double left = uncounted_ + ((static_cast<double>(max_bytes_) - bytes_) / sizeof(double));
-    return static_cast<int64_t>(
-        std::clamp(std::min(kMostValues, left) / (1 + values), 1.0, static_cast<double>(most)));
+    return static_cast<int64_t>(std::clamp(std::min(kMostValues, values_left()) / (1 + values), 1.0,
+                                           static_cast<double>(most)));
   }
 
  private:

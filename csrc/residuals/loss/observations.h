@@ -59,11 +59,11 @@ class PossiblePenalties {
 inline Tensor is_multiple(const Tensor& residuals, const Tensor& images, double epsilon) {
   return residuals.sub(images).abs().le(residuals.abs().mul(16 * epsilon));
 }
-/// For rows of J, whether each has one entry at most, and its residual is that times the parameter.
-inline Tensor is_like_penalty(const Tensor& rows, const Tensor& residuals, const Tensor& points,
+/// For rows of J with so many entries, whether each has one at most, and its residual is that times
+/// the parameter.
+inline Tensor is_like_penalty(const Tensor& entries, const Tensor& residuals, const Tensor& images,
                               double epsilon) {
-  return is_multiple(residuals, rows.matmul(points.unsqueeze(-1)).squeeze(-1), epsilon)
-      .logical_and(rows.ne(0).sum(-1).le(1));
+  return is_multiple(residuals, images, epsilon).logical_and(entries.le(1));
 }
 
 }  // namespace torchqn::detail

@@ -3,6 +3,7 @@
 #include <ATen/TensorOperators.h>
 #include <ATen/record_function.h>
 
+#include "model/fit/sparse_fit.h"
 #include "step/damped/corrected_trial.h"
 #include "step/damped/scale_rules.h"
 #include "step/trial_judge.h"
@@ -156,7 +157,9 @@ Attempt DampedStep::find_step(Workspace& workspace, const Start& start, const Li
               .slope = slope,
               .decrease = decrease,
               .is_truncated = facts.is_truncated,
-              .is_in_subspace = facts.is_in_subspace};
+              .is_in_subspace = facts.is_in_subspace,
+              .began_at_rounding =
+                  loss.is_large_and_sparse() && prediction.squares <= rounding_of_squares(loss)};
     }
     // A shorter step would move nothing either.
     if (trial.change == 0) {

@@ -147,16 +147,70 @@ class FactorDamping final : public Damping {
   double growth_ = 1;
 };
 
+/// Chains and grids have a few directions that are far softer than any one value, and only steps
+/// with next to no damping move along those. So it starts low and falls fast. The factors were
+/// chosen on eleven problems, among them those of benchmarks/sparse_fits.py that have peers.
+class SparseDamping final : public Damping {
+ public:
+  SparseDamping(const LinearizedLoss& loss, const Options& options, State state)
+      : Damping(std::move(state)) {
+    const Tensor& squares = loss.column_squares();
+    if (options.scaling.value_or(true)) {
+      update_scales(loss.linear().space(), squares);
+    }
+    if (state_.damping == 0) {
+      const double usual = 1e-5 / static_cast<double>(squares.numel());
+      state_.damping =
+          damping_from_trace(loss.linear(), (scales_.defined() ? squares / scales_ : squares).sum(),
+                             options.initial_damping.value_or(usual));
+    }
+  }
+
+  double next(BoundedSystem& /*system*/) override {
+    // Each rejection raises it by twice the factor of the last.
+    return state_.damping *= trials_++ == 0 ? 1 : std::exp2(trials_);
+  }
+
+  void accept(const TrialOutcome& trial, const Prediction& prediction,
+              const BoundedSystem& /*system*/) override {
+    // A damping that no longer shortens the step would only take long to rise again.
+    constexpr double kLeastShare = 1e-10;
+    if (trial.ratio > TrialOutcome::kGoodRatio && prediction.damping_share() > kLeastShare) {
+      state_.damping = std::max(state_.damping / fall_after(trial), kLeastDamping);
+    } else if (trial.ratio < 0.25) {
+      state_.damping *= 2;
+    }
+  }
+
+  [[nodiscard]] double share_worth_correcting() const override { return 0.5; }
+
+ private:
+  [[nodiscard]] double fall_after(const TrialOutcome& trial) const {
+    if (trials_ > 1) {
+      return 3;
+    }
+    if (trial.is_exact) {
+      return TrialOutcome::kLeap;
+    }
+    return std::abs(trial.plain_ratio - 1) < 0.01 ? 100 : 10;
+  }
+
+  int trials_ = 0;
+};
+
 }  // namespace
 
 std::unique_ptr<Damping> Damping::begin(const LinearizedLoss& loss, const Options& options,
                                         State state, SolverTable& solvers) {
   const Linearization& linear = loss.linear();
+  if (loss.is_large_and_sparse()) {
+    return std::make_unique<SparseDamping>(loss, options, std::move(state));
+  }
   const bool is_fit = !loss.is_network() && linear.all_rows() >= linear.jacobian().columns();
   // A network's weights share one scale, and scaling frees those that matter least to run away.
   const bool is_scaled = options.scaling.value_or(is_fit);
   if (is_fit && is_scaled && loss.is_small() &&
-      solvers.candidates(linear, loss.budget())[0]->name() == Solver::Dense) {
+      solvers.candidates(linear, loss.budget())[0]->name() != Solver::LowRank) {
     return std::make_unique<RadiusDamping>(loss, options, std::move(state));
   }
   return std::make_unique<FactorDamping>(loss, options, std::move(state), is_scaled);

@@ -7,7 +7,7 @@ namespace torchqn::detail {
 
 /// Chooses the damping of each trial of one attempt, and the diagonal that it multiplies. A small
 /// fit keeps a trust radius. Anything else changes the damping by factors, since each damping costs
-/// it a large factorisation.
+/// it a large factorisation, and a sparse fit has factors of its own.
 class Damping {
  public:
   struct Options {
@@ -28,7 +28,7 @@ class Damping {
     Tensor column_lengths = {};
   };
 
-  /// This is the one place that decides between the two.
+  /// This is the one place that decides between them.
   static std::unique_ptr<Damping> begin(const LinearizedLoss& loss, const Options& options,
                                         State state, SolverTable& solvers);
 

@@ -1,12 +1,13 @@
 """Readers for the examples' data. Each failure is a DataError that names the file and the cause."""
 
+import bz2
 import gzip
 import math
 import os
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -27,11 +28,13 @@ def default_path(*parts: str) -> Path | None:
 
 
 def read_bytes(path: Path) -> bytes:
-    """The content of a file, unpacked if it is gzipped."""
+    """The content of a file, unpacked if gzip or bzip2 has packed it."""
     try:
         content = path.read_bytes()
+        if content.startswith(b"BZh"):
+            return bz2.decompress(content)
         return gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
-    except (OSError, EOFError, zlib.error) as error:
+    except (OSError, EOFError, ValueError, zlib.error) as error:
         raise DataError(f"{path}: {getattr(error, 'strerror', None) or error}") from error
 
 
@@ -129,3 +132,78 @@ def read_monks(path: Path) -> tuple[Tensor, Tensor]:
     """17 one-hot inputs, and a column of targets of 0 and 1."""
     table = torch.tensor(list(_rows(path, _monk_row)), dtype=torch.float64)
     return table[:, 1:], table[:, :1]
+
+
+class PoseGraph(NamedTuple):
+    """Each pose and each measurement is x, y and an angle."""
+
+    poses: Tensor
+    # For each edge, the two poses, the second as seen from the first, and a 3 by 3 matrix.
+    pairs: Tensor
+    measured: Tensor
+    information: Tensor
+
+
+def _g2o_row(words: list[str]) -> tuple[list[int], list[float]]:
+    if words[0] == "FIX":
+        return [], []
+    ids, numbers = {"VERTEX_SE2": (1, 3), "EDGE_SE2": (2, 9)}.get(words[0], (0, 0))
+    if not ids:
+        raise ValueError(f"expected VERTEX_SE2 or EDGE_SE2, got {words[0]!r}")
+    if len(words) != 1 + ids + numbers:
+        raise ValueError(f"{words[0]} needs {ids + numbers} fields, got {len(words) - 1}")
+    return [int(word) for word in words[1 : 1 + ids]], [_finite(word) for word in words[1 + ids :]]
+
+
+def read_g2o(path: Path) -> PoseGraph:
+    """A graph in the plane, with its poses in the order of their ids."""
+    rows = list(_rows(path, _g2o_row))
+    vertices = sorted((ids[0], numbers) for ids, numbers in rows if len(ids) == 1)
+    edges = [(ids, numbers) for ids, numbers in rows if len(ids) == 2]
+    places = {name: place for place, (name, _) in enumerate(vertices)}
+    if len(places) < len(vertices):
+        raise DataError(f"{path}: a vertex is given twice")
+    if not edges:
+        raise DataError(f"{path}: no edges")
+    if unknown := {name for ids, _ in edges for name in ids} - places.keys():
+        raise DataError(f"{path}: an edge names vertex {min(unknown)}, which is not given")
+    table = torch.tensor([numbers for _, numbers in edges], dtype=torch.float64)
+    # The file has the upper triangle, row by row.
+    information = table[:, 3:][:, torch.tensor([[0, 1, 2], [1, 3, 4], [2, 4, 5]])]
+    if torch.linalg.cholesky_ex(information).info.any():
+        raise DataError(f"{path}: an information matrix is not positive definite")
+    return PoseGraph(
+        torch.tensor([pose for _, pose in vertices], dtype=torch.float64),
+        torch.tensor([[places[name] for name in ids] for ids, _ in edges]),
+        table[:, :3],
+        information,
+    )
+
+
+class Scene(NamedTuple):
+    """A camera is a rotation vector, a translation, a focal length and two distortions."""
+
+    cameras: Tensor
+    points: Tensor
+    # For each observation, its camera and its point, and where that was seen.
+    pairs: Tensor
+    pixels: Tensor
+
+
+def read_bundle(path: Path) -> Scene:
+    """The format of Bundle Adjustment in the Large (Agarwal et al. 2010)."""
+    rows = _rows(path, lambda words: [_finite(word) for word in words])
+    numbers = torch.tensor([own for row in rows for own in row], dtype=torch.float64)
+    counts = [int(own) for own in numbers[:3].tolist() if own >= 1 and own.is_integer()]
+    if len(counts) < 3:
+        raise DataError(
+            f"{path}: it must begin with the counts of cameras, points and observations"
+        )
+    sizes = [3, 4 * counts[2], 9 * counts[0], 3 * counts[1]]
+    if len(numbers) != sum(sizes):
+        raise DataError(f"{path}: its counts call for {sum(sizes)} numbers, got {len(numbers)}")
+    _, seen, cameras, points = numbers.split(sizes)
+    pairs, pixels = seen.view(-1, 4).split(2, 1)
+    if not torch.all((pairs >= 0) & (pairs < numbers[:2]) & (pairs == pairs.round())):
+        raise DataError(f"{path}: an observation names a camera or a point that is not there")
+    return Scene(cameras.view(-1, 9), points.view(-1, 3), pairs.long(), pixels.contiguous())

@@ -14,6 +14,7 @@ import torchqn
 from fits import TIMES, assert_agrees, decay, decay_data, dense_fit, fitted, noise
 from papers.burgers import Burgers
 from problems import gradient
+from sparse_models import chain, shared_rate
 
 X = noise((60, 3))
 LIKELIHOODS = {
@@ -133,3 +134,32 @@ def test_a_dense_iteration_of_a_network_takes_few_calls_and_waits(accelerator):
     calls, waits = counts[2] - counts[1]
     assert 364 < calls <= 1500
     assert 0 < waits <= 10
+
+
+@pytest.mark.parametrize("make", [chain, shared_rate])
+def test_a_sparse_fit_has_the_cpus_solution_and_errors(make, accelerator):
+    found = []
+    for place in ("cpu", accelerator):
+        torch.manual_seed(0)
+        params, residuals = make(device=place)
+        optimizer = torchqn.LevenbergMarquardt(params, max_iter=50)
+        optimizer.step(residuals)
+        assert set(optimizer.jacobian_methods()) == {"sparse"}
+        errors = optimizer.standard_errors(), optimizer.standard_errors(residuals)
+        assert {own.device for own in errors} == {params[0].device}
+        found.append([own.detach().cpu() for own in (*params, *errors)])
+    torch.testing.assert_close(*found, rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.parametrize("values", [3, 300])
+def test_a_solution_has_its_gradient_on_the_device(values, accelerator):
+    size = torch.tensor(3.0, dtype=torch.float64).to(accelerator).requires_grad_()
+    start = torch.zeros(2, values, dtype=torch.float64).to(accelerator)
+
+    def losses(x):
+        return ((x - 1).square() + size * x.square()).sum(-1)
+
+    alone = torchqn.minimize(losses, start[0], differentiable=True).x
+    together = torchqn.minimize_batch(losses, start, differentiable=True).x
+    for x in (alone, together):
+        assert torch.autograd.grad(x.mean(), size)[0].item() == pytest.approx(-1 / 16)

@@ -35,6 +35,7 @@ from distributed_squares import (
     a_fault_at_any_trial_on_one_rank_is_an_error_on_all,
     a_likelihood_within_bounds_is_that_of_all_the_data,
     a_loss_that_one_rank_refuses_and_sharding_are_errors_on_all,
+    a_sparse_problem_takes_another_solver,
     masks_and_a_robust_loss_count_over_all_ranks,
     the_covariance_is_that_of_all_the_data,
     the_low_rank_solver_trains_as_on_one_process,
@@ -267,6 +268,7 @@ def scenarios(ranks):
             a_fault_at_any_trial_on_one_rank_is_an_error_on_all, wrapping
         )
     others = (
+        a_sparse_problem_takes_another_solver,
         masks_and_a_robust_loss_count_over_all_ranks,
         an_optimizer_does_not_keep_a_destroyed_group_alive,
         the_covariance_is_that_of_all_the_data,

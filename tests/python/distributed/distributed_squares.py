@@ -139,6 +139,16 @@ def the_low_rank_solver_trains_as_on_one_process(wrapping, limit, _):
     assert_same_on_all_ranks(job.values().tolist())
 
 
+def a_sparse_problem_takes_another_solver(_):
+    x = torch.zeros(510, dtype=torch.float64, requires_grad=True)
+    optimizer = torchqn.LevenbergMarquardt([x], process_group=dist.group.WORLD)
+    optimizer.step(lambda: (x + x.roll(1) / 2 - 3).square().sum())
+    assert optimizer.jacobian_methods() != ["sparse"]
+    torch.testing.assert_close(x.detach(), torch.full_like(x, 2))
+    with pytest.raises(ValueError, match="does not work on several ranks"):
+        torchqn.LevenbergMarquardt([x], solver="sparse", process_group=dist.group.WORLD).step(x.exp)
+
+
 def a_likelihood_within_bounds_is_that_of_all_the_data(_):
     counts = torch.poisson(
         20 * decay(variable(1, 1, 0.01)).detach(), torch.Generator().manual_seed(0)

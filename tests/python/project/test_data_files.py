@@ -1,10 +1,20 @@
+import bz2
 import gzip
 
 import pytest
 
-from support.data_files import DataError, read_libsvm, read_monks
+from support.data_files import (
+    DataError,
+    read_bundle,
+    read_g2o,
+    read_libsvm,
+    read_monks,
+    read_numbers,
+)
 
 LIBSVM = "+1 1:0.5 3:2\n-1\n\n-1 2:-1e1  # a comment\n"
+G2O = b"VERTEX_SE2 7 1 2 3\nVERTEX_SE2 4 0 0 0\nFIX 4\nEDGE_SE2 4 7 1 2 3 9 1 2 8 3 7\n"
+BUNDLE = b"1 2 1\n0 1 -3.5 2e1\n" + b"".join(b"%d\n" % i for i in range(15))
 
 
 @pytest.mark.parametrize(
@@ -37,6 +47,15 @@ def test_libsvm_files_as_people_save_them(content, tmp_path):
         (read_libsvm, b"1\n2\n3", "expected two classes, found 3"),
         (read_libsvm, b"1 1:\xe9", "not UTF-8"),
         (read_libsvm, gzip.compress(b"1 1:1", mtime=0)[:-3], "Compressed file ended"),
+        (read_numbers, b"1 2\n3", "line 2: it has 1 columns"),
+        (read_g2o, b"VERTEX_SE3:QUAT 0", "line 1: expected VERTEX_SE2 or EDGE_SE2"),
+        (read_g2o, G2O[:-3], "line 4: EDGE_SE2 needs 11 fields, got 10"),
+        (read_g2o, G2O.replace(b"4 7", b"4 5"), "names vertex 5"),
+        (read_g2o, G2O.replace(b"2 7", b"2 4"), "given twice"),
+        (read_g2o, G2O.replace(b"9", b"-9"), "not positive definite"),
+        (read_bundle, BUNDLE[:-3], "call for 22 numbers, got 21"),
+        (read_bundle, BUNDLE.replace(b"0 1 -", b"1 1 -"), "a camera or a point that is not there"),
+        (read_bundle, bz2.compress(BUNDLE)[:-9], "Compressed data ended"),
         (read_monks, b"1 1 1 1", "line 1: expected a class, six attributes"),
         (read_monks, b"1 1 1 3 1 1 1 id", "an attribute with 2 values is 3"),
     ],
@@ -55,3 +74,23 @@ def test_monks_are_one_hot(tmp_path):
         [1, 3, 7, 10, 14, 15],
         [[1]],
     )
+
+
+def test_a_pose_graph_is_numbered_by_its_ids(tmp_path):
+    (tmp_path / "rows").write_bytes(G2O)
+    assert [own.tolist() for own in read_g2o(tmp_path / "rows")] == [
+        [[0, 0, 0], [1, 2, 3]],
+        [[0, 1]],
+        [[1, 2, 3]],
+        [[[9, 1, 2], [1, 8, 3], [2, 3, 7]]],
+    ]
+
+
+def test_a_scene_may_be_packed(tmp_path):
+    (tmp_path / "rows").write_bytes(bz2.compress(BUNDLE))
+    assert [own.tolist() for own in read_bundle(tmp_path / "rows")] == [
+        [[*range(9)]],
+        [[9, 10, 11], [12, 13, 14]],
+        [[0, 1]],
+        [[-3.5, 20]],
+    ]

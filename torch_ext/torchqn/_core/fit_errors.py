@@ -6,6 +6,8 @@ from typing import Any, Literal, NamedTuple
 
 from torch import Tensor
 
+from .extension import native
+
 LossKind = Literal["least_squares", "chi_square", "likelihood", "sandwich"]
 # `absolute_sigma`, `kind` and `noise`.
 Question = tuple[bool, LossKind | None, bool]
@@ -35,11 +37,16 @@ def in_either_order(first: Any, second: Any) -> tuple[Callable[..., Tensor] | No
 class FitErrors(NamedTuple):
     """The tensors have a row for each fit, and the rest is about the first."""
 
-    covariances: Tensor
+    covariances: "Tensor | native.SparseCovariance"
     noise_variances: Tensor
     reading: str
     degrees_of_freedom: float
     reduced_chi_square: float
+
+    @property
+    def matrices(self) -> Tensor:
+        own = self.covariances
+        return own if isinstance(own, Tensor) else own.matrix()[None]
 
     def table(self, names: Sequence[str], values: Sequence[float]) -> str:
         """The values with their errors, and the strong correlations."""
@@ -48,7 +55,8 @@ class FitErrors(NamedTuple):
             lines.append(f"degrees of freedom: {self.degrees_of_freedom:.0f}")
         if not math.isnan(self.reduced_chi_square):
             lines.append(f"reduced chi-square: {self.reduced_chi_square:.6g}")
-        errors = self.covariances[0].diagonal().sqrt().tolist()
+        own = self.covariances
+        errors = (own[0].diagonal() if isinstance(own, Tensor) else own.variances()).sqrt().tolist()
         is_exact = not any(errors)
         width = max(map(len, names), default=0)
         for name, value, error in zip(names, values, errors, strict=True):
@@ -60,6 +68,8 @@ class FitErrors(NamedTuple):
         return "\n".join(lines)
 
     def _strong_correlations(self) -> list[tuple[float, int, int]]:
+        if not isinstance(self.covariances, Tensor):
+            return []
         errors = self.covariances[0].diagonal().sqrt()
         correlations = (self.covariances[0] / errors / errors[:, None]).triu(1).cpu()
         pairs = (correlations.abs() >= _STRONG_CORRELATION).nonzero().tolist()

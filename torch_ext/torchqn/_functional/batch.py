@@ -54,7 +54,7 @@ class BatchResult:
         Except for plain squares after LevenbergMarquardt, it calls ``fun`` once more for each fit.
         A robust loss must have the problems along the first dimension of its residuals.
         """
-        return self._final().errors((absolute_sigma, kind, False)).covariances
+        return self._final().errors((absolute_sigma, kind, False)).matrices
 
     def standard_errors(
         self,

@@ -36,7 +36,7 @@ class FitCovariance:
     is_fit: bool = False
 
     def __call__(self, absolute_sigma: bool = False, *, kind: LossKind | None = None) -> Tensor:
-        return self.errors((absolute_sigma, kind, False)).covariances[0]
+        return self.errors((absolute_sigma, kind, False)).matrices[0]
 
     @outside_inference_mode()
     def errors(self, question: Question) -> FitErrors:
@@ -59,13 +59,17 @@ class FitCovariance:
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A function may have no pickle, so the usual answers are saved in its place."""
+        """A function may have no pickle, so the usual answers are saved in its place.
+
+        Those of a sparse fit would be dense matrices, and are left out.
+        """
         answers: dict[Any, Any] = {}
         for absolute_sigma in (False, True) if self.is_fit else ():
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 try:
-                    answer: Any = tuple(self.errors((absolute_sigma, None, False)))
+                    errors = self.errors((absolute_sigma, None, False))
+                    answer: Any = tuple(errors) if isinstance(errors.covariances, Tensor) else None
                 except (ValueError, RuntimeError) as error:
                     answer = str(error)
             answers[absolute_sigma, None] = answer

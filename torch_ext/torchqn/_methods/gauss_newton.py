@@ -15,7 +15,9 @@ from .._core.options import Bound, CommonOptions, DampedOptions, arguments
 from .._core.shards import listed
 
 # In the order of the enum in C++.
-JacobianMethod = Literal["one_pass", "columns", "rows", "unused", "products", "differences"]
+JacobianMethod = Literal[
+    "one_pass", "columns", "rows", "unused", "products", "differences", "sparse"
+]
 _JACOBIAN_METHODS: tuple[JacobianMethod, ...] = get_args(JacobianMethod)
 
 
@@ -32,8 +34,9 @@ class SquaresOptimizer(Optimizer):
         ``"columns"`` takes a backward pass for each of the parameter's values, and ``"rows"`` one
         for each residual. With ``"products"`` the Jacobian was too large or too slow to form, and
         the step came from its products with vectors. ``"differences"`` takes an evaluation or two
-        for each value, which is cheapest for a simulation. No residual depends on a parameter that
-        is ``"unused"``, though a penalty may.
+        for each value, which is cheapest for a simulation. ``"sparse"`` takes a pass for each set
+        of values that share no residual. No residual depends on a parameter that is ``"unused"``,
+        though a penalty may.
         """
         codes = self._binding.jacobian_methods(self._groups(), self._shards)
         return [_JACOBIAN_METHODS[code] for code in codes]
@@ -70,8 +73,9 @@ class LevenbergMarquardt(SquaresOptimizer):
             for each parameter. No evaluation lies outside them. Equal bounds fix a value.
         solver: ``"dense"`` solves for a step exactly, in a time that is cubic in the size.
             ``"low_rank"`` leaves out what the damping hides, in a time that is linear in the
-            points. ``"auto"`` takes the one that it expects to be faster
-            (docs/how_to/large_problems.md).
+            points (docs/how_to/large_problems.md). ``"sparse"`` is for residuals that each depend on
+            a few values (docs/how_to/sparse.md). ``"auto"`` takes the one that it expects to be
+            fastest.
         tune_weight_decay: For noisy data: whether to set the weight decay from the data, and stop
             before the noise is fitted (docs/how_to/noisy_data.md).
         max_dense_bytes: The memory for the Jacobian and the solver. The dense solver refuses a
@@ -96,7 +100,7 @@ class LevenbergMarquardt(SquaresOptimizer):
         corrections: int = 10,
         scaling: bool | None = None,
         bounds: tuple[Bound, Bound] | None = None,
-        solver: Literal["auto", "dense", "low_rank"] = "auto",
+        solver: Literal["auto", "dense", "low_rank", "sparse"] = "auto",
         tune_weight_decay: bool = False,
         max_dense_bytes: int | None = None,
         history_size: int | None = None,
@@ -127,7 +131,7 @@ class LevenbergMarquardt(SquaresOptimizer):
         Raises:
             ValueError: If the data do not determine the parameters, or leave open what the loss is.
         """
-        return FitErrors(*self._errors((absolute_sigma, kind, False))).covariances[0]
+        return FitErrors(*self._errors((absolute_sigma, kind, False))).matrices[0]
 
     def standard_errors(
         self,

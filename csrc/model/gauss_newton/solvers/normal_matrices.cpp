@@ -14,6 +14,7 @@
 #include <ATen/record_function.h>
 
 #include "residuals/jacobian/forms/part_products.h"
+#include "residuals/jacobian/forms/sparse_jacobian.h"
 
 namespace torchqn::detail {
 namespace {
@@ -180,18 +181,19 @@ double values_in_tile(int64_t rows, int64_t columns, at::Device device) {
                                  : std::min(rows, tile_height(columns, device)) * columns);
 }
 
-Tensor flags_of_rows(const Linearization& linear,
-                     const std::function<Tensor(const Tensor&, const Tensor&)>& test) {
-  std::vector<Tensor> flags = {linear.residuals().new_empty({0}, at::kBool)};
-  int64_t top = 0;
-  for_row_tiles(linear, [&](const Tensor& tile) {
-    flags.push_back(test(tile, linear.residuals().narrow(0, top, tile.size(0))));
-    top += tile.size(0);
-  });
-  return at::cat(flags);
+Tensor entries_in_rows(const Linearization& linear) {
+  if (const auto* sparse = SparseJacobian::of(linear.jacobian())) {
+    return sparse->entries_in_rows().to(linear.space().device());
+  }
+  std::vector<Tensor> counts = {linear.residuals().new_empty({0}, at::kLong)};
+  for_row_tiles(linear, [&](const Tensor& tile) { counts.push_back(tile.ne(0).sum(1)); });
+  return at::cat(counts);
 }
 
 Tensor column_squares(const Linearization& linear) {
+  if (const auto* sparse = SparseJacobian::of(linear.jacobian())) {
+    return sparse->column_squares().to(linear.residuals().options());
+  }
   if (!linear.jacobian().has_rows()) {
     return linear.summed(linear.jacobian().estimate_column_squares(linear.residuals().options()));
   }

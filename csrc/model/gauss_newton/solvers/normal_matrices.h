@@ -9,9 +9,8 @@ namespace torchqn::detail {
 /// The values in one of those tiles.
 double values_in_tile(int64_t rows, int64_t columns, at::Device device);
 
-/// A flag for each of this rank's rows, from a test of some rows and their residuals.
-Tensor flags_of_rows(const Linearization& linear,
-                     const std::function<Tensor(const Tensor&, const Tensor&)>& test);
+/// For each of this rank's rows, how many of its entries are not zero.
+Tensor entries_in_rows(const Linearization& linear);
 
 /// The diagonal of J'J. It alone does without the rows of J, and is then an estimate.
 Tensor column_squares(const Linearization& linear);

@@ -9,6 +9,8 @@
 
 namespace torchqn::detail {
 
+struct SparseStructure;
+
 struct SolverOptions {
   int64_t max_bytes = 0;
   /// Empty for the minibatch method, which has the dense solver alone and takes no likelihood.
@@ -22,6 +24,8 @@ struct SolverBudget {
   bool has_rows = true;
   /// The float64 values that may be held beside J.
   double spare_values = 0;
+  /// Null unless J is sparse.
+  std::shared_ptr<const SparseStructure> sparse = nullptr;
 };
 
 /// (J'J + D + damping S) d = -(J'r + q), for a positive diagonal S and any r and q.
@@ -65,7 +69,8 @@ class DampedSolver {
   /// determine.
   [[nodiscard]] virtual double hat_trace() const = 0;
 
-  Facts facts;
+  /// An iterative solver learns them as it solves.
+  mutable Facts facts;
 };
 
 /// A kind of solver, with what it keeps from one iteration to the next. It is copied for each
@@ -83,10 +88,10 @@ class SolverKind {
   virtual std::unique_ptr<DampedSolver> prepare(const DampedProblem& problem) = 0;
 
   /// Learns from an accepted step of any solver.
-  virtual void after_step(const DampedSolver::Facts& facts, const Tensor& step) = 0;
+  virtual void after_step(const DampedSolver::Facts& /*facts*/, const Tensor& /*step*/) {}
   /// Forgets what it has learned of the present region.
-  virtual void forget() = 0;
-  virtual void transfer(StateArchive& archive) = 0;
+  virtual void forget() {}
+  virtual void transfer(StateArchive& /*archive*/) {}
 };
 
 }  // namespace torchqn::detail

@@ -11,7 +11,11 @@ bool is_dense_alone(const SolverOptions& options) {
 
 std::vector<SolverKind*> SolverTable::candidates(const Linearization& linear,
                                                  const SolverBudget& budget) {
-  const Solver asked = budget.options.solver.value_or(Solver::Dense);
+  Solver asked = budget.options.solver.value_or(Solver::Dense);
+  // A sparse J has just one solver. A graph that gives none is left to the others.
+  if (budget.sparse || asked == Solver::Sparse) {
+    asked = budget.sparse ? Solver::Sparse : Solver::Auto;
+  }
   std::vector<SolverKind*> found = all();
   std::erase_if(found, [&](const SolverKind* kind) {
     return asked == Solver::Auto ? !kind->applies(linear, budget) : kind->name() != asked;
@@ -45,6 +49,12 @@ MemoryLimit memory_limit_for(const SolverOptions& options, int64_t rows, int64_t
   return memory;
 }
 
+bool may_be_sparse(const SolverOptions& options, const VectorSpace& space) {
+  return options.solver == Solver::Sparse ||
+         (options.solver == Solver::Auto && !space.collectives().is_distributed() &&
+          space.shape().whole_size > LowRankKind::kLeastOrder);
+}
+
 JacobianFinder::Products when_to_use_products(const SolverOptions& options, int64_t rows,
                                               int64_t columns) {
   using enum JacobianFinder::Products;
@@ -53,7 +63,8 @@ JacobianFinder::Products when_to_use_products(const SolverOptions& options, int6
   if (is_dense_alone(options)) {
     return Never;
   }
-  const int64_t most = options.solver == Solver::Auto ? kMostForSlowRows : LowRankKind::kLeastOrder;
+  const int64_t most =
+      options.solver == Solver::LowRank ? LowRankKind::kLeastOrder : kMostForSlowRows;
   return std::min(rows, columns) > most ? IfRowsAreSlow : IfRowsDoNotFit;
 }
 

@@ -4,6 +4,7 @@
 
 #include "model/gauss_newton/low_rank/low_rank_solver.h"
 #include "model/gauss_newton/solvers/dense_solver.h"
+#include "model/gauss_newton/sparse/sparse_solver.h"
 #include "residuals/jacobian/find_jacobian.h"
 
 namespace torchqn::detail {
@@ -21,14 +22,16 @@ class SolverTable {
 
  private:
   /// The last keeps within any budget, and so serves where none applies.
-  std::tuple<DenseKind, LowRankKind> kinds_;
+  std::tuple<SparseKind, DenseKind, LowRankKind> kinds_;
 };
 
-// The solver is chosen once J is known. These two tell the search for J what that choice will need.
+// The solver is chosen once J is known. These tell the search for J what that choice will need.
 
 /// It counts the dense solver's memory if no other can be used, and so may throw.
 MemoryLimit memory_limit_for(const SolverOptions& options, int64_t rows, int64_t columns,
                              at::Device device);
+/// Whether to look for a sparse J.
+bool may_be_sparse(const SolverOptions& options, const VectorSpace& space);
 JacobianFinder::Products when_to_use_products(const SolverOptions& options, int64_t rows,
                                               int64_t columns);
 

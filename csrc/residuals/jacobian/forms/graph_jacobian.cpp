@@ -69,13 +69,15 @@ Tensor GraphJacobian::gradient(const Tensor& seed, bool create_graph) const {
   return leaves_.gradient({edge_of(residuals_)}, seed.to(residuals_.options()), create_graph);
 }
 
+Tensor GraphJacobian::tangent(const Tensor& vector) const {
+  const Tensor found = gradients_at({edge_of(weights_)}, {edge_of(weighted_rows_)}, vector)[0];
+  return found.defined() ? found : at::zeros_like(factors_);
+}
+
 Tensor GraphJacobian::times(const Tensor& vector) const {
   RECORD_USER_SCOPE("torchqn::graph_product");
-  return factors_ * at_unit_size(vector * column_scales_, [&](const Tensor& seed) {
-           const Tensor found =
-               gradients_at({edge_of(weights_)}, {edge_of(weighted_rows_)}, seed)[0];
-           return found.defined() ? found : at::zeros_like(factors_);
-         });
+  return factors_ *
+         at_unit_size(vector * column_scales_, [&](const Tensor& seed) { return tangent(seed); });
 }
 
 Tensor GraphJacobian::transposed_times(const Tensor& vector) const {

@@ -21,6 +21,8 @@ class GraphJacobian final : public Jacobian {
   [[nodiscard]] Tensor transposed_times(const Tensor& vector) const override;
   [[nodiscard]] std::shared_ptr<const Jacobian> with_column_scales(
       const Tensor& scales) const override;
+  /// Jv without the factors and the scales. It lets NaN pass.
+  [[nodiscard]] Tensor tangent(const Tensor& vector) const;
 
  private:
   /// seed' times the residuals' Jacobian, for all parameters end to end.
