@@ -58,8 +58,9 @@ def units(build: Path) -> list[Unit]:
         *ROOT.glob("benchmarks/cpp/*.cpp"),
         as_one_unit(sorted(ROOT.glob("tests/released/*/*.cpp")), build / "released.cpp"),
     ]
-    has_lbfgspp = Path("/usr/include/LBFGS.h").exists()
-    return found + [(path, flags) for path in others if has_lbfgspp or path.name != "lbfgspp.cpp"]
+    peers = {"lbfgspp.cpp": "LBFGS.h", "ceres_peer.cpp": "ceres"}
+    missing = {name for name, header in peers.items() if not Path("/usr/include", header).exists()}
+    return found + [(path, flags) for path in others if path.name not in missing]
 
 
 def digest_of_inputs(command: list[str], unit: Unit) -> str:

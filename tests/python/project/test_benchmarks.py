@@ -36,6 +36,7 @@ def _importable(monkeypatch):
         ("iteration levenberg_marquardt -n 200", "over the floor"),
         ("iteration stochastic_gauss_newton -n 8", "121"),
         ("noisy_data . --sets impedance --methods torchqn Adam --splits 1", "impedance"),
+        ("sparse_fits . --problems 500_decays lorenz --rounds 1 --seconds 1", "change_tolerance"),
         ("through_fits --fits 50", "with the gradient"),
         ("single_fits --most 5000", "logistic, 500 by 10"),
     ],
