@@ -79,3 +79,8 @@ def test_the_torchrun_script_resumes_under_the_other_wrapper(tmp_path):
     )
     assert (first[1], second[1]) == ("20:", "40:")
     assert float(second[-1]) < float(first[-1])
+
+
+def test_a_pose_graph_is_solved_and_drawn(run_main, data):
+    assert "137.91" in run_main("pose_graph", data("graphs/input_M3500_g2o.g2o"))
+    assert Path("plots/pose_graph.png").read_bytes().startswith(b"\x89PNG")

@@ -75,6 +75,13 @@ def test_learning_through_fits():
     assert learned < equal / 2
 
 
+def test_global_fit():
+    text = output_of("global_fit")
+    assert text.startswith("True ['sparse', 'sparse']")
+    for (value, error), true in zip(re.findall(r"(\S+) \+- (\S+)", text), (0.7, 3), strict=True):
+        assert abs(float(value) - true) < 3 * float(error) < 0.03 * true
+
+
 def test_libtorch_application():
     assert float(output_of("libtorch_application").split()[-1]) < 1e-4
 
