@@ -23,7 +23,7 @@ Unit = tuple[Path, list[str]]
 
 def preprocessor_flags(command: str) -> list[str]:
     words = shlex.split(command)
-    flags = [word for word in words if word.startswith(("-I", "-D", "-m", "-std="))]
+    flags = [word for word in words if word.startswith(("-I", "-D", "-m", "-std=", "-isystem/"))]
     return flags + [f"-isystem{words[i + 1]}" for i, word in enumerate(words) if word == "-isystem"]
 
 

@@ -9,6 +9,10 @@
 namespace torchqn::detail {
 namespace {
 
+Tensor contiguous_if_any(const Tensor& tensor) {
+  return tensor.defined() ? tensor.contiguous() : tensor;
+}
+
 bool is_far(const Tensor& steps, int64_t fit, const double* covariance) {
   bool is_found = false;
   for (int64_t j = 0; steps.defined() && j < steps.size(1); ++j) {
@@ -63,7 +67,7 @@ FitErrors FitErrors::of(const FitEvidence& evidence, int64_t values, const Error
       hessian = evidence.hessian(/*needs_scores=*/options.kind != LossKind::Likelihood &&
                                  options.kind != LossKind::ChiSquare);
       matrices[1] = hessian->inverses.contiguous();
-      matrices[2] = hessian->sandwiches.defined() ? hessian->sandwiches.contiguous() : Tensor();
+      matrices[2] = contiguous_if_any(hessian->sandwiches);
       steps[1] = steps[2] = hessian->steps;
     }
     meaning = meaning ? meaning

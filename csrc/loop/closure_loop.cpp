@@ -31,7 +31,7 @@ Outcome ClosureLoop::start_and_iterate(Workspace& workspace, Method& method,
     }
     reporter.iterating();
     const std::optional<Outcome> failure = iterate(workspace, method);
-    workspace.report.iterations += failure ? 0 : 1;
+    workspace.report.iterations += static_cast<int64_t>(!failure);
     const Retuning retuning =
         !failure || has_ended(failure->status) ? method.step->retune(workspace) : Retuning::None;
     if (retuning == Retuning::None && failure) {

@@ -149,9 +149,7 @@ Attempt DampedStep::find_step(Workspace& workspace, const Start& start, const Li
       damping.accept(outcome, prediction, system);
       look_at_freedom(loss, system);
       const DampedSolver::Facts facts = system.facts();
-      for (SolverKind* kind : solvers.all()) {
-        kind->after_step(facts, workspace.direction);
-      }
+      solvers.after_step(facts, workspace.direction);
       return {.failure = std::nullopt,
               .step = 1,
               .slope = slope,

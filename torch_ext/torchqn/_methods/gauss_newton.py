@@ -73,8 +73,8 @@ class LevenbergMarquardt(SquaresOptimizer):
             for each parameter. No evaluation lies outside them. Equal bounds fix a value.
         solver: ``"dense"`` solves for a step exactly, in a time that is cubic in the size.
             ``"low_rank"`` leaves out what the damping hides, in a time that is linear in the
-            points (docs/how_to/large_problems.md). ``"sparse"`` is for residuals that each depend on
-            a few values (docs/how_to/sparse.md). ``"auto"`` takes the one that it expects to be
+            points (docs/how_to/large_problems.md). ``"sparse"`` is for residuals that each depend
+            on a few values (docs/how_to/sparse.md). ``"auto"`` takes the one that it expects to be
             fastest.
         tune_weight_decay: For noisy data: whether to set the weight decay from the data, and stop
             before the noise is fitted (docs/how_to/noisy_data.md).

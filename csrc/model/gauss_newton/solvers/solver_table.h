@@ -16,6 +16,12 @@ class SolverTable {
   /// By the cheapest of those.
   std::unique_ptr<DampedSolver> prepare(const DampedProblem& problem);
 
+  void after_step(const DampedSolver::Facts& facts, const Tensor& step) {
+    for (SolverKind* kind : all()) {
+      kind->after_step(facts, step);
+    }
+  }
+
   std::vector<SolverKind*> all() {
     return std::apply([](auto&... kind) { return std::vector<SolverKind*>{&kind...}; }, kinds_);
   }

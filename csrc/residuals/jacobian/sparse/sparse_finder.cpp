@@ -302,7 +302,7 @@ std::shared_ptr<const SparseJacobian> SparseFinder::find(const Request& request)
     // Otherwise the colours save too few passes to make up for the slower arithmetic.
     const auto is_worth_it = [&](const ColourPlan& own) {
       return own.entries <= 2 * kMostInRow * rows &&
-             4 * std::ssize(own.column_colours) + 4 * std::ssize(own.row_colours) <=
+             4 * (std::ssize(own.column_colours) + std::ssize(own.row_colours)) <=
                  std::min(rows, columns);
     };
     if (!searched || !(request.is_required || is_worth_it(*searched))) {
