@@ -110,28 +110,41 @@ Tensor Closure::call(bool needs_graph) const {
   return loss;
 }
 
-// Naming the inputs would be simpler. But then DDP would wait for the other gradients, and a
-// reentrant checkpoint would refuse.
+// A pass to the parameters alone leaves the rest of the graph whole, such as that of a tensor which
+// was computed before the step. But DDP would wait for the other gradients, a reentrant checkpoint
+// would refuse, and a custom function may hide parameters from the graph. Those get a whole pass.
 void Closure::backward(const Tensor& loss, bool keep_graph) const {
+  std::vector<Tensor> ours;
   std::vector<std::pair<Tensor, Tensor>> others;
+  bool needs_whole_pass = layout_.space().collectives().is_distributed();
+  bool has_custom_nodes = false;
   // The real parameters behind proxies are no leaves of the layout.
   if (!has_proxy_parameters()) {
     const Leaves leaves(layout_);
     walk_graph({edge_of(loss)}, [&](const Edge& edge) {
-      if (edge.function->num_outputs() == 0 && !leaves.parameter_at(edge)) {
-        if (const Tensor leaf = leaf_at(edge); leaf.defined()) {
+      has_custom_nodes |= is_custom(*edge.function);
+      if (const Tensor leaf = edge.function->num_outputs() == 0 ? leaf_at(edge) : Tensor();
+          leaf.defined()) {
+        needs_whole_pass |= !edge.function->post_hooks().empty();
+        if (leaves.parameter_at(edge)) {
+          ours.push_back(leaf);
+        } else {
           others.emplace_back(leaf, std::exchange(leaf.mutable_grad(), Tensor()));
         }
       }
       return true;
     });
   }
+  needs_whole_pass = needs_whole_pass || others.empty() || ours.empty() ||
+                     (has_custom_nodes && (ours.size() < layout_.leaves().size() ||
+                                           Graph({edge_of(loss)}).has_reentrant_checkpoint()));
   const auto put_back = c10::make_scope_exit([&] {
     for (auto& [leaf, gradient] : others) {
       leaf.mutable_grad() = std::move(gradient);
     }
   });
-  loss.backward({}, keep_graph);
+  loss.backward({}, keep_graph, /*create_graph=*/false,
+                needs_whole_pass ? std::nullopt : std::optional<TensorList>(ours));
 }
 
 Tensor Closure::call_for_loss() const {
