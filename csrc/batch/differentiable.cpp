@@ -40,15 +40,19 @@ void make_differentiable(BatchResult& result, const BatchFunction& fun, TensorLi
   };
   const Bounds bounds = options.bounds().value_or(Bounds());
   const Tensor x = sound(found).detach().clone().requires_grad_();
-  const Tensor output = fun(x, c10::fmap(batch_args, sound));
-  std::tie(result.x, result.fun) = with_implicit_gradients(
-      {.x = x,
-       .losses = output.dim() > 1 ? output.square().flatten(1).sum(1) : output,
-       .lower = side(bounds.lower, -INFINITY),
-       .upper = side(bounds.upper, INFINITY),
-       .has_ended = ops::to_device(is_final, found.device()),
-       .found_x = found,
-       .found_losses = result.fun});
+  const auto losses_at = [&](const Tensor& points) {
+    const Tensor output = fun(points, c10::fmap(batch_args, sound));
+    return output.dim() > 1 ? output.square().flatten(1).sum(1) : output;
+  };
+  std::tie(result.x, result.fun) =
+      with_implicit_gradients({.x = x,
+                               .losses = losses_at(x),
+                               .losses_at = losses_at,
+                               .lower = side(bounds.lower, -INFINITY),
+                               .upper = side(bounds.upper, INFINITY),
+                               .has_ended = ops::to_device(is_final, found.device()),
+                               .found_x = found,
+                               .found_losses = result.fun});
 }
 
 Tensor differentiable_solution(const MinimizeResult& result) {

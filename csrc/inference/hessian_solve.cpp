@@ -44,8 +44,10 @@ ProblemHessians::Solution ProblemHessians::solve(const Tensor& targets) {
        (solution.has_failed & is_wanted.squeeze(1)).any().item<bool>())) {
     solution = by_factors(free);
   }
-  return {.vectors = solution.vectors.where(is_wanted, 0),
-          .has_failed = solution.has_failed & is_wanted.squeeze(1)};
+  // An overflow in the outer gradient must arrive, as a loss scaler expects.
+  const Tensor is_finite = free.isfinite().all(1, true);
+  return {.vectors = solution.vectors.where(is_wanted, 0).where(is_finite, NAN),
+          .has_failed = solution.has_failed & (is_wanted & is_finite).squeeze(1)};
 }
 
 Tensor ProblemHessians::distance_for(const Tensor& scales) const {
@@ -61,9 +63,18 @@ ProblemHessians::Solution ProblemHessians::by_factors(const Tensor& targets) {
         .leaves = leaves.get(), .parameters = leaves.get().all(), .batch_for = passes_in_cache};
     const Tensor hessians = passes.reverse_mode(gradients_).movedim(1, 0).to(targets.options());
     const Tensor diagonal = hessians.diagonal(0, 1, 2).abs();
-    scales_ = diagonal.where((diagonal > 0) & ~is_held_, 1).rsqrt_();
+    // A value is not determined if moving it by its own size, or by 1, changes the loss by little
+    // more than the run has left to gain. So it is with the rate of a curve whose height is on its
+    // way to zero.
+    const Tensor left =
+        (gradients_.detach().square() / diagonal).nan_to_num_(0, 0).masked_fill_(is_held_, 0);
+    const Tensor sizes = x_.detach().reshape(diagonal.sizes()).abs().clamp_min(1);
+    const Tensor is_flat = (diagonal * sizes.square() < 10 * left.sum(1, true)) &
+                           (diagonal < epsilon_ * diagonal.amax(1, true));
+    const Tensor is_out = is_held_ | is_flat;
+    scales_ = diagonal.where((diagonal > 0) & ~is_out, 1).rsqrt_();
     matrices_ = (hessians * scales_.unsqueeze(1) * scales_.unsqueeze(2))
-                    .masked_fill_(is_held_.unsqueeze(1) | is_held_.unsqueeze(2), 0);
+                    .masked_fill_(is_out.unsqueeze(1) | is_out.unsqueeze(2), 0);
     matrices_.diagonal(0, 1, 2).masked_fill_(is_held_, 1);
   }
   const Tensor least =

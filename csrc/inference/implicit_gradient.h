@@ -10,6 +10,7 @@ struct Solutions {
   /// A leaf, and the losses there with their graph from it and from all else that they depend on.
   Tensor x;
   Tensor losses;
+  std::function<Tensor(const Tensor&)> losses_at;
   /// [problems, values], with their graphs.
   Tensor lower;
   Tensor upper;

@@ -202,3 +202,66 @@ def test_only_the_graph_of_one_call_is_kept():
 def test_a_differentiable_result_still_has_error_bars():
     result = fits(DATA, variable(1), "LBFGS")
     assert_close(result.standard_errors(), fits(DATA, 1).standard_errors(), rtol=1e-5, atol=0)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_an_input_with_a_graph_is_left_alone_until_backward(method):
+    logarithm = variable(0)
+    size = logarithm.exp()
+    size.retain_grad()
+    x = solution(lambda w: ((w - 1).square() + size * w.square()).sum(), [0], method, **TIGHT)
+    assert size.grad is None
+    x.backward()
+    assert [size.grad.item(), logarithm.grad.item()] == pytest.approx([-0.25, -0.25], rel=1e-4)
+
+
+@pytest.mark.parametrize(("centre", "size"), [([1000, 2, 0.3], 1), ([1, 2, 3e-4], 1e-3)])
+def test_a_kink_is_refused_however_small_it_is(centre, size):
+    centre = variable(*centre)
+    x = solution(lambda w: (w - centre).square().sum() / 2 + size * w.abs().sum(), [1, 1, 1])
+    with pytest.raises(RuntimeError, match="smooth any kink"):
+        x.sum().backward()
+
+
+@pytest.mark.parametrize("stores_slope", [False, True])
+def test_a_custom_function_is_refused_if_its_second_derivative_is_wrong(stores_slope):
+    class Sinh(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, x):
+            ctx.save_for_backward(x, x.cosh())
+            return x.sinh()
+
+        @staticmethod
+        def backward(ctx, gradient):
+            x, slope = ctx.saved_tensors
+            return gradient * (slope if stores_slope else x.cosh())
+
+    def solve(centre):
+        return solution(lambda w: ((Sinh.apply(w) - centre).square() + 3 * w.square()).sum(), [0])
+
+    if stores_slope:
+        with pytest.raises(ValueError, match="or a wrong one"):
+            solve(variable(3))
+    else:
+        check(solve, variable(3).detach())
+
+
+@pytest.mark.parametrize("method", ["LBFGS", "LevenbergMarquardt"])
+def test_the_rate_of_a_dark_pixel_has_no_gradient(method):
+    data = torch.zeros(len(TIMES), dtype=torch.float64, requires_grad=True)
+    x = solution(lambda p: (p[0] * (-p[1] * TIMES).exp() - data).square().sum(), [1, 1], method)
+    with pytest.raises(RuntimeError, match="singular"):
+        x[1].backward()
+
+
+@pytest.mark.parametrize("values", [2, 250])
+def test_an_overflow_in_the_outer_gradient_arrives(values):
+    centre = variable(3)
+    (solution(lambda x: (x - centre).square().sum(), [0] * values) * torch.inf).sum().backward()
+    assert not centre.grad.isfinite()
+
+
+def test_a_solution_of_constants_has_no_graph():
+    assert not solution(lambda x: (x - 1).square().sum(), [0]).requires_grad
+    with pytest.raises(ValueError, match="weight_decay gets no gradient"):
+        solution(lambda x: (x - 1).square().sum(), [0], weight_decay=variable(1))

@@ -298,6 +298,8 @@ def minimize(
             "differentiable=True needs autograd's second derivatives at a minimum, so it cannot go "
             "with jac or tune_weight_decay"
         )
+    if differentiable and getattr(settings.get("weight_decay"), "requires_grad", False):
+        raise ValueError("weight_decay gets no gradient. Write that penalty as a term of fun")
     optimizer = kind([x], **settings)
     result = _solve(optimizer, x, objective)
     if not differentiable:
