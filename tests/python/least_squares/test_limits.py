@@ -35,7 +35,7 @@ def test_the_check_of_a_table_that_is_looked_up_keeps_to_the_limit():
     table, places = torch.zeros(2500, dtype=torch.float64), torch.arange(12_500) % 2500
     data = 1 + torch.rand(12_500, dtype=torch.float64)
     optimizer = torchqn.LevenbergMarquardt(
-        [table.requires_grad_()], max_iter=1, max_dense_bytes=2**28
+        [table.requires_grad_()], max_iter=1, max_dense_bytes=2**28, solver="low_rank"
     )
     assert peak_bytes(lambda: optimizer.step(lambda: table[places].exp() - data)) <= 2**28
     assert optimizer.jacobian_methods() == ["one_pass"]

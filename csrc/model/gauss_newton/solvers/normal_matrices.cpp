@@ -111,7 +111,8 @@ bool should_use_factors(const std::vector<const JacobianPart*>& parts) {
   });
 }
 
-/// Calls `body` for this rank's rows of J, a few at a time. It must not change them.
+/// Calls `body` for this rank's rows of J, a few at a time. They are views if J is one matrix, and
+/// otherwise copies.
 void for_row_tiles(const Linearization& linear, const TileFunction& body) {
   const Jacobian& jacobian = linear.jacobian();
   const Tensor& like = linear.residuals();
@@ -198,7 +199,10 @@ Tensor column_squares(const Linearization& linear) {
     return linear.summed(linear.jacobian().estimate_column_squares(linear.residuals().options()));
   }
   const Tensor sums = linear.residuals().new_zeros({linear.jacobian().columns()});
-  for_row_tiles(linear, [&](const Tensor& tile) { sums.add_(tile.square().sum(0)); });
+  const bool are_views = linear.jacobian().whole_matrix().defined();
+  for_row_tiles(linear, [&](const Tensor& tile) {
+    sums.add_((are_views ? tile.square() : tile.square_()).sum(0));
+  });
   return linear.summed(sums);
 }
 
