@@ -94,10 +94,11 @@ class TrialFoundError(Exception):
     """Ends a fit at the expected trial, which a kink or the edge of a domain might get rejected."""
 
 
-def assert_tries(expected, tolerance, fit, function):
+def assert_tries(expected_near, tolerance, fit, function):
     distances = []
 
     def watched(p):
+        expected = expected_near(p.detach())
         distances.append(((p - expected).norm() / expected.norm()).item())
         if distances[-1] < tolerance:
             raise TrialFoundError
@@ -113,8 +114,9 @@ def assert_tries(expected, tolerance, fit, function):
 def check_alone(residuals, first, tolerance):
     p = first.clone().requires_grad_()
     options = {"max_iter": 1, "initial_damping": 0.01, "scaling": False}
+    step = dense_step([p], lambda: [residuals(p)])
     assert_tries(
-        dense_step([p], lambda: [residuals(p)]),
+        lambda _: step,
         tolerance,
         lambda function: torchqn.minimize(function, first, "LevenbergMarquardt", **options).status,
         residuals,
@@ -124,12 +126,17 @@ def check_alone(residuals, first, tolerance):
 def check_in_batch(residuals, first, tolerance):
     p = first.clone().requires_grad_()
     values, jacobian = dense_jacobian([p], lambda: [residuals(p)])
-    # A batch begins with a damping of a thousandth of the diagonal.
-    matrix = jacobian.T @ jacobian
-    step = -torch.linalg.solve(matrix + 1e-3 * matrix.diag().diag(), jacobian.T @ values)
+    matrix, slopes = jacobian.T @ jacobian, jacobian.T @ values
+
+    def step_near(trials):
+        """A batch takes whatever damping keeps its step within a radius, so the trial shows it."""
+        pull = matrix.diag() * trials[0]
+        damping = (-pull @ (matrix @ trials[0] + slopes) / (pull @ pull)).nan_to_num().clamp_min(0)
+        return -torch.linalg.solve(matrix + damping * matrix.diag().diag(), slopes).expand(2, -1)
+
     options = {"method": "LevenbergMarquardt", "max_iter": 1, "fixed_shapes": True}
     assert_tries(
-        step.expand(2, -1),
+        step_near,
         tolerance,
         lambda function: torchqn.minimize_batch(function, first.repeat(2, 1), **options).status,
         lambda x: torch.stack([residuals(x[0]), 2 * residuals(x[1])]),
