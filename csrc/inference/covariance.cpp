@@ -6,6 +6,7 @@
 #include "graph/hooks.h"
 #include "model/fit/linear_fit.h"
 #include "model/gauss_newton/solvers/dense_solver.h"
+#include "residuals/loss/exact_model.h"
 
 namespace torchqn::detail {
 namespace {
@@ -187,14 +188,32 @@ FitErrors errors_of(const GaussNewton& model, const Report& report, const ErrorO
   // This saves a network the factorisation, which would be far larger than its steps'.
   if (!loss.is_small()) {
     const bool is_known = options.absolute_sigma || options.kind || loss.is_likelihood();
-    TORCH_CHECK_VALUE(tuned || (is_known && loss.linear().has_penalty()) ||
-                          loss.linear().all_rows() + (is_known ? 1 : 0) > values,
-                      "the parameters are not determined by the data: there are ", values,
-                      " of them, and only ", loss.linear().all_rows(), " residuals");
+    const int64_t rows = loss.linear().all_rows() +
+                         summed_on_host(loss, loss.squares().measurements())[0].item<int64_t>();
+    TORCH_CHECK_VALUE(
+        tuned || (is_known && loss.linear().has_penalty()) || rows + (is_known ? 1 : 0) > values,
+        "the parameters are not determined by the data: there are ", values, " of them, and only ",
+        rows, " residuals");
+    TORCH_CHECK_VALUE(
+        options.kind != LossKind::Sandwich || model.final_graph() != nullptr,
+        "kind='sandwich' needs a run that has ended, with at most 500 values for squares or ",
+        kMostValuesOfHessian, " for a likelihood. This one has ", values);
   }
-  FitErrors errors = loss.is_large_and_sparse() && model.final_graph() == nullptr
-                         ? sparse_errors(loss, tuned, options)
-                         : dense_errors(loss, model.final_graph(), tuned, options);
+  const bool is_sparse = loss.is_large_and_sparse() && model.final_graph() == nullptr;
+  FitErrors errors = is_sparse ? sparse_errors(loss, tuned, options)
+                               : dense_errors(loss, model.final_graph(), tuned, options);
+  // The sparse factors are those of J'J, and so lose the rank at the square root of what J can
+  // bear.
+  if (is_sparse && errors.meaning.failure == Meaning::Failure::Undetermined) {
+    constexpr double kMostDenseWork = 2e10;
+    if (static_cast<double>(loss.linear().all_rows() + values) * std::pow(values, 2) <
+        kMostDenseWork) {
+      errors = dense_errors(loss, nullptr, tuned, options);
+    } else {
+      errors.meaning.words +=
+          ". For a sparse fit, a condition number above a million counts as that";
+    }
+  }
   errors.check_first();
   // A tuned run stops short of the minimum on purpose.
   if (!tuned) {

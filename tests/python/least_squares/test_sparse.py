@@ -370,3 +370,52 @@ def test_published_problems_reach_their_minima(data, name, goal, iterations):
     report = solve(problem, max_iter=iterations).report
     assert report.loss <= goal
     assert report.converged == (path.suffix == ".g2o")
+
+
+def test_direct_measurements_of_many_values_are_observations():
+    u, data = torch.zeros(600, requires_grad=True), torch.randn(600)
+    problem = SparseProblem([u], lambda: torch.cat([u - data, u.diff()]))
+    optimizer = solve(problem, lambda: (u - data, u.diff()))
+    r, jacobian = dense_jacobian(problem)
+    variances = (jacobian.T @ jacobian).inverse().diag() * (r @ r) / 599
+    torch.testing.assert_close(optimizer.standard_errors(), variances.sqrt())
+    with pytest.raises(ValueError, match="at most 500 values"):
+        optimizer.standard_errors(kind="sandwich")
+
+
+def test_an_ill_conditioned_fit_has_the_errors_of_its_qr_factors():
+    powers, data = torch.linspace(0, 1, 30)[:, None] ** torch.arange(11), torch.randn(50, 30)
+    coefficients = torch.zeros(50, 11, requires_grad=True)
+    optimizer = solve(SparseProblem([coefficients], lambda: coefficients @ powers.T - data))
+    q, r = torch.linalg.qr(powers)
+    deviation = ((data - data @ q @ q.T).square().sum() / (50 * 19)).sqrt()
+    expected = (deviation * r.inverse().norm(dim=1)).repeat(50)
+    torch.testing.assert_close(optimizer.standard_errors(), expected, rtol=1e-5, atol=0)
+
+
+def test_rows_that_are_mostly_inactive_are_seen_to_be_sparse():
+    x = torch.arange(2000.0).add(0.3 * torch.randn(2000)).requires_grad_()
+    problem = SparseProblem([x], lambda: (0.2 - x.diff()).relu())
+    before = problem.loss().item()
+    assert solve(problem, max_iter=1).report.loss < 0.1 * before
+
+
+def test_a_backward_pass_that_is_not_quite_linear_keeps_the_sparse_way():
+    class Rounded(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, x):
+            return x.clone()
+
+        @staticmethod
+        def backward(ctx, gradient):
+            return gradient.float().double()
+
+    params, residuals = shared_rate()
+    assert solve(SparseProblem(params, lambda: Rounded.apply(residuals()))).report.converged
+
+
+def test_slow_conjugate_gradients_say_so():
+    u = torch.zeros(4000, requires_grad=True)
+    problem = SparseProblem([u], lambda: functional.pad(u, (1, 1)).diff(n=2) - 1)
+    with pytest.warns(UserWarning, match="conjugate gradients, which are slow"):
+        solve(problem, max_iter=1, max_dense_bytes=1000, initial_damping=1e-20)

@@ -17,7 +17,8 @@ std::shared_ptr<const SparseStructure> SparseStructure::of(
   auto structure = std::make_shared<SparseStructure>(
       SparseStructure{.product = NormalProduct(jacobian.pattern(), most_values / kValuesForEntry),
                       .factorization = nullptr,
-                      .max_bytes = max_bytes});
+                      .max_bytes = max_bytes,
+                      .has_warned = earlier && earlier->has_warned});
   const Sparsity& upper = structure->product.upper();
   if (earlier && earlier->product.upper() == upper) {
     structure->factorization = earlier->factorization;

@@ -18,6 +18,8 @@ struct SparseStructure {
   /// Null if none fits in the memory.
   std::shared_ptr<const Factorization> factorization;
   int64_t max_bytes;
+  /// Of the lack of one.
+  mutable bool has_warned = false;
 };
 
 }  // namespace torchqn::detail

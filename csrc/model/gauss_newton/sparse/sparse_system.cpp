@@ -93,7 +93,16 @@ SparseSystem::Solution SparseSystem::solve(const Tensor& target) {
     }
   }
   if (!can_factor()) {
-    return by_conjugate_gradients(own, std::min<int64_t>(10 * own.numel(), 20000));
+    Solution found = by_conjugate_gradients(own, std::min<int64_t>(10 * own.numel(), 20000));
+    if (found.is_truncated && !structure_->factorization &&
+        !std::exchange(structure_->has_warned, true)) {
+      TORCH_WARN(
+          "torchqn: the steps come from conjugate gradients, which are slow on this problem. A "
+          "sparse Cholesky factor does not fit in max_dense_bytes=",
+          structure_->max_bytes,
+          ", or else torchqn was built without Eigen (docs/how_to/sparse.md).");
+    }
+    return found;
   }
   return q_.defined() ? by_conjugate_gradients(own, 20)
                       : Solution{.vector = solve_each(own.unsqueeze(0))[0]};

@@ -8,6 +8,7 @@
 #include "residuals/jacobian/sparse/sparse_finder.h"
 
 #include <ATen/TensorOperators.h>
+#include <ATen/ops/arange.h>
 #include <ATen/ops/empty.h>
 #include <ATen/ops/ones.h>
 #include <ATen/ops/repeat_interleave.h>
@@ -28,6 +29,9 @@ namespace {
 
 /// J is not worth the search if its rows have more entries than this on average.
 constexpr int64_t kMostInRow = 100;
+
+/// With this, a check allows errors of a thousandth.
+constexpr double kCoarseEpsilon = 1e-6;
 
 enum class ProbeKind : std::uint8_t { Nan, Numbers };
 
@@ -189,17 +193,17 @@ class SparsePasses {
         request_.leaves.gradient({edge_of(residuals_)}, seed.to(residuals_.options())));
   }
 
-  /// The columns of a few rows. Those keep away from the ends, where dense rows are usually put.
+  /// The columns of a few rows. Those keep away from the ends, where dense rows are usually put,
+  /// and from residuals of zero, which are usually masked.
   [[nodiscard]] Tensor reached_by_sample(ProbeKind kind, int64_t sample) const {
-    const Tensor seed = at::zeros({rows_}, at::kDouble);
-    const Tensor numbers = numbers_for(kind, kSampledRows);
-    for (int64_t i = 0; i < kSampledRows; ++i) {
-      // No period of the rows is in step with multiples of the golden ratio.
-      const double share = std::fmod(static_cast<double>((2 * i) + sample + 1) * 0.618034, 1);
-      const auto row = static_cast<int64_t>((0.05 + (0.9 * share)) * static_cast<double>(rows_));
-      seed[row].copy_(numbers[i]);
-    }
-    return reverse(seed) != 0;
+    const Tensor nonzero = (residuals_.detach() * request_.factors).cpu().nonzero().flatten();
+    const Tensor rows = nonzero.numel() > 4 * kSampledRows ? nonzero : at::arange(rows_, at::kLong);
+    // No period of the rows is in step with multiples of the golden ratio.
+    const Tensor shares =
+        (at::arange(sample + 1, sample + 1 + (2 * kSampledRows), 2, at::kDouble) * 0.618034).frac();
+    const Tensor chosen = rows.take(((0.05 + (0.9 * shares)) * rows.numel()).to(at::kLong));
+    return reverse(at::zeros({rows_}, at::kDouble)
+                       .index_copy_(0, chosen, numbers_for(kind, kSampledRows))) != 0;
   }
   [[nodiscard]] bool are_few(const Tensor& is_reached) const {
     return is_reached.sum().item<int64_t>() <= std::min(columns_ / 3, kSampledRows * kMostInRow);
@@ -309,7 +313,14 @@ std::shared_ptr<const SparseJacobian> SparseFinder::find(const Request& request)
       return std::shared_ptr<const SparseJacobian>();
     }
     plan_ = with_earlier(std::move(*searched), earlier);
-    return passes.jacobian_by(*plan_, epsilon_);
+    auto jacobian = passes.jacobian_by(*plan_, epsilon_);
+    // A fresh pattern is not at fault for a small error. Some backward passes, such as that of
+    // matrix_exp, are linear in their seeds to only a few digits.
+    if (!jacobian && epsilon_ < kCoarseEpsilon) {
+      jacobian = passes.jacobian_by(*plan_, kCoarseEpsilon);
+      epsilon_ = jacobian ? kCoarseEpsilon : epsilon_;
+    }
+    return jacobian;
   };
   auto found = attempt_at([&] {
     std::optional<ProbeKind> kind = passes.kind_of_probe(!graph.has_custom_nodes());
