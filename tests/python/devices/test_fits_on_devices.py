@@ -145,7 +145,12 @@ def test_a_sparse_fit_has_the_cpus_solution_and_errors(make, accelerator):
         optimizer = torchqn.LevenbergMarquardt(params, max_iter=50)
         optimizer.step(residuals)
         assert set(optimizer.jacobian_methods()) == {"sparse"}
-        errors = optimizer.standard_errors(), optimizer.standard_errors(residuals)
+        try:
+            errors = optimizer.standard_errors(), optimizer.standard_errors(residuals)
+        except ValueError as error:
+            if "without Eigen" in str(error):
+                pytest.skip("needs a build with Eigen")
+            raise
         assert {own.device for own in errors} == {params[0].device}
         found.append([own.detach().cpu() for own in (*params, *errors)])
     torch.testing.assert_close(*found, rtol=1e-5, atol=1e-7)
