@@ -27,6 +27,7 @@ void LevenbergMarquardtOptions::assemble(detail::Method& method) const {
        .tunes_decay = tune_weight_decay()});
   if (tune_weight_decay()) {
     std::ranges::fill(decays, step.tuner().weight_decay());
+    method.objective.decay_factors = step.tuner().factors();
   }
 }
 

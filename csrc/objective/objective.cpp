@@ -1,5 +1,6 @@
 #include "objective/objective.h"
 
+#include <ATen/TensorOperators.h>
 #include <ATen/ops/zeros.h>
 
 #include <algorithm>
@@ -60,7 +61,8 @@ void Objective::configure(ObjectiveConfig config, std::optional<Box> box) {
   }
 }
 
-void Objective::set_weight_decay(double decay) {
+void Objective::set_weight_decay(double decay, Tensor factors) {
+  config_.decay_factors = std::move(factors);
   config_.weight_decays.assign(decay == 0 ? 0 : groups_, decay);
 }
 
@@ -74,11 +76,12 @@ void Objective::add_decay(const Tensor& out, const Tensor& vector) const {
   if (config_.weight_decays.empty()) {
     return;
   }
+  const Tensor pulled = config_.decay_factors.defined() ? vector * config_.decay_factors : vector;
   layout_.for_runs([&](const Span& span) { return config_.weight_decays[layout_.group_of(span)]; },
                    [&](int64_t offset, int64_t length, double decay) {
                      if (decay != 0) {
                        Tensor part = out.narrow(0, offset, length);
-                       space_.combine(part, part, vector.narrow(0, offset, length), {1.0, decay});
+                       space_.combine(part, part, pulled.narrow(0, offset, length), {1.0, decay});
                      }
                    });
 }
@@ -103,11 +106,12 @@ void Objective::request_gradient(Readback& readback, Point& point, TensorList gr
 
 Tensor Objective::penalty_at(const Point& point) const {
   Tensor penalty = at::zeros({1, 1}, space_.wide_options());
+  const Tensor pulled = config_.decay_factors.defined() ? point.x * config_.decay_factors : point.x;
   layout_.for_runs([&](const Span& span) { return config_.weight_decays[layout_.group_of(span)]; },
                    [&](int64_t offset, int64_t length, double decay) {
                      if (decay != 0) {
                        const Tensor part = point.x.narrow(0, offset, length);
-                       penalty.add_(ops::dots(part, part), decay / 2);
+                       penalty.add_(ops::dots(part, pulled.narrow(0, offset, length)), decay / 2);
                      }
                    });
   return penalty;

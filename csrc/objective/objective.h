@@ -30,6 +30,8 @@ struct ObjectiveConfig {
   std::shared_ptr<GradScaler> scaler;
   /// One for each group.
   std::vector<double> weight_decays;
+  /// A further factor on the decay of each value. It may be undefined.
+  Tensor decay_factors = {};
 };
 
 /// Unwinds an iteration that needs an evaluation beyond max_eval. The loop catches it.
@@ -65,7 +67,7 @@ class Objective {
   std::optional<Box> make_box(const std::vector<c10::IValue>& bounds);
   void configure(ObjectiveConfig config, std::optional<Box> box);
   /// For all groups. Points that were evaluated before are outdated.
-  void set_weight_decay(double decay);
+  void set_weight_decay(double decay, Tensor factors);
   /// The closure is lent for the duration of one step.
   void begin(const Closure& closure) {
     closure_ = &closure;

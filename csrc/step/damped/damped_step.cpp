@@ -64,7 +64,14 @@ Attempt DampedStep::attempt(Workspace& workspace, Model& /*model*/, const Start&
   for (int retreats = 0;; ++retreats) {
     const LinearizedLoss& loss = config_.model->linearize(workspace, start.origin);
     SolverTable solvers = solvers_;
-    const std::unique_ptr<Damping> damping = Damping::begin(loss, config_.damping, state, solvers);
+    Damping::Options options = config_.damping;
+    if (config_.tunes_decay) {
+      if (state.damping == 0 && workspace.objective.has_loss_graph_at(start.origin)) {
+        tuner_.find_units(loss, workspace.objective.last_call().loss_graph->loss);
+      }
+      options.fixed_scales = tuner_.factors();
+    }
+    const std::unique_ptr<Damping> damping = Damping::begin(loss, options, state, solvers);
     if (config_.tunes_decay) {
       tuner_.look_at(loss, solvers_, damping->state().damping,
                      [&] { workspace.objective.closure().poll(); });

@@ -24,7 +24,7 @@ class DampedStep final : public StepRule {
   };
 
   explicit DampedStep(const VectorSpace& /*space*/) {}
-  void configure(Config config) { config_ = config; }
+  void configure(Config config) { config_ = std::move(config); }
 
   Attempt attempt(Workspace& workspace, Model& model, const Start& start) override;
 

@@ -100,12 +100,15 @@ class FactorDamping final : public Damping {
     const Linearization& linear = loss.linear();
     if (is_scaled) {
       update_scales(linear.space(), loss.column_squares());
+    } else if (options.fixed_scales.defined()) {
+      scales_ = linear.space().whole(options.fixed_scales);
     }
     if (state_.damping == 0) {
       const Tensor trace =
-          is_scaled ? (loss.column_squares() / scales_).sum()
-                    : linear.summed(linear.jacobian().squared_norm(loss.point().options())) +
-                          linear.penalty_curvatures().sum();
+          scales_.defined()
+              ? (loss.column_squares() / scales_).sum()
+              : linear.summed(linear.jacobian().squared_norm(loss.point().options())) +
+                    linear.penalty_curvatures().sum();
       // A scaled step moves weak parameters far, and from a poor start often to another minimum.
       state_.damping = damping_from_trace(
           linear, trace, options.initial_damping.value_or(is_scaled ? 1e-2 : 1e-4));

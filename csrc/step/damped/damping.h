@@ -14,6 +14,8 @@ class Damping {
     /// As a share of the trace of the scaled matrix.
     std::optional<double> initial_damping;
     std::optional<bool> scaling;
+    /// In the place of the identity, as a vector of this rank. It may be undefined.
+    Tensor fixed_scales = {};
   };
 
   /// What one accepted step hands to the next.

@@ -17,6 +17,7 @@
 #include "distributed/refusal.h"
 #include "model/fit/linear_fit.h"
 #include "step/damped/neighbours.h"
+#include "step/damped/output_units.h"
 
 namespace torchqn::detail {
 namespace {
@@ -26,26 +27,33 @@ constexpr double kLeastShareOfDamping = 1e-4;
 /// A run ends after so many iterations that have not visibly lowered the error to be expected.
 constexpr int64_t kMostIdleIterations = 10;
 
+Tensor or_ones(const Tensor& factors, const Tensor& like) {
+  return factors.defined() ? factors : like.new_ones({});
+}
+
 /// The minimum of the Gauss-Newton model under some decay.
 struct RidgeFit {
-  RidgeFit(const LinearizedLoss& loss, SolverTable solvers, double decay,
+  RidgeFit(const LinearizedLoss& loss, SolverTable solvers, double decay, const Tensor& factors,
            const std::function<void()>& poll) {
     const Linearization& whole = loss.linear();
     const Tensor& x = loss.point();
     // The solver's damping stands in for the decay, since that is exact in all of them.
     const Tensor present = loss.decays().defined() ? loss.decays() / 2 : x.new_zeros({});
-    const Linearization linear =
-        whole.with_penalty({.slopes = whole.penalty_slopes().addcmul(decay - present, x),
-                            .curvatures = (whole.penalty_curvatures() - present).clamp_min_(0)});
-    const auto solver = solvers.prepare(
-        {.linear = linear, .scales = {}, .damping = decay, .budget = loss.budget(), .poll = poll});
+    const Linearization linear = whole.with_penalty(
+        {.slopes = whole.penalty_slopes().addcmul((decay * or_ones(factors, x)) - present, x),
+         .curvatures = (whole.penalty_curvatures() - present).clamp_min_(0)});
+    const auto solver = solvers.prepare({.linear = linear,
+                                         .scales = factors,
+                                         .damping = decay,
+                                         .budget = loss.budget(),
+                                         .poll = poll});
     solver->factor(decay);
     const auto [step, image] = solver->solve(linear.residuals(), linear.penalty_slopes());
     hat_trace = solver->hat_trace();
     linear.space()
         .readback()
         .add((linear.residuals() + image).square().sum(), &squares, Merge::Sum)
-        .add((x + step).square().sum(), &weights, Merge::Mean)
+        .add(((x + step).square() * or_ones(factors, x)).sum(), &weights, Merge::Mean)
         .fetch();
   }
 
@@ -71,6 +79,12 @@ double towards(double wanted, double tried, double present) {
 
 }  // namespace
 
+void DecayTuner::find_units(const LinearizedLoss& loss, const Tensor& with_graph) {
+  if (!factors_.defined() && state_.decay == 0 && loss.is_network()) {
+    factors_ = factors_for_output_units(loss, with_graph);
+  }
+}
+
 void DecayTuner::look_at(const LinearizedLoss& loss, const SolverTable& solvers, double damping,
                          const std::function<void()>& poll) {
   if (loss.is_likelihood()) {
@@ -80,17 +94,21 @@ void DecayTuner::look_at(const LinearizedLoss& loss, const SolverTable& solvers,
   }
   const Linearization& linear = loss.linear();
   const Tensor is_observed = observed_rows(loss);
+  const Tensor factors = factors_.defined() ? linear.space().whole(factors_) : Tensor();
   struct {
     double count = 0;
     double squares = 0;
     double trace = 0;
   } totals;
   std::array<double, 3> precisions{};
+  const auto scaled =
+      factors.defined() ? linear.jacobian().with_column_scales(factors.rsqrt()) : nullptr;
+  const Jacobian& in_units = scaled ? *scaled : linear.jacobian();
   linear.space()
       .readback()
       .add(is_observed.sum(linear.residuals().scalar_type()), &totals.count, Merge::Sum)
       .add(linear.residuals().square().sum(), &totals.squares, Merge::Sum)
-      .add(linear.jacobian().squared_norm(loss.point().options()), &totals.trace, Merge::Sum)
+      .add(in_units.squared_norm(loss.point().options()), &totals.trace, Merge::Sum)
       .add(loss.squares().precision_sums(), precisions.data(), Merge::Sum)
       .fetch();
   State& next = next_.emplace(state_);
@@ -98,20 +116,22 @@ void DecayTuner::look_at(const LinearizedLoss& loss, const SolverTable& solvers,
   if (next.iterations_to_wait > 0) {
     --next.iterations_to_wait;
   } else {
-    const Neighbours neighbours(linear, is_observed);
+    const Neighbours neighbours(linear, in_units, is_observed);
     next.distinct_share = neighbours.distinct_share;
     // Kinks can drive the damping up without limit.
     const double decay =
         std::max({state_.decay, kLeastShareOfDamping * std::min(damping, 1e-4 * totals.trace),
                   std::numeric_limits<double>::min()});
-    const RidgeFit fit(loss, solvers, decay, poll);
+    const RidgeFit fit(loss, solvers, decay, factors, poll);
     next.effective_parameters = std::max(0.0, fit.hat_trace);
     const double unexplained = fit.squares / totals.squares;
     // Under a decay that is too low, the model's minimum has huge weights, which would let it rise
     // only slowly. If that minimum leaves much of the residuals, they are noise, and there is no
     // need for such caution.
     const double weights =
-        unexplained > 0.25 ? linear.agreed(loss.point().square().sum()) : fit.weights;
+        unexplained > 0.25
+            ? linear.agreed((loss.point().square() * or_ones(factors, loss.point())).sum())
+            : fit.weights;
     const double wanted = fit.hat_trace * fit.squares / (totals.count * next.distinct_share) /
                           std::pow(next.share_left(totals.count), 4) / weights;
     const bool is_smooth = neighbours.roughness < 0.2;
@@ -158,7 +178,7 @@ Retuning DecayTuner::retune(Workspace& workspace) {
   if (state_.decay == before) {
     return is_finished ? Retuning::Finished : Retuning::None;
   }
-  workspace.objective.set_weight_decay(weight_decay());
+  workspace.objective.set_weight_decay(weight_decay(), factors_);
   workspace.objective.evaluate_again(workspace.trial, workspace.current);
   std::swap(workspace.current, workspace.trial);
   workspace.objective.accept();
@@ -182,6 +202,7 @@ void DecayTuner::transfer(StateArchive& archive) {
     archive.magnitude("effective_parameters", state_.effective_parameters);
     archive.magnitude("distinct_share", state_.distinct_share);
     archive.magnitude("noise", state_.noise);
+    archive.vector("decay_factors", factors_);
   }
 }
 

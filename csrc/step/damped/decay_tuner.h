@@ -11,7 +11,12 @@ class DecayTuner {
  public:
   /// As the option of that name means it. It is 0 before the first iteration.
   [[nodiscard]] double weight_decay() const { return 2 * state_.decay; }
+  /// On the decay and the damping of each value, as a vector of this rank. It may be undefined.
+  [[nodiscard]] const Tensor& factors() const { return factors_; }
   void add_to(Report& report) const;
+
+  /// Before the first step. `with_graph` is the loss at the model's point.
+  void find_units(const LinearizedLoss& loss, const Tensor& with_graph);
 
   /// Takes in the model at the start of an iteration, whose steps have at least this damping.
   void look_at(const LinearizedLoss& loss, const SolverTable& solvers, double damping,
@@ -38,6 +43,7 @@ class DecayTuner {
     double noise = 0;
   };
 
+  Tensor factors_;
   State state_;
   std::optional<State> next_;
 };

@@ -9,16 +9,16 @@
 
 namespace torchqn::detail {
 
-Neighbours::Neighbours(const Linearization& linear, const Tensor& is_observed) {
+Neighbours::Neighbours(const Linearization& linear, const Jacobian& jacobian,
+                       const Tensor& is_observed) {
   // So many random projections keep the distances between rows well enough, and so many rows give
   // the means to a few percent.
   constexpr int64_t kProjections = 12;
   constexpr int64_t kSamples = 256;
   std::vector<Tensor> images;
   for (const Tensor& direction :
-       random_like(linear.residuals().new_empty({kProjections, linear.jacobian().columns()}))
-           .unbind()) {
-    images.push_back(linear.jacobian().times(direction));
+       random_like(linear.residuals().new_empty({kProjections, jacobian.columns()})).unbind()) {
+    images.push_back(jacobian.times(direction));
   }
   const Tensor rows = is_observed.nonzero().flatten();
   const Tensor places = at::stack(images, 1).index_select(0, rows);

@@ -93,15 +93,16 @@ def test_the_scale_and_the_spelling_of_the_loss_change_nothing(loss, unit):
     assert report.noise == pytest.approx(unit * expected.noise, rel=1e-5)
 
 
-def test_chunks_and_checkpoints_change_no_bit():
+@pytest.mark.parametrize("unit", [1, 1000])
+def test_chunks_and_checkpoints_change_no_bit(unit):
     whole, net = network(), network()
-    expected = tuned(whole)
+    expected = tuned(whole, lambda u, y: mse_loss(u, unit * y))
     optimizer = torchqn.LevenbergMarquardt(net.parameters(), max_iter=1, tune_weight_decay=True)
     for _ in range(expected.report.iterations + 2):
         state = copy.deepcopy(optimizer.state_dict())
         optimizer = torchqn.LevenbergMarquardt(net.parameters())
         optimizer.load_state_dict(state)
-        optimizer.step(lambda: mse_loss(net(X), Y))
+        optimizer.step(lambda: mse_loss(net(X), unit * Y))
     assert torch.equal(flat(net.parameters()), flat(whole.parameters()))
     assert optimizer.report.message == expected.report.message
     assert optimizer.report.noise == expected.report.noise
@@ -151,3 +152,16 @@ def test_repeated_rows_count_once():
     optimizer = fitted(net.parameters(), lambda: mse_loss(net(x), y), tune_weight_decay=True)
     assert optimizer.report.noise == pytest.approx(0.3, rel=0.15)
     assert mse_loss(net(X_NEW), Y_NEW).sqrt() < 0.4
+
+
+@pytest.mark.parametrize("solver", ["dense", "low_rank"])
+@pytest.mark.parametrize(("unit", "offset"), [(1e-3, 0), (30, 0), (1e5, 0), (10, 300)])
+def test_targets_in_other_units_are_fitted_as_well(unit, offset, solver):
+    net = network()
+    optimizer = tuned(net, lambda u, y: mse_loss(u, unit * y + offset), solver=solver)
+    assert optimizer.report.converged
+    assert optimizer.report.noise == pytest.approx(0.3 * unit, rel=0.15)
+    errors = net(X_NEW) - (unit * Y_NEW + offset)
+    assert errors.square().mean().sqrt() < 0.4 * unit
+    band = optimizer.standard_errors(lambda: net(X_NEW), noise=True)
+    assert 0.88 < (errors.abs() < 1.96 * band).double().mean() < 0.98
