@@ -15,7 +15,7 @@ Tensor lengths_of_columns(const JacobianPart& part) {
   for (int64_t top = 0; top < part.rows(); top += height) {
     const Tensor own =
         (part.left.slice(0, top, top + height) * part.right.slice(0, top, top + height))
-            .norm(2, {0, 1});
+            .norm(2, at::IntArrayRef{0, 1});
     lengths = lengths.defined() ? lengths.hypot(own) : own;
   }
   return lengths;
