@@ -117,12 +117,10 @@ void Closure::backward(const Tensor& loss, bool keep_graph) const {
   std::vector<Tensor> ours;
   std::vector<std::pair<Tensor, Tensor>> others;
   bool needs_whole_pass = layout_.space().collectives().is_distributed();
-  bool has_custom_nodes = false;
   // The real parameters behind proxies are no leaves of the layout.
   if (!has_proxy_parameters()) {
     const Leaves leaves(layout_);
     walk_graph({edge_of(loss)}, [&](const Edge& edge) {
-      has_custom_nodes |= is_custom(*edge.function);
       if (const Tensor leaf = edge.function->num_outputs() == 0 ? leaf_at(edge) : Tensor();
           leaf.defined()) {
         needs_whole_pass |= !edge.function->post_hooks().empty();
@@ -135,9 +133,12 @@ void Closure::backward(const Tensor& loss, bool keep_graph) const {
       return true;
     });
   }
-  needs_whole_pass = needs_whole_pass || others.empty() || ours.empty() ||
-                     (has_custom_nodes && (ours.size() < layout_.leaves().size() ||
-                                           Graph({edge_of(loss)}).has_reentrant_checkpoint()));
+  needs_whole_pass |= others.empty() || ours.empty();
+  if (!needs_whole_pass) {
+    const Graph graph({edge_of(loss)});
+    needs_whole_pass = graph.has_custom_nodes() &&
+                       (ours.size() < layout_.leaves().size() || graph.has_reentrant_checkpoint());
+  }
   const auto put_back = c10::make_scope_exit([&] {
     for (auto& [leaf, gradient] : others) {
       leaf.mutable_grad() = std::move(gradient);
