@@ -64,7 +64,8 @@ class LevenbergMarquardt(SquaresOptimizer):
         params: The tensors to optimize, or dicts that define groups of them.
         lr: A factor on each step, of at most 1.
         initial_damping: The first damping, as a share of the trace of ``J'J``. By default a
-            small fit begins with next to none, and anything else with 1e-4, or 1e-2 with scaling.
+            small or sparse fit begins with next to none, and anything else with 1e-4, or 1e-2 with
+            scaling.
         corrections: The most corrections of a step for the curvature of the residuals. Each takes
             one evaluation.
         scaling: Whether to damp each parameter by the size of its column of ``J``. With ``None``
