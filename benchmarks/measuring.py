@@ -25,6 +25,8 @@ sys.path[1:1] = [
     str(ROOT / own) for own in ("examples/python", "examples/python/papers", "tests/python/support")
 ]
 
+CPU = torch.device("cpu")
+
 Result = TypeVar("Result")
 
 
@@ -61,22 +63,31 @@ def peak_memory(device: torch.device | str = "cpu") -> Iterator[Peak]:
         yield peak
 
 
-def seconds_of(work: Callable[[], object], repeats: int = 3) -> float:
+def clock(device: torch.device = CPU) -> float:
+    """The time at which the device has done all that it was given."""
+    if device.type == "cuda":
+        torch.cuda.synchronize(device)
+    return time.perf_counter()
+
+
+def seconds_of(work: Callable[[], object], repeats: int = 3, device: torch.device = CPU) -> float:
     """The mean, after one call that is not counted."""
     work()
-    start = time.perf_counter()
+    start = clock(device)
     for _ in range(repeats):
         work()
-    return (time.perf_counter() - start) / repeats
+    return (clock(device) - start) / repeats
 
 
-def timed(solve: Callable[[], Result], rounds: int) -> tuple[float, Result]:
+def timed(
+    solve: Callable[[], Result], rounds: int, device: torch.device = CPU
+) -> tuple[float, Result]:
     """The median seconds, and the last result."""
     seconds = []
     for _ in range(rounds):
-        start = time.perf_counter()
+        start = clock(device)
         result = solve()
-        seconds.append(time.perf_counter() - start)
+        seconds.append(clock(device) - start)
     return median(seconds), result
 
 
@@ -86,10 +97,10 @@ def seconds_of_a_gradient(problem: "Problem", repeats: int) -> float:
     )
 
 
-def rate_of_products() -> float:
+def rate_of_products(device: torch.device = CPU, order: int = 1024) -> float:
     """The operations a second of a large product of float64 matrices."""
-    matrix = torch.randn(1024, 1024, dtype=torch.float64)
-    return 2 * 1024**3 / seconds_of(lambda: matrix @ matrix)
+    matrix = torch.randn(order, order, dtype=torch.float64, device=device)
+    return 2 * order**3 / seconds_of(lambda: matrix @ matrix, device=device)
 
 
 def take_step(optimizer: torch.optim.Optimizer, loss: Callable[[], torch.Tensor]) -> None:

@@ -3,7 +3,6 @@
 import itertools
 import math
 import subprocess
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,12 +14,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from measuring import peak_memory
+from measuring import CPU, clock, peak_memory
 
 # isort: split
 import torchqn
-
-CPU = torch.device("cpu")
 
 Result = TypeVar("Result")
 
@@ -50,10 +47,6 @@ class Case:
     def iterations(self) -> int:
         return self.m + 3 + max(10, min(100, 10**8 // (self.n * self.m)))
 
-    def synchronize(self) -> None:
-        if self.device.type == "cuda":
-            torch.cuda.synchronize()
-
 
 Measure = Callable[[Case], Cost]
 
@@ -82,11 +75,9 @@ class Quadratic:
 
     def evaluate(self, x: Tensor, hand_over: Callable[[Tensor], Result]) -> Result:
         """`hand_over` puts the loss into the solver's form, which is not counted as its time."""
-        self.case.synchronize()
-        self.gaps.append(time.perf_counter() - self._left)
+        self.gaps.append(clock(self.case.device) - self._left)
         result = hand_over(self.loss(x))
-        self.case.synchronize()
-        self._left = time.perf_counter()
+        self._left = clock(self.case.device)
         return result
 
     def _set_gradients(self, loss: Tensor) -> Tensor:
@@ -209,11 +200,9 @@ def measure_limit(case: Case) -> Cost:
     first, second = history.chunk(2)
     times = []
     for read in itertools.islice(itertools.cycle([history.sum, partial(first.dot, second)]), 20):
-        case.synchronize()
-        start = time.perf_counter()
+        start = clock(case.device)
         read(), read()
-        case.synchronize()
-        times.append(time.perf_counter() - start)
+        times.append(clock(case.device) - start)
     return Cost(min(median(times[::2]), median(times[1::2])))
 
 

@@ -28,22 +28,28 @@ METHODS: dict[str, Method] = {
 }
 
 
-def cole_hopf(x: Tensor, t: float) -> Tensor:
+def cole_hopf(x: Tensor, t: float, viscosity: float) -> Tensor:
     """The exact solution: a weighted mean of the initial values (Cole 1951, Hopf 1950)."""
     # The weights are smooth and die away, so the trapezoid rule converges geometrically.
     z = torch.linspace(-12, 12, 301, dtype=torch.float64)
-    angles = math.pi * (x[:, None] - math.sqrt(4 * VISCOSITY * t) * z)
-    weights = torch.softmax(-(z**2) - torch.cos(angles) / (2 * math.pi * VISCOSITY), dim=1)
+    angles = math.pi * (x[:, None] - math.sqrt(4 * viscosity * t) * z)
+    weights = torch.softmax(-(z**2) - torch.cos(angles) / (2 * math.pi * viscosity), dim=1)
     return -(weights * torch.sin(angles)).sum(1)
 
 
 @cache
-def reference() -> tuple[Tensor, Tensor, Tensor]:
+def reference(viscosity: float = VISCOSITY) -> tuple[Tensor, Tensor, Tensor]:
     """x, t and the solution, each on a grid of 256 by 100."""
     x = torch.linspace(-1, 1, 256, dtype=torch.float64)
     t = torch.arange(100, dtype=torch.float64) / 100
     grid_x, grid_t = torch.meshgrid(x, t, indexing="ij")
-    return grid_x, grid_t, torch.stack([cole_hopf(x, time) for time in t.tolist()], 1)
+    return grid_x, grid_t, torch.stack([cole_hopf(x, time, viscosity) for time in t.tolist()], 1)
+
+
+def residuals(u: Tensor, x: Tensor, t: Tensor, viscosity: float = VISCOSITY) -> Tensor:
+    u_x, u_t = torch.autograd.grad(u.sum(), (x, t), create_graph=True)
+    (u_xx,) = torch.autograd.grad(u_x.sum(), x, create_graph=True)
+    return u_t + u * u_x - viscosity * u_xx
 
 
 class Burgers:
@@ -75,10 +81,7 @@ class Burgers:
 
     def loss(self) -> Tensor:
         x, t = networks.minibatch(self._batch, self._x, self._t)
-        u = self.solution(x, t)
-        u_x, u_t = torch.autograd.grad(u.sum(), (x, t), create_graph=True)
-        (u_xx,) = torch.autograd.grad(u_x.sum(), x, create_graph=True)
-        return (u_t + u * u_x - VISCOSITY * u_xx).square().mean()
+        return residuals(self.solution(x, t), x, t).square().mean()
 
     @torch.no_grad()
     def on_grid(self) -> Tensor:
