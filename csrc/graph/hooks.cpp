@@ -32,6 +32,22 @@ std::vector<Edge> hooked_nodes(const Graph& graph) {
   return found;
 }
 
+std::function<void()> set_accumulators_aside(TensorList leaves) {
+  namespace impl = torch::autograd::impl;
+  // The kind of pointer to a node differs between torch's versions.
+  using WeakNode = decltype(torch::autograd::AutogradMeta::grad_accumulator_);
+  std::vector<std::pair<Tensor, WeakNode>> kept;
+  for (const Tensor& leaf : leaves) {
+    kept.emplace_back(leaf, impl::try_get_grad_accumulator(leaf));
+    impl::set_grad_accumulator(leaf, WeakNode(decltype(Edge::function)()));
+  }
+  return [kept = std::move(kept)] {
+    for (const auto& [leaf, node] : kept) {
+      impl::set_grad_accumulator(leaf, node);
+    }
+  };
+}
+
 struct HookPause::Paused {
   void exchange() {
     Node& node = *edge.function;

@@ -1,6 +1,8 @@
 // The hooks that users and DDP put on tensors and nodes.
 #pragma once
 
+#include <torchqn/api.h>
+
 #include "graph/graph.h"
 #include "vectors/layout.h"
 
@@ -13,6 +15,10 @@ bool has_accumulation_hooks(const Layout& layout);
 
 /// The nodes of a graph that have hooks other than DDP's.
 std::vector<Edge> hooked_nodes(const Graph& graph);
+
+/// Has new graphs make their own AccumulateGrad nodes for these leaves, until the returned function
+/// is called. The old nodes keep their hooks, and the stream on which they were made.
+TORCHQN_API std::function<void()> set_accumulators_aside(TensorList leaves);
 
 /// While it lives, backward passes run none of the user's hooks on these nodes.
 class HookPause {

@@ -16,7 +16,8 @@ namespace torchqn::detail {
 namespace {
 
 constexpr const char* kCallsBackward =
-    "the closure calls backward() itself. Return the loss without calling backward()";
+    "the closure calls backward() itself, or replays a CUDA graph. Return the loss without calling "
+    "backward()";
 constexpr const char* kIsOpaque =
     "a custom autograd Function has a backward that autograd cannot follow. Write it in "
     "differentiable operations";

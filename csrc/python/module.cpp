@@ -6,6 +6,7 @@
 #include <torch/csrc/distributed/c10d/ProcessGroup.hpp>
 
 #include "graph/giving_way.h"
+#include "graph/hooks.h"
 #include "methods/catalogue.h"
 #include "optim/optimizer_state.h"
 #include "python/batch_binding.h"
@@ -372,6 +373,9 @@ PYBIND11_MODULE(_C, module) {
   module.def("differentiable_solution", torch::wrap_pybind_function(differentiable_solution));
   module.def("standard_errors", torch::wrap_pybind_function(standard_errors));
   module.def("batch_summary", batch_summary);
+  module.def("set_accumulators_aside", [](const std::vector<Tensor>& leaves) {
+    return py::cpp_function(detail::set_accumulators_aside(leaves));
+  });
   module.def("default_options", [](const std::string& name) {
     return to_dict(detail::fields_of(*default_options(name)));
   });

@@ -10,6 +10,7 @@ from ._functional.batch import BatchResult as BatchResult
 from ._functional.batch import minimize_batch as minimize_batch
 from ._functional.minimize import minimize as minimize
 from ._functional.result import OptimizeResult as OptimizeResult
+from ._graphs.closure import graphed as graphed
 from ._methods.dense import BFGS as BFGS
 from ._methods.dense import Newton as Newton
 from ._methods.first_order import GradientDescent as GradientDescent

@@ -6,6 +6,8 @@ from functools import cache
 
 import torch
 
+import simulated_graphs
+
 
 @cache
 def register(library):
@@ -19,6 +21,7 @@ def register(library):
     # Tests draw their numbers on the CPU, so there is no generator to seed.
     module._is_in_bad_fork = lambda: False
     module.manual_seed_all = lambda seed: None
+    simulated_graphs.add_to(module, ctypes.CDLL(library).torchqn_test_device_waits)
     torch._register_device_module("test", module)
     return torch.device("test", 0)
 

@@ -21,6 +21,7 @@ from .loss_scale import ScalerLink
 from .options import Callback
 from .process_group import GroupReference
 from .report import Report, Spectrum, report_from
+from .running_step import Step, running_step
 from .shards import Shards, like_parameter, listed, local_part
 
 if TYPE_CHECKING:
@@ -248,6 +249,7 @@ class Optimizer(torch.optim.Optimizer):
         if closure is not None and self.grad_scaler is not None and self.grad_scaler.is_enabled():
             link = ScalerLink(self.grad_scaler, listed(self.param_groups)[0].device)
             closure = link.wrap(closure)
+        outer_step = running_step.set(Step(self))
         try:
             loss_scale = None if link is None else link.loss_scale
             write = write_progress if self.progress and "max_iter" in self.defaults else None
@@ -265,6 +267,7 @@ class Optimizer(torch.optim.Optimizer):
                 self._shards.recover()
             raise
         finally:
+            running_step.reset(outer_step)
             self._show_totals()
             if self._shards is not None:
                 self._shards.reshard()

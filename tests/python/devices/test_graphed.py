@@ -1,0 +1,392 @@
+"""torchqn.graphed beside plain calls of the same closure."""
+
+import itertools
+import random
+from functools import partial
+
+import pytest
+import torch
+from torch import nn
+from torch.testing import assert_close
+
+import torchqn
+from burgers import Burgers
+from problems import ALL, FOR_SQUARES, flat, one_at_a_time, over, train, with_backward
+from support import networks
+
+
+class Fit:
+    def __init__(self, device, *between, dtype=torch.float64):
+        torch.manual_seed(0)
+        self.model = networks.perceptron((2, 5, 1), *between).to(device, dtype)
+        self.params = [*self.model.parameters()]
+        self.x = torch.randn(40, 2).to(device, dtype)
+        self.weight = 1.0
+        self.calls = 0
+
+    def __call__(self):
+        self.calls += 1
+        return self.weight * (self.model(self.x)[:, 0] - self.x.sin().sum(1)).square().mean()
+
+    def values(self):
+        return flat(self.params).cpu()
+
+
+@pytest.fixture
+def fit(accelerator):
+    return Fit(accelerator)
+
+
+def assert_replay_is_right(replay, loss, params):
+    expected = loss()
+    gradients = torch.autograd.grad(expected, params)
+    assert_close(replay().cpu(), expected.detach().cpu())
+    assert_close(flat(own.grad for own in params).cpu(), flat(gradients).cpu())
+
+
+# ---- What it computes.
+
+
+@pytest.mark.parametrize("style", ["returns", "backward", "clears", "zeroes", "by hand"])
+def test_a_replay_follows_the_parameters_and_the_data(fit, style):
+    def closure():
+        if style in ("clears", "zeroes"):
+            fit.model.zero_grad(set_to_none=style == "clears")
+        if style != "by hand":
+            return fit() if style == "returns" else with_backward(fit)()
+        loss = fit()
+        for param, own in zip(fit.params, torch.autograd.grad(loss, fit.params), strict=True):
+            param.grad = own
+        return loss.detach()
+
+    replay = torchqn.graphed(closure, fit.model.parameters())
+    for tensor in (fit.x, fit.params[0], fit.params[3]):
+        tensor.detach().add_(0.3)
+        assert_replay_is_right(replay, fit, fit.params)
+
+
+def test_a_replay_runs_no_python_and_leaves_earlier_losses_alone(fit):
+    replay = torchqn.graphed(fit, fit.params)
+    first, calls = fit().item(), fit.calls
+    optimizer = torchqn.LBFGS(fit.params)
+    assert optimizer.step(replay).item() == pytest.approx(first)
+    assert optimizer.report.loss < first / 10
+    assert fit.calls == calls
+
+
+@over({name: make for name, make in ALL.items() if name not in FOR_SQUARES})
+def test_each_quasi_newton_method_takes_the_plain_closures_steps(make, accelerator):
+    found = []
+    for is_graphed in (False, True):
+        fit = Fit(accelerator)
+        optimizer = one_at_a_time(make, fit.params)
+        for group in optimizer.param_groups:
+            group.update({"hvp": "finite_difference"} if "hvp" in group else {})
+        train(optimizer, torchqn.graphed(fit, fit.params) if is_graphed else fit, 4)
+        found.append(fit.values())
+    assert_close(*found, rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize("kind", [torch.optim.LBFGS, torch.optim.Adam])
+def test_torchs_optimizers_take_it_too(kind, accelerator):
+    plain, other = Fit(accelerator), Fit(accelerator)
+
+    def closure():
+        plain.model.zero_grad()
+        return with_backward(plain)()
+
+    kind(plain.params).step(closure)
+    kind(other.params).step(torchqn.graphed(other, other.params))
+    assert_close(plain.values(), other.values())
+
+
+def test_a_physics_informed_loss_is_captured(accelerator):
+    problem = Burgers(device=accelerator, count=50)
+    params = [*problem.model.parameters()]
+    replay = torchqn.graphed(problem.loss, params)
+    params[0].detach().mul_(1.5)
+    assert_replay_is_right(replay, problem.loss, params)
+
+
+def test_groups_and_unused_frozen_and_complex_parameters_work(accelerator):
+    z, unused, frozen = (torch.ones(3, dtype=torch.complex128).to(accelerator) for _ in range(3))
+    groups = [{"params": [z.requires_grad_(), frozen]}, {"params": unused.requires_grad_()}]
+    replay = torchqn.graphed(lambda: (z - 2j * frozen).abs().square().sum(), groups)
+    assert train(torchqn.LBFGS(groups), replay).converged
+    assert (z.tolist(), unused.grad, frozen.grad) == (pytest.approx([2j] * 3), None, None)
+
+
+def test_replays_within_one_evaluation_add_their_gradients(accelerator):
+    found = []
+    for is_graphed in (False, True):
+        fit = Fit(accelerator)
+        batches = fit.x.clone(), fit.x + 1
+        parts = fit, partial(lambda own: own.square().sum(), fit.params[0])
+        parts = [
+            torchqn.graphed(own, fit.params) if is_graphed else with_backward(own) for own in parts
+        ]
+
+        def closure(fit=fit, batches=batches, parts=parts):
+            total = parts[1]()
+            for batch in batches:
+                fit.x.copy_(batch)
+                total = total + parts[0]()
+            return total
+
+        train(torchqn.LBFGS(fit.params, max_iter=2), closure, 3)
+        found.append(fit.values())
+    assert_close(*found)
+
+
+def test_a_second_optimizer_goes_on_with_the_same_graph(accelerator):
+    found = []
+    for is_graphed in (False, True):
+        fit = Fit(accelerator)
+        closure = torchqn.graphed(fit, fit.params) if is_graphed else with_backward(fit)
+        closure()
+        for kind in (torchqn.LBFGS, torchqn.SSBroyden):
+            kind(fit.params, max_iter=3).step(closure)
+        found.append(fit.values())
+    assert_close(*found)
+
+
+def test_autocasts_copies_of_the_weights_are_part_of_the_graph(accelerator):
+    if accelerator.type != "cuda":
+        pytest.skip("the simulated device has no autocast")
+    fit = Fit(accelerator, dtype=torch.float32)
+    with torch.autocast("cuda", torch.bfloat16):
+        first = fit().item()
+        replay = torchqn.graphed(fit, fit.params)
+    fit.params[2].detach().mul_(5)
+    with torch.autocast("cuda", torch.bfloat16):
+        assert replay().item() == pytest.approx(fit().item(), rel=0.01) != first
+
+
+# ---- What it leaves as it was.
+
+
+def test_capturing_changes_no_tensor_and_no_random_state(accelerator):
+    fit, twin, on_cpu = (
+        Fit(device, nn.BatchNorm1d, lambda _: nn.Dropout(0.2))
+        for device in (accelerator, accelerator, "cpu")
+    )
+    fit.x.requires_grad_()
+    fit.params[0].grad = kept = torch.ones_like(fit.params[0])
+    torch.manual_seed(1)
+    replay = torchqn.graphed(with_backward(fit), fit.params)
+    assert fit.params[0].grad is kept
+    assert (kept.cpu() == 1).all()
+    assert (fit.params[1].grad, fit.x.grad) == (None, None)
+    assert_close(fit.model.state_dict(), twin.model.state_dict(), rtol=0, atol=0)
+
+    # This is past a comparison with a plain call, which must leave no trace either.
+    replayed = [replay().item() for _ in range(203)]
+    torch.manual_seed(1)
+    assert replayed == pytest.approx([twin().item() for _ in replayed])
+    for _ in replayed:
+        on_cpu()
+    assert_close(fit.model.state_dict(), on_cpu.model.state_dict(), check_device=False)
+    assert len(set(replayed)) > 100
+
+
+def test_the_nodes_of_a_loss_that_is_still_held_stay_out_of_the_capture(fit):
+    """They belong to the stream that they first ran on, and would break it."""
+    held, runs = fit(), []
+    node = torch.autograd.graph.get_gradient_edge(fit.params[0]).node
+    node.register_hook(lambda *_: runs.append(fit.calls))
+    replay = torchqn.graphed(fit, fit.params)
+    # Only the first survey and the last comparison run on the user's stream.
+    assert runs == [2, fit.calls]
+    assert torch.autograd.graph.get_gradient_edge(fit.params[0]).node is node
+    assert replay().item() == pytest.approx(held.item())
+
+
+@pytest.mark.slow
+def test_a_compiled_function_stays_compiled(fit):
+    runs = []
+
+    def backend(module, _):
+        return lambda *inputs: runs.append(None) or module(*inputs)
+
+    penalty = torch.compile(lambda x: x.square().sum(), backend=backend)
+    replay = torchqn.graphed(lambda: fit() + penalty(fit.params[0]), fit.params)
+    assert runs
+    assert_replay_is_right(replay, lambda: fit() + fit.params[0].square().sum(), fit.params)
+
+
+# ---- What it refuses.
+
+
+def on_cpu_counter(fit):
+    count = torch.zeros(())
+    return lambda: fit() + count.add_(1) * 0
+
+
+def rebinding(fit):
+    def closure():
+        fit.x = fit.x * 1
+        return fit()
+
+    return closure
+
+
+def with_graph_of_its_own(fit):
+    fit.x = fit.x.requires_grad_().view(-1, 2)
+    return fit
+
+
+def annealed(fit):
+    weights = itertools.count(1)
+    return lambda: fit() * next(weights)
+
+
+def changing_gradient(fit):
+    weights = itertools.count(1)
+    return lambda: fit() + (fit.params[3] - fit.params[3].detach()).sum() * next(weights)
+
+
+def alternating(fit):
+    batches = itertools.cycle([fit.x, fit.x + 1])
+    return lambda: fit.model(next(batches)).square().mean()
+
+
+REFUSALS = {
+    "item": (lambda fit: lambda: fit() * fit.x[0, 0].item(), r"waits .* line \d+ of .*graphed\.py"),
+    "branch": (lambda fit: lambda: fit() if fit() > 0 else -fit(), "waits for the GPU"),
+    "mask": (lambda fit: lambda: fit() + fit.x[fit.x > 0].sum(), "waits for the GPU"),
+    "upload": (
+        lambda fit: lambda: fit() + torch.ones(2).to(fit.x).sum(),
+        r"copies .* \[2\] on cpu",
+    ),
+    "download": (lambda fit: lambda: fit() + len(fit.x.cpu()), "copies .* to cpu in line"),
+    "random on the CPU": (lambda fit: lambda: fit() * torch.rand(()), "random numbers on the CPU"),
+    "counter on the CPU": (on_cpu_counter, "changes .* on cpu"),
+    "rebinding": (rebinding, r"replaces .* \[40, 2\]"),
+    "inputs with a graph": (with_graph_of_its_own, r"\[40, 2\] .* computed earlier"),
+    "annealing": (annealed, "a replay's loss is"),
+    "Python's random": (lambda fit: lambda: fit() * random.uniform(1, 1e9), "a replay's loss is"),
+    "changing gradient": (changing_gradient, "a replay's gradient differs"),
+    "batches": (alternating, "a replay's loss is"),
+    "residuals": (lambda fit: lambda: fit.model(fit.x), r"one value .* \[40, 1\]"),
+    "number": (lambda fit: lambda: fit().item(), "one value .* got float"),
+    "detached": (lambda fit: lambda: fit().detach(), "no gradient by any of params"),
+}
+
+
+@pytest.mark.parametrize(("make", "cause"), REFUSALS.values(), ids=REFUSALS)
+def test_what_cannot_be_captured_is_refused_and_nothing_is_lost(fit, make, cause):
+    before = fit.values()
+    with pytest.raises(RuntimeError, match=f"graphed cannot capture this closure: .*{cause}"):
+        torchqn.graphed(make(fit), fit.params)
+    assert torch.equal(fit.values(), before)
+    assert all(own.grad is None for own in fit.params)
+    other = Fit(fit.x.device, lambda _: nn.Dropout(0.0))
+    assert_replay_is_right(torchqn.graphed(other, other.params), other, other.params)
+
+
+def test_an_error_of_the_closures_own_arrives_as_it_is(fit):
+    with pytest.raises(ZeroDivisionError):
+        torchqn.graphed(lambda: fit() + 1 / (3 - fit.calls), fit.params)
+
+
+def test_parameters_on_the_cpu_are_refused():
+    fit = Fit("cpu")
+    with pytest.raises(ValueError, match="one CUDA device, but they are on cpu"):
+        torchqn.graphed(fit, fit.params)
+    with pytest.raises(TypeError, match="closure must be a function"):
+        torchqn.graphed(fit.params, fit)
+
+
+@over(FOR_SQUARES)
+def test_a_gauss_newton_class_says_why_it_cannot(fit, make):
+    replay, before = torchqn.graphed(fit, fit.params), fit.values()
+    for closure in (replay, lambda: replay() * 1):
+        with pytest.raises(TypeError, match=r"cannot use .*graphed.*autograd's graph at each"):
+            make(fit.params).step(closure)
+    assert torch.equal(fit.values(), before)
+
+
+def test_hessian_products_say_why_they_are_differences(fit):
+    optimizer = torchqn.Newton(fit.params, max_iter=1)
+    with pytest.warns(UserWarning, match="finite differences.*CUDA graph"):
+        optimizer.step(torchqn.graphed(fit, fit.params))
+
+
+def test_a_trained_tensor_that_the_graph_leaves_out_is_refused(fit):
+    replay = torchqn.graphed(fit, fit.params[1:])
+    with pytest.raises(ValueError, match=r"shape \[5, 2\] .* not among the params"):
+        torchqn.LBFGS(fit.params).step(replay)
+
+
+def test_a_loss_scale_must_be_inside_the_graph(accelerator):
+    fit, plain = Fit(accelerator), Fit(accelerator)
+    scaler = torch.amp.GradScaler(accelerator.type)
+    optimizer = torchqn.LBFGS(fit.params, grad_scaler=scaler, max_iter=3)
+    with pytest.raises(ValueError, match=r"must call scaler\.scale"):
+        optimizer.step(torchqn.graphed(fit, fit.params))
+
+    def closure():
+        loss = fit()
+        scaler.scale(loss).backward()
+        return loss
+
+    optimizer.step(torchqn.graphed(closure, fit.params))
+    torchqn.LBFGS(plain.params, max_iter=3).step(plain)
+    assert_close(fit.values(), plain.values())
+
+
+# ---- Changes after the capture.
+
+CHANGES = {
+    "new data": (lambda fit: setattr(fit, "x", fit.x + 1), r"\[40, 2\] .* replaced or freed"),
+    "a number on the CPU": (
+        lambda fit: fit.weight.mul_(2),
+        "on cpu that it reads has been changed",
+    ),
+    "another dtype": (lambda fit: fit.model.float(), "a parameter has been moved"),
+    "frozen": (lambda fit: fit.params[0].requires_grad_(False), "frozen"),
+}
+
+
+@pytest.mark.parametrize("needs_gradient", [False, True])
+@pytest.mark.parametrize(("change", "cause"), CHANGES.values(), ids=CHANGES)
+def test_a_change_of_its_tensors_is_noticed_at_once(fit, change, cause, needs_gradient):
+    fit.weight = torch.tensor(1.0)
+    fit.x.requires_grad_(needs_gradient)
+    replay = torchqn.graphed(fit, fit.params)
+    with torch.no_grad():
+        change(fit)
+    with pytest.raises(RuntimeError, match=f"has changed since .*{cause}"):
+        replay()
+
+
+def test_a_changed_number_is_noticed_at_the_next_step(fit):
+    replay, optimizer = torchqn.graphed(fit, fit.params), torchqn.LBFGS(fit.params)
+    optimizer.step(replay)
+    before, fit.weight = fit.values(), 1.01
+    with pytest.raises(RuntimeError, match=r"has changed since .* a replay's loss is"):
+        optimizer.step(replay)
+    assert torch.equal(fit.values(), before)
+
+
+def test_many_short_steps_make_few_plain_calls(fit):
+    replay, optimizer = torchqn.graphed(fit, fit.params), torchqn.StochasticMLBFGS(fit.params)
+    fit.calls = 0
+    train(optimizer, replay, 300)
+    assert fit.calls == len([1, 2, 4, 8, 16, 32, 64, 128, 256])
+
+
+def test_rounding_at_a_minimum_is_not_taken_for_a_change(accelerator):
+    """The order of the sums differs between the graph and later calls, as it may on a GPU."""
+    a = torch.randn(30, 30, dtype=torch.float64).to(accelerator)
+    x = torch.randn(30, dtype=torch.float64).to(accelerator).requires_grad_()
+    b, splits = (a * x.detach()).sum(1), [1]
+
+    def loss():
+        return (sum(own.sum(1) for own in (a * x).chunk(splits[0], 1)) - b).square().sum()
+
+    replay, optimizer = torchqn.graphed(loss, [x]), torchqn.LBFGS([x])
+    optimizer.step(replay)
+    splits[0] = 7
+    assert replay().item() == 0 < loss().item()
+    assert train(optimizer, replay).converged
