@@ -96,7 +96,7 @@ def methods(count: int, rounds: int, device: torch.device) -> None:
     )
 
 
-def _solver_of_optimistix(fits: Fits) -> Callable[[], np.ndarray]:
+def solver_of_optimistix(fits: Fits) -> Callable[[], np.ndarray]:
     import jax
     import optimistix
 
@@ -128,7 +128,7 @@ def optimistix(count: int, rounds: int, _: torch.device) -> None:
         harness.progress(f"{name} by Optimistix")
         fits = Fits(name, count)
         seconds, result = timed(lambda: fits.solve(bounds=None), rounds)
-        theirs, values = timed(_solver_of_optimistix(fits), 1)
+        theirs, values = timed(solver_of_optimistix(fits), 1)
         ratios = fits.loss(torch.from_numpy(values), fits.data) / result.fun
         shares = ((own <= 1 + SAME_LOSS * 10).double().mean() for own in (1 / ratios, ratios))
         return name, seconds, theirs, f"{theirs / seconds:.1f}", *(f"{own:.2%}" for own in shares)

@@ -63,6 +63,13 @@ def test_the_solvers_are_profiled(run_main):
     assert all(own in tables for own in ("| 80 ", "auto over the better", "| low_rank "))
 
 
+def test_the_table_for_a_gpu_is_printed_on_the_cpu_with_no_verdict(run_main):
+    tables = run_main("gpu", "--device", "cpu", "--scale", 1e-4)
+    assert (tables.count("| not judged |"), tables.count("(no GPU)")) == (9, 1)
+    run_main("gpu", "--device", "cpu", "--scale", 1e-4, "--only", "spots", "--profiles", "misses")
+    assert "aten::exp" in Path("misses/spots_0.txt").read_text()
+
+
 def test_a_batch_is_compared_with_a_loop_and_a_sum(run_main):
     tables = run_main("many_fits", "--problems", 5, "--rounds", 1)
     assert all(own in tables for own in ("| resonance ", "| a loop over SciPy ", "| 250 "))
