@@ -136,6 +136,18 @@ def test_a_dense_iteration_of_a_network_takes_few_calls_and_waits(accelerator):
     assert 0 < waits <= 10
 
 
+@pytest.mark.parametrize(("width", "is_dense_on_device"), [(20, True), (56, False)])
+def test_the_choice_of_solver_counts_launches_on_a_device(width, is_dense_on_device, accelerator):
+    """The dense solver's few calls outweigh its arithmetic with 921 parameters, but not 6,609."""
+    are_dense = []
+    for place in ("cpu", accelerator):
+        problem = Burgers(device=place, width=width)
+        optimizer = torchqn.LevenbergMarquardt(problem.model.parameters(), max_iter=1)
+        optimizer.step(problem.loss)
+        are_dense.append(optimizer.state_dict()["state"][0]["solver_rank"] == 0)
+    assert are_dense == [False, is_dense_on_device]
+
+
 @pytest.mark.parametrize("make", [chain, shared_rate])
 def test_a_sparse_fit_has_the_cpus_solution_and_errors(make, accelerator):
     found = []

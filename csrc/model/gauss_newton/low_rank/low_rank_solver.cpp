@@ -89,16 +89,26 @@ DampedSolver::Solution LowRankSolver::solve(const Tensor& residuals, const Tenso
 
 double LowRankSolver::hat_trace() const { return subspace_.hat_trace(); }
 
-double LowRankKind::cost(const Linearization& linear, double row_cost) const {
+double LowRankKind::expected_rank() const {
   // The first damping hides nearly all of a network's spectrum.
   constexpr int64_t kFirstRank = 32;
-  const auto k = static_cast<double>(rank_ > 0 ? rank_ : kFirstRank);
+  return static_cast<double>(rank_ > 0 ? rank_ : kFirstRank);
+}
+
+double LowRankKind::cost(const Linearization& linear, double row_cost) const {
+  const double k = expected_rank();
   const auto rows = static_cast<double>(linear.all_rows());
   const auto columns = static_cast<double>(linear.jacobian().columns());
   // Each vector takes a row of the kernel, products with the earlier vectors, and some passes over
   // memory. The constants were fitted to times beside the dense solver's.
   const double of_one = (rows * row_cost) + ((k + 1000) * ((2 * rows) + columns)) + (k * k);
   return 0.8 * (k + 64) * of_one;
+}
+
+// The constants were counted on networks of 8 to 16 tensors, at ranks up to 1,000. The work before
+// and after the blocks of pivots takes as many as two blocks.
+double LowRankKind::launches(const Linearization& /*linear*/, double tensors) const {
+  return (2 + (expected_rank() / kPivotsInBlock)) * (40 + (12 * tensors));
 }
 
 std::unique_ptr<DampedSolver> LowRankKind::prepare(const DampedProblem& problem) {

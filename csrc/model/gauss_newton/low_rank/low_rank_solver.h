@@ -43,6 +43,7 @@ class LowRankKind final : public SolverKind {
     return std::min(linear.all_rows(), linear.jacobian().columns()) > kLeastOrder;
   }
   [[nodiscard]] double cost(const Linearization& linear, double row_cost) const override;
+  [[nodiscard]] double launches(const Linearization& linear, double tensors) const override;
   std::unique_ptr<DampedSolver> prepare(const DampedProblem& problem) override;
   void after_step(const DampedSolver::Facts& facts, const Tensor& step) override {
     truncated_step_ = facts.is_truncated ? step.clone() : Tensor();
@@ -54,6 +55,8 @@ class LowRankKind final : public SolverKind {
   void transfer(StateArchive& archive) override;
 
  private:
+  [[nodiscard]] double expected_rank() const;
+
   /// The size of the last subspace, or 0 if there has been none.
   int64_t rank_ = 0;
   /// How many there have been, each with a random sequence of its own.

@@ -25,8 +25,6 @@
 namespace torchqn::detail {
 namespace {
 
-constexpr int64_t kPivotsInBlock = 128;
-
 /// What a pivot must take from the trace, as a share of the damping. With fewer pivots the step is
 /// hardly worse, but the corrections are, and late in a run so is the error between the points.
 constexpr double kLeastGain = 0.03;

@@ -5,6 +5,8 @@
 
 namespace torchqn::detail {
 
+constexpr int64_t kPivotsInBlock = 128;
+
 struct PivotLimits {
   int64_t in_all;
   int64_t in_block;

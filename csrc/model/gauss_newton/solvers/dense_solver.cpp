@@ -138,4 +138,15 @@ double DenseKind::cost(const Linearization& linear, double row_cost) const {
          (has_lost_digits_ ? 6 * of_values : 0);
 }
 
+double DenseKind::launches(const Linearization& linear, double tensors) const {
+  constexpr double kOfFactorization = 30;
+  const int64_t rows =
+      linear.all_rows() < linear.jacobian().columns() ? linear.all_rows() : linear.most_rows();
+  const int64_t columns = linear.jacobian().columns();
+  const double tiles = std::ceil(static_cast<double>(rows) * static_cast<double>(columns) /
+                                 values_in_tile(rows, columns, linear.space().device()));
+  // Each tensor takes two to write its share of a tile.
+  return kOfFactorization + (tiles * 2 * tensors);
+}
+
 }  // namespace torchqn::detail

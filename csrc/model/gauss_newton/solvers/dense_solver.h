@@ -44,6 +44,7 @@ class DenseKind final : public SolverKind {
   [[nodiscard]] bool applies(const Linearization& linear,
                              const SolverBudget& budget) const override;
   [[nodiscard]] double cost(const Linearization& linear, double row_cost) const override;
+  [[nodiscard]] double launches(const Linearization& linear, double tensors) const override;
   std::unique_ptr<DampedSolver> prepare(const DampedProblem& problem) override {
     return std::make_unique<DenseSolver>(problem);
   }

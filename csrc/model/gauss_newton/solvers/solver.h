@@ -85,6 +85,8 @@ class SolverKind {
                                      const SolverBudget& budget) const = 0;
   /// In operations of a matrix product. An inner product of two rows of J takes `row_cost`.
   [[nodiscard]] virtual double cost(const Linearization& linear, double row_cost) const = 0;
+  /// The operators that it calls, for parameters in so many tensors. A GPU launches each.
+  [[nodiscard]] virtual double launches(const Linearization& linear, double tensors) const = 0;
   virtual std::unique_ptr<DampedSolver> prepare(const DampedProblem& problem) = 0;
 
   /// Learns from an accepted step of any solver.

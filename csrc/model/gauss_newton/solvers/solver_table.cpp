@@ -7,6 +7,11 @@ bool is_dense_alone(const SolverOptions& options) {
   return options.solver.value_or(Solver::Dense) == Solver::Dense;
 }
 
+/// The operations of a matrix product that take as long as one launch. This is a round figure for a
+/// few microseconds at some tens of teraflops, and has not been measured: benchmarks/gpu.py prints
+/// it.
+double cost_of_launch(at::Device device) { return device.is_cpu() ? 0 : 1e8; }
+
 }  // namespace
 
 std::vector<SolverKind*> SolverTable::candidates(const Linearization& linear,
@@ -29,10 +34,13 @@ std::unique_ptr<DampedSolver> SolverTable::prepare(const DampedProblem& problem)
     return found[0]->prepare(problem);
   }
   const double row_cost = RowKernel(LowRankSolver::jacobian_of(problem)).cost();
-  return std::ranges::min(
-             found, {},
-             [&](const SolverKind* kind) { return kind->cost(problem.linear, row_cost); })
-      ->prepare(problem);
+  const Linearization& linear = problem.linear;
+  const auto tensors = static_cast<double>(FactoredJacobian::of(linear.jacobian()).parameters());
+  const auto cost_of = [&](const SolverKind* kind) {
+    return kind->cost(linear, row_cost) +
+           (cost_of_launch(linear.space().device()) * kind->launches(linear, tensors));
+  };
+  return std::ranges::min(found, {}, cost_of)->prepare(problem);
 }
 
 MemoryLimit memory_limit_for(const SolverOptions& options, int64_t rows, int64_t columns,

@@ -17,6 +17,10 @@ class SparseKind final : public SolverKind {
   [[nodiscard]] double cost(const Linearization& /*linear*/, double /*row_cost*/) const override {
     return 0;
   }
+  [[nodiscard]] double launches(const Linearization& /*linear*/,
+                                double /*tensors*/) const override {
+    return 0;
+  }
   std::unique_ptr<DampedSolver> prepare(const DampedProblem& problem) override;
 };
 
