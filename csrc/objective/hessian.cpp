@@ -59,9 +59,12 @@ bool can_user_remove(const char* obstacle) {
 // to 5 times faster on graphs of small tensors, and up to 2.6 times slower on those of large ones.
 // The choice goes by size rather than by the clock, because it changes the rounding.
 constexpr double kMostDirections = 32;
-constexpr double kMostBatchedMeanSize = 4000;
-// Each direction of a batch may take a copy of every tensor in the graph, and of the parameters.
-constexpr double kMostBatchedBytes = 64U << 20U;
+
+/// On a GPU a tensor counts as small while a pass over it should take less time than its launch.
+double most_batched_mean_size(at::Device device) { return device.is_cpu() ? 4000 : 1U << 19U; }
+
+/// Each direction of a batch may take a copy of every tensor in the graph, and of the parameters.
+double most_batched_bytes(at::Device device) { return device.is_cpu() ? 64U << 20U : 1U << 30U; }
 
 int64_t directions_at_once(const VectorSpace& space, const Graph& graph) {
   // The ranks' graphs may differ, but all must choose the same batch size.
@@ -69,7 +72,8 @@ int64_t directions_at_once(const VectorSpace& space, const Graph& graph) {
                                   (2.0 * static_cast<double>(space.shape().whole_size))};
   space.readback().add_flags(values).fetch();
   const double bytes = values[0] * static_cast<double>(c10::elementSize(space.dtype()));
-  return static_cast<int64_t>(std::clamp(kMostBatchedBytes / bytes, 1.0, kMostDirections));
+  return static_cast<int64_t>(
+      std::clamp(most_batched_bytes(space.device()) / bytes, 1.0, kMostDirections));
 }
 
 }  // namespace
@@ -240,6 +244,7 @@ bool Hessian::try_autograd(TensorList vectors, std::span<Tensor> products, std::
   FlatParameters& parameters = objective_.parameters();
   const Graph graph_facts(edges_of(objective_.last_call().graph));
   const int64_t batch = vectors.size() > 1 ? directions_at_once(space_, graph_facts) : 1;
+  const bool is_small = graph_facts.mean_size() <= most_batched_mean_size(space_.device());
   for (int64_t first = 0; first < std::ssize(vectors); first += batch) {
     const int64_t count = std::min<int64_t>(batch, std::ssize(vectors) - first);
     std::vector<Tensor> directions;
@@ -254,9 +259,8 @@ bool Hessian::try_autograd(TensorList vectors, std::span<Tensor> products, std::
       try {
         if (!graph_facts.lacks_derivative()) {
           // A closure that has not left us its graph this time gives a product of NaN.
-          results = graph.empty() ? decltype(results)(count)
-                                  : differentiate(directions, count,
-                                                  graph_facts.mean_size() <= kMostBatchedMeanSize);
+          results =
+              graph.empty() ? decltype(results)(count) : differentiate(directions, count, is_small);
           failed[0] = 0;
         }
       } catch (const std::exception& error) {

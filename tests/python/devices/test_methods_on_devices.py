@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import torchqn
 from problems import FOR_SQUARES, flat, one_at_a_time, over, train
-from support import networks
+from support import digits, networks
 
 OPTIONS = {"Option I": "gradient_difference", "Option II": "hvp"}
 SAMPLED = {
@@ -60,6 +60,18 @@ def test_the_iterates_are_the_cpus(make, accelerator):
 def test_a_sampled_method_trains(make, dtype, device):
     """CUDA draws other samples, so the iterates are not the CPU's."""
     assert run(make, device, 20, dtype)[0] < 0.1
+
+
+def test_a_device_takes_the_sampled_products_of_a_deep_network_in_one_pass(accelerator):
+    passes = []
+    for place in ("cpu", accelerator):
+        problem, calls = digits.deep(0, place), []
+        problem.params[0].register_hook(calls.append)
+        optimizer = torchqn.SampledLBFGS(problem.params, pairs="hvp", max_iter=1)
+        optimizer.step(problem.loss)
+        assert optimizer.report.hvps == 10
+        passes.append(len(calls) - optimizer.report.evaluations)
+    assert passes == [10, 1]
 
 
 @pytest.mark.cuda
