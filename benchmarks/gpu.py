@@ -305,7 +305,7 @@ MEASUREMENTS = {
 
 
 def write_profile(row: Row, device: torch.device, path: Path) -> None:
-    with torch.profiler.profile() as profile:
+    with torch.profiler.profile(acc_events=True) as profile:
         measuring.timed(row.sample, 1, device)
     orders = ["self_cpu_time_total", *["self_device_time_total"] * (device.type == "cuda")]
     tables = (profile.key_averages().table(sort_by=own, row_limit=30) for own in orders)
