@@ -138,6 +138,59 @@ def test_replays_within_one_evaluation_add_their_gradients(accelerator):
     assert_close(*found)
 
 
+@pytest.mark.parametrize("kind", [torchqn.LBFGS, torchqn.StochasticMLBFGS])
+def test_a_wrapper_may_log_or_add_replays_but_not_change_the_loss(fit, kind):
+    replay, log, before = torchqn.graphed(fit, fit.params), [], fit.values()
+    for wrong in (
+        lambda: 100 * replay(),
+        lambda: replay().mul_(100),
+        lambda: replay() + 100 * replay(),
+        lambda: replay() + fit.params[0].square().sum(),
+    ):
+        with pytest.raises(RuntimeError, match="Put those inside the captured closure"):
+            kind(fit.params).step(wrong)
+    assert torch.equal(fit.values(), before)
+
+    def logged(own, part):
+        log.append((part() + part() + with_backward(own.params[0].norm)()).item())
+        return log[-1]
+
+    plain = Fit(fit.x.device)
+    kind(plain.params).step(partial(logged, plain, with_backward(plain)))
+    expected, log[:] = log[:], []
+    kind(fit.params).step(partial(logged, fit, replay))
+    assert log == pytest.approx(expected, rel=1e-5)
+    assert_close(fit.values(), plain.values(), rtol=0, atol=1e-5)
+
+
+def test_the_closures_own_backward_reaches_other_leaves(fit):
+    fit.weight = torch.ones((), dtype=fit.x.dtype, device=fit.x.device, requires_grad=True)
+    replay = torchqn.graphed(with_backward(fit), fit.params)
+    fit.x.mul_(2)
+    assert replay().item() == pytest.approx(fit.weight.grad.item())
+
+
+def test_a_convolution_and_a_product_are_captured(accelerator):
+    """On a GPU, the usual derivative of prod() waits for it."""
+    layer = nn.Conv1d(1, 2, 3).double().to(accelerator)
+    x, params = torch.randn(4, 1, 5).double().to(accelerator), [*layer.parameters()]
+
+    def loss():
+        return layer(x).prod(2).sum()
+
+    assert_replay_is_right(torchqn.graphed(loss, params), loss, params)
+
+
+def test_a_wait_that_a_dispatch_mode_avoids_is_avoided(fit):
+    def closure():
+        modes = torch.utils._python_dispatch._get_current_dispatch_mode_stack()
+        if not any(type(mode).__name__ == "Survey" for mode in modes):
+            fit.x.sum().item()
+        return fit()
+
+    assert_replay_is_right(torchqn.graphed(closure, fit.params), fit, fit.params)
+
+
 def test_a_second_optimizer_goes_on_with_the_same_graph(accelerator):
     found = []
     for is_graphed in (False, True):
@@ -195,8 +248,8 @@ def test_the_nodes_of_a_loss_that_is_still_held_stay_out_of_the_capture(fit):
     node = torch.autograd.graph.get_gradient_edge(fit.params[0]).node
     node.register_hook(lambda *_: runs.append(fit.calls))
     replay = torchqn.graphed(fit, fit.params)
-    # Only the first survey and the last comparison run on the user's stream.
-    assert runs == [2, fit.calls]
+    # Only the first survey and the two comparisons run on the user's stream.
+    assert runs == [2, fit.calls - 1, fit.calls]
     assert torch.autograd.graph.get_gradient_edge(fit.params[0]).node is node
     assert replay().item() == pytest.approx(held.item())
 
@@ -253,6 +306,10 @@ def alternating(fit):
 REFUSALS = {
     "item": (lambda fit: lambda: fit() * fit.x[0, 0].item(), r"waits .* line \d+ of .*graphed\.py"),
     "branch": (lambda fit: lambda: fit() if fit() > 0 else -fit(), "waits for the GPU"),
+    "a wait in the capture alone": (
+        lambda fit: lambda: fit() + (fit.x.sum().item() if fit.calls == 6 else 0),
+        "waits for the GPU in line",
+    ),
     "mask": (lambda fit: lambda: fit() + fit.x[fit.x > 0].sum(), "waits for the GPU"),
     "upload": (
         lambda fit: lambda: fit() + torch.ones(2).to(fit.x).sum(),
@@ -293,6 +350,8 @@ def test_parameters_on_the_cpu_are_refused():
     fit = Fit("cpu")
     with pytest.raises(ValueError, match="one CUDA device, but they are on cpu"):
         torchqn.graphed(fit, fit.params)
+    with pytest.raises(ValueError, match="serves only once"):
+        torchqn.graphed(fit, iter([]))
     with pytest.raises(TypeError, match="closure must be a function"):
         torchqn.graphed(fit.params, fit)
 
@@ -343,7 +402,7 @@ CHANGES = {
         lambda fit: fit.weight.mul_(2),
         "on cpu that it reads has been changed",
     ),
-    "another dtype": (lambda fit: fit.model.float(), "a parameter has been moved"),
+    "another dtype": (lambda fit: fit.model.float(), "new memory"),
     "frozen": (lambda fit: fit.params[0].requires_grad_(False), "frozen"),
 }
 
@@ -360,20 +419,35 @@ def test_a_change_of_its_tensors_is_noticed_at_once(fit, change, cause, needs_gr
         replay()
 
 
-def test_a_changed_number_is_noticed_at_the_next_step(fit):
-    replay, optimizer = torchqn.graphed(fit, fit.params), torchqn.LBFGS(fit.params)
-    optimizer.step(replay)
-    before, fit.weight = fit.values(), 1.01
+@pytest.mark.parametrize("change", ["weight", "data that a stored loss keeps"])
+def test_any_other_change_is_noticed_at_the_next_step(fit, change):
+    def closure():
+        fit.stored = fit()
+        return fit.stored
+
+    replay, optimizer = torchqn.graphed(closure, fit.params), torchqn.LBFGS(fit.params, max_iter=1)
+    train(optimizer, replay, 6)
+    before, kept = fit.values(), fit.x
+    fit.weight, fit.x = (1.01, kept) if change == "weight" else (1.0, kept + 0.1)
     with pytest.raises(RuntimeError, match=r"has changed since .* a replay's loss is"):
         optimizer.step(replay)
     assert torch.equal(fit.values(), before)
 
 
-def test_many_short_steps_make_few_plain_calls(fit):
+def test_a_change_within_a_long_step_is_noticed(fit):
+    def anneal(_):
+        fit.weight *= 1.001
+
+    replay = torchqn.graphed(fit, fit.params)
+    with pytest.raises(RuntimeError, match="has changed since"):
+        torchqn.LBFGS(fit.params, max_iter=250, callback=anneal).step(replay)
+
+
+def test_minibatch_steps_make_few_plain_calls(fit):
     replay, optimizer = torchqn.graphed(fit, fit.params), torchqn.StochasticMLBFGS(fit.params)
     fit.calls = 0
     train(optimizer, replay, 300)
-    assert fit.calls == len([1, 2, 4, 8, 16, 32, 64, 128, 256])
+    assert fit.calls == 300 // 32
 
 
 def test_rounding_at_a_minimum_is_not_taken_for_a_change(accelerator):
@@ -386,7 +460,6 @@ def test_rounding_at_a_minimum_is_not_taken_for_a_change(accelerator):
         return (sum(own.sum(1) for own in (a * x).chunk(splits[0], 1)) - b).square().sum()
 
     replay, optimizer = torchqn.graphed(loss, [x]), torchqn.LBFGS([x])
-    optimizer.step(replay)
     splits[0] = 7
     assert replay().item() == 0 < loss().item()
     assert train(optimizer, replay).converged

@@ -33,7 +33,7 @@ def _tensors(*trees):
 
 
 class _Watch(TorchDispatchMode):
-    """Raises `message` for an operator that waits for the device."""
+    """Raises `message()` for an operator that waits for the device."""
 
     def __init__(self, waits, message):
         super().__init__()
@@ -46,12 +46,14 @@ class _Watch(TorchDispatchMode):
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         before = self.waits()
         result = func(*args, **(kwargs or {}))
-        is_masked = "index" in func.__name__ and any(
-            own.dtype == torch.bool for own in _tensors(args[1:2])
+        is_masked = func is torch.ops.aten.index.Tensor and any(
+            own.dtype == torch.bool for own in _tensors(args[1])
         )
+        # The simulated device's own convolutions go through the host.
+        has_waited = self.waits() > before and "convolution" not in func.__name__
         is_upload = func is torch.ops.aten.lift_fresh.default and not result.is_cpu
-        if self.waits() > before or is_masked or is_upload:
-            raise RuntimeError(self.message)
+        if has_waited or is_masked or is_upload:
+            raise RuntimeError(self.message())
         return result
 
 
@@ -115,17 +117,22 @@ def add_to(module, waits):
     """`waits` gives the number of times that the host has waited for the device."""
     watches = []
 
+    def message():
+        if watches:
+            return "called a synchronizing CUDA operation"
+        return "operation not permitted when stream is capturing"
+
     def set_sync_debug_mode(mode):
         if watches:
             watches.pop().__exit__(None, None, None)
         if mode in ("error", 2):
             warnings.warn("Synchronization debug mode is a prototype feature", stacklevel=1)
-            watches.append(_Watch(waits, "called a synchronizing CUDA operation").__enter__())
+            watches.append(_Watch(waits, message).__enter__())
 
     @contextmanager
     def graph(own, stream, capture_error_mode):
         try:
-            with _Watch(waits, "operation not permitted when stream is capturing"), own:
+            with _Watch(waits, message), own:
                 yield
         finally:
             own.undo()

@@ -244,12 +244,13 @@ class Optimizer(torch.optim.Optimizer):
         callback = (
             None if self.callback is None else partial(_asks_to_stop, self.callback, self._shards)
         )
-        closure = None if closure is None else self._wrap(closure)
+        step = Step(self)
+        closure = None if closure is None else partial(step.call, self._wrap(closure))
         link = None
         if closure is not None and self.grad_scaler is not None and self.grad_scaler.is_enabled():
             link = ScalerLink(self.grad_scaler, listed(self.param_groups)[0].device)
             closure = link.wrap(closure)
-        outer_step = running_step.set(Step(self))
+        outer_step = running_step.set(step)
         try:
             loss_scale = None if link is None else link.loss_scale
             write = write_progress if self.progress and "max_iter" in self.defaults else None

@@ -1,17 +1,19 @@
-"""Records a closure's forward and backward pass as a CUDA graph, and compares the two."""
+"""Records a closure's forward and backward pass as a CUDA graph."""
 
 import gc
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
 from .._core.extension import native
-from .messages import describe, refuse, users_line
-from .survey import Backup, Survey, memory_of
+from .messages import describe, refuse, refuse_wait, users_line
+from .survey import Backup, Survey
 
 _WARM_UP_CALLS = 2
 
@@ -20,6 +22,12 @@ class Evaluation(NamedTuple):
     loss: Tensor
     #: One for each parameter.
     gradients: list[Tensor | None]
+    #: What the closure's own backward() has left in other tensors, by those.
+    of_other_leaves: WeakIdKeyDictionary
+
+
+class _WaitError(RuntimeError):
+    """The closure has made the CPU wait for the GPU. Its cause is torch's error."""
 
 
 class Capture:
@@ -27,20 +35,21 @@ class Capture:
 
     def __init__(self, closure: Callable[[], Any], params: Sequence[Tensor]) -> None:
         self._closure = closure
-        self._params = params
+        self.params = params
         self._device = params[0].device
         self._backend = torch.get_device_module(self._device)
         self._leaves: Iterable[Tensor] = ()
         self.calls_backward = False
-        with self._forked_generators(), Backup() as backup:
-            self._leaves = self._surveyed_call(backup).leaves
+        with self.forked_generators(), Backup() as backup:
+            self._surveyed_call(backup)
+            self._leaves = self.survey.leaves
             self._record(backup)
 
     # ---- Plain calls.
 
-    def _call_plainly(self, survey: Survey | None = None) -> Evaluation:
+    def call_plainly(self, survey: Survey | None = None) -> Evaluation:
         """All ``.grad`` stay as they were."""
-        kept = {leaf: leaf.grad for leaf in (*self._params, *self._leaves)}
+        kept = {leaf: leaf.grad for leaf in (*self.params, *self._leaves)}
         try:
             for leaf in kept:
                 leaf.grad = None
@@ -48,7 +57,11 @@ class Capture:
             torch.clear_autocast_cache()
             with torch.inference_mode(False), torch.enable_grad(), survey or nullcontext():
                 loss = self._loss_with_backward()
-            return Evaluation(loss.detach(), [param.grad for param in self._params])
+                gradients = [param.grad for param in self.params]
+                others = {
+                    own: own.grad for own in kept.keys() - self.params if own.grad is not None
+                }
+            return Evaluation(loss.detach(), gradients, WeakIdKeyDictionary(others))
         finally:
             torch.clear_autocast_cache()
             for leaf, gradient in kept.items():
@@ -60,7 +73,7 @@ class Capture:
             found = describe(loss) if isinstance(loss, Tensor) else type(loss).__name__
             refuse(f"it must return the loss as one value on {self._device}, got {found}")
         self.calls_backward = self._has_gradients()
-        trained = [param for param in self._params if param.requires_grad]
+        trained = [param for param in self.params if param.requires_grad]
         if loss.requires_grad and trained and not self.calls_backward:
             loss.backward(inputs=trained)
         if not self._has_gradients():
@@ -68,18 +81,18 @@ class Capture:
         return loss
 
     def _has_gradients(self) -> bool:
-        return any(param.grad is not None for param in self._params)
+        return any(param.grad is not None for param in self.params)
 
-    def _surveyed_call(self, backup: Backup) -> Survey:
-        survey = Survey(backup)
+    def _surveyed_call(self, backup: Backup) -> Evaluation:
+        self.survey = Survey(backup)
         # The survey cannot see into compiled code, and torch 2.11 would never compile it again.
         with torch.compiler.set_stance("force_eager"):
-            self._call_plainly(survey)
-        if survey.obstacles:
-            refuse(survey.obstacles[0])
-        return survey
+            evaluation = self.call_plainly(self.survey)
+        if self.survey.obstacles:
+            refuse(self.survey.obstacles[0])
+        return evaluation
 
-    def _forked_generators(self) -> Any:
+    def forked_generators(self) -> Any:
         return torch.random.fork_rng([self._device], device_type=self._device.type)
 
     # ---- Recording.
@@ -93,37 +106,45 @@ class Capture:
         put_back = native.set_accumulators_aside([*self._leaves])
         try:
             with backend.device(self._device), backend.stream(stream):
-                # Libraries choose kernels and take workspaces in their first calls on a stream.
-                for _ in range(_WARM_UP_CALLS):
-                    self._call_plainly()
-                with self._refusing_waits():
-                    self.survey = self._surveyed_call(backup)
+                call = self._warm_up(backup)
                 # Freeing an older graph in the middle of a capture would break it.
                 gc.collect()
                 self._check_inputs_are_kept()
-                self._capture_on(stream)
+                self._capture_on(stream, call)
         finally:
             put_back()
             users_stream.wait_stream(stream)
 
-    @contextmanager
-    def _refusing_waits(self) -> Iterator[None]:
-        """A wait is better found here than by a failed capture, which can break torch's state."""
+    def _warm_up(self, backup: Backup) -> Callable[[], Evaluation]:
+        """Returns a way to call the closure that does not wait for the GPU."""
+        # Libraries choose kernels and take workspaces in their first calls on a stream.
+        for _ in range(_WARM_UP_CALLS):
+            self.call_plainly()
+        surveyed = partial(self._surveyed_call, backup)
+        try:
+            self._without_waits(surveyed)
+        except _WaitError as wait:
+            refuse_wait(wait.__cause__)
+        try:
+            self._without_waits(self.call_plainly)
+        except _WaitError:
+            # Some derivatives, such as that of prod(), look at their values to save work. Under a
+            # dispatch mode, which the survey is, torch takes formulas that do not.
+            return surveyed
+        return self.call_plainly
+
+    def _without_waits(self, call: Callable[[], Evaluation]) -> Evaluation:
+        """A wait raises before it reaches CUDA, where it would break a capture for good."""
         before = self._backend.get_sync_debug_mode()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Synchronization debug mode")
             self._backend.set_sync_debug_mode("error")
         try:
-            yield
+            return call()
         except RuntimeError as error:
-            if "synchronizing" not in str(error):
-                raise
-            refuse(
-                f"it waits for the GPU{users_line(error)}. So do item(), print() or an `if` on a "
-                "tensor, a mask or a list as an index, torch.tensor() for the GPU, and checks of "
-                "errors in torch.linalg and torch.distributions",
-                error,
-            )
+            if "synchronizing" in str(error):
+                raise _WaitError from error
+            raise
         finally:
             self._backend.set_sync_debug_mode(before)
 
@@ -135,73 +156,25 @@ class Capture:
                     "old one. Change it in place"
                 )
 
-    def _capture_on(self, stream: Any) -> None:
+    def _capture_on(self, stream: Any, call: Callable[[], Evaluation]) -> None:
         self._graph = self._backend.CUDAGraph()
         first_error = None
         try:
             # Other threads, such as a data loader's, may go on using CUDA.
             with self._backend.graph(self._graph, stream=stream, capture_error_mode="thread_local"):
                 try:
-                    self._outputs = self._call_plainly()
+                    self.outputs = self._without_waits(call)
                 except RuntimeError as error:
                     # The end of a broken capture raises one of its own, which says less.
                     first_error = error
                     raise
         except RuntimeError as error:
             cause = first_error or error
+            if isinstance(cause, _WaitError):
+                refuse_wait(cause.__cause__)
             refuse(f"the capture failed{users_line(cause)}: {cause}", cause)
-
-    # ---- Replays.
 
     def replay(self) -> Evaluation:
         """The next replay overwrites the tensors of this one."""
         self._graph.replay()
-        return self._outputs
-
-    def disagreement(self, shrinkage: float = 0) -> str | None:
-        """How a replay differs from a plain call, at the parameters times 1 - shrinkage."""
-        plain = self._trial(self._call_plainly, shrinkage)
-        replayed = self._trial(self.replay, shrinkage)
-        epsilon = max(torch.finfo(own.dtype).eps for own in (self._outputs.loss, *self._trained()))
-        errors = _distances(plain, replayed)
-        allowed = epsilon**0.5 * torch.stack([own.abs().max() for own in plain])
-        if (errors <= allowed).all():
-            return None
-        # Near a minimum the gradient is all rounding, and a GPU may sum in another order each time.
-        # Moving the parameters in their last bits shows how much rounding there is.
-        for bits in (2, 8):
-            moved = self._trial(self.replay, shrinkage + bits * epsilon)
-            allowed += 50 * _distances(replayed, moved)
-        if errors[0] > allowed[0]:
-            return (
-                f"a replay's loss is {replayed[0].item():.8g}, and a call's {plain[0].item():.8g}"
-            )
-        if errors[1] > allowed[1]:
-            return f"a replay's gradient differs from a call's by up to {errors[1].item():.3g}"
-        return None
-
-    def _trained(self) -> list[Tensor]:
-        pairs = zip(self._params, self._outputs.gradients, strict=True)
-        return [param for param, gradient in pairs if gradient is not None]
-
-    def _trial(self, evaluate: Callable[[], Evaluation], shrinkage: float) -> list[Tensor]:
-        """The loss and the flat gradient, as finite numbers. It leaves nothing changed."""
-        moved = self._trained() if shrinkage else []
-        outputs = (own for own in self._outputs.gradients if own is not None)
-        memories = [*self.survey.written, *map(memory_of, (*moved, *outputs))]
-        with self._forked_generators(), Backup(memories):
-            for param in moved:
-                param.data.mul_(1 - shrinkage)
-            loss, gradients = evaluate()
-            parts = (
-                torch.zeros_like(param) if own is None else own.detach().to_dense()
-                for param, own in zip(self._params, gradients, strict=True)
-            )
-            vectors = loss.flatten(), torch.cat([own.flatten() for own in parts])
-            return [own.nan_to_num(0, 0, 0) for own in vectors]
-
-
-def _distances(first: Sequence[Tensor], second: Sequence[Tensor]) -> Tensor:
-    return torch.stack(
-        [(one - other).abs().max() for one, other in zip(first, second, strict=True)]
-    )
+        return self.outputs
