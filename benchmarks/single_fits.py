@@ -41,6 +41,8 @@ class Case:
 
 
 def least_seconds(work: Callable[[], Any]) -> float:
+    # The first call pays for what torch loads late, and would leave time for only a few more.
+    work()
     first = timeit.timeit(work, number=2) / 2
     return min(timeit.repeat(work, number=1, repeat=max(3, min(300, int(1 / first)))))
 

@@ -96,17 +96,13 @@ CASES: dict[str, Callable[[Path], Case]] = {
 }
 
 
-def by_torchqn(case: Case) -> tuple[float, float, torchqn.Report]:
-    """The seconds, the megabytes and the report."""
-    problem = case.make()
-    with measuring.peak_memory() as peak:
-        start = time.perf_counter()
-        optimizer = torchqn.LevenbergMarquardt(
-            problem.params, max_iter=500, callback=lambda report: report.loss <= case.goal
-        )
-        optimizer.step(problem.loss)
-        seconds = time.perf_counter() - start
-    return seconds, peak.bytes / 1e6, optimizer.report
+def by_torchqn(problem: SparseProblem, goal: float) -> tuple[float, torchqn.Report]:
+    start = time.perf_counter()
+    optimizer = torchqn.LevenbergMarquardt(
+        problem.params, max_iter=500, callback=lambda report: report.loss <= goal
+    )
+    optimizer.step(problem.loss)
+    return time.perf_counter() - start, optimizer.report
 
 
 def by_ceres(case: Case, library: Path) -> tuple[float, float]:
@@ -150,8 +146,11 @@ def by_scipy(case: Case, columns: Tensor, most_seconds: float) -> tuple[float, f
 
 def row_of(case: Case, ceres: Path | None, most_seconds: float, rounds: int) -> list[object]:
     gradient = min(measuring.seconds_of_a_gradient(case.make(), 5) for _ in range(rounds))
-    runs = [by_torchqn(case) for _ in range(rounds)]
-    seconds, report = min(run[0] for run in runs), runs[0][2]
+    # This run is not timed. It first gives all free memory back, which no peer's run has to do.
+    problem = case.make()
+    with measuring.peak_memory() as peak:
+        _, report = by_torchqn(problem, case.goal)
+    seconds = min(by_torchqn(case.make(), case.goal)[0] for _ in range(rounds))
 
     def beside_ours(peer_seconds: float, loss: float) -> str:
         ratio = f"{peer_seconds / seconds:.2g}"
@@ -163,7 +162,7 @@ def row_of(case: Case, ceres: Path | None, most_seconds: float, rounds: int) -> 
     if case.columns is not None:
         peers[1] = beside_ours(*by_scipy(case, case.columns, most_seconds))
     ending = f"{report.loss:.7g}", report.iterations, report.status
-    return [*ending, seconds, round(seconds / gradient), round(max(run[1] for run in runs)), *peers]
+    return [*ending, seconds, round(seconds / gradient), round(peak.bytes / 1e6), *peers]
 
 
 def main() -> None:
